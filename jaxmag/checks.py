@@ -1,0 +1,107 @@
+"""Conversion of users' input to arrays, with errors that name the cause.
+
+Shapes are always checked. Values are checked where they are known; traced values are left to a run's status.
+"""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+
+def require_x64() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        raise RuntimeError('jaxmag needs 64-bit mode. Turn it on first: jax.config.update("jax_enable_x64", True)')
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_real(name: str, value: Any, *, finite: bool = True) -> Any:
+    """`value` in float64: a NumPy array if it is known, which works before 64-bit mode is on, or else a tracer."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
+        raise TypeError(f"{name} must hold real numbers, got {value!r:.60}")
+    if is_traced(array):
+        require_x64()
+    elif finite and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+    return array.astype(np.float64)
+
+
+def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
+    """`value` as a float64 JAX array."""
+    require_x64()
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(as_real(name, value, finite=finite))
+
+
+def as_scalar(name: str, value: Any, *, minimum: float | None = None) -> Any:
+    number = as_real(name, value)
+    if number.shape != ():
+        raise ValueError(f"{name} must be a single number, got shape {number.shape}")
+    if minimum is not None and not is_traced(number) and number < minimum:
+        raise ValueError(f"{name} must be at least {minimum:g}, got {float(number):g}")
+    return number
+
+
+def as_count(name: str, value: Any, *, minimum: int = 1) -> int:
+    """A whole number that is known at compile time. 1e6 counts as whole."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets the shape of the result, so it cannot be traced: pass a Python int")
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if (count := operator.index(value)) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {count}")
+    return count
+
+
+def _along_z(strength: Any) -> Any:
+    xp = jnp if is_traced(strength) else np
+    return xp.stack([xp.zeros_like(strength), xp.zeros_like(strength), strength], axis=-1)
+
+
+def as_field(field: Any) -> Array:
+    """A 3-vector, from a 3-vector or a number meaning along z."""
+    array = as_real("field", field)
+    if array.shape not in ((), (3,)):
+        raise ValueError(f"field must be a number or a 3-vector, got shape {array.shape}. For several, use `sweep`")
+    return as_array("field", array if array.ndim else _along_z(array))
+
+
+def as_fields(fields: Any) -> Array:
+    """An (n, 3) array, from n 3-vectors or n numbers meaning along z."""
+    array = as_real("fields", fields, finite=False)
+    if array.ndim == 0 or array.shape[1:] not in ((), (3,)) or array.size == 0:
+        raise ValueError(f"fields must have shape (n,) or (n, 3) with n at least 1, got shape {array.shape}")
+    return as_array("fields", array if array.ndim == 2 else _along_z(array), finite=False)
+
+
+def as_positions(positions: Any, atoms: int) -> Array:
+    array = as_array("positions", positions)
+    if array.shape != (atoms, 3):
+        raise ValueError(f"positions must have shape ({atoms}, 3) for this model's {atoms} atoms, got {array.shape}")
+    return array
+
+
+def as_particles(masses: Any, charges: Any) -> tuple[Array, Array]:
+    """Positive masses and finite charges, one of each per atom."""
+    require_x64()
+    masses, charges = as_real("masses", masses), as_real("charges", charges)
+    if masses.ndim != 1 or masses.size == 0:
+        raise ValueError(f"masses must have shape (N,), one for each atom, got shape {masses.shape}")
+    if charges.shape != masses.shape:
+        raise ValueError(f"charges must have the shape of masses, {masses.shape}, got shape {charges.shape}")
+    if not is_traced(masses) and (masses <= 0).any():
+        atom = int(np.argmin(masses))
+        raise ValueError(f"masses must be positive, but atom {atom} has mass {masses[atom]:g}")
+    return as_array("masses", masses), as_array("charges", charges)

@@ -1,0 +1,70 @@
+"""Why a run or a model evaluation failed."""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+
+class Status(enum.IntEnum):
+    """The codes in `.status`. Files store the numbers, so a member keeps its number for good."""
+
+    OK = 0
+    DIVERGED = 1
+    OUT_OF_RANGE = 2
+    TILTED_FIELD = 3
+    OUT_OF_PLANE = 4
+    INVALID_INPUT = 5
+    SCF_NOT_CONVERGED = 6
+    RESPONSE_NOT_CONVERGED = 7
+    WRONG_FIELD = 8
+    ATOMS_OVERLAP = 9
+    NEIGHBOR_OVERFLOW = 10
+    INVALID_MODEL = 11
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "the run finished",
+    Status.DIVERGED: (
+        "the run diverged: its energy blew up or became NaN. Try a smaller dt, or EXP or ExactKick with no `degree`"
+    ),
+    Status.OUT_OF_RANGE: (
+        "the bond length left the range of the model's table. Start with less energy, or tabulate a wider range"
+    ),
+    Status.TILTED_FIELD: "the field is tilted, but this in-plane model holds only for a field along z",
+    Status.OUT_OF_PLANE: (
+        "the start is out of the plane: this in-plane model needs equal z coordinates and no momentum along z"
+    ),
+    Status.INVALID_INPUT: (
+        "an input is invalid: it holds NaN or infinity, a mass is not positive, "
+        "or a scheme's coefficients do not sum to 1"
+    ),
+    Status.SCF_NOT_CONVERGED: "the SCF did not converge. Allow more iterations, or try a smaller dt",
+    Status.RESPONSE_NOT_CONVERGED: (
+        "the response equations for the Berry curvature did not converge. The electronic state may be degenerate"
+    ),
+    Status.WRONG_FIELD: "the surface was tabulated at another field strength",
+    Status.ATOMS_OVERLAP: "two atoms are on top of each other",
+    Status.NEIGHBOR_OVERFLOW: "the neighbour list overflowed. Allocate it with more capacity",
+    Status.INVALID_MODEL: (
+        "the model is invalid at the start: it returned NaN or infinity, or a curvature that is not antisymmetric"
+    ),
+}
+
+
+def unless(ok: ArrayLike, status: Status) -> Array:
+    """`Status.OK` where `ok` holds, and `status` elsewhere."""
+    return jnp.where(ok, jnp.int32(Status.OK), jnp.int32(status))
+
+
+def first_failure(first: ArrayLike, *others: ArrayLike) -> Array:
+    """The first of the codes that is not `Status.OK`."""
+    result = jnp.asarray(first, jnp.int32)
+    for other in others:
+        result = jnp.where(result == 0, jnp.asarray(other, jnp.int32), result)
+    return result
