@@ -5,6 +5,8 @@ import enum
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jaxmag.checks import is_traced
+
 
 class Status(enum.IntEnum):
     """The codes in `.status`. Files store the numbers, so a member keeps its number for good."""
@@ -68,3 +70,9 @@ def first_failure(first: ArrayLike, *others: ArrayLike) -> Array:
     for other in others:
         result = jnp.where(result == 0, jnp.asarray(other, jnp.int32), result)
     return result
+
+
+def raise_if_known(status: Array) -> None:
+    """Raise for a failure that is known now. A traced status is left to the run that carries it."""
+    if not is_traced(status) and status != Status.OK:
+        raise ValueError(Status(int(status)).message)

@@ -1,0 +1,65 @@
+"""Quintic splines: fitted by SciPy, evaluated in JAX."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmag.checks import as_array
+from jaxmag.xla import materialize, table_row
+
+# A cubic's third derivative jumps, which spoils the fourth- and sixth-order schemes.
+DEGREE = 5
+MIN_POINTS = DEGREE + 1
+_MAX_BUCKETS = 4096
+
+
+class Spline(eqx.Module):
+    """Not-a-knot quintic splines through `values` (points, ...) over the increasing grid `knots`.
+
+    An interval is found in constant time: a uniform grid of buckets points to a nearby interval, and `depth`
+    comparisons finish the search.
+    """
+
+    knots: Float[Array, " points"]
+    coefficients: Float[Array, "intervals 6 ..."]  # in powers of (x - knot), the highest first
+    buckets: Int[Array, " buckets"]
+    depth: int = eqx.field(static=True)
+
+    def __init__(self, knots: np.ndarray, values: np.ndarray) -> None:
+        from scipy.interpolate import make_interp_spline
+
+        fit = make_interp_spline(knots, values, k=DEGREE)
+        taylor = [fit(knots[:-1], nu=power) / math.factorial(power) for power in range(DEGREE, -1, -1)]
+        self.knots = as_array("knots", knots)
+        self.coefficients = as_array("spline coefficients", np.stack(taylor, axis=1))
+
+        count = min(_MAX_BUCKETS, math.ceil(1.5 * (knots[-1] - knots[0]) / np.diff(knots).min()))
+        edges = np.searchsorted(knots[1:-1], np.linspace(knots[0], knots[-1], count + 1), side="right")
+        self.buckets = as_array("buckets", edges[:-1]).astype(jnp.int32)
+        self.depth = int(np.diff(edges).max())
+
+    def covers(self, x: Array) -> Array:
+        return (x >= self.knots[0]) & (x <= self.knots[-1])
+
+    def piece(self, x: Array) -> tuple[Array, Array]:
+        """The polynomial that holds at the number `x`, and the offset of `x` to give `polynomial` with it."""
+        low, high, count = self.knots[0], self.knots[-1], len(self.buckets)
+        index = table_row(self.buckets, ((x - low) * (count / (high - low))).astype(jnp.int32))
+        for _ in range(self.depth):
+            index = index + (x >= table_row(self.knots, index + 1)).astype(jnp.int32)
+        index = materialize(jnp.minimum(index, len(self.knots) - 2))
+        return table_row(self.coefficients, index), x - table_row(self.knots, index)
+
+    def __call__(self, x: Array) -> Array:
+        return polynomial(*self.piece(x))
+
+
+def polynomial(coefficients: Array, x: Array) -> Array:
+    """Horner's rule along the first axis, the highest power first."""
+    value = coefficients[0]
+    for power in range(1, len(coefficients)):
+        value = value * x + coefficients[power]
+    return value

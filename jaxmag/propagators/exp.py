@@ -1,0 +1,38 @@
+"""The exponential kick."""
+
+import equinox as eqx
+from jaxtyping import Array
+
+from jaxmag.checks import as_count
+from jaxmag.propagators.gyration import Gyration
+from jaxmag.propagators.gyration.dense import exp_by_matrix
+from jaxmag.propagators.gyration.interface import inverse_factorials
+from jaxmag.propagators.schemes import VV, Scheme
+from jaxmag.propagators.splitting import AbstractSplitting
+
+
+class EXP(AbstractSplitting):
+    """p <- U (h f + U p) with U = exp(hW/2): the paper's Algorithm 4.
+
+    `degree` is the highest power kept in the Taylor series of U; the paper's N = 2 is `degree=2`. With `None`, U is
+    exact to round-off by the fastest means for the model, or by `jax.scipy.linalg.expm` if `use_expm` is set.
+    In a field it is of second order with every scheme; `ExactKick` keeps the higher orders.
+    """
+
+    scheme: Scheme
+    degree: int | None = eqx.field(static=True)
+    use_expm: bool = eqx.field(static=True)
+
+    def __init__(self, scheme: Scheme = VV, degree: int | None = None, *, use_expm: bool = False) -> None:
+        if use_expm and degree is not None:
+            raise ValueError("use_expm asks for the exact exponential and degree for a truncated one: pass only one")
+        self.scheme, self.use_expm = scheme, use_expm
+        self.degree = None if degree is None else as_count("degree", degree, minimum=0)
+
+    def kick(self, momenta: Array, forces: Array, w: Gyration, h: Array) -> Array:
+        if self.use_expm:
+            return exp_by_matrix(h / 2 * w.matrix(), momenta, h * forces)
+        if self.degree is None:
+            return w.exp(h / 2, momenta, h * forces)
+        taylor = inverse_factorials(0, self.degree + 1)
+        return w.series(taylor, h / 2, h * forces + w.series(taylor, h / 2, momenta))

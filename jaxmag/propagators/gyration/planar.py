@@ -1,0 +1,154 @@
+"""W for two atoms in a plane, whose functions have closed forms.
+
+Mass-weighted, hW is an antisymmetric 4x4 matrix. Such a matrix is L + R, a left and a right multiplication by
+imaginary quaternions: L and R commute, L^2 = -alpha and R^2 = -beta. So every function of hW is
+c0 + c1 L + c2 R + c3 L R, with four numbers that depend on alpha and beta alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxmag.models.interface import PlanarCurvature
+from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
+from jaxmag.propagators.gyration.stumpff import Four, any_angle, either, small_angle
+from jaxmag.xla import materialize
+
+
+def _product(left: Four, right: Four) -> Four:
+    """exp(L) exp(R), from the Stumpff functions of alpha and beta."""
+    return left[0] * right[0], left[1] * right[0], left[0] * right[1], left[1] * right[1]
+
+
+def _exp(alpha: Array, beta: Array) -> Four:
+    def by(functions: Callable) -> Callable:
+        return lambda alpha, beta: _product(functions(alpha), functions(beta))
+
+    return either(jnp.maximum(alpha, beta) > 1.0, by(any_angle), by(small_angle), alpha, beta)
+
+
+def _phi1_small(alpha: Array, beta: Array) -> Four:
+    """The Taylor series for alpha + beta up to 1, reduced by Y^2 = -2 (alpha + beta) Y - (alpha - beta)^2, Y = (hW)^2."""
+    total, gap = alpha + beta, (alpha - beta) ** 2
+
+    def in_y(first: int) -> tuple[Array, Array]:
+        constant: Any
+        linear: Any
+        linear, constant, *lower = inverse_factorials(first, 10, 2)[::-1]
+        for coefficient in lower:
+            constant, linear = coefficient - gap * linear, constant - 2.0 * total * linear
+        return constant - total * linear, 2.0 * linear  # Y = 2 L R - alpha - beta
+
+    even, odd = in_y(1), in_y(2)
+    return even[0], odd[0] - beta * odd[1], odd[0] - alpha * odd[1], even[1]
+
+
+def _phi1_any(alpha: Array, beta: Array) -> Four:
+    """Two closed forms, each used where the other would divide by zero, and the series where both would."""
+    small = alpha + beta <= 1.0
+    series = _phi1_small(jnp.where(small, alpha, 0.0), jnp.where(small, beta, 0.0))
+    nearly_singular = ~small & (4.0 * jnp.minimum(alpha, beta) > jnp.maximum(alpha, beta))
+    a, b = jnp.sqrt(jnp.where(nearly_singular, alpha, 1.0)), jnp.sqrt(jnp.where(nearly_singular, beta, 1.0))
+    first = any_angle(jnp.where(nearly_singular, (a + b) ** 2, alpha))
+    second = any_angle(jnp.where(nearly_singular, (a - b) ** 2, beta))
+
+    # From the eigenvalues of hW, which are +-i(a + b) and +-i(a - b).
+    fast, slow = (a + b) * first[2], (a - b) * second[2]
+    spectral = (
+        (first[1] + second[1]) / 2,
+        (fast + slow) / (2 * a),
+        (fast - slow) / (2 * b),
+        (second[1] - first[1]) / (2 * a * b),
+    )
+
+    # From (hW)^-1 (exp(hW) - 1), where (hW)^-1 = (L - R)/(beta - alpha).
+    e0, e1, e2, e3 = _product(first, second)
+    inverse = 1.0 / jnp.where(small | nearly_singular, 1.0, beta - alpha)
+    divided = beta * e2 - alpha * e1, e0 - 1.0 + beta * e3, 1.0 - e0 - alpha * e3, e2 - e1
+
+    def choose(series: Array, spectral: Array, divided: Array) -> Array:
+        return jnp.where(small, series, jnp.where(nearly_singular, spectral, inverse * divided))
+
+    return jax.tree.map(choose, series, spectral, divided)
+
+
+def _phi1(alpha: Array, beta: Array) -> Four:
+    return either(alpha + beta > 1.0, _phi1_any, _phi1_small, alpha, beta)
+
+
+def _resolvent(alpha: Array, beta: Array) -> Four:
+    total = alpha + beta
+    inverse = 1.0 / (1.0 + 2.0 * total + (alpha - beta) ** 2)
+    return materialize(
+        ((1.0 + total) * inverse, (1.0 + alpha - beta) * inverse, (1.0 - alpha + beta) * inverse, 2.0 * inverse)
+    )
+
+
+def _in_plane(v: Array) -> Four:
+    return v[0, 0], v[0, 1], v[1, 0], v[1, 1]
+
+
+def _in_space(plane: Any, z1: Array, z2: Array) -> Array:
+    return jnp.stack([plane[0], plane[1], z1, plane[2], plane[3], z2]).reshape(2, 3)
+
+
+@dataclass
+class PlanarGyration(Gyration):
+    curvature: PlanarCurvature
+
+    def berry(self) -> Array:
+        return self.curvature.dense()
+
+    def _elements(self) -> tuple[Array, ...]:
+        """Those of Omega - Z Bt."""
+        first, *between, second = self.curvature.elements
+        return first + self.charges[0] * self.field[2], *between, second + self.charges[1] * self.field[2]
+
+    def apply(self, v: Array) -> Array:
+        w01, w02, w03, w12, w13, w23 = self._elements()
+        x1, y1, x2, y2 = _in_plane(v * (1.0 / self.masses)[:, None])
+        plane = (
+            w01 * y1 + w02 * x2 + w03 * y2,
+            -w01 * x1 + w12 * x2 + w13 * y2,
+            -w02 * x1 - w12 * y1 + w23 * y2,
+            -w03 * x1 - w13 * y1 - w23 * x2,
+        )
+        return _in_space(materialize(plane), jnp.zeros_like(x1), jnp.zeros_like(x1))
+
+    def _function(self, coefficients: Callable[[Array, Array], Four], h: Array, vectors: tuple[Array, ...]) -> Array:
+        w01, w02, w03, w12, w13, w23 = self._elements()
+        h1, h2 = 0.5 * h / self.masses[0], 0.5 * h / self.masses[1]
+        left = (h1 * w01 + h2 * w23, w02 - w13, w03 + w12)
+        right = (h1 * w01 - h2 * w23, w02 + w13, w03 - w12)
+        c0, c1, c2, c3 = coefficients(*(i * i + h1 * h2 * (j * j + k * k) for i, j, k in (left, right)))
+
+        def multiply(quaternion: tuple[Array, Array, Array], hand: int, v: Any) -> Four:
+            i, j, k = quaternion
+            return (
+                i * v[1] + h2 * (j * v[2] + k * v[3]),
+                -i * v[0] + hand * h2 * (k * v[2] - j * v[3]),
+                hand * i * v[3] - h1 * (j * v[0] + hand * k * v[1]),
+                -hand * i * v[2] - h1 * (k * v[0] - hand * j * v[1]),
+            )
+
+        plane: Any = None
+        for vector in vectors:
+            v = _in_plane(vector) if plane is None else [x + y for x, y in zip(plane, _in_plane(vector), strict=True)]
+            rv = multiply(right, -1, v)
+            lv = multiply(left, 1, [c1 * x + c3 * y for x, y in zip(v, rv, strict=True)])
+            plane = materialize([c0 * x + c2 * y + z for x, y, z in zip(v, rv, lv, strict=True)])
+        along_field = sum(vectors[1:], vectors[0])
+        return materialize(_in_space(plane, along_field[0, 2], along_field[1, 2]))
+
+    def exp(self, h: Array, *vectors: Array) -> Array:
+        return self._function(_exp, h, vectors)
+
+    def phi1(self, h: Array, v: Array) -> Array:
+        return self._function(_phi1, h, (v,))
+
+    def resolvent(self, h: Array, v: Array) -> Array:
+        return self._function(_resolvent, h, (v,))

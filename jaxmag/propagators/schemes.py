@@ -1,0 +1,68 @@
+"""Splitting coefficients."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxmag.checks import as_real, is_traced
+
+
+class Scheme(eqx.Module):
+    """K + 1 kick lengths `a` and K drift lengths `b`, as fractions of dt. Each list sums to 1.
+
+    A step is kick a[0], drift b[0], kick a[1], ..., drift b[K-1], kick a[K], and evaluates the model K times.
+
+    >>> Scheme([0.25, 0.5, 0.25], [0.5, 0.5]).stages
+    2
+    """
+
+    a: Any
+    b: Any
+
+    def __init__(self, a: Any, b: Any) -> None:
+        self.a, self.b = as_real("the coefficients a", a), as_real("the coefficients b", b)
+        if self.b.ndim != 1 or self.a.shape != (self.b.size + 1,):
+            raise ValueError(
+                f"a scheme needs K + 1 coefficients a and K coefficients b, got shapes {self.a.shape} and {self.b.shape}"
+            )
+        for name, values in (("a", self.a), ("b", self.b)):
+            if not is_traced(values) and abs(values.sum() - 1.0) > 1e-10:
+                raise ValueError(f"the coefficients {name} must sum to 1, but sum to {values.sum():.12g}")
+            if isinstance(values, np.ndarray):
+                values.flags.writeable = False  # the named schemes are shared
+
+    @property
+    def stages(self) -> int:
+        """K, the number of drifts in a step."""
+        return self.b.shape[-1]
+
+
+def palindrome(outer: Any, length: int) -> Any:
+    """The symmetric list of `length` numbers that starts with `outer`, (length - 1) // 2 of them, and sums to 1."""
+    xp = outer.__array_namespace__()
+    middle = length - 2 * len(outer)
+    return xp.concatenate([outer, xp.full(middle, (1.0 - 2.0 * outer.sum()) / middle), outer[::-1]])
+
+
+def _symmetric(a: list[float], b: list[float]) -> Scheme:
+    stages = 2 * len(a)
+    return Scheme(palindrome(np.array(a), stages + 1), palindrome(np.array(b), stages))
+
+
+# Order 2, K = 1: velocity Verlet.
+VV = Scheme([0.5, 0.5], [1.0])
+
+# Order 4, K = 4: Omelyan, Mryglod and Folk, as tabulated by Peters, Tellgren and Helgaker.
+OM = _symmetric([0.1786178958448091, -0.0662645826698185], [0.7123418310626054])
+
+# Order 4, K = 6: S6 of Blanes and Moan (2002). It is a splitting, not the classical Runge-Kutta method.
+RK4 = _symmetric(
+    [0.0792036964311957, 0.3531729060497740, -0.0420650803577195], [0.2095151066133620, -0.1438517731798180]
+)
+
+# Order 6, K = 10: S10 of Blanes and Moan (2002).
+S10 = _symmetric(
+    [0.0502627644003922, 0.413514300428344, 0.0450798897943977, -0.188054853819569, 0.541960678450780],
+    [0.148816447901042, -0.132385865767784, 0.067307604692185, 0.432666402578175],
+)

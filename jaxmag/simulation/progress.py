@@ -1,0 +1,58 @@
+"""A progress bar that compiled code can drive."""
+
+import itertools
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+from jax import lax
+from jaxtyping import Array
+
+_TICKS = 100  # callbacks per run, at most about twice this
+_open: dict[int, Any] = {}
+_numbers = itertools.count(1)
+_lock = threading.Lock()
+
+
+def new_bar() -> Any:
+    """A Rich progress display on standard error, or in the cell of a notebook."""
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    return Progress(*Progress.get_default_columns(), TimeElapsedColumn(), console=Console(stderr=True))
+
+
+def _advance(number: Any, fraction: Any) -> None:
+    """Bars open on their first tick and close on their last, since under `jit` no Python runs around the loop."""
+    with _lock:
+        if (bar := _open.get(int(number))) is None:
+            bar = _open[int(number)] = new_bar()
+            bar.add_task("Simulating", total=1.0)
+            bar.start()
+        task = bar.tasks[0]
+        done = task.completed + float(fraction) > 1.0 - 1e-9
+        bar.update(task.id, completed=1.0 if done else task.completed + float(fraction))
+        if done:
+            _open.pop(int(number)).stop()
+
+
+@contextmanager
+def bar_number() -> Iterator[int]:
+    """A number for a new bar, which is closed on the way out if the run was interrupted."""
+    number = next(_numbers)
+    try:
+        yield number
+    finally:
+        jax.effects_barrier()
+        if number in _open:
+            _open.pop(number).stop()
+
+
+def report_block(number: Array, per_frame: float, index: Array, count: int, size: int) -> None:
+    """Count block `index` of `count`, of `size` frames each, where a frame is the fraction `per_frame` of the work."""
+    every = max(1, count // _TICKS)
+    fraction = (index % every + 1).astype(float) * (size * per_frame)
+    due = (index % every == every - 1) | (index == count - 1)
+    lax.cond(due, lambda: jax.debug.callback(_advance, number, fraction), lambda: None)

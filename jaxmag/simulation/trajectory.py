@@ -1,0 +1,125 @@
+"""The result of a run or of a batch of runs."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmag import units
+from jaxmag.checks import is_traced
+from jaxmag.propagators.state import kinetic_energy
+from jaxmag.simulation.snapshot import Snapshot
+from jaxmag.status import Status
+
+
+class Trajectory(eqx.Module):
+    """Saved frames, of which frame 0 is the start. In a batch every array leads with the axes (fields, starts).
+
+    A failed run has a `status` other than `Status.OK`. It keeps its frames up to the failure, and the rest are NaN.
+    `final` continues the run exactly when given as `start`. Indexing picks runs from a batch: `runs[3]`.
+    """
+
+    times: Float[Array, "*runs frames"]
+    positions: Float[Array, "*runs frames atoms 3"]
+    momenta: Float[Array, "*runs frames atoms 3"]
+    total_energy: Float[Array, "*runs frames"]
+    status: Int[Array, "*runs"]
+    final: Snapshot
+    field: Float[Array, "*runs 3"]
+    masses: Float[Array, "*runs atoms"]
+    charges: Float[Array, "*runs atoms"]
+    symbols: tuple[str, ...] | None = eqx.field(static=True, default=None)
+
+    @property
+    def energy_error(self) -> Array:
+        """The standard deviation of the total energy over the frames; NaN for a failed run."""
+        return _standard_deviation(self.total_energy)
+
+    @property
+    def velocities(self) -> Array:
+        return self.momenta / self.masses[..., None, :, None]
+
+    @property
+    def kinetic_energy(self) -> Array:
+        return kinetic_energy(self.masses[..., None, :], self.momenta)
+
+    @property
+    def potential_energy(self) -> Array:
+        return self.total_energy - self.kinetic_energy
+
+    def __getitem__(self, index: Any) -> "Trajectory":
+        if self.status.ndim == 0:
+            raise TypeError("this is a single run. Index its arrays to pick frames, as in run.positions[-1]")
+        numbers = np.arange(self.status.size).reshape(self.status.shape)
+        chosen = np.unravel_index(numbers[index], numbers.shape)  # NumPy refuses an index out of range; JAX would clip
+        part = jax.tree.map(lambda x: x[chosen], self)
+        swept = self.final.swept and _keeps_first_axis(index)
+        return eqx.tree_at(lambda run: run.final, part, part.final.marked(swept=swept))
+
+    def __iter__(self) -> Iterator["Trajectory"]:
+        if self.status.ndim == 0:
+            raise TypeError("this is a single run, not a batch of runs")
+        return (self[index] for index in range(len(self.status)))
+
+    def failures(self) -> list[str]:
+        """A sentence for each failed run: which, when and why."""
+        status, times, fields = np.asarray(self.status), np.asarray(self.times), np.asarray(self.field)
+        kept = np.isfinite(self.total_energy).sum(axis=-1)
+        sentences = []
+        for index in map(tuple, np.argwhere(status != Status.OK)):
+            which = f"run {', '.join(map(str, index))} at {np.linalg.norm(fields[index]):g} B0, " if index else ""
+            when = f"after {times[index][kept[index] - 1] / units.fs:g} fs" if kept[index] else "at the start"
+            sentences.append(f"{which}{when}: {Status(status[index]).message}")
+        return sentences
+
+    def __repr__(self) -> str:
+        if not all(map(eqx.is_array, jax.tree.leaves(self))) or is_traced(self):
+            return eqx.tree_pformat(self)
+        *batch, frames, atoms, _ = self.positions.shape
+        runs = f"{' x '.join(map(str, batch))} runs of " if batch else ""
+        duration = np.max(np.abs(self.times[..., -1] - self.times[..., 0])) / units.fs
+        lines = [
+            f"Trajectory: {runs}{atoms} atom{'s' * (atoms > 1)}, {frames:,} frames over {duration:g} fs",
+            f"  field         {_span(np.linalg.norm(self.field, axis=-1), 'g')} B0",
+        ]
+        if (ok := np.asarray(self.status) == Status.OK).any():
+            lines.append(f"  energy error  {_span(np.asarray(self.energy_error)[ok], '.2e')} hartree")
+        failures = self.failures()
+        lines += [f"  failed        {failure}" for failure in failures[:3]] or ["  status        OK"]
+        if len(failures) > 3:
+            lines.append(f"  and {len(failures) - 3:,} more failed runs")
+        return "\n".join(lines)
+
+
+def _keeps_first_axis(index: Any) -> bool:
+    first = index[0] if isinstance(index, tuple) and index else index
+    return isinstance(first, slice) or first is Ellipsis or np.ndim(first) == 1
+
+
+def _span(values: np.ndarray, style: str) -> str:
+    low, high = format(values.min(), style), format(values.max(), style)
+    return low if low == high else f"{low} to {high}"
+
+
+@jax.jit
+def _standard_deviation(energies: Array) -> Array:
+    """Guarded, so that the gradient is zero and not NaN where the energy is constant."""
+    variance = (energies - energies[..., :1]).var(axis=-1)
+    return jnp.where(variance == 0.0, 0.0, jnp.sqrt(jnp.where(variance == 0.0, 1.0, variance)))
+
+
+class SimulationError(RuntimeError):
+    """A run failed. `.run` holds the result, with the frames up to the failure."""
+
+    def __init__(self, run: Trajectory) -> None:
+        first, *others = run.failures()
+        more = f" ({len(others):,} more runs failed)" if others else ""
+        super().__init__(f"{first}{more}. The frames so far are in this error's `.run`; throw=False returns them")
+        self.run = run
+
+    def __reduce__(self) -> tuple:
+        return SimulationError, (self.run,)
