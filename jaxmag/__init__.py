@@ -1,7 +1,12 @@
 """Differentiable molecular dynamics in a magnetic field."""
 
 from jaxmag import units
+from jaxmag.analysis.geometry import optimize_geometry
+from jaxmag.analysis.invariants import bond_lengths, center_of_mass, cyclotron_frequency, energy_drift, pseudomomentum
+from jaxmag.analysis.modes import normal_modes
+from jaxmag.analysis.spectrum import spectrum
 from jaxmag.models.functions import Model
+from jaxmag.models.hartree_fock import HartreeFock
 from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.models.planar_diatomic import heh_plus
 from jaxmag.propagators import schemes
@@ -17,6 +22,7 @@ from jaxmag.propagators.taj import TAJ
 from jaxmag.simulation.simulate import simulate, sweep
 from jaxmag.simulation.trajectory import SimulationError, Trajectory
 from jaxmag.status import Status
+from jaxmag.tuning.tune import tune
 
 __all__ = [
     "ACM",
@@ -27,6 +33,7 @@ __all__ = [
     "Evaluation",
     "ExactKick",
     "FieldFree",
+    "HartreeFock",
     "Langevin",
     "Model",
     "Scheme",
@@ -34,10 +41,19 @@ __all__ = [
     "State",
     "Status",
     "Trajectory",
+    "bond_lengths",
+    "center_of_mass",
+    "cyclotron_frequency",
+    "energy_drift",
     "heh_plus",
+    "normal_modes",
+    "optimize_geometry",
+    "pseudomomentum",
     "schemes",
     "simulate",
+    "spectrum",
     "sweep",
     "thermal_state",
+    "tune",
     "units",
 ]
