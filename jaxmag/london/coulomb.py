@@ -52,12 +52,13 @@ def _rows(array: Array, index: np.ndarray) -> Array:
     return array.at[:, index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _hermite_integrals(degree: int, seeds: Array, separation: Array) -> Array:
-    """R_tuv as (ket, order, bra), from R^n_000 as (n, ket, bra) and the separations as (ket, axis, bra)."""
+def _hermite_integrals(degree: int, seeds: Array, separation: Array, reduced: Array) -> Array:
+    """R_tuv as (ket, order, bra). `seeds` is R^n_000 / (-2 `reduced`)^n, and `separation` is (ket, axis, bra)."""
     axes, once, twice, factor = _recursion(degree)
 
     def lower(step: Array, table: Array) -> Array:
         raised = _rows(separation, axes) * _rows(table, once) + factor[:, None] * _rows(table, twice)
+        raised *= -2.0 * reduced[:, None]
         return jnp.where((np.arange(len(axes)) == 0)[:, None], seeds[degree - 1 - step][:, None], raised)
 
     start = jnp.broadcast_to(seeds[degree][:, None], (seeds.shape[1], len(axes), seeds.shape[2]))
@@ -85,14 +86,12 @@ def _class_potentials(basis: Basis, bra: Expansion, kets: Sequence[Expansion], p
         spread, centre, damping = (lax.dynamic_slice_in_dim(array, start, width) for array in own)
         reduced, separation = 1.0 / (spread + spreads[:, None]), centre.T - centres[..., None]
         square = sum(separation[:, axis] ** 2 for axis in range(3))
-        values = boys(top, materialize(reduced * square), dampings[:, None] + damping)
-        _, scales = lax.scan(lambda s, _: (-2.0 * reduced * s, s), 2.0 * jnp.sqrt(reduced / np.pi), length=top + 1)
-        seeds = values * scales
+        seeds = boys(top, materialize(reduced * square), dampings[:, None] + damping) * jnp.sqrt(4.0 / np.pi * reduced)
 
         blocks, stop = [], 0
         for ket in kets:
             rows = slice(stop, stop := max(stop, extra) + len(ket.exponent))
-            table = _hermite_integrals(bra.degree + 1 + ket.degree, seeds[:, rows], separation[rows])
+            table = _hermite_integrals(bra.degree + 1 + ket.degree, seeds[:, rows], separation[rows], reduced[rows])
             if rows.start == 0:
                 points, table = table[:extra], table[extra:]
             table = _rows(table, hermite_index(hermite_orders(ket.degree)[:, None] + orders))

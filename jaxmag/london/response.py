@@ -11,7 +11,7 @@ from jaxmag.london.fock import Hamiltonian, Occupation, Point, adjoint, join, sp
 from jaxmag.london.one_electron import OneElectron
 from jaxmag.london.scf import FLAT
 
-_SOLVABLE = 1e-7  # the most that a perturbation may push along a flat mode
+_NEGLIGIBLE = 1e-7  # for the push along a flat mode, and for its part in the curvature
 
 
 def _tilt(system: Hamiltonian, overlap_changes: Array) -> Array:
@@ -45,14 +45,24 @@ def differentiate(
     flat = jnp.abs(point.stiffness) < FLAT
     angles = join(jnp.where(flat, 0.0, -push / jnp.where(flat, 1.0, point.stiffness)) @ point.modes.T)
     changes = (known + angles @ tangents.T).reshape(-1, *occupied.shape)
-    return occupation.weight * slopes, changes, (jnp.abs(push) * flat < _SOLVABLE).all(axis=1)
+    return occupation.weight * slopes, changes, (jnp.abs(push) * flat < _NEGLIGIBLE).all(axis=1)
 
 
-def berry_curvature(basis: Basis, integrals: OneElectron, weight: int, occupied: Array, changes: Array) -> Array:
-    """-2 Im <d_x Phi|d_y Phi>, from the derivatives of the coefficients and those of the basis functions."""
-    owned, size = basis.ownership[:, None] * occupied, len(changes)
+def berry_curvature(
+    basis: Basis, integrals: OneElectron, occupation: Occupation, point: Point, changes: Array
+) -> tuple[Array, Array]:
+    """-2 Im <d_x Phi|d_y Phi>, from the derivatives of the coefficients and of the functions, and whether it is unique.
+
+    How far the orbitals turn along a flat mode is not determined, and is taken as zero. That is harmless if the
+    curvature does not depend on it, as in a free atom or in stretched H2, or vanishes by time reversal.
+    """
+    owned, size = point.occupied * basis.ownership[:, None], len(changes)
     functions = jnp.einsum("aim,cdmn,bin->acbd", owned.conj(), integrals.both_moved, owned).reshape(size, size)
-    moved = jnp.einsum("aim,cmn->acin", owned.conj(), integrals.moved_overlap).reshape(changes.shape)
-    rest = jnp.einsum("xin,yin->xy", moved + 0.5 * changes.conj() @ integrals.overlap, changes)
-    half = (0.5 * functions + rest).imag
-    return -2.0 * weight * (half - half.T)
+    moved = jnp.einsum("aim,cmn->acin", owned.conj(), integrals.moved_overlap).reshape(size, -1)
+    mixed = (changes.conj() @ integrals.overlap).reshape(size, -1)
+    half = (0.5 * functions + (moved + 0.5 * mixed) @ changes.reshape(size, -1).T).imag
+    curvature = -2.0 * occupation.weight * (half - half.T)
+
+    sensitivity = split(1j * ((moved + mixed) @ point.tangents).conj()) @ point.modes
+    harmless = (jnp.abs(sensitivity) * (jnp.abs(point.stiffness) < FLAT) < _NEGLIGIBLE).all()
+    return curvature, harmless | (jnp.abs(curvature) < _NEGLIGIBLE).all()

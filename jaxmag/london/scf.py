@@ -20,6 +20,8 @@ _DIIS_TOLERANCE = 1e-6
 _DIIS_ITERATIONS = 30
 _DIIS_HISTORY = 8
 _LONGEST_STEP = 0.5  # tangent of the angle of rotation
+_SOFT = 1e-3
+_PATIENCE = 2
 _NEARBY = 0.2  # a warm start climbs to a stationary point only within this angle
 _MOST_CHANGE = 0.75  # electrons of one spin that may leave the previous orbitals; a jump of state moves a whole one
 
@@ -71,47 +73,77 @@ def _rotated(occupation: Occupation, orbitals: Array, angles: Array) -> Array:
     return jnp.linalg.qr(orbitals + orbitals @ mixing)[0]
 
 
+def _step(point: Point, shift: Array, radius: Array, warm: Array, tolerance: Array) -> tuple[Array, Array]:
+    """The next step in the basis of the modes, and whether it leaves a saddle point."""
+    gradient, stiffness = point.gradient, point.stiffness
+    noise = jnp.where(jnp.abs(stiffness) < FLAT, 0.1, 1e-4) * tolerance
+    step = jnp.where(jnp.abs(gradient) > noise, -gradient / (jnp.abs(stiffness) + shift), 0.0)
+    step = jnp.where(warm & (jnp.abs(gradient) < -_NEARBY * stiffness), -step, step)
+    escape = ~warm & (stiffness < -(10.0 * shift + FLAT)) & (jnp.arange(len(step)) == 0)
+    step = jnp.where(escape, jnp.where(gradient > 0.0, -radius, radius), step)
+    return step * radius / jnp.maximum(jnp.linalg.norm(step), radius), escape.any()
+
+
+class _Anchor(NamedTuple):
+    """The last point that was an improvement, and the length of the step away from it."""
+
+    orbitals: Array
+    energy: Array
+    slope: Array
+    length: Array
+
+
 class _Newton(NamedTuple):
     iteration: Array
     trial: Array
     point: Point
+    anchor: _Anchor
     radius: Array
+    misses: Array
+    hits: Array
     converged: Array
+
+
+def _blank(system: Hamiltonian, occupation: Occupation, orbitals: Array) -> Point:
+    shapes = jax.eval_shape(lambda: examine(system, occupation, orbitals))
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def newton(
     system: Hamiltonian, occupation: Occupation, orbitals: Array, warm: Array, iterations: Array
 ) -> tuple[Point, Array]:
-    """Trust-region Newton steps from `orbitals`. Returns the last point, and whether it has converged."""
+    """Trust-region Newton steps from `orbitals`. Returns the last point, and whether it has converged.
+
+    A step along a curved, shallow valley climbs its wall. So a step that fails is not undone at once: first the stiff
+    modes get a few steps to settle.
+    """
     # Rounding in the Fock matrix grows with its largest element, and with the frame of a nearly dependent basis.
     noise = 1e-15 * (jnp.abs(system.frame).T @ jnp.abs(system.core)).max()
     tolerance = jnp.clip(noise, TOLERANCE, 100.0 * TOLERANCE)
 
     def iterate(state: _Newton) -> _Newton:
-        new, old = examine(system, occupation, state.trial), state.point
-        accepted = (state.iteration == 0) | (new.energy < old.energy + 1e-13 * (1.0 + jnp.abs(old.energy)))
-        closer = jnp.linalg.norm(new.gradient) < jnp.linalg.norm(old.gradient)
-        accepted |= closer & (warm | (new.energy < old.energy + 1e-9))
-        point = _choose(accepted, new, old)
-        radius = jnp.where(accepted, jnp.minimum(2.0 * state.radius, _LONGEST_STEP), 0.25 * state.radius)
+        point, anchor = examine(system, occupation, state.trial), state.anchor
+        slope = jnp.linalg.norm(point.gradient)
+        improved = point.energy <= anchor.energy + 1e-13 * (1.0 + jnp.abs(point.energy))
+        improved |= (slope < anchor.slope) & (warm | (point.energy < anchor.energy + tolerance))
+        misses = jnp.where(improved, 0, state.misses + 1)
+        undo = misses > _PATIENCE
+        radius = jnp.where(undo, 0.25 * anchor.length, state.radius)
 
         # The shift by the slope tames flat modes, and vanishes fast enough to keep the convergence quadratic.
-        gradient, stiffness, slope = point.gradient, point.stiffness, jnp.linalg.norm(point.gradient)
-        step = -gradient / (jnp.abs(stiffness) + slope + FLAT) * (jnp.abs(gradient) > 1e-3 * tolerance)
-        unstable = stiffness < -(10.0 * slope + FLAT)
-        step = jnp.where(warm & (jnp.abs(gradient) < -_NEARBY * stiffness), -step, step)
-        escape = ~warm & unstable & (jnp.arange(len(step)) == 0)
-        step = jnp.where(escape, jnp.where(gradient > 0.0, -radius, radius), step)
-        length = jnp.linalg.norm(step)
-        step *= radius / jnp.maximum(length, radius)
+        step, escaping = _step(point, slope + jnp.where(improved, 0.0, _SOFT), radius, warm, tolerance)
+        trial = jnp.where(undo, anchor.orbitals, _rotated(occupation, point.orbitals, join(point.modes @ step)))
+        anchor = _choose(improved, _Anchor(point.orbitals, point.energy, slope, jnp.linalg.norm(step)), anchor)
+        radius = jnp.where(improved, jnp.minimum(2.0 * radius, _LONGEST_STEP), radius)
 
-        trial = _rotated(occupation, point.orbitals, join(point.modes @ step))
-        converged = (slope < tolerance) & ~escape.any()
-        return _Newton(state.iteration + 1, trial, point, jnp.minimum(radius, jnp.maximum(length, 1e-3)), converged)
+        # A soft mode turns a small gradient into a large error of the orbitals, so it earns some more steps.
+        hits = jnp.where(improved & (slope < tolerance) & ~escaping, state.hits + 1, 0)
+        converged = hits > jnp.where((jnp.abs(point.stiffness) < _SOFT).any(), _PATIENCE, 0)
+        return _Newton(state.iteration + 1, trial, point, anchor, radius, misses * ~undo, hits, converged)
 
-    shapes = jax.eval_shape(lambda: examine(system, occupation, orbitals))
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    start = _Newton(jnp.zeros((), int), orbitals, blank, jnp.array(_LONGEST_STEP, float), jnp.array(False))
+    zero, infinity, radius = jnp.zeros((), int), jnp.array(jnp.inf, float), jnp.array(_LONGEST_STEP, float)
+    blank, anchor = _blank(system, occupation, orbitals), _Anchor(orbitals, infinity, infinity, radius)
+    start = _Newton(zero, orbitals, blank, anchor, radius, zero, zero, jnp.array(False))
     end = lax.while_loop(lambda state: (state.iteration < iterations) & ~state.converged, iterate, start)
     return end.point, end.converged
 
@@ -135,8 +167,7 @@ def converge(
         better = point.energy < best[0].energy + jnp.where(best[1], -1e-9, 1e-9)
         return _choose((index == 0) | better, (point, converged), best)
 
-    shapes = jax.eval_shape(lambda: examine(system, occupation, carried))
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    blank = _blank(system, occupation, carried)
     point, converged = lax.fori_loop(0, jnp.where(warm, 1, len(guesses)), attempt, (blank, jnp.array(False)))
 
     overlaps = adjoint(memory) @ remember(system, occupation, point.orbitals)

@@ -111,7 +111,7 @@ def solve(
         *one_electron_changes(basis, expansions, potentials, integrals, sources[:-1], (charges, positions, field)),
         two_electron_changes(basis, expansions, potentials, occupation, occupied),
     )
-    curvature = berry_curvature(basis, integrals, weight, occupied, changes[: 3 * atoms])
+    curvature, unique = berry_curvature(basis, integrals, occupation, point, changes[: 3 * atoms])
     electrons, cross = molecule.up + molecule.down, cross_matrix(field)
     defect = jnp.abs(curvature.reshape(atoms, 3, atoms, 3).sum(axis=(0, 2)) - electrons * cross).max()
 
@@ -135,5 +135,5 @@ def solve(
         electronic_pseudomomentum=pseudomomentum,
         memory=split(remember(system, occupation, point.orbitals)),
         scf_converged=scf_converged,
-        response_converged=solvable[: 3 * atoms].all() & (defect < _SUM_RULE * (1.0 + strength)),
+        response_converged=solvable[: 3 * atoms].all() & unique & (defect < _SUM_RULE * (1.0 + strength)),
     )
