@@ -50,7 +50,10 @@ _MESSAGES = {
     Status.RESPONSE_NOT_CONVERGED: (
         "the response equations for the Berry curvature did not converge. The electronic state may be degenerate"
     ),
-    Status.WRONG_FIELD: "the surface was tabulated at another field strength",
+    Status.WRONG_FIELD: (
+        "the surface was tabulated at another field strength. Tabulate it at this one, or accept the paper's "
+        "approximation with surface.at_any_field() (on the command line, --any-field)"
+    ),
     Status.ATOMS_OVERLAP: "two atoms are on top of each other",
     Status.NEIGHBOR_OVERFLOW: "the neighbour list overflowed. Allocate it with more capacity",
     Status.INVALID_MODEL: (

@@ -1,29 +1,35 @@
-"""Hints that make XLA compile loops over tiny arrays well. None of them changes a value.
+"""Hints that make XLA compile loops over tiny arrays well on a CPU. Neither changes a value.
 
-On a CPU, XLA dispatches every fused operation separately, at about 50 ns each, which is ten times the arithmetic
-of a diatomic's step. It also fuses by recomputing: each output of a computation gets its own copy of what they share.
+XLA dispatches every fused operation separately, at about 50 ns each, which is ten times the arithmetic of a
+diatomic's step. It also fuses by recomputing: each output of a computation gets its own copy of what they share.
+
+The hints are primitives, so that they take effect only when a program is lowered, after every transformation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
-# Operations that can live inside one kernel, with their derivatives and their batched forms. That rules out
-# library calls, callbacks, sorts, and indexing by a computed index, whose transpose is a scatter.
-_INLINE = frozenset(
-    """abs add add_any and broadcast_in_dim clamp concatenate cond convert_element_type copy cos div eq exp ge gt
-    integer_pow iota is_finite jit le log lt max min mul ne neg not optimization_barrier or pad reduce_and reduce_max
-    reduce_or reduce_sum remat2 checkpoint reshape rev rsqrt scan select_n sign sin slice split sqrt square squeeze
-    stack stop_gradient sub transpose unstack unvmap_any unvmap_max xla_metadata_call""".split()  # noqa: SIM905
+# XLA's attributes for calls are internal, so they are set only for the releases that they were checked on.
+_CHECKED = jax.__version_info__ < (0, 13)
+
+# Operations that XLA can compile into one kernel. Library calls, callbacks, sorts and scatters are not among them.
+_PLAIN = frozenset(
+    """abs add add_any and broadcast_in_dim checkpoint clamp closed_call concatenate cond convert_element_type copy cos
+    custom_jvp_call div dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite jaxmag_materialize jit le log
+    lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_or reduce_sum remat2 reshape rev rsqrt scan
+    select_n sign sin slice split sqrt square squeeze stack stop_gradient sub transpose unstack unvmap_any
+    unvmap_max""".split()  # noqa: SIM905
 )
-_MAX_INLINE_STATE = 256  # numbers in the arguments; past this, XLA's threads and libraries win
+_MAX_STATE = 128  # numbers in the state of one run; past this, XLA's threads and libraries win
+_MAX_BATCH_STATE = 2**18
 
 
 def _tagged_call(function: Callable, **attributes: str) -> Callable:
@@ -32,60 +38,116 @@ def _tagged_call(function: Callable, **attributes: str) -> Callable:
     return xla_metadata_call(function, inlineable="false", **attributes)
 
 
-def _hints_apply() -> bool:
-    """The attributes are XLA's internals, so they are set only for the releases they were checked on."""
-    return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13)
+def _barrier(x: Any) -> Any:
+    if jax.__version_info__ < (0, 12):  # these releases drop barriers before they fuse
+        return _tagged_call(lambda same: same)(x)
+    return lax.optimization_barrier(x)
+
+
+_materialize = jex.Primitive("jaxmag_materialize")
+_materialize.def_impl(lambda x: x)
+_materialize.def_abstract_eval(lambda x: x)
+ad.deflinear2(_materialize, lambda cotangent, _: [_materialize.bind(cotangent)])
+batching.defvectorized(_materialize)
+mlir.register_lowering(_materialize, lambda _, x: [x])
+mlir.register_lowering(_materialize, mlir.lower_fun(_barrier, multiple_results=False), platform="cpu")
 
 
 def materialize(values: T) -> T:
-    """Have `values` computed once and stored."""
-    if jax.__version_info__ < (0, 12) and _hints_apply():  # these releases drop barriers before they fuse
-        return _tagged_call(lambda same: same)(values)
-    return lax.optimization_barrier(values)
+    """Have each of `values` computed once and stored."""
+    return jax.tree.map(_materialize.bind, values)
 
 
-@jax.custom_jvp
-def table_row(table: Array, index: Array) -> Array:
-    """`table[index]`, with the index clipped, and a derivative that needs no scatter."""
-    return table.at[index].get(mode="clip", wrap_negative_indices=False)
+def _is_plain(jaxpr: Any) -> bool:
+    return all(
+        equation.primitive.name in _PLAIN and all(map(_is_plain, jex.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
-def _table_row_tangent(tangent: Array, _: Array, table: Array, index: Array) -> Array:
-    chosen = jnp.arange(len(table), dtype=index.dtype) == jnp.clip(index, 0, len(table) - 1)
-    return jnp.where(chosen.reshape((-1,) + (1,) * (table.ndim - 1)), tangent, 0.0).sum(axis=0)
+def _evaluate(*arguments: Any, body: Any) -> Any:
+    return jex.jaxpr_as_fun(body)(*arguments)
 
 
-def _table_row_jvp(primals: tuple, tangents: tuple) -> tuple:
-    row = table_row(*primals)
-    if isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
-        return row, jax.custom_derivatives.zero_from_primal(row, symbolic_zeros=True)
-    return row, _table_row_tangent(tangents[0], row, *primals)
+def _evaluate_in_one_kernel(*arguments: Any, body: Any) -> Any:
+    if _is_plain(body.jaxpr) and max(x.size for x in arguments) <= _MAX_BATCH_STATE:
+        return _tagged_call(jex.jaxpr_as_fun(body), xla_cpu_small_call="true")(*arguments)
+    return _evaluate(*arguments, body=body)
 
 
-table_row.defjvp(_table_row_jvp, symbolic_zeros=True)
+def _bind(function: Callable, *arguments: Any) -> Any:
+    """Call a function that closes over no tracer, as a kernel."""
+    body, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _kernel.bind(*jax.tree.leaves(arguments), body=body))
 
 
-def _can_inline(jaxpr: jex.Jaxpr) -> bool:
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "custom_jvp_call":  # any other rule could hide an operation
-            if equation.params["call_jaxpr"].jaxpr.debug_info.func_name != table_row.__name__:
-                return False
-        elif equation.primitive.name not in _INLINE or not all(map(_can_inline, jex.jaxprs_in_params(equation.params))):
-            return False
-    return True
+def _merge(some: Sequence, others: Sequence) -> list:
+    return [other if one is None else one for one, other in zip(some, others, strict=True)]
 
 
-def as_one_kernel(function: Callable[[T], Any]) -> Callable[[T], Any]:
-    """`function`, compiled into a single CPU kernel if it is small and plain enough, and else unchanged."""
+def _kernel_jvp(primals: Sequence, tangents: Sequence, *, body: Any) -> tuple:
+    """The tangents come from a second kernel that starts again from the primals, which makes it a checkpoint."""
 
-    def wrapped(argument: T) -> Any:
-        leaves = jax.tree.leaves(argument)
-        if not _hints_apply() or sum(leaf.size for leaf in leaves) > _MAX_INLINE_STATE:
-            return function(argument)
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-        run = jex.jaxpr_as_fun(traced)
-        if _can_inline(traced.jaxpr):
-            run = _tagged_call(run, xla_cpu_small_call="true")
-        return jax.tree.unflatten(jax.tree.structure(shapes), run(*leaves))
+    def push(primals: list, tangents: list) -> list:
+        def function(moving: list) -> list:
+            return [
+                y if jnp.issubdtype(y.dtype, jnp.inexact) else None
+                for y in _evaluate(*_merge(moving, primals), body=body)
+            ]
 
-    return wrapped
+        return jax.jvp(
+            function, ([None if t is None else x for x, t in zip(primals, tangents, strict=True)],), (tangents,)
+        )[1]
+
+    outputs = _kernel.bind(*primals, body=body)
+    moved = _bind(push, list(primals), [None if isinstance(t, ad.Zero) else t for t in tangents])
+    return outputs, _merge(moved, [ad.Zero(jax.typeof(y).to_tangent_aval()) for y in outputs])
+
+
+def _kernel_transpose(cotangents: Sequence, *arguments: Any, body: Any) -> list:
+    linear = [
+        jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) if ad.is_undefined_primal(x) else None for x in arguments
+    ]
+
+    def pull(known: list, cotangents: list) -> list:
+        def function(moving: list) -> list:
+            outputs = _evaluate(*_merge(moving, known), body=body)
+            return [None if c is None else y for y, c in zip(outputs, cotangents, strict=True)]
+
+        return jax.linear_transpose(function, linear)(cotangents)[0]
+
+    known = [None if ad.is_undefined_primal(x) else x for x in arguments]
+    return _bind(pull, known, [None if isinstance(c, ad.Zero) else c for c in cotangents])
+
+
+def _kernel_batch(arguments: Sequence, axes: Sequence, *, body: Any) -> tuple:
+    outputs = _bind(jax.vmap(jex.jaxpr_as_fun(body), in_axes=tuple(axes)), *arguments)
+    return outputs, [0] * len(outputs)
+
+
+_kernel = jex.Primitive("jaxmag_kernel")
+_kernel.multiple_results = True
+_kernel.def_impl(_evaluate)
+_kernel.def_abstract_eval(lambda *_, body: body.out_avals)
+ad.primitive_jvps[_kernel] = _kernel_jvp
+ad.primitive_transposes[_kernel] = _kernel_transpose
+batching.primitive_batchers[_kernel] = _kernel_batch
+mlir.register_lowering(_kernel, mlir.lower_fun(_evaluate))
+mlir.register_lowering(_kernel, mlir.lower_fun(_evaluate_in_one_kernel), platform="cpu")
+
+
+def checkpointed_kernel(function: Callable[[Any], T], argument: Any) -> T:
+    """`jax.checkpoint(function)(argument)`, compiled into a single CPU kernel if it is small and plain enough."""
+    leaves = jax.tree.leaves(argument)
+    if not _CHECKED or sum(leaf.size for leaf in leaves) > _MAX_STATE:
+        return jax.checkpoint(function, prevent_cse=False)(argument)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+
+    def run(constants: list, leaves: list) -> list:
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
+
+    if _is_plain(traced.jaxpr):
+        outputs = _bind(run, list(traced.consts), leaves)
+    else:
+        outputs = jax.checkpoint(run, prevent_cse=False)(list(traced.consts), leaves)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -87,3 +87,13 @@ class AbstractModel(eqx.Module):
     def pseudomomentum(self, positions: Array, momenta: Array, field: Array) -> Array:
         """The 3-vector that the exact motion conserves in place of the total momentum."""
         raise ValueError(f"{type(self).__name__} does not define a pseudomomentum")
+
+
+def describe(model: Any) -> str:
+    """The model's method in words, for files."""
+    if (samples := getattr(model, "samples", None)) is not None:
+        return f"surface of {samples.method} at {float(samples.field):g} B0"
+    settings = ("basis", "charge", "spin_projection", "uncontracted")
+    return ", ".join(
+        [type(model).__name__, *(f"{key}={getattr(model, key)}" for key in settings if hasattr(model, key))]
+    )

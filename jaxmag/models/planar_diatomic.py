@@ -10,44 +10,50 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmag import units
-from jaxmag.checks import as_array, as_field, as_particles, as_positions
-from jaxmag.models.interface import AbstractModel, Evaluation, PlanarCurvature
-from jaxmag.models.spline import Spline, polynomial
-from jaxmag.status import Status, first_failure, raise_if_known, unless
+from jaxmag.checks import as_array, as_particles
+from jaxmag.models.interface import Evaluation, PlanarCurvature
+from jaxmag.models.spline import Spline, fit, lowest_point, polynomial
+from jaxmag.models.surface import AbstractSurface, Samples
+from jaxmag.status import Status, first_failure, unless
 from jaxmag.xla import materialize
 
 _FLAT = 1e-12  # the relative size of a component that is round-off, as in a field rotated onto z
+_CONSISTENT = 1e-4  # how far a derived charge may be from the table's
 
 
-class PlanarDiatomic(AbstractModel):
+class PlanarDiatomic(AbstractSurface):
     """A diatomic perpendicular to a field along z, from a table over the bond length d.
 
         Omega_IJ = -Q_IJ Bt - P_IJ (Bt u u^T - u u^T Bt),    u = (R2 - R1)/d
 
-    The energy and the charges Q and P do not depend on the field. Only X = d (P12 - Q12 - Q22) and Q22 are splined.
-    The other charges follow from them, so that the exact motion conserves the pseudomomentum.
+    A true Berry curvature has two free charges, X = d (P12 - Q12 - Q22) and Q22. If the table bears that out, the
+    others are derived from those two splines, and the exact motion conserves the pseudomomentum. If not, because it is
+    coarse or approximate, P12 has a spline of its own.
     """
 
-    masses: Array
-    charges: Array
-    geometry: Array
-    spline: Spline  # E, X and Q22
-    electrons: int = eqx.field(static=True)
-    symbols: tuple[str, ...] = eqx.field(static=True)
+    spline: Spline  # E, X, Q22, and perhaps P12
+    electrons: float = eqx.field(static=True)
 
     in_plane = True
 
     def __init__(
-        self, symbols: tuple[str, ...], masses: Any, charges: Any, electrons: int, table: dict[str, np.ndarray]
+        self,
+        symbols: tuple[str, ...] | None,
+        masses: Any,
+        charges: Any,
+        electrons: float,
+        table: dict[str, np.ndarray],
+        samples: Samples | None = None,
     ) -> None:
         """`table` has the columns d (increasing), E, Q12, Q22 and P12."""
         d = table["d"]
+        x = d * (table["P12"] - table["Q12"] - table["Q22"])
+        derived = (x / d - fit(d, x)(d, nu=1)) / 2
+        own = [] if np.abs(derived - table["P12"]).max() <= _CONSISTENT else [table["P12"]]
+        self.spline = Spline(d, np.stack([table["E"], x, table["Q22"], *own], axis=1))
         self.masses, self.charges = as_particles(masses, charges)
-        self.spline = Spline(
-            d, np.stack([table["E"], d * (table["P12"] - table["Q12"] - table["Q22"]), table["Q22"]], 1)
-        )
         self.geometry = as_array("geometry", [[0.0, 0.0, 0.0], [lowest_point(d, table["E"]), 0.0, 0.0]])
-        self.electrons, self.symbols = electrons, symbols
+        self.electrons, self.symbols, self.samples, self.any_field = electrons, symbols, samples, samples is None
 
     def _profile(self, d: Array, piece: Array, offset: Array) -> tuple[Array, ...]:
         """E, dE/dd, Q11, Q12, Q22 and P12."""
@@ -55,27 +61,13 @@ class PlanarDiatomic(AbstractModel):
         energy, slope = jax.jvp(lambda t: polynomial(piece[:, 0], t), (offset,), (one,))
         x, x_slope = jax.jvp(lambda t: polynomial(piece[:, 1], t), (offset,), (one,))
         q22, x_over_d = polynomial(piece[:, 2], offset), x / d
-        q12 = -0.5 * (x_over_d + x_slope) - q22
-        return energy, slope, -self.electrons - 2.0 * q12 - q22, q12, q22, 0.5 * (x_over_d - x_slope)
+        p12 = polynomial(piece[:, 3], offset) if piece.shape[1] > 3 else 0.5 * (x_over_d - x_slope)
+        q12 = p12 - q22 - x_over_d
+        return energy, slope, -self.electrons - 2.0 * q12 - q22, q12, q22, p12
 
-    def profile(self, bond_lengths: Any) -> dict[str, Array]:
-        """E, Q11, Q12, Q22 and P12 at each of the bond lengths. They are NaN outside the table."""
-
-        def at(d: Array) -> dict[str, Array]:
-            piece, offset = self.spline.piece(d)
-            energy, _, *charges = self._profile(d, piece, jnp.where(self.spline.covers(d), offset, jnp.nan))
-            return dict(zip(("E", "Q11", "Q12", "Q22", "P12"), (energy, *charges), strict=True))
-
-        return jax.vmap(at)(jnp.atleast_1d(as_array("bond_lengths", bond_lengths)))
-
-    def evaluate(self, positions: Any, field: Any) -> Evaluation:
-        positions, field = as_positions(positions, 2), as_field(field)
-        result = self._evaluate(positions, field, self.check_start(positions, jnp.zeros_like(positions), field))
-        raise_if_known(result.status)
-        return result
-
-    def evaluate_from(self, positions: Array, field: Array, previous: Evaluation) -> Evaluation:
-        return self._evaluate(positions, field, jnp.int32(Status.OK))  # a run that starts in the plane stays there
+    def _perpendicular(self, d: Array, piece: Array, offset: Array) -> tuple[Array, ...]:
+        energy, _, *charges = self._profile(d, piece, offset)
+        return energy, *charges
 
     def _evaluate(self, positions: Array, field: Array, status: Array) -> Evaluation:
         dx, dy = positions[1, 0] - positions[0, 0], positions[1, 1] - positions[0, 1]
@@ -95,22 +87,19 @@ class PlanarDiatomic(AbstractModel):
         upright = jnp.abs(field[:2]).max() <= _FLAT * jnp.abs(field[2])
         level = jnp.abs(positions[1, 2] - positions[0, 2]) <= _FLAT * jnp.abs(positions).max()
         still = jnp.abs(momenta[:, 2]).max() <= _FLAT * jnp.abs(momenta).max()
-        return first_failure(unless(upright, Status.TILTED_FIELD), unless(level & still, Status.OUT_OF_PLANE))
+        return first_failure(
+            unless(upright, Status.TILTED_FIELD),
+            unless(level & still, Status.OUT_OF_PLANE),
+            super().check_start(positions, momenta, field),
+        )
 
     def pseudomomentum(self, positions: Array, momenta: Array, field: Array) -> Array:
+        if self.spline.coefficients.shape[-1] > 3:
+            raise ValueError("this table's charges are too coarse or approximate to define a pseudomomentum")
         bond = positions[1] - positions[0]
         d = jnp.linalg.norm(bond)
         dipole = self.charges @ positions - self.electrons * positions[0] - self.spline(d)[1] * bond / d
         return momenta.sum(axis=0) + jnp.cross(field, dipole)
-
-
-def lowest_point(d: np.ndarray, energies: np.ndarray) -> float:
-    """The bond length at which the spline through the energies is lowest."""
-    from scipy.interpolate import PPoly, make_interp_spline
-
-    curve = PPoly.from_spline(make_interp_spline(d, energies, k=5))
-    candidates = np.concatenate([d, curve.derivative().roots(extrapolate=False)])
-    return float(candidates[np.nanargmin(curve(candidates))])
 
 
 def heh_plus() -> PlanarDiatomic:

@@ -1,6 +1,7 @@
 """Quintic splines: fitted by SciPy, evaluated in JAX."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,12 +9,27 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmag.checks import as_array
-from jaxmag.xla import materialize, table_row
+from jaxmag.xla import materialize
 
 # A cubic's third derivative jumps, which spoils the fourth- and sixth-order schemes.
 DEGREE = 5
 MIN_POINTS = DEGREE + 1
 _MAX_BUCKETS = 4096
+
+
+def fit(knots: np.ndarray, values: np.ndarray) -> Any:
+    from scipy.interpolate import make_interp_spline
+
+    return make_interp_spline(knots, values, k=DEGREE)
+
+
+def lowest_point(knots: np.ndarray, values: np.ndarray) -> float:
+    """Where the spline through the values is lowest."""
+    from scipy.interpolate import PPoly
+
+    curve = PPoly.from_spline(fit(knots, values))
+    candidates = np.concatenate([knots, curve.derivative().roots(extrapolate=False)])
+    return float(candidates[np.nanargmin(curve(candidates))])
 
 
 class Spline(eqx.Module):
@@ -29,10 +45,8 @@ class Spline(eqx.Module):
     depth: int = eqx.field(static=True)
 
     def __init__(self, knots: np.ndarray, values: np.ndarray) -> None:
-        from scipy.interpolate import make_interp_spline
-
-        fit = make_interp_spline(knots, values, k=DEGREE)
-        taylor = [fit(knots[:-1], nu=power) / math.factorial(power) for power in range(DEGREE, -1, -1)]
+        curve = fit(knots, values)
+        taylor = [curve(knots[:-1], nu=power) / math.factorial(power) for power in range(DEGREE, -1, -1)]
         self.knots = as_array("knots", knots)
         self.coefficients = as_array("spline coefficients", np.stack(taylor, axis=1))
 
@@ -47,14 +61,18 @@ class Spline(eqx.Module):
     def piece(self, x: Array) -> tuple[Array, Array]:
         """The polynomial that holds at the number `x`, and the offset of `x` to give `polynomial` with it."""
         low, high, count = self.knots[0], self.knots[-1], len(self.buckets)
-        index = table_row(self.buckets, ((x - low) * (count / (high - low))).astype(jnp.int32))
+        index = _row(self.buckets, ((x - low) * (count / (high - low))).astype(jnp.int32))
         for _ in range(self.depth):
-            index = index + (x >= table_row(self.knots, index + 1)).astype(jnp.int32)
+            index = index + (x >= _row(self.knots, index + 1)).astype(jnp.int32)
         index = materialize(jnp.minimum(index, len(self.knots) - 2))
-        return table_row(self.coefficients, index), x - table_row(self.knots, index)
+        return _row(self.coefficients, index), x - _row(self.knots, index)
 
     def __call__(self, x: Array) -> Array:
         return polynomial(*self.piece(x))
+
+
+def _row(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def polynomial(coefficients: Array, x: Array) -> Array:

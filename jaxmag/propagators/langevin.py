@@ -45,7 +45,7 @@ class Langevin(AbstractPropagator):
         self.seed = jax.random.bits(key, (2,), jnp.uint32)
 
     @property
-    def scheme(self) -> Scheme:  # type: ignore[override]
+    def scheme(self) -> Scheme:  # type: ignore[override, misc]
         return self.propagator.scheme
 
     def initial_extra(self, start: State) -> Array:

@@ -1,5 +1,7 @@
 """Splitting coefficients."""
 
+import json
+from importlib import resources
 from typing import Any
 
 import equinox as eqx
@@ -24,7 +26,7 @@ class Scheme(eqx.Module):
         self.a, self.b = as_real("the coefficients a", a), as_real("the coefficients b", b)
         if self.b.ndim != 1 or self.a.shape != (self.b.size + 1,):
             raise ValueError(
-                f"a scheme needs K + 1 coefficients a and K coefficients b, got shapes {self.a.shape} and {self.b.shape}"
+                f"a scheme needs K + 1 coefficients a and K of b, got shapes {self.a.shape} and {self.b.shape}"
             )
         for name, values in (("a", self.a), ("b", self.b)):
             if not is_traced(values) and abs(values.sum() - 1.0) > 1e-10:
@@ -66,3 +68,14 @@ S10 = _symmetric(
     [0.0502627644003922, 0.413514300428344, 0.0450798897943977, -0.188054853819569, 0.541960678450780],
     [0.148816447901042, -0.132385865767784, 0.067307604692185, 0.432666402578175],
 )
+
+
+def _shipped(name: str) -> Scheme:
+    content = json.loads(resources.files("jaxmag").joinpath("data", name).read_text(encoding="utf-8"))
+    return Scheme(content["a"], content["b"])
+
+
+# K = 6, tuned for ExactKick on HeH+ with dt = 0.6 fs at 100 and at 1000 B0. Formally they are of order 2, and they
+# hold only near the dt B that they were tuned for: see docs/choosing.md.
+TUNED_100 = _shipped("tuned_100.json")
+TUNED_1000 = _shipped("tuned_1000.json")

@@ -12,7 +12,7 @@ from jaxmag.status import first_failure
 
 
 class AbstractSplitting(AbstractPropagator):
-    """Alternates drifts x += b dt p/m with kicks, which solve dp/dt = f + W p at fixed x. A subclass supplies `kick`."""
+    """Alternates drifts x += b dt p/m with kicks, which solve dp/dt = f + W p at fixed x. Subclasses give `kick`."""
 
     @abc.abstractmethod
     def kick(self, momenta: Array, forces: Array, w: Gyration, h: Array) -> Array:

@@ -33,6 +33,13 @@ def check_atoms(model: Any, positions: Array) -> None:
         raise ValueError(f"the model has {len(model.masses)} atoms, but positions have shape {positions.shape}")
 
 
+def own_geometry(model: Any, positions: Any) -> Any:
+    """`positions`, or the model's geometry if they are None."""
+    if positions is None and (positions := getattr(model, "geometry", None)) is None:
+        raise ValueError("this model has no geometry of its own: pass positions")
+    return positions
+
+
 def kinetic_energy(masses: Array, momenta: Array) -> Array:
     squares = momenta[..., 0] ** 2 + momenta[..., 1] ** 2 + momenta[..., 2] ** 2
     return 0.5 * (squares / masses).sum(axis=-1)
@@ -49,8 +56,7 @@ def thermal_state(model: Any, positions: Any = None, *, temperature: Any, key: A
     `positions` defaults to the model's own geometry; with a leading axis it gives a batch of independent starts.
     The motion of the centre of mass is kept, since in a field it couples to the internal motion.
     """
-    if positions is None and (positions := getattr(model, "geometry", None)) is None:
-        raise ValueError("this model has no geometry of its own: pass positions")
+    positions = own_geometry(model, positions)
     if isinstance(key, int):
         raise TypeError(f"key must be a JAX key, such as jax.random.key({key})")
     model, positions = as_model(model), as_array("positions", positions)

@@ -30,9 +30,11 @@ class _Run:
     save_every: int
     passes: int = 1  # how many loops share the progress bar
 
-    def __call__(self, model: Any, propagator: Any, dt: Array, bar: Array | None, start: Snapshot) -> Trajectory:
+    def __call__(
+        self, model: Any, propagator: Any, dt: Array, wanted: Array, bar: Array | None, start: Snapshot
+    ) -> Trajectory:
         report = None if bar is None else partial(report_block, bar, 1.0 / (self.passes * max(1, self.frames)))
-        saved, final = integrate(model, propagator, dt, start, self.frames, self.save_every, report)
+        saved, final = integrate(model, propagator, dt, start, self.frames, self.save_every, wanted, report)
         times = start.time + dt * (self.save_every * jnp.arange(self.frames + 1)).astype(float)
         symbols = getattr(model, "symbols", None)
         symbols = None if symbols is None else tuple(symbols)
@@ -102,14 +104,15 @@ class Job:
         layout = plan(self.model, self.runs, (), self.batch_size)
         return map_runs(begin, shared, runs, layout, self.shape).marked(swept=self.swept)
 
-    def advance(self, start: Snapshot, frames: int, progress: bool = False) -> Trajectory:
+    def finish(self, start: Snapshot, progress: bool) -> Trajectory:
         if not progress:
-            return self._advance(start, frames, None)
+            return self.advance(start, self.frames, self.frames)
         with bar_number() as number:
-            return jax.block_until_ready(self._advance(start, frames, np.array(number)))
+            return jax.block_until_ready(self.advance(start, self.frames, self.frames, np.array(number)))
 
-    def _advance(self, start: Snapshot, frames: int, bar: np.ndarray | None) -> Trajectory:
-        shared = (self.model, self.propagator, self.dt, bar)
+    def advance(self, start: Snapshot, frames: int, wanted: int, bar: np.ndarray | None = None) -> Trajectory:
+        """Run for `wanted` frames, in a result with room for `frames`. Only a new `frames` compiles anew."""
+        shared = (self.model, self.propagator, self.dt, np.array(wanted), bar)
         if not self.shape:
             return _call(_Run(frames, self.save_every), *shared, start)
         # Under a transformation the caller decides where the computation lives.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jaxmag.propagators.interface import AbstractPropagator, StepState
 from jaxmag.propagators.state import kinetic_energy
 from jaxmag.simulation.snapshot import Snapshot
 from jaxmag.status import Status, first_failure
-from jaxmag.xla import as_one_kernel
+from jaxmag.xla import checkpointed_kernel
 
 # A run has diverged when its total energy has moved by this many times the kinetic energy that it could have had.
 _BLOW_UP = 1000.0
@@ -33,10 +34,15 @@ class _Carry(NamedTuple):
     state: StepState
     energy: Array  # the total energy at the last step that had one
     energy_scale: Array
+    frames_left: Array
+
+
+def _checkpoint(function: Callable, carry: Any) -> Any:
+    return jax.checkpoint(function, prevent_cse=False)(carry)
 
 
 def _blocked_scan(
-    body: Callable, carry: Any, length: int, block: int, compile_block: Callable, after_block: Callable | None = None
+    body: Callable, carry: Any, length: int, block: int, checkpoint: Callable, on_block: Callable | None = None
 ) -> Any:
     """`lax.scan` in checkpointed blocks of about `block` iterations."""
     sizes = range(max(1, block // 4), min(length, 4 * block) + 1)
@@ -46,12 +52,10 @@ def _blocked_scan(
     )
 
     def blocks(carry: Any, count: int, size: int) -> Any:
-        run = jax.checkpoint(compile_block(lambda carry: lax.scan(body, carry, length=size)), prevent_cse=False)
-
         def one(carry: Any, index: Array) -> Any:
-            if after_block is not None:
-                after_block(index, count, size)
-            return run(carry)
+            if on_block is not None:
+                on_block(index, count, size)
+            return checkpoint(lambda carry: lax.scan(body, carry, length=size), carry)
 
         carry, outputs = lax.scan(one, carry, jnp.arange(count))
         return carry, jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:]), outputs)
@@ -70,47 +74,55 @@ def integrate(
     start: Snapshot,
     frames: int,
     save_every: int,
+    wanted: Array,
     report: Callable | None = None,
 ) -> tuple[Frames, Snapshot]:
-    """The start and `frames` more frames, and the end. From a failure on, the frames are NaN."""
+    """The start and `frames` more frames, and the end. From a failure on, the frames are NaN.
+
+    The run stands still after `wanted` frames, so that pieces of any length share one compilation.
+    """
 
     def total_energy(state: StepState) -> Array:
         return state.evaluation.energy + kinetic_energy(model.masses, state.momenta)
 
+    @partial(jax.checkpoint, prevent_cse=False)  # storing every intermediate costs more than computing it again
     def step(carry: _Carry, _: None) -> tuple[_Carry, None]:
         state = propagator.advance(model, carry.state, start.field, dt)
         energy = jnp.where(state.status == 0, lax.stop_gradient(total_energy(state)), carry.energy)
         scale = jnp.fmax(carry.energy_scale, reference - lax.stop_gradient(state.evaluation.energy))
-        return _Carry(state, energy, scale), None
+        return _Carry(state, energy, scale, carry.frames_left), None
 
     def steps(carry: _Carry) -> _Carry:
         if save_every <= 4 * _BLOCK_STEPS:
             return lax.scan(step, carry, length=save_every)[0]
-        return _blocked_scan(step, carry, save_every, max(_BLOCK_STEPS, math.isqrt(save_every) // 8), lambda f: f)[0]
+        return _blocked_scan(step, carry, save_every, max(_BLOCK_STEPS, math.isqrt(save_every) // 8), _checkpoint)[0]
 
     def judge(carry: _Carry) -> _Carry:
-        state, energy, scale = carry
+        state, energy, scale, _ = carry
         error = jnp.abs(energy - reference) if propagator.conserves_energy else 0.0 * energy
         # A blow-up also throws the atoms out of a table or breaks an SCF: then the blow-up is the cause.
         sound = jnp.isfinite(error) & (error <= jnp.where(state.status == 0, _BLOW_UP, 1.0) * scale)
         sound &= (state.status != 0) | jnp.isfinite(state.positions).all()
-        return _Carry(_with_status(state, jnp.where(sound, state.status, jnp.int32(Status.DIVERGED))), energy, scale)
+        return carry._replace(state=_with_status(state, jnp.where(sound, state.status, jnp.int32(Status.DIVERGED))))
 
     def frame(carry: _Carry, _: None) -> tuple[_Carry, Frames]:
         before = carry.state.status
-        state, energy, scale = lax.cond(unvmap_any(before == 0), lambda c: judge(steps(c)), lambda c: c, carry)
+        running = unvmap_any((before == 0) & (carry.frames_left > 0))
+        state, energy, scale, left = lax.cond(running, lambda c: judge(steps(c)), lambda c: c, carry)
         state = _with_status(state, first_failure(before, state.status))
-        return _Carry(state, energy, scale), Frames(state.positions, state.momenta, total_energy(state))
+        return _Carry(state, energy, scale, left - 1), Frames(state.positions, state.momenta, total_energy(state))
 
     state = _with_status(start.step_state(), start.status)
     first = Frames(start.positions, start.momenta, total_energy(state))
     energy = lax.stop_gradient(first.total_energy)
     reference = energy - start.drift
-    carry, parts = _Carry(state, energy, start.energy_scale), []
+    carry, parts = _Carry(state, energy, start.energy_scale, wanted), []
     if frames:
-        carry, parts = _blocked_scan(frame, carry, frames, max(1, _BLOCK_STEPS // save_every), as_one_kernel, report)
+        carry, parts = _blocked_scan(
+            frame, carry, frames, max(1, _BLOCK_STEPS // save_every), checkpointed_kernel, report
+        )
     saved = jax.tree.map(lambda x, *later: jnp.concatenate([x[None], *later]), first, *parts)
-    time = start.time + dt * float(frames * save_every)
+    time = start.time + dt * (wanted * save_every).astype(float)
     return saved, Snapshot(carry.state, start.field, time, carry.energy - reference, carry.energy_scale)
 
 

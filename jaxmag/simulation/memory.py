@@ -38,13 +38,13 @@ def frame_bytes(atoms: int) -> int:
     return 8 * (6 * atoms + 2)
 
 
-def check_output_fits(runs: int, frames: int, atoms: int) -> None:
+def check_output_fits(runs: int, frames: int, atoms: int, remedy: str) -> None:
     size = runs * frames * frame_bytes(atoms)
     if size > 2**24 and (limit := memory_limit()) is not None and _COPIES * size > limit:
         raise OutputTooLarge(
-            f"the output is too large for memory: {runs:,} runs of {frames:,} frames take {size / 1e9:,.1f} GB, twice "
-            f"that while they are assembled, and there are {limit / 1e9:,.1f} GB. Raise save_every, run fewer "
-            "fields or steps at a time, or stream the run to a file with simulate_to_file"
+            f"the output is too large for memory: {runs:,} run{'s' * (runs > 1)} of {frames:,} frames would take "
+            f"{size / 1e9:,.1f} GB, twice that while they are assembled, and there are {limit / 1e9:,.1f} GB. "
+            f"{remedy}"
         )
 
 

@@ -1,8 +1,8 @@
-"""A progress bar that compiled code can drive."""
+"""Progress bars, for Python loops and for compiled ones."""
 
 import itertools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,7 +16,7 @@ _numbers = itertools.count(1)
 _lock = threading.Lock()
 
 
-def new_bar() -> Any:
+def _new_bar() -> Any:
     """A Rich progress display on standard error, or in the cell of a notebook."""
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
@@ -24,11 +24,22 @@ def new_bar() -> Any:
     return Progress(*Progress.get_default_columns(), TimeElapsedColumn(), console=Console(stderr=True))
 
 
+@contextmanager
+def counter(description: str, total: int, shown: bool, done: int = 0) -> Iterator[Callable[..., None]]:
+    """A bar for a Python loop. Call the result with the amount of new work, which is 1 by default."""
+    if not shown:
+        yield lambda amount=1: None
+        return
+    with _new_bar() as bar:
+        task = bar.add_task(description, total=total, completed=done)
+        yield lambda amount=1: bar.advance(task, amount)
+
+
 def _advance(number: Any, fraction: Any) -> None:
     """Bars open on their first tick and close on their last, since under `jit` no Python runs around the loop."""
     with _lock:
         if (bar := _open.get(int(number))) is None:
-            bar = _open[int(number)] = new_bar()
+            bar = _open[int(number)] = _new_bar()
             bar.add_task("Simulating", total=1.0)
             bar.start()
         task = bar.tasks[0]

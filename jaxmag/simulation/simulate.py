@@ -63,11 +63,12 @@ def sweep(
 
 
 def _run(job: Job, throw: bool, progress: bool) -> Trajectory:
-    check_output_fits(job.runs, job.frames + 1, len(job.model.masses))
+    remedy = "Raise save_every, run fewer fields or steps at a time, or stream to a file with simulate_to_file"
+    check_output_fits(job.runs, job.frames + 1, len(job.model.masses), remedy)
     start = job.begin()
     if throw and not job.shape:
         raise_if_known(start.status)
-    run = job.advance(start, job.frames, progress)
+    run = job.finish(start, progress)
     return raise_on_failure(run) if throw else run
 
 

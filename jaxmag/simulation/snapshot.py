@@ -49,11 +49,11 @@ def _all_finite(tree: Any) -> Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
 
 
-def _alike(first: Any, second: Any) -> bool:
-    def layout(tree: Any) -> Any:
-        return jax.tree.structure(tree), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
-
-    return layout(first) == layout(second)
+def recast(stored: Any, template: Any) -> Any:
+    """The arrays of `stored`, which may come from a file, in the containers of `template`; None if they do not fit."""
+    leaves, (expected, structure) = jax.tree.leaves(stored), jax.tree.flatten(template)
+    fits = [(x.shape, x.dtype) for x in leaves] == [(x.shape, x.dtype) for x in expected]
+    return jax.tree.unflatten(structure, leaves) if fits else None
 
 
 def _input_status(model: AbstractModel, propagator: AbstractPropagator, *arrays: Array) -> Array:
@@ -70,13 +70,13 @@ def _model_status(evaluation: Evaluation) -> Array:
     return unless(ok, Status.INVALID_MODEL)
 
 
-def _carried_evaluation(model: AbstractModel, start: Snapshot, field: Array) -> Evaluation:
+def _carried_evaluation(model: AbstractModel, start: Snapshot, stored: Evaluation, field: Array) -> Evaluation:
     """The evaluation at the end of an earlier run: to the bit if it still holds, and else a new one.
 
     The model or the field may have changed in between, so the stored one is not trusted unchecked. Derivatives are
     always those of the new one.
     """
-    new, stored = model.evaluate_from(start.positions, field, start.evaluation), lax.stop_gradient(start.evaluation)
+    new, stored = model.evaluate_from(start.positions, field, stored), lax.stop_gradient(stored)
     pairs = zip(*(jax.tree.leaves((e.forces, e.stored_curvature)) for e in (new, stored)), strict=True)
     holds = (start.field == field).all() & jnp.isclose(new.energy, stored.energy, rtol=1e-12, atol=1e-14)
     for now, before in pairs:
@@ -97,10 +97,10 @@ def begin(model: AbstractModel, propagator: AbstractPropagator, dt: Array, run: 
     earlier_status, time, drift, scale = jnp.int32(Status.OK), jnp.zeros(()), jnp.zeros(()), jnp.zeros(())
     if isinstance(start, Snapshot):
         earlier_status, time, drift, scale = start.status, start.time, start.drift, start.energy_scale
-        if _alike(state.extra, start.extra):
-            state = StepState(state.positions, state.momenta, state.evaluation, state.status, start.extra)
-        if _alike(state.evaluation, start.evaluation):
-            evaluation = _carried_evaluation(model, start, field)
+        if (extra := recast(start.extra, state.extra)) is not None:
+            state = StepState(state.positions, state.momenta, state.evaluation, state.status, extra)
+        if (stored := recast(start.evaluation, state.evaluation)) is not None:
+            evaluation = _carried_evaluation(model, start, stored, field)
             status = first_failure(model.check_start(start.positions, start.momenta, field), evaluation.status)
             state = StepState(start.positions, start.momenta, evaluation, status, state.extra)
 

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Int
 from jaxmag import units
 from jaxmag.checks import is_traced
 from jaxmag.propagators.state import kinetic_energy
-from jaxmag.simulation.snapshot import Snapshot
 from jaxmag.status import Status
 
 
@@ -28,7 +27,7 @@ class Trajectory(eqx.Module):
     momenta: Float[Array, "*runs frames atoms 3"]
     total_energy: Float[Array, "*runs frames"]
     status: Int[Array, "*runs"]
-    final: Snapshot
+    final: Any
     field: Float[Array, "*runs 3"]
     masses: Float[Array, "*runs atoms"]
     charges: Float[Array, "*runs atoms"]
@@ -37,7 +36,7 @@ class Trajectory(eqx.Module):
     @property
     def energy_error(self) -> Array:
         """The standard deviation of the total energy over the frames; NaN for a failed run."""
-        return _standard_deviation(self.total_energy)
+        return _standard_deviation(self.total_energy) + jnp.where(self.status == 0, 0.0, jnp.nan)
 
     @property
     def velocities(self) -> Array:

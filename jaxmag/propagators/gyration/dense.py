@@ -37,7 +37,7 @@ def matrix_exponential(matrix: Array) -> Array:
         return lax.cond(needed, lambda: lax.scan(square, power, counts)[0], lambda: power), None
 
     scaled = expm(matrix * 2.0**-squarings, max_squarings=0)
-    return lax.scan(square_if_needed, scaled, np.arange(float(_MAX_SQUARINGS)).reshape(-1, 6))[0]
+    return lax.scan(square_if_needed, scaled, jnp.arange(float(_MAX_SQUARINGS)).reshape(-1, 6))[0]
 
 
 def exp_by_matrix(matrix: Array, *vectors: Array) -> Array:
@@ -83,7 +83,7 @@ class DenseGyration(Gyration):
         roots = jnp.repeat(jnp.sqrt(self.masses), 3)
         size = lax.stop_gradient(jnp.abs(h) * ((jnp.abs(self._columns) / roots).sum(axis=1) * roots).max())
         limits = np.array([(_ROUND_OFF / taylor[degree + 1]) ** (1 / (degree + 1)) for degree in _DEGREES])
-        branches = [*(partial(by_series, degree) for degree in _DEGREES), by_matrix]
+        branches: list[Callable] = [*(partial(by_series, degree) for degree in _DEGREES), by_matrix]
         # Checkpoints keep reverse mode from storing the intermediates of the branches that were not taken.
         return lax.switch(unvmap_max((size > limits).sum()), [jax.checkpoint(b, prevent_cse=False) for b in branches])
 

@@ -48,7 +48,7 @@ class Gyration(abc.ABC):
         """W as a (3N, 3N) matrix."""
         cross, size = sum(self.field[k] * _CROSS[k] for k in range(3)), 3 * len(self.masses)
         lorentz = (np.eye(size // 3) * self.charges)[:, None, :, None] * jnp.asarray(cross)[:, None, :]
-        return (self.berry() - lorentz.reshape(size, size)) / jnp.repeat(self.masses, 3)
+        return jnp.asarray(self.berry() - lorentz.reshape(size, size)) / jnp.repeat(self.masses, 3)
 
     def frequency(self) -> Array:
         """The largest cyclotron frequency: the spectral radius of W."""
@@ -61,4 +61,4 @@ class Gyration(abc.ABC):
         def horner(total: Array, coefficient: Array) -> tuple[Array, None]:
             return coefficient * v + h * self.apply(total), None
 
-        return lax.scan(horner, coefficients[-1] * v, np.array(coefficients[-2::-1], float))[0]
+        return lax.scan(horner, coefficients[-1] * v, jnp.array(coefficients[-2::-1], float))[0]

@@ -32,7 +32,7 @@ def _exp(alpha: Array, beta: Array) -> Four:
 
 
 def _phi1_small(alpha: Array, beta: Array) -> Four:
-    """The Taylor series for alpha + beta up to 1, reduced by Y^2 = -2 (alpha + beta) Y - (alpha - beta)^2, Y = (hW)^2."""
+    """The series in Y = (hW)^2 for alpha + beta up to 1, reduced by Y^2 = -2 (alpha + beta) Y - (alpha - beta)^2."""
     total, gap = alpha + beta, (alpha - beta) ** 2
 
     def in_y(first: int) -> tuple[Array, Array]:
@@ -124,6 +124,7 @@ class PlanarGyration(Gyration):
         h1, h2 = 0.5 * h / self.masses[0], 0.5 * h / self.masses[1]
         left = (h1 * w01 + h2 * w23, w02 - w13, w03 + w12)
         right = (h1 * w01 - h2 * w23, w02 + w13, w03 - w12)
+        left, right = materialize((left, right))
         c0, c1, c2, c3 = coefficients(*(i * i + h1 * h2 * (j * j + k * k) for i, j, k in (left, right)))
 
         def multiply(quaternion: tuple[Array, Array, Array], hand: int, v: Any) -> Four:

@@ -1,0 +1,46 @@
+"""Sharded sweeps, in fresh processes, against one device."""
+
+import socket
+
+import numpy as np
+
+import jaxmag as jm
+from tests.support import HEH, SHORT, START, finish, python
+
+FIELDS = [0.0, 10.0, 2000.0]  # an odd number, so one device is padded
+SWEEP = f"""
+import numpy as np, jaxmag as jm
+from tests.support import HEH, SHORT, START
+assert jax.device_count() == 2
+first = jm.sweep(HEH, START, fields={FIELDS}, progress=True, **SHORT)
+second = jm.sweep(HEH, first.final, fields={FIELDS}, progress=True, **SHORT)
+np.save(sys.argv[1], [first.momenta, second.momenta])
+"""
+SETUP = "import sys, jax; jax.config.update('jax_enable_x64', True)\n"
+
+
+def on_one_device():
+    first = jm.sweep(HEH, START, fields=FIELDS, **SHORT)
+    return [first.momenta, jm.sweep(HEH, first.final, fields=FIELDS, **SHORT).momenta]
+
+
+def test_two_devices(tmp_path):
+    finish(python(SETUP + SWEEP, tmp_path / "out.npy", JAX_NUM_CPU_DEVICES="2"))
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), on_one_device(), rtol=0, atol=1e-10)
+
+
+def test_two_processes_on_loopback(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    join = f"jax.distributed.initialize({address!r}, 2, int(sys.argv[2]), coordinator_bind_address={address!r})\n"
+    processes = [
+        python(SETUP + join + SWEEP, tmp_path / f"{rank}.npy", rank, JAX_NUM_CPU_DEVICES="1") for rank in range(2)
+    ]
+    try:
+        for rank, process in enumerate(processes):
+            finish(process)
+            np.testing.assert_allclose(np.load(tmp_path / f"{rank}.npy"), on_one_device(), rtol=0, atol=1e-10)
+    finally:
+        for process in processes:
+            process.kill()

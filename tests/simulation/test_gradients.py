@@ -1,0 +1,91 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmag as jm
+from tests.support import DT, HEH, OBLIQUE, START, TRAP_START, WAVY, WAVY_START, approx
+
+
+def assert_gradient(function, point, directions, step=1e-5):
+    """Reverse mode against central differences, along each direction: a dict that moves some of the arguments."""
+    both = jax.jit(jax.value_and_grad(function))
+    gradient = both(point)[1]
+    for direction in directions:
+        high, low = (both(point | {k: point[k] + s * d for k, d in direction.items()})[0] for s in (step, -step))
+        slope = sum(jnp.sum(gradient[k] * d) for k, d in direction.items())
+        assert slope == approx((high - low) / (2 * step), rel=2e-5, abs=1e-8), direction
+    return both
+
+
+@pytest.mark.parametrize("kind", [jm.EXP, jm.ACM])
+def test_heh_plus(kind):
+    def function(v):
+        propagator = kind(jm.Scheme(v["a"], v["b"]), *([v["s"]] if kind is jm.ACM else []))
+        start = jm.State(v["x"], v["p"])
+        run = jm.simulate(HEH, start, field=v["field"], dt=v["dt"], steps=20, save_every=4, propagator=propagator)
+        return (run.momenta[-1] * np.arange(6.0).reshape(2, 3)).sum()
+
+    plane = np.array([[0.3, -0.2, 0.0], [0.1, 0.5, 0.0]])
+    directions = [{"field": 10.0}, {"dt": 1.0}, {"x": plane}, {"p": plane}, {"s": 0.1}]
+    directions += [{"a": np.array([1.0, -3.0, 2.0])}, {"b": np.array([1.0, -1.0])}]
+    point = {"field": 50.0, "dt": 2 * DT, "x": START.positions, "p": START.momenta, "s": 0.02}
+    point |= {"a": np.array([0.2, 0.6, 0.2]), "b": np.array([0.5, 0.5])}
+    both = assert_gradient(function, point, directions)
+
+    for special in ({"field": 0.0}, {"s": 0.0}, {"field": 0.0, "s": 0.0}):
+        at = point | special
+        for name in ("field", "s"):
+            difference = (both(at | {name: at[name] + 1e-6})[0] - both(at | {name: at[name] - 1e-6})[0]) / 2e-6
+            assert both(at)[1][name] == approx(difference, rel=1e-4, abs=1e-7)
+
+
+def test_dense_model_in_a_sweep_that_includes_zero_field():
+    def function(v):
+        model = eqx.tree_at(lambda m: m.masses, WAVY, v["masses"])
+        runs = jm.sweep(model, WAVY_START, fields=v["fields"], dt=0.1, steps=4, save_every=2, propagator=jm.ExactKick())
+        return runs.positions[:, -1].sum()
+
+    point = {"fields": np.array([0 * OBLIQUE, OBLIQUE]), "masses": WAVY.masses}
+    assert_gradient(
+        function,
+        point,
+        [{"fields": np.eye(2, 3)[:, ::-1] * mask} for mask in ([[1], [0]], [[0], [1]])] + [{"masses": 1.0}],
+    )
+
+
+def test_spline_coefficients():
+    def function(v):
+        model = eqx.tree_at(lambda m: m.spline.coefficients, HEH, v["table"])
+        return jm.sweep(model, START, fields=[1.0, 30.0], dt=DT, steps=4, propagator=jm.TAJ()).momenta[:, -1, 0].sum()
+
+    table = HEH.spline.coefficients
+    assert_gradient(function, {"table": table}, [{"table": np.random.default_rng(0).normal(size=table.shape)}])
+
+
+def test_closure_forward_mode_and_second_derivatives():
+    """The stiffness reaches the model as a tracer in a closure, and x(t) = cos(sqrt(k) t) along the field."""
+
+    def end(k):
+        model = jm.Model([1.0], [1.0], lambda x, _: 0.5 * k * (x**2).sum())
+        start = jm.State([[0.0, 0.0, 1.0]], [[0.0, 0.0, 0.0]])
+        return jm.simulate(model, start, field=0.5, dt=1e-3, steps=1000, save_every=500).positions[-1, 0, 2]
+
+    def exact(k):
+        return jnp.cos(jnp.sqrt(k))
+
+    assert jax.jvp(end, (2.0,), (1.0,))[1] == approx(jax.grad(exact)(2.0), rel=1e-5)
+    assert jax.hessian(end)(2.0) == approx(jax.hessian(exact)(2.0), rel=1e-5)
+
+
+def test_gradient_through_a_continued_run():
+    model = jm.Model([1.0], [1.0], lambda x, field: 0.5 * (1 + field[2]) * (x**2).sum())
+
+    def end(field, pieces):
+        state = TRAP_START
+        for _ in range(pieces):
+            state = jm.simulate(model, state, field=field, dt=0.1, steps=8 // pieces, propagator=jm.FieldFree()).final
+        return state.momenta.sum()
+
+    assert jax.grad(end)(0.7, 2) == approx(jax.grad(end)(0.7, 1), rel=1e-12)
