@@ -1,13 +1,21 @@
 """Differentiable molecular dynamics in a magnetic field."""
 
-from jaxmag import units
+from jaxmag import plot, units
 from jaxmag.analysis.geometry import optimize_geometry
 from jaxmag.analysis.invariants import bond_lengths, center_of_mass, cyclotron_frequency, energy_drift, pseudomomentum
 from jaxmag.analysis.modes import normal_modes
 from jaxmag.analysis.spectrum import spectrum
+from jaxmag.io.geometry import read_geometry
+from jaxmag.io.propagators import load_propagator, save_propagator
+from jaxmag.io.runs import load, load_settings, save
+from jaxmag.io.streaming import simulate_to_file
+from jaxmag.io.surfaces import load_surface, save_surface, tabulate
+from jaxmag.io.table import read_table
+from jaxmag.models.ase_calculator import ASEModel
 from jaxmag.models.functions import Model
 from jaxmag.models.hartree_fock import HartreeFock
 from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.neighbor_list import NeighborListModel
 from jaxmag.models.planar_diatomic import heh_plus
 from jaxmag.propagators import schemes
 from jaxmag.propagators.acm import ACM
@@ -28,6 +36,7 @@ __all__ = [
     "ACM",
     "EXP",
     "TAJ",
+    "ASEModel",
     "AbstractModel",
     "AbstractSplitting",
     "Evaluation",
@@ -36,6 +45,7 @@ __all__ = [
     "HartreeFock",
     "Langevin",
     "Model",
+    "NeighborListModel",
     "Scheme",
     "SimulationError",
     "State",
@@ -46,13 +56,25 @@ __all__ = [
     "cyclotron_frequency",
     "energy_drift",
     "heh_plus",
+    "load",
+    "load_propagator",
+    "load_settings",
+    "load_surface",
     "normal_modes",
     "optimize_geometry",
+    "plot",
     "pseudomomentum",
+    "read_geometry",
+    "read_table",
+    "save",
+    "save_propagator",
+    "save_surface",
     "schemes",
     "simulate",
+    "simulate_to_file",
     "spectrum",
     "sweep",
+    "tabulate",
     "thermal_state",
     "tune",
     "units",

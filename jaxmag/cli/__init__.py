@@ -1,0 +1,43 @@
+"""The `jaxmag` command: arguments, tables and progress, and no physics."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from jaxmag.cli.run import run
+from jaxmag.cli.spectrum import spectrum
+from jaxmag.cli.sweep import sweep
+from jaxmag.cli.tabulate import tabulate
+from jaxmag.cli.tune import tune
+
+app = typer.Typer(
+    help="Molecular dynamics in a magnetic field. Start with `jaxmag sweep`.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+)
+for command in (sweep, run, spectrum, tune, tabulate):
+    app.command()(command)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Run a command. A mistake ends in one message and a non-zero exit; JAXMAG_DEBUG=1 shows the traceback."""
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="jaxmag")
+    except (ValueError, TypeError, RuntimeError, OSError, MemoryError) as error:
+        if os.environ.get("JAXMAG_DEBUG"):
+            raise
+        cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
+        print(f"Error: {cause}", file=sys.stderr)
+        for note in getattr(error, "__notes__", ()):
+            print(note, file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,65 @@
+"""`jaxmag tune`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import numpy as np
+import typer
+
+import jaxmag as jm
+from jaxmag.cli import options, output, process
+from jaxmag.io.files import refuse_existing
+
+
+def tune(
+    field: Annotated[str, typer.Option("--field", "--fields", help="One field along z or a list, in B0 or T.")] = "100",
+    propagator: Annotated[str, typer.Option(help="ACM, TAJ, EXP, ExactKick, or a file to tune further.")] = "ExactKick",
+    scheme: Annotated[
+        str | None, typer.Option(help="The first guess, which sets K. By default RK4, and VV for ACM.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The JSON result; the loss plot goes beside it. By default a new tuned.json.")
+    ] = None,
+    model: Annotated[Path | None, typer.Option(help="A saved surface or a table, in place of HeH+.")] = None,
+    atoms: Annotated[str | None, typer.Option(help="The two atoms of a table that does not name them: H,D.")] = None,
+    any_field: Annotated[bool, typer.Option("--any-field", help="Use a surface away from its own field.")] = False,
+    dt: Annotated[
+        str, typer.Option(help="Time per stage: a scheme of K stages takes steps K times as long.")
+    ] = "0.1fs",
+    temperature: Annotated[str, typer.Option(help="Of the random starts, in K.")] = "300",
+    starts: Annotated[int, typer.Option(min=1, max=4096, help="Random starts; a quarter is kept for the report.")] = 12,
+    iterations: Annotated[int | None, typer.Option(min=1, help="Of each descent; 250, or 25 for a coupling.")] = None,
+    guesses: Annotated[int, typer.Option(min=1, max=1024, help="Descents, each from its own first guess.")] = 16,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the starts and the guesses.")] = 0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Tune splitting coefficients, or ACM's coupling, by gradient descent. For example:
+
+    `jaxmag tune --field 100 --out tuned.json`, then `jaxmag sweep --propagators EXP,tuned.json`
+    """
+    process.set_up()
+    fields = [[0.0, 0.0, strength] for strength in options.grid("--field", field, "field")]
+    if scheme is None and propagator.lower() != "acm" and not Path(propagator).is_file():
+        scheme = "RK4"
+    given = options.propagator(propagator, scheme)
+    step = given.scheme.stages * options.positive_time("--dt", dt)
+    out = out or output.unused(Path("tuned.json"), ".png")
+    if out.suffix.lower() != ".json":
+        raise ValueError(f"--out must end in .json, got {out}")
+    for path in (out, picture := out.with_suffix(".png")):
+        refuse_existing(path, overwrite)
+    out.parent.mkdir(parents=True, exist_ok=True)
+
+    system = jm.heh_plus() if model is None else options.tabulated_model(model, atoms, None, any_field)
+    kelvin = options.quantity("--temperature", temperature, "temperature")
+    batch = jm.thermal_state(
+        system, np.tile(system.geometry, (starts, 1, 1)), temperature=kelvin, key=jax.random.key(seed)
+    )
+    search = {"iterations": iterations, "guesses": guesses, "seed": seed}
+    result = jm.tune(system, batch, field=fields, dt=step, propagator=given, progress=True, **search)  # type: ignore[arg-type]
+    print(result)
+    jm.save_propagator(out, result, overwrite=overwrite)
+    with output.figure(picture, overwrite) as ax:
+        jm.plot.losses(result, ax)
+    print(f"Wrote {out} and {picture}")

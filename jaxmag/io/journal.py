@@ -1,0 +1,155 @@
+"""All-or-nothing changes to a large file.
+
+HDF5 updates its index in place, so a process that dies, or a disk that fills, in mid-write can ruin every frame in
+the file. Here HDF5 writes to memory. Then the bytes past the old end are appended, which harms nothing, and the few
+bytes that replace old ones go to a journal beside the file before they go to their place. A journal that exists is
+complete, and whoever opens the file next applies it.
+"""
+
+import io
+import os
+import signal
+import struct
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from jaxmag.io.files import sync_folder, whole_file
+
+_RECORD = struct.Struct("<QQ")  # offset and length, before the bytes
+Writes = list[tuple[int, bytes]]
+
+
+def journal_of(path: Path) -> Path:
+    return path.with_name(path.name + ".journal")
+
+
+class Overlay(io.RawIOBase):
+    """A file as it would be after some writes, which stay in memory."""
+
+    def __init__(self, file: BinaryIO, writes: Writes) -> None:
+        self.file, self.writes, self.position = file, writes, 0
+        self.size = max([file.seek(0, os.SEEK_END), *(offset + len(data) for offset, data in writes)])
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self.position = offset + {os.SEEK_SET: 0, os.SEEK_CUR: self.position, os.SEEK_END: self.size}[whence]
+        return self.position
+
+    def readinto(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self.position
+        self.file.seek(start)
+        found = self.file.read(len(view))
+        view[:] = found.ljust(len(view), b"\0")
+        for offset, data in self.writes:
+            low, high = max(start, offset), min(start + len(view), offset + len(data))
+            if low < high:
+                view[low - start : high - start] = memoryview(data)[low - offset : high - offset]
+        self.position += len(view)
+        return len(view)
+
+    def write(self, buffer: Any) -> int:
+        self.writes.append((self.position, data := bytes(buffer)))
+        self.position += len(data)
+        self.size = max(self.size, self.position)
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        """Only ever lengthens the file: HDF5 ignores bytes past its end."""
+        self.size = max(self.size, size or 0)
+        return self.size
+
+
+def _read_journal(path: Path) -> Writes:
+    try:
+        raw = journal_of(path).read_bytes()
+    except FileNotFoundError:
+        return []
+    writes, position = [], 0
+    while position < len(raw):
+        offset, length = _RECORD.unpack_from(raw, position)
+        position += _RECORD.size + length
+        writes.append((offset, raw[position - length : position]))
+    return writes
+
+
+def _write_through(file: BinaryIO, writes: Writes) -> None:
+    for offset, data in writes:
+        file.seek(offset)
+        file.write(data)
+    file.flush()
+    os.fsync(file.fileno())
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back: inside HDF5's callbacks it could be swallowed along with a write."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
+        yield
+        return
+    received: list[int] = []
+    previous = signal.signal(signal.SIGINT, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        if received:
+            signal.raise_signal(signal.SIGINT)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Overlay]:
+    """The file as of its last commit, without changing anything."""
+    with open(path, "rb") as file:
+        yield Overlay(file, _read_journal(path))
+
+
+@contextmanager
+def transaction(path: Path) -> Iterator[Overlay]:
+    """A file object whose writes all take effect on leaving the block, or none do."""
+    try:
+        with _uninterrupted(), open(path, "rb+") as file:
+            if unfinished := _read_journal(path):
+                _write_through(file, unfinished)
+            overlay = Overlay(file, [])
+            end = overlay.size
+            yield overlay
+
+            file.truncate(overlay.size)
+            cuts = [(offset, data, max(0, end - offset)) for offset, data in overlay.writes]
+            _write_through(file, [(offset + cut, data[cut:]) for offset, data, cut in cuts if cut < len(data)])
+            replacing = [(offset, data[:cut]) for offset, data, cut in cuts if cut]
+            if replacing:
+                with whole_file(journal_of(path), overwrite=True) as scratch:
+                    scratch.write_bytes(b"".join(_RECORD.pack(offset, len(data)) + data for offset, data in replacing))
+                _write_through(file, replacing)
+            journal_of(path).unlink(missing_ok=True)
+            sync_folder(path.parent)
+    except OSError as error:
+        if error.errno is None or error.filename:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+@contextmanager
+def sole_writer(path: Path) -> Iterator[None]:
+    """Refuse a second writer. The lock is on a file of its own, since HDF5's readers lock the data."""
+    try:
+        import fcntl
+    except ImportError:
+        yield
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock = path.with_name(f".{path.name}.lock")
+    with open(lock, "a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise RuntimeError(f"another run is writing {path}") from None
+        except OSError:  # a file system without locks
+            pass
+        try:
+            yield
+        finally:
+            lock.unlink(missing_ok=True)

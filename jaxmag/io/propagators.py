@@ -1,0 +1,62 @@
+"""The small JSON file that holds a propagator, tuned or not."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmag.io.files import read_document, write_document
+from jaxmag.propagators.acm import ACM
+from jaxmag.propagators.exact_kick import ExactKick
+from jaxmag.propagators.exp import EXP
+from jaxmag.propagators.field_free import FieldFree
+from jaxmag.propagators.interface import AbstractPropagator
+from jaxmag.propagators.langevin import Langevin
+from jaxmag.propagators.schemes import Scheme
+from jaxmag.propagators.taj import TAJ
+from jaxmag.tuning.tune import Tuning
+
+VERSION = 1
+KINDS: dict[str, Any] = {kind.__name__: kind for kind in (ACM, TAJ, EXP, ExactKick, FieldFree)}
+_OPTIONS = ("coupling", "degree", "use_expm")
+
+
+def describe_propagator(propagator: Any) -> dict[str, Any]:
+    if isinstance(propagator, Langevin):
+        bath = {name: np.asarray(getattr(propagator, name)).tolist() for name in ("temperature", "friction", "seed")}
+        return {**describe_propagator(propagator.propagator), "thermostat": bath}
+    values = {"a": propagator.scheme.a, "b": propagator.scheme.b}
+    values |= {name: getattr(propagator, name) for name in _OPTIONS if hasattr(propagator, name)}
+    if type(propagator) not in KINDS.values():
+        values["parameters"] = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(propagator)])
+    return {"propagator": type(propagator).__name__, **{name: np.asarray(x).tolist() for name, x in values.items()}}
+
+
+def save_propagator(path: str | Path, result: Tuning | AbstractPropagator, *, overwrite: bool = False) -> None:
+    """Save a propagator, or a result of `tune` with the fields, the step and the errors that it was tuned for."""
+    propagator = result.propagator if isinstance(result, Tuning) else result
+    if type(propagator) not in KINDS.values():
+        raise TypeError(f"only {', '.join(KINDS)} can be saved, got {type(propagator).__name__}")
+    content = describe_propagator(propagator)
+    if isinstance(result, Tuning):
+        errors = {
+            f"{prefix}{name}_error": [float(x) if np.isfinite(x) else None for x in values]
+            for prefix, both in (("", result.errors), ("given_", result.given_errors))
+            for name, values in both._asdict().items()
+        }
+        content["tuned_for"] = {"fields": result.fields.tolist(), "dt": result.dt, "steps": result.steps, **errors}
+    write_document(Path(path), "propagator", VERSION, content, overwrite)
+
+
+def load_propagator(path: str | Path) -> AbstractPropagator:
+    """The propagator in a file from `save_propagator` or `jaxmag tune`."""
+    with read_document(Path(path), "propagator", VERSION) as content:
+        if unknown := set(content) - {"format", "version", "propagator", "a", "b", "tuned_for", *_OPTIONS}:
+            raise ValueError(f"unknown entry {min(unknown)!r}")
+        if not isinstance(name := content["propagator"], str) or name not in KINDS:
+            raise ValueError(f"unknown propagator {name!r}: choose from {', '.join(KINDS)}")
+        options = {option: content[option] for option in _OPTIONS if option in content}
+        if not isinstance(options.get("use_expm", False), bool):
+            raise ValueError("use_expm must be true or false")
+        return KINDS[name](Scheme(content["a"], content["b"]), **options)

@@ -1,0 +1,96 @@
+"""Text files as people save them: the one place that decodes them, splits them and reads their numbers."""
+
+import codecs
+import csv
+import math
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+MAX_BYTES = 100_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# The minus sign and dashes of word processors, hard spaces, and characters without width.
+_PLAIN = str.maketrans(
+    {0x2212: "-", 0x2013: "-", 0x2010: "-", 0x2011: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: "", 0x200B: "", 0x1A: ""}
+)
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+
+
+def read_text(path: Path) -> str:
+    """The text of a file in UTF-8, -16 or -32, or in a code page, whose letters matter only in comments."""
+    with open(path, "rb") as file:
+        if path.stat().st_size > MAX_BYTES or len(raw := file.read(MAX_BYTES + 1)) > MAX_BYTES:
+            raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB for a text file")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in raw[:200]:
+        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file")
+    return text.translate(_PLAIN)
+
+
+def read_lines(path: Path) -> list[Line]:
+    return [Line(number, text.strip()) for number, text in enumerate(re.split(r"\r*\n|\r", read_text(path)), start=1)]
+
+
+def error_at(path: Path, line: Line, cause: str) -> ValueError:
+    return ValueError(f"{path}, line {line.number}: {cause}")
+
+
+def without_comment(text: str) -> str:
+    return re.split(r"#|!|^%|^//", text, maxsplit=1)[0].strip()
+
+
+def split_cells(text: str, delimiter: str | None) -> list[str]:
+    """The cells of a row, without quotes, padding, or empty cells at either end. `None` splits at white space."""
+    try:
+        cells = (
+            text.split() if delimiter is None else next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+        )
+    except csv.Error:  # a cell of absurd length
+        cells = [text]
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    filled = [index for index, cell in enumerate(cells) if cell]
+    return cells[filled[0] : filled[-1] + 1] if filled else []
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+class NumberReader:
+    """Reads decimal points, decimal commas and Fortran exponents. A file that mixes points and commas is ambiguous."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.first_use: dict[str, int] = {}
+
+    def __call__(self, cell: str, line: Line, name: str) -> float:
+        if not is_number(cell) or not math.isfinite(value := float(cell.replace(",", ".").lower().replace("d", "e"))):
+            raise error_at(self.path, line, f"{name} must be a finite number, got {cell[:40]!r}")
+        for mark in ".,":
+            if mark in cell:
+                self.first_use.setdefault(mark, line.number)
+        if len(self.first_use) > 1:
+            raise error_at(
+                self.path,
+                line,
+                f"{cell!r} is ambiguous: line {self.first_use['.']} has a decimal point and line "
+                f"{self.first_use[',']} a decimal comma. Use one of them, and no thousands separator",
+            )
+        return value

@@ -1,0 +1,62 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from ase import Atoms
+from ase import units as ase_units
+from ase.calculators.emt import EMT
+from ase.md.verlet import VelocityVerlet
+from jax_md import energy, space
+
+import jaxmag as jm
+
+SIDE = 4 * 7.0
+LATTICE = 7.0 * np.indices((4, 4, 4)).reshape(3, -1).T
+CHARGES = (-1.0) ** np.rint(LATTICE.sum(axis=1) / 7.0)
+MASSES = np.full(64, 20.0 * jm.units.amu)
+POTENTIAL = {"sigma": 6.0, "epsilon": 4e-4, "r_onset": 1.2, "r_cutoff": 1.4}
+
+
+def test_ions_in_a_periodic_box_with_and_without_a_neighbour_list():
+    displacement, shift = space.periodic(SIDE)
+    pairs = energy.lennard_jones_pair(displacement, **POTENTIAL)
+    neighbor_fn, listed = energy.lennard_jones_neighbor_list(
+        displacement, SIDE, dr_threshold=0.1, capacity_multiplier=5.0, **POTENTIAL
+    )
+    plain = jm.Model(MASSES, CHARGES, lambda positions, field: pairs(positions))
+    fast = jm.NeighborListModel(
+        MASSES, CHARGES, listed, neighbors=neighbor_fn.allocate(jnp.asarray(LATTICE)), shift=shift
+    )
+    start = jm.thermal_state(plain, LATTICE, temperature=300.0, key=jax.random.key(0))
+    first, second = (
+        jm.simulate(m, start, field=[1.0, 0.0, 2.0], dt=50.0, steps=400, save_every=100) for m in (plain, fast)
+    )
+    assert first.positions.min() < -1.0  # ions have crossed the boundary
+    assert first.energy_error < 1e-3 * first.kinetic_energy[0]
+    np.testing.assert_allclose(second.positions, first.positions, atol=1e-7)
+    # Forces between pairs cancel, so the pseudomomentum of bare charges is conserved.
+    pseudo = (first.momenta + CHARGES[:, None] * np.cross([1.0, 0.0, 2.0], first.positions)).sum(axis=1)
+    np.testing.assert_allclose(pseudo - pseudo[0], 0.0, atol=1e-3)
+    with pytest.raises(ValueError, match="overflowed"):
+        fast.evaluate(LATTICE / 3, 0.0)
+
+
+def test_ase_calculator_against_ase_dynamics():
+    atoms = Atoms("Cu3", [[0, 0, 0], [2.3, 0, 0], [1.0, 2.1, 0.2]], calculator=EMT())
+    model = jm.ASEModel(atoms, charges=[1.0, 0.0, -1.0])
+    start = jm.State(model.geometry, np.zeros((3, 3)))
+    runs = jm.sweep(model, start, fields=[0.0, 100.0], dt=2 * jm.units.fs, steps=20, save_every=20)
+    VelocityVerlet(atoms, 2 * ase_units.fs).run(20)
+    np.testing.assert_allclose(runs.positions[0, -1] / jm.units.angstrom, atoms.positions, atol=1e-7)
+    assert np.abs(runs.positions[1] - runs.positions[0]).max() > 1e-2
+    with pytest.raises(NotImplementedError, match="cannot be differentiated"):
+        jax.grad(lambda x: model.evaluate(x, 0.0).energy)(model.geometry)
+
+
+def test_many_bare_charges_need_no_matrix():
+    count = 50_000  # a dense W would take 180 GB
+    model = jm.Model(np.ones(count), np.ones(count), lambda x, _: 0.0 * x.sum())
+    run = jm.simulate(
+        model, jm.State(np.zeros((count, 3)), np.ones((count, 3))), field=np.pi / 2, dt=0.5, steps=2, save_every=2
+    )
+    np.testing.assert_allclose(run.momenta[-1], np.tile([1.0, -1.0, 1.0], (count, 1)), atol=1e-14)
