@@ -16,6 +16,7 @@ from jaxmag.london.fock import Hamiltonian, Occupation, Point, adjoint, energy_a
 TOLERANCE = 1e-10  # of the orbital gradient's norm; the curvature is first order in it
 FLAT = 1e-9  # a mode softer than this is a symmetry of the energy, such as the turning of an open shell
 
+_LOOSEST = 1e-7
 _DIIS_TOLERANCE = 1e-6
 _DIIS_ITERATIONS = 30
 _DIIS_HISTORY = 8
@@ -117,14 +118,14 @@ def newton(
     A step along a curved, shallow valley climbs its wall. So a step that fails is not undone at once: first the stiff
     modes get a few steps to settle.
     """
-    # Rounding in the Fock matrix grows with its largest element, and with the frame of a nearly dependent basis.
-    noise = 1e-15 * (jnp.abs(system.frame).T @ jnp.abs(system.core)).max()
-    tolerance = jnp.clip(noise, TOLERANCE, 100.0 * TOLERANCE)
+    core_noise = 1e-15 * (jnp.abs(system.frame).T @ jnp.abs(system.core)).max()
 
     def iterate(state: _Newton) -> _Newton:
         point, anchor = examine(system, occupation, state.trial), state.anchor
-        slope = jnp.linalg.norm(point.gradient)
-        improved = point.energy <= anchor.energy + 1e-13 * (1.0 + jnp.abs(point.energy))
+        slope, size = jnp.linalg.norm(point.gradient), jnp.linalg.norm(point.occupied)
+        # Rounding grows with the coefficients, which are large in a nearly dependent basis.
+        tolerance = jnp.clip(core_noise + 1e-16 * size**3 * jnp.linalg.norm(system.frame), TOLERANCE, _LOOSEST)
+        improved = point.energy <= anchor.energy + 1e-13 * (1.0 + jnp.abs(point.energy)) + 1e-16 * size**4
         improved |= (slope < anchor.slope) & (warm | (point.energy < anchor.energy + tolerance))
         misses = jnp.where(improved, 0, state.misses + 1)
         undo = misses > _PATIENCE

@@ -14,11 +14,13 @@ from jaxmag.london.one_electron import one_electron
 from jaxmag.london.pairs import expand
 from jaxmag.london.products import cross_matrix
 from jaxmag.london.response import berry_curvature, differentiate
+from jaxmag.london.rounding import rounding_error
 from jaxmag.london.scf import converge, remember
 
 MAX_FUNCTIONS = 100
 MAX_STORED_BYTES = 4e9
 _SUM_RULE = 1e-6
+_ROUNDING = 1e-9  # the true error has been up to 100 times the estimate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Molecule:
 
 
 class Solution(NamedTuple):
-    """The numbers hold only if `scf_converged` and `response_converged`. `memory` starts the next calculation."""
+    """The numbers hold only if the last three are true. `memory` starts the next calculation."""
 
     energy: Array
     gradient: Array
@@ -73,6 +75,7 @@ class Solution(NamedTuple):
     curvature: Array
     electronic_pseudomomentum: Array
     memory: Array
+    precise: Array
     scf_converged: Array
     response_converged: Array
 
@@ -134,6 +137,7 @@ def solve(
         curvature=curvature,
         electronic_pseudomomentum=pseudomomentum,
         memory=split(remember(system, occupation, point.orbitals)),
+        precise=rounding_error(basis, positions, field, occupied, changes[: 3 * atoms]) < _ROUNDING,
         scf_converged=scf_converged,
         response_converged=solvable[: 3 * atoms].all() & unique & (defect < _SUM_RULE * (1.0 + strength)),
     )

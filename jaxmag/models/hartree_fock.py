@@ -43,6 +43,12 @@ class _Evaluation(Evaluation):
     Refusing any earlier would also stop the forward derivative of the energy, which is computed beside them.
     """
 
+    @classmethod
+    def of(cls, plain: Evaluation) -> Evaluation:
+        guarded = object.__new__(cls)  # Equinox's constructor would read every field
+        vars(guarded).update(vars(plain))
+        return guarded
+
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
         return _final(value) if name in ("forces", "stored_curvature") and is_traced(value) else value
@@ -73,7 +79,7 @@ def _solve(molecule: Molecule, vary_field: bool, *arguments: Any) -> tuple[Solut
         status = first_failure(
             status,
             unless(solution.scf_converged, Status.SCF_NOT_CONVERGED),
-            unless(solution.response_converged, Status.RESPONSE_NOT_CONVERGED),
+            unless(solution.response_converged & solution.precise, Status.RESPONSE_NOT_CONVERGED),
         )
         failed = status != Status.OK
         return jax.tree.map(lambda x: x if x.dtype == bool else jnp.where(failed, jnp.nan, x), solution), status
@@ -87,7 +93,12 @@ def _solution(molecule: Molecule, charges: Array, positions: Array, field: Array
 
 
 def _solution_jvp(molecule: Molecule, primals: tuple, tangents: tuple) -> tuple:
-    solution, status = _solve(molecule, not isinstance(tangents[2], SymbolicZero), *_final(primals))
+    vary_field = not isinstance(tangents[2], SymbolicZero)
+    if is_traced(primals):
+        solution, status = _solve(molecule, vary_field, *_final(primals))
+    else:
+        with jax.core.eval_context():  # as a plain call, which need not be compiled again
+            solution, status = _solve(molecule, vary_field, *primals)
     gradients = solution.charge_gradient, solution.gradient, solution.field_gradient
     pairs = zip(gradients, tangents[:3], strict=True)
     change = sum((jnp.sum(g * tangent) for g, tangent in pairs if not isinstance(tangent, SymbolicZero)), jnp.zeros(()))
@@ -205,12 +216,25 @@ class HartreeFock(AbstractModel):
             raise ValueError("`previous` must be one evaluation of a HartreeFock model with these electrons and basis")
         start = memory, np.bool_(previous is not None), np.int64(self.max_iterations), earlier
         solution, status = _solution(self._molecule, self.charges, positions, field, start)
+        if not is_traced(status) and status == Status.SCF_NOT_CONVERGED:
+            advice = "" if previous is None else " to the state of `previous`. Take a smaller step, or use `evaluate`"
+            raise ValueError(
+                f"the SCF did not converge within max_iterations={self.max_iterations}"
+                + (advice or ". Allow more, or choose a basis that is less nearly dependent at this geometry")
+            )
+        if not is_traced(status) and status == Status.RESPONSE_NOT_CONVERGED and not solution.precise:
+            raise ValueError(
+                f"the field is too strong for the basis {self.basis!r} at this geometry: rounding would spoil the "
+                "integrals. Use a weaker field, or a basis without diffuse d and f shells"
+            )
         raise_if_known(status)
         return solution, status
 
     def _evaluation(self, positions: Any, field: Any, previous: Evaluation | None) -> Evaluation:
         solution, status = self._run(positions, field, previous)
-        return _Evaluation(solution.energy, -solution.gradient, solution.curvature, status, solution.memory)
+        return _Evaluation.of(
+            Evaluation(solution.energy, -solution.gradient, solution.curvature, status, solution.memory)
+        )
 
     def evaluate(self, positions: Any, field: Any) -> Evaluation:
         """The lowest stable solution that the first guesses lead to."""
