@@ -70,9 +70,10 @@ def _evaluate(*arguments: Any, body: Any) -> Any:
 
 
 def _evaluate_in_one_kernel(*arguments: Any, body: Any) -> Any:
-    if _is_plain(body.jaxpr) and max(x.size for x in arguments) <= _MAX_BATCH_STATE:
-        return _tagged_call(jex.jaxpr_as_fun(body), xla_cpu_small_call="true")(*arguments)
-    return _evaluate(*arguments, body=body)
+    if not _is_plain(body.jaxpr) or max(x.size for x in arguments) > _MAX_BATCH_STATE:
+        return _evaluate(*arguments, body=body)
+    # XLA aborts the process on a kernel with an argument that nothing uses, so each is handed back as well.
+    return _tagged_call(lambda *same: (_evaluate(*same, body=body), same), xla_cpu_small_call="true")(*arguments)[0]
 
 
 def _bind(function: Callable, *arguments: Any) -> Any:

@@ -1,0 +1,21 @@
+"""The hints to XLA change no value."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxmag.xla import checkpointed_kernel, materialize
+
+
+def loop(carry):
+    x, _unused = carry
+    return lax.scan(lambda x, _: (jnp.sin(materialize(x * x)) + 0.5, None), x, length=3)[0]
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.vmap, jax.jacrev, jax.jacfwd, jax.hessian])
+def test_a_kernel_equals_its_function_and_may_ignore_an_argument(transform):
+    x, unused = np.random.default_rng(0).normal(size=(2, 4, 3))
+    hinted = jax.jit(transform(lambda x, unused: checkpointed_kernel(loop, (x, unused))))(x, unused)
+    np.testing.assert_allclose(hinted, transform(lambda x, unused: loop((x, unused)))(x, unused), rtol=1e-12)
