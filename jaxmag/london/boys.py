@@ -30,10 +30,15 @@ def boys(order: int, z: Complex[Array, "*shape"], damping: Float[Array, "*shape"
     Near zero a power series gives the highest order, and the recursion runs down. Elsewhere the Faddeeva function
     gives the lowest, and it runs up. Either direction is unstable in the other's region.
     """
-    near = z.real**2 + z.imag**2 < (0.5 * order + 1.0) ** 2
-    far = jnp.where(near, 1.0, z)
-    root = jnp.sqrt(far)
-    inverse, decay = 1.0 / (_POLE + root), jnp.exp(-z - damping)
+    # XLA's complex square root and division guard against overflow, at the price of a dozen kernels to compile.
+    size = jnp.sqrt(z.real**2 + z.imag**2 + 1e-30)
+    near, larger = size < 0.5 * order + 1.0, jnp.sqrt(0.5 * (size + jnp.abs(z.real)))
+    smaller = 0.5 * z.imag / larger
+    root = jnp.where(
+        z.real >= 0.0, lax.complex(larger, smaller), lax.complex(jnp.abs(smaller), jnp.copysign(larger, z.imag))
+    )
+    inverse = (_POLE + root.conj()) * (1.0 / (_POLE**2 + 2.0 * _POLE * root.real + size))
+    decay, reciprocal = jnp.exp(-z - damping), 1.0 / size
 
     series = np.cumprod(2.0 / (2 * order + 1 + 2 * np.arange(_TERMS))) / 2.0
     variable = jnp.where(near, z, (_POLE - root) * inverse)
@@ -44,8 +49,8 @@ def boys(order: int, z: Complex[Array, "*shape"], damping: Float[Array, "*shape"
     table = jnp.asarray(np.stack([series, _faddeeva_coefficients()], axis=1)[::-1])
     polynomial, _ = lax.scan(horner, jnp.zeros_like(z), table, unroll=4)
     faddeeva = (2.0 * polynomial * inverse + 1.0 / np.sqrt(np.pi)) * inverse
-    lowest = 0.5 * np.sqrt(np.pi) * (jnp.exp(-damping) - decay * faddeeva) / root
-    half_inverse = 0.5 / far
+    lowest = 0.5 * np.sqrt(np.pi) * (jnp.exp(-damping) - decay * faddeeva) * root.conj() * reciprocal
+    half_inverse = 0.5 * z.conj() * reciprocal**2
 
     def recur(value: Array, step: Array) -> tuple[Array, Array]:
         down = (2.0 * z * value + decay) * (1.0 / (2.0 * (order - step) - 1.0))
