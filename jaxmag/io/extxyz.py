@@ -10,6 +10,7 @@ from jaxmag import units
 from jaxmag.checks import require_x64
 from jaxmag.io.geometry import ASE_MOMENTUM
 from jaxmag.io.h5md import symbols_of
+from jaxmag.io.text import encoding_of
 from jaxmag.propagators.state import State
 from jaxmag.simulation.trajectory import Trajectory
 
@@ -40,7 +41,9 @@ def read_run(path: Path) -> Trajectory:
     import ase.io
 
     require_x64()
-    with open(path, encoding="utf-8-sig", errors="replace") as file:
+    with open(path, "rb") as raw:
+        encoding = encoding_of(raw.read(200))
+    with open(path, encoding=encoding, errors="replace") as file:
         try:
             frames: Any = ase.io.read(file, index=":", format="extxyz")
         except Exception as error:  # ASE's parser fails in many ways

@@ -61,7 +61,9 @@ def write_document(path: Path, kind: str, version: int, content: dict[str, Any],
 
 
 def check_version(path: Path, found: Any, newest: int) -> None:
-    if isinstance(found, bool) or found not in range(1, newest + 1):
+    if type(found) is not int or found < 1:
+        raise ValueError(f"{path}: the version must be a whole number from 1 on, got {found!r}")
+    if found > newest:
         raise ValueError(f"{path} has format version {found}, but this jaxmag reads up to {newest}: upgrade jaxmag")
 
 

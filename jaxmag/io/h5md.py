@@ -154,16 +154,19 @@ def create(
         journal_of(path).unlink(missing_ok=True)  # it belongs to the file that is replaced
 
 
-def append(
-    path: Path, run: Trajectory, frames: slice, steps: np.ndarray, times: np.ndarray, settings: dict | None
-) -> None:
-    """Add frames and the state that follows them, and replace the settings unless they are None."""
+def append(path: Path, run: Trajectory, frames: slice, steps: np.ndarray, times: np.ndarray) -> None:
+    """Add frames, and the state that follows them."""
     import h5py
 
     with transaction(path) as target, h5py.File(target, "r+") as file:
         _add_frames(file, run, frames, steps, times)
-        if settings is not None:
-            file["parameters/settings"][()] = json.dumps(settings)
+
+
+def replace_settings(path: Path, settings: dict) -> None:
+    import h5py
+
+    with transaction(path) as target, h5py.File(target, "r+") as file:
+        file["parameters/settings"][()] = json.dumps(settings)
 
 
 @contextmanager

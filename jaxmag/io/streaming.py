@@ -106,8 +106,8 @@ def simulate_to_file(
                 # The clock counts from the start, so that it does not depend on where the chunks were cut.
                 state = eqx.tree_at(lambda end: end.time, run.final, jnp.full(job.shape, clock[1][-1], float))
                 run = eqx.tree_at(lambda run: run.final, run, state)
-                h5md.append(store, run, slice(1, wanted + 1), *clock, settings if resuming else None)
-                exported, done, resuming = _export(store, text, exported), done + wanted, False
+                h5md.append(store, run, slice(1, wanted + 1), *clock)
+                exported, done = _export(store, text, exported), done + wanted
                 count(wanted)
                 wanted = max(1, min(64 * wanted, int(wanted * _CHUNK_SECONDS / (seconds + 1e-6))))
         if (status := np.asarray(state.status)).any():
@@ -172,7 +172,7 @@ def _resume(store: Path, job: Job, first: Snapshot, settings: dict[str, Any]) ->
             raise refusal(f"it differs in the {name}")
     if changed := [name for name in ("jaxmag", "jaxlib") if versions[name] != metadata.version(name)]:
         warnings.warn(f"{store} was begun with another {changed[0]}, so the last bits may differ", stacklevel=3)
-    settings["notes"] = old.get("notes")
+    h5md.replace_settings(store, old | {"steps": job.steps})  # which also completes an interrupted write
     return state, last // job.save_every
 
 

@@ -144,7 +144,9 @@ def read_table(path: str | Path, symbols: Sequence[str] | None = None, *, charge
     number, values = NumberReader(path), []
     for line in rows:
         row = split_cells(without_comment(line.text), delimiter)
-        if not max(index for index, _ in columns.values()) < len(row) <= len(cells):
+        # White space cannot show an empty cell, so there a short row would shift its numbers into other columns.
+        least = 1 + max(index for index, _ in columns.values()) if delimiter in (",", ";") else len(cells)
+        if not least <= len(row) <= len(cells):
             hint = ". With decimal commas, separate the columns by semicolons" * (len(row) > len(cells))
             raise error_at(path, line, f"the header has {len(cells)} columns, but this row has {len(row)}{hint}")
         values.append([number(row[index], line, cells[index]) * factor for index, factor in columns.values()])

@@ -27,16 +27,21 @@ class Line(NamedTuple):
     text: str
 
 
+def encoding_of(raw: bytes) -> str:
+    """From the first bytes of a file: a byte-order mark, or the zeros of UTF-16 without one."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:200]:
+        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
+    return encoding
+
+
 def read_text(path: Path) -> str:
     """The text of a file in UTF-8, -16 or -32, or in a code page, whose letters matter only in comments."""
     with open(path, "rb") as file:
         if path.stat().st_size > MAX_BYTES or len(raw := file.read(MAX_BYTES + 1)) > MAX_BYTES:
             raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB for a text file")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:200]:
-        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
     if "\0" in text:
@@ -53,11 +58,14 @@ def error_at(path: Path, line: Line, cause: str) -> ValueError:
 
 
 def without_comment(text: str) -> str:
+    """A spreadsheet's error cell, such as #DIV/0!, is no comment: its row must not vanish."""
+    if re.search(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)", text):
+        return text
     return re.split(r"#|!|^%|^//", text, maxsplit=1)[0].strip()
 
 
 def split_cells(text: str, delimiter: str | None) -> list[str]:
-    """The cells of a row, without quotes, padding, or empty cells at either end. `None` splits at white space."""
+    """The cells of a row, without quotes, padding, or empty cells at the end. `None` splits at white space."""
     try:
         cells = (
             text.split() if delimiter is None else next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
@@ -66,7 +74,7 @@ def split_cells(text: str, delimiter: str | None) -> list[str]:
         cells = [text]
     cells = [cell.strip().strip("\"'").strip() for cell in cells]
     filled = [index for index, cell in enumerate(cells) if cell]
-    return cells[filled[0] : filled[-1] + 1] if filled else []
+    return cells[: filled[-1] + 1] if filled else []
 
 
 def is_number(cell: str) -> bool:

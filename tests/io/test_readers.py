@@ -130,6 +130,9 @@ def test_bad_geometries(write, text, message):
         (TABLE.replace("0.70,", "0,70,"), "line 2: the header has 10 columns, but this row has 11"),
         (TABLE.replace("-2.638069817696", ""), "line 3: E must be a finite number"),
         (TABLE.replace("0.70,", "-0.70,"), "line 2: the distance must be positive"),
+        (TABLE.replace("0.70,", "#DIV/0!,"), "line 2: d must be a finite number"),
+        (TABLE.replace("0.70,", ","), "line 2: d must be a finite number"),
+        (TABLE.replace("-2.638069817696", "").replace(",", " "), "line 3: the header has 10 columns"),
         ("\n".join(ROWS), "no header"),
     ],
 )

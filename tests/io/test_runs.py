@@ -58,7 +58,9 @@ def test_ase_reads_extxyz(tmp_path, run, small_chunks):
         )
         assert atoms.get_total_energy() == approx(run.total_energy[index] * HARTREE, abs=1e-8)
         assert atoms.info["time_fs"] == approx(2.4 * index)
-    assert_same_frames(jm.load(tmp_path / "run.extxyz"), run, 1e-7)
+    (tmp_path / "wide.xyz").write_text((tmp_path / "run.extxyz").read_text(), encoding="utf-16")
+    for name in ("run.extxyz", "wide.xyz"):
+        assert_same_frames(jm.load(tmp_path / name), run, 1e-7)
     np.testing.assert_allclose(jm.read_geometry(tmp_path / "run.extxyz", frame=-1).momenta, run.momenta[-1], atol=1e-7)
 
 
