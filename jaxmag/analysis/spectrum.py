@@ -43,7 +43,7 @@ class Spectrum(eqx.Module):
         intensities = self.intensities.reshape(-1, len(self.wavenumbers))[rows]
         return Spectrum(self.wavenumbers, intensities, self.resolution, self.nyquist)
 
-    def peaks(self, threshold: float = 1e-3) -> Any:
+    def peaks(self, threshold: float = 0.01) -> Any:
         """The lines that stand out by `threshold` times the highest, by rising wavenumber; a list for a batch.
 
         Positions are refined between the points by a parabola through the logarithms.

@@ -18,7 +18,7 @@ def spectrum(
     ] = None,
     threshold: Annotated[
         float, typer.Option(min=0.0, help="The weakest peak to list, relative to the highest.")
-    ] = 1e-3,
+    ] = 0.01,
     window: Annotated[str, typer.Option(help="blackman-harris, or hann for narrower lines.")] = "blackman-harris",
     out: Annotated[Path | None, typer.Option(help="The picture; by default a new one beside the file.")] = None,
     overwrite: options.Overwrite = False,

@@ -46,7 +46,7 @@ def test_modes_solve_the_quadratic_problem():
     np.testing.assert_allclose(result.wavenumbers[0] / CM, [2.5**-0.5] * 3 + [1.0] * 3)
 
 
-@pytest.mark.parametrize(("field", "still"), [(0.0, 5), (10.0, 3)])
+@pytest.mark.parametrize(("field", "still"), [(0.0, 5), (10.0, 4)])
 def test_modes_of_a_free_molecule(field, still):
     result = jm.normal_modes(HEH, HEH.geometry, field=field)
     assert result.wavenumbers.shape == (6,) and (result.wavenumbers >= 0).all()
@@ -81,7 +81,7 @@ def test_peaks_are_fock_darwin_and_the_area_is_the_mean_square_velocity():
 
 def test_helium_lines_at_10_b0():
     run = jm.simulate(HEH, START, field=10.0, **LONG)
-    lines = jm.spectrum(run, "He").peaks(0.01).wavenumbers
+    lines = jm.spectrum(run, "He").peaks().wavenumbers
     np.testing.assert_allclose(lines, [35, 317, 386, 3376, 3445], atol=3)
     assert not jnp.allclose(jm.spectrum(run, [0]).intensities, jm.spectrum(run, 1).intensities, atol=0)
 

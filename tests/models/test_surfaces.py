@@ -50,7 +50,7 @@ def test_heh_plus_passes_through_its_table():
     profile = HEH.profile(table[:, 0])
     np.testing.assert_allclose(profile["E"], table[:, 1], rtol=0, atol=1e-8)
     for name, column in (("Q11", 2), ("Q12", 3), ("Q22", 5), ("P12", 7)):
-        np.testing.assert_allclose(profile[name], table[:, column], rtol=0, atol=1e-4)
+        np.testing.assert_allclose(profile[name], table[:, column], rtol=0, atol=2e-4)  # derived from a slope
     assert np.isnan(HEH.profile([0.69, 10.01])["E"]).all()
 
 

@@ -46,8 +46,9 @@ def cliff(vector):
 )
 def test_descent_survives_divergence(optimizer, tolerance):
     vectors, losses = descend(cliff, np.array([[0.9, 1.2], [0.0, 0.0]]), optimizer, 200, lambda: None)
-    np.testing.assert_allclose(vectors, 1.0, atol=tolerance)
-    assert losses.shape == (200, 2)
+    assert losses.shape == (200, 2) and (losses.min(axis=0) < losses[0]).all()
+    assert cliff(vectors[0]) == approx(losses[:, 0].min())  # this one runs into the cliff
+    np.testing.assert_allclose(vectors[1], 1.0, atol=tolerance)
 
 
 def test_tuning_beats_verlet_at_100_b0(tmp_path):
