@@ -34,7 +34,7 @@ _UNITS = {
     _POTENTIAL: ("eV", units.eV),
 }
 _SCALARS = ("positions", "momenta", "status", "field", "time", "drift", "energy_scale")
-_CHUNK_BYTES = 2**16
+_CHUNK_BYTES = 2**18
 
 
 def _restart_arrays(final: Snapshot) -> dict[str, Any]:
@@ -96,7 +96,8 @@ def _lay_out(file: Any, run: Trajectory, settings: dict[str, Any]) -> None:
 
     def series(name: str, shape: tuple[int, ...], dtype: type) -> Any:
         rows = max(1, min(512, _CHUNK_BYTES // (8 * int(np.prod(shape)))))
-        return file.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=(rows, *shape))
+        layout = {"maxshape": (None, *shape), "chunks": (rows, *shape), "fill_time": "never"}
+        return file.create_dataset(name, (0, *shape), dtype, **layout)
 
     step, time = series(f"{_POSITION}/step", (), np.int64), series(f"{_POSITION}/time", (), np.float64)
     time.attrs["unit"] = "ps"
@@ -119,24 +120,25 @@ def _add_frames(file: Any, run: Trajectory, frames: slice, steps: np.ndarray, ti
     atoms, length = run.masses.shape[-1], run.times.shape[-1]
 
     def by_frame(x: Any, *shape: int) -> np.ndarray:
-        return np.asarray(x).reshape(-1, length, *shape)[:, frames].swapaxes(0, 1)
+        return np.asarray(x).reshape(-1, length, *shape)[:, frames].swapaxes(0, 1).copy()
 
     total = by_frame(run.total_energy)
     kept = int(np.isfinite(total).any(axis=1).sum())
-    momenta = np.ascontiguousarray(by_frame(run.momenta, 3 * atoms)[:kept])
-    velocities = momenta / np.repeat(np.asarray(run.masses).reshape(-1, atoms), 3, axis=1)
+    masses = np.repeat(np.asarray(run.masses).reshape(-1, atoms), 3, axis=1)
+    velocities = by_frame(run.momenta, 3 * atoms)
+    velocities /= masses
     values = {
-        _POSITION: by_frame(run.positions, 3 * atoms)[:kept],
+        _POSITION: by_frame(run.positions, 3 * atoms),
         _VELOCITY: velocities,
-        _TOTAL: total[:kept],
-        _POTENTIAL: total[:kept] - 0.5 * np.einsum("frk,frk->fr", momenta, velocities),
+        _TOTAL: total,
+        _POTENTIAL: total - np.einsum("frk,frk,rk->fr", velocities, velocities, 0.5 * masses),
     }
-    columns = {f"{name}/value": np.divide(x, _UNITS[name][1], order="C") for name, x in values.items()}
-    columns |= {f"{_POSITION}/step": steps[:kept], f"{_POSITION}/time": times[:kept] / units.ps}
+    columns = {f"{name}/value": np.divide(x, _UNITS[name][1], out=x) for name, x in values.items()}
+    columns |= {f"{_POSITION}/step": steps, f"{_POSITION}/time": times / units.ps}
     for name, column in columns.items():
         dataset = file[name]
         dataset.resize(len(dataset) + kept, axis=0)
-        dataset[len(dataset) - kept :] = column.reshape(kept, *dataset.shape[1:])
+        dataset[len(dataset) - kept :] = column[:kept].reshape(kept, *dataset.shape[1:])
     for name, value in _restart_arrays(run.final).items():
         file["restart"][name][...] = np.asarray(value)
 
@@ -158,7 +160,7 @@ def append(path: Path, run: Trajectory, frames: slice, steps: np.ndarray, times:
     """Add frames, and the state that follows them."""
     import h5py
 
-    with transaction(path) as target, h5py.File(target, "r+") as file:
+    with transaction(path) as target, h5py.File(target, "r+", rdcc_nbytes=0) as file:
         _add_frames(file, run, frames, steps, times)
 
 

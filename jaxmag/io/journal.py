@@ -1,8 +1,8 @@
 """All-or-nothing changes to a large file.
 
 HDF5 updates its index in place, so a process that dies, or a disk that fills, in mid-write can ruin every frame in
-the file. Here HDF5 writes to memory. Then the bytes past the old end are appended, which harms nothing, and the few
-bytes that replace old ones go to a journal beside the file before they go to their place. A journal that exists is
+the file. Here only the bytes past the old end go straight to the disk, which harms nothing. The few that replace old
+ones wait in memory, and then go to a journal beside the file before they go to their place. A journal that exists is
 complete, and whoever opens the file next applies it.
 """
 
@@ -16,7 +16,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from jaxmag.io.files import sync_folder, whole_file
+from jaxmag.io.files import whole_file
 
 _RECORD = struct.Struct("<QQ")  # offset and length, before the bytes
 Writes = list[tuple[int, bytes]]
@@ -27,11 +27,12 @@ def journal_of(path: Path) -> Path:
 
 
 class Overlay(io.RawIOBase):
-    """A file as it would be after some writes, which stay in memory."""
+    """A file as it would be after some writes. Those that replace old bytes stay in memory."""
 
     def __init__(self, file: BinaryIO, writes: Writes) -> None:
         self.file, self.writes, self.position = file, writes, 0
-        self.size = max([file.seek(0, os.SEEK_END), *(offset + len(data) for offset, data in writes)])
+        self.size = self.old_end = max([file.seek(0, os.SEEK_END), *(offset + len(data) for offset, data in writes)])
+        self.error: OSError | None = None
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self.position = offset + {os.SEEK_SET: 0, os.SEEK_CUR: self.position, os.SEEK_END: self.size}[whence]
@@ -50,7 +51,14 @@ class Overlay(io.RawIOBase):
         return len(view)
 
     def write(self, buffer: Any) -> int:
-        self.writes.append((self.position, data := bytes(buffer)))
+        data = memoryview(buffer).cast("B")
+        held = len(data) if self.error else max(0, self.old_end - self.position)
+        try:
+            _write_at(self.file, self.position + held, data[held:])
+        except OSError as error:  # HDF5 cannot recover from an error, so it finishes in memory
+            self.error, held = error, len(data)
+        if held:
+            self.writes.append((self.position, bytes(data[:held])))
         self.position += len(data)
         self.size = max(self.size, self.position)
         return len(data)
@@ -74,11 +82,15 @@ def _read_journal(path: Path) -> Writes:
     return writes
 
 
+def _write_at(file: BinaryIO, offset: int, data: memoryview) -> None:
+    file.seek(offset)
+    while data:  # an unbuffered write may be short
+        data = data[file.write(data) :]
+
+
 def _write_through(file: BinaryIO, writes: Writes) -> None:
     for offset, data in writes:
-        file.seek(offset)
-        file.write(data)
-    file.flush()
+        _write_at(file, offset, memoryview(data))
     os.fsync(file.fileno())
 
 
@@ -109,23 +121,21 @@ def reading(path: Path) -> Iterator[Overlay]:
 def transaction(path: Path) -> Iterator[Overlay]:
     """A file object whose writes all take effect on leaving the block, or none do."""
     try:
-        with _uninterrupted(), open(path, "rb+") as file:
+        with _uninterrupted(), open(path, "rb+", buffering=0) as file:
             if unfinished := _read_journal(path):
                 _write_through(file, unfinished)
             overlay = Overlay(file, [])
-            end = overlay.size
             yield overlay
+            if overlay.error:
+                raise overlay.error
 
             file.truncate(overlay.size)
-            cuts = [(offset, data, max(0, end - offset)) for offset, data in overlay.writes]
-            _write_through(file, [(offset + cut, data[cut:]) for offset, data, cut in cuts if cut < len(data)])
-            replacing = [(offset, data[:cut]) for offset, data, cut in cuts if cut]
-            if replacing:
+            os.fsync(file.fileno())
+            if replacing := overlay.writes:
                 with whole_file(journal_of(path), overwrite=True) as scratch:
                     scratch.write_bytes(b"".join(_RECORD.pack(offset, len(data)) + data for offset, data in replacing))
                 _write_through(file, replacing)
-            journal_of(path).unlink(missing_ok=True)
-            sync_folder(path.parent)
+            journal_of(path).unlink(missing_ok=True)  # should it survive a loss of power, applying it again is harmless
     except OSError as error:
         if error.errno is None or error.filename:
             raise

@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxmag.checks import as_field, as_fields, is_traced
 from jaxmag.io import extxyz, h5md
+from jaxmag.io.background import in_background
 from jaxmag.io.files import refuse_existing, whole_file
 from jaxmag.io.journal import sole_writer
 from jaxmag.io.propagators import describe_propagator
@@ -28,6 +29,7 @@ from jaxmag.simulation.job import Job
 from jaxmag.simulation.memory import frame_bytes
 from jaxmag.simulation.progress import counter
 from jaxmag.simulation.snapshot import Snapshot, recast
+from jaxmag.simulation.trajectory import Trajectory
 from jaxmag.status import Status, raise_if_known
 
 _CHUNK_BYTES = 2**24
@@ -95,20 +97,23 @@ def simulate_to_file(
         if not resuming:
             clock = _clock(job, first, 0, 1)
             h5md.create(store, job.advance(first, capacity, 0), slice(0, 1), *clock, settings, overwrite)
-        exported = _export(store, text, 0)
+        _export(store, text, 0)
+
+        def write(run: Trajectory, done: int, wanted: int, clock: tuple[np.ndarray, np.ndarray]) -> None:
+            h5md.append(store, run, slice(1, wanted + 1), *clock)
+            _export(store, text, done + 1)
+            count(wanted)
 
         wanted = 1
-        with counter("Simulating", job.frames, progress, done) as count:
+        with counter("Simulating", job.frames, progress, done) as count, in_background(write) as hand_over:
             while done < job.frames and (np.asarray(state.status) == Status.OK).any():
                 wanted, began = min(wanted, capacity, job.frames - done), time.monotonic()
                 run = jax.block_until_ready(job.advance(state, capacity, wanted))
                 seconds, clock = time.monotonic() - began, _clock(job, first, done + 1, wanted)
                 # The clock counts from the start, so that it does not depend on where the chunks were cut.
                 state = eqx.tree_at(lambda end: end.time, run.final, jnp.full(job.shape, clock[1][-1], float))
-                run = eqx.tree_at(lambda run: run.final, run, state)
-                h5md.append(store, run, slice(1, wanted + 1), *clock)
-                exported, done = _export(store, text, exported), done + wanted
-                count(wanted)
+                hand_over(eqx.tree_at(lambda run: run.final, run, state), done, wanted, clock)
+                done += wanted
                 wanted = max(1, min(64 * wanted, int(wanted * _CHUNK_SECONDS / (seconds + 1e-6))))
         if (status := np.asarray(state.status)).any():
             _export(store, text, 0)  # marks the frames with the failure
@@ -181,15 +186,14 @@ def _pieces(file: Any, begin: int) -> Iterator[slice]:
     return (slice(low, min(low + size, end)) for low in range(begin, end, size))
 
 
-def _export(store: Path, text: Path | None, begin: int) -> int:
+def _export(store: Path, text: Path | None, begin: int) -> None:
     """Copy the frames from `begin` on to the extended XYZ file, which is replaced if `begin` is 0."""
     if text is None:
-        return 0
+        return
     with h5md.opened(store) as file, nullcontext(text) if begin else whole_file(text, overwrite=True) as target:
         for piece in _pieces(file, begin):
             run = h5md.read_frames(file, piece)
             extxyz.append_frames(target, run, int(run.status))
-        return len(h5md.read_steps(file))
 
 
 def _summary(store: Path) -> tuple[int, np.ndarray, np.ndarray]:

@@ -109,23 +109,24 @@ def test_version_1_fixture(run):
 
 @pytest.mark.filterwarnings("ignore:.*unfinished")
 @pytest.mark.parametrize("propagator", [jm.ACM(), jm.Langevin(temperature=300.0, friction=1e-3, key=jax.random.key(0))])
-def test_resume_after_a_fault_at_every_write(tmp_path, monkeypatch, small_chunks, propagator):
-    """The disk fills halfway through the n-th batch of writes, for every n."""
-    settings = SETTINGS | {"propagator": propagator}
-    whole = jm.load(jm.simulate_to_file(tmp_path / "whole.h5md", HEH, START, **settings).path)
-    write_through, budget = journal._write_through, []
+def test_resume_after_a_write_that_fails_halfway(tmp_path, monkeypatch, small_chunks, propagator):
+    """The faults hit the creation of the file, and writes in place all through the run."""
+    settings, write_at, writes, fault, torn = SETTINGS | {"propagator": propagator}, journal._write_at, [], None, 0
 
-    def faulty(file, writes):
-        if budget and not budget.pop():
-            write_through(file, [(offset, data[: len(data) // 2]) for offset, data in writes[::2]])
+    def faulty(file, offset, data):
+        writes.extend([offset] * bool(data))
+        if data and len(writes) == fault:
+            write_at(file, offset, data[: len(data) // 2])
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        write_through(file, writes)
+        write_at(file, offset, data)
 
-    monkeypatch.setattr(journal, "_write_through", faulty)
-    for count in range(9):
-        path, budget[:] = tmp_path / f"{count}.h5md", [False] + [True] * count
+    monkeypatch.setattr(journal, "_write_at", faulty)
+    whole = jm.load(jm.simulate_to_file(tmp_path / "whole.h5md", HEH, START, **settings).path)
+    for fault in np.linspace(1, 0.9 * len(writes), 12, dtype=int):
+        path, writes[:] = tmp_path / f"{fault}.h5md", []
         with pytest.raises(OSError, match=r"No space left.*\.h5md"):
             jm.simulate_to_file(path, HEH, START, **settings)
+        torn += journal.journal_of(path).exists()
         if path.exists():
             kept = jm.load(path)
             np.testing.assert_array_equal(kept.momenta, whole.momenta[: len(kept.times)])
@@ -133,7 +134,7 @@ def test_resume_after_a_fault_at_every_write(tmp_path, monkeypatch, small_chunks
         assert_identical(jm.load(path), whole)
         with h5py.File(path) as file:  # without the help of a journal
             assert len(file["particles/trajectory/position/value"]) == 11
-    assert not list(tmp_path.glob("*.journal")) and not list(tmp_path.glob(".*"))
+    assert torn > 2 and not list(tmp_path.glob("*.journal")) and not list(tmp_path.glob(".*"))
 
 
 def test_nothing_is_overwritten_or_mixed_unasked(tmp_path, small_chunks):
