@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmag.models.interface import AbstractModel
 
 _CPU_BLOCK = 64
+_PARALLEL_BYTES = 2**20
+_ALIGNMENT = 64
 
 
 class Layout(NamedTuple):
@@ -70,6 +73,17 @@ def _map_sharded(function: Callable, shared: tuple, runs: Any, layout: Layout, m
     return jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)(arrays, runs)
 
 
+def _assemble(x: jax.Array) -> np.ndarray:
+    """`np.asarray(x)`, with the shards copied at the same time, and aligned so that JAX need not copy it again."""
+    if x.nbytes < _PARALLEL_BYTES:
+        return np.asarray(x)
+    raw = np.empty(x.nbytes + _ALIGNMENT, np.uint8)
+    whole = raw[-raw.ctypes.data % _ALIGNMENT :][: x.nbytes].view(x.dtype).reshape(x.shape)
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda shard: np.copyto(whole[shard.index], shard.data), x.addressable_shards))
+    return whole
+
+
 def map_runs(function: Callable, shared: tuple, runs: Any, layout: Layout, shape: tuple[int, ...]) -> Any:
     """`function(*shared, run)` for each run along the leading axis of `runs`, with that axis reshaped to `shape`.
 
@@ -87,7 +101,7 @@ def map_runs(function: Callable, shared: tuple, runs: Any, layout: Layout, shape
     def gather(x: jax.Array) -> jax.Array:
         from jax.experimental.multihost_utils import process_allgather
 
-        whole = np.asarray(x) if x.is_fully_addressable else process_allgather(x, tiled=True)
+        whole = _assemble(x) if x.is_fully_addressable else process_allgather(x, tiled=True)
         x.delete()
         return jax.device_put(whole[: math.prod(shape)].reshape(shape + whole.shape[1:]))
 

@@ -25,7 +25,8 @@ def on_one_device():
 
 
 def test_two_devices(tmp_path):
-    finish(python(SETUP + SWEEP, tmp_path / "out.npy", JAX_NUM_CPU_DEVICES="2"))
+    in_threads = "from jaxmag.simulation import batching; batching._PARALLEL_BYTES = 0\n"
+    finish(python(SETUP + in_threads + SWEEP, tmp_path / "out.npy", JAX_NUM_CPU_DEVICES="2"))
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), on_one_device(), rtol=0, atol=1e-10)
 
 
