@@ -3,6 +3,7 @@ import os
 import jax
 import pytest
 from hypothesis import settings
+from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
@@ -12,8 +13,20 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
-    """Commands under test keep their compilations away from the user's."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    """The workers of one test run share their compilations, and keep them away from the user's."""
+    root = tmp_path_factory.getbasetemp()
+    os.environ["XDG_CACHE_HOME"] = cache = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "cache")
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    compilation_cache.reset_cache()  # JAX decided against a cache when collecting the tests compiled something
+
+
+@pytest.fixture
+def unoptimized():
+    """Halves the compilation of a test that has little to compute."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

@@ -21,7 +21,6 @@ MAIN = "from jaxmag.cli import main; main()"
 def command(monkeypatch, capsys, tmp_path):
     """Run a command line in this process, and return its exit code and all that it printed."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli.process, "_cache_folder", lambda: TABLE / "no cache can go here")
     (tmp_path / "h2.xyz").write_text("2\n\nH 0 0 0\nH 0.5 0.2 0.45\n")
     (tmp_path / "heh.csv").write_bytes(TABLE.read_bytes())
     jax.devices()  # with JAX running, the command cannot change the number of devices
@@ -46,7 +45,7 @@ def test_main_job(tmp_path):
     assert (tmp_path / "energy_errors.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_tune_then_sweep(command, tmp_path):
+def test_tune_then_sweep(command, tmp_path, unoptimized):
     code, printed = command("tune --field 10 --propagator acm --starts 4 --guesses 2 --iterations 2 --out =$s$.json")
     assert code == 0 and "unseen starts" in printed and (tmp_path / "=$s$.png").exists()
     assert command("sweep --fields 10 --scheme =$s$.json --duration 24fs --seed 1")[0] == 0
@@ -62,7 +61,7 @@ def test_run_a_table_then_its_spectrum(command):
     assert code == 0 and min(abs(peak - modes[-1]) for peak in peaks) < 60 and "Nyquist limit 6949" in printed
 
 
-def test_hartree_fock_run_resume_and_surface(command, tmp_path):
+def test_hartree_fock_run_resume_and_surface(command, tmp_path, unoptimized):
     line = "run h2.xyz --basis sto-3g --field 23505T --dt 0.1fs --temperature 500 --seed 1"
     assert command(f"{line} --steps 200 --out whole.extxyz")[0] == 0
     assert command(f"{line} --steps 77 --out parts.extxyz")[0] == 0
@@ -127,20 +126,8 @@ def test_fields_with_units(text, expected):
 
 @pytest.mark.filterwarnings("ignore:.*unfinished")
 def test_resume_after_ctrl_c_kill_and_a_full_disk(tmp_path):
-    line = [
-        "run",
-        TABLE,
-        "--field",
-        "10",
-        "--steps",
-        "12000000",
-        "--save-every",
-        "400",
-        "--temperature",
-        "300",
-        "--propagator",
-        "ACM",
-    ]
+    options = "--field 10 --steps 4800000 --save-every 160 --temperature 300 --propagator ACM"
+    line = ["run", TABLE, *options.split()]
     finish(python(MAIN, *line, "--out", tmp_path / "whole.h5md"))
     path = tmp_path / "parts.h5md"
     resume = [*line, "--out", path, "--resume"]

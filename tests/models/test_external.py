@@ -10,6 +10,8 @@ from jax_md import energy, space
 
 import jaxmag as jm
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 SIDE = 4 * 7.0
 LATTICE = 7.0 * np.indices((4, 4, 4)).reshape(3, -1).T
 CHARGES = (-1.0) ** np.rint(LATTICE.sum(axis=1) / 7.0)

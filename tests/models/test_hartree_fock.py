@@ -72,7 +72,7 @@ def test_the_heh_plus_table(rows):
         slow("O H", bond(1.83, 0.7), "cc-pVTZ", -0.5),  # f shells
     ],
 )
-def test_zero_field_matches_pyscf(symbols, positions, basis, spin):
+def test_zero_field_matches_pyscf(symbols, positions, basis, spin, unoptimized):
     result = jm.HartreeFock(symbols, basis, spin_projection=spin).evaluate(positions, 0.0)
     energy, forces = pyscf_solution(symbols.split(), positions, basis, spin_projection=spin)
     assert float(result.energy) == pytest.approx(energy, abs=1e-10)
@@ -126,7 +126,7 @@ def test_the_spin_zeeman_term_splits_the_triplet():
 
 
 @pytest.mark.parametrize("vary_field", [False, slow(True)])
-def test_derivatives_are_exact_when_directions_are_left_out_of_the_basis(monkeypatch, vary_field):
+def test_derivatives_are_exact_when_directions_are_left_out_of_the_basis(monkeypatch, vary_field, unoptimized):
     """A high threshold makes the terms large. No other test may use this molecule, as its compiled code keeps it."""
     monkeypatch.setattr(fock, "LINEAR_DEPENDENCE", 0.2)
     model, positions = jm.HartreeFock(["H"] * 3, "3-21G", spin_projection=-0.5), 0.7 * WATER

@@ -10,6 +10,8 @@ from jax import lax
 import jaxmag as jm
 from tests.london.peers import slopes_by_differences
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 BOND = np.array([[-0.336, -0.252, -0.56], [0.336, 0.252, 0.56]])
 FIELD = np.array([0.2, -0.3, 0.4])
 

@@ -78,7 +78,7 @@ def slopes(form, numbers, field, h, v, step):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("strength", "h"), [(0.0, 1.0), (1.0, 0.05), (1.0, 0.6), (1.0, 20.0)])
-def test_derivatives(form, strength, h):
+def test_derivatives(form, strength, h, unoptimized):
     random = np.random.default_rng(1)
     numbers, field, v = strength * random.normal(size=(6, 6)), np.array([0, 0, strength]), random.normal(size=(2, 3))
     np.testing.assert_allclose(*slopes(form, numbers, field, h, v, 1e-6), rtol=1e-6, atol=1e-8)

@@ -7,6 +7,8 @@ import pytest
 import jaxmag as jm
 from tests.support import DT, HEH, OBLIQUE, START, TRAP_START, WAVY, WAVY_START, approx
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 
 def assert_gradient(function, point, directions, step=1e-5):
     """Reverse mode against central differences, along each direction: a dict that moves some of the arguments."""

@@ -72,7 +72,7 @@ def test_tuning_beats_verlet_at_100_b0(tmp_path):
     assert json.loads((tmp_path / "tuned.json").read_text())["tuned_for"]["fields"] == [[0, 0, 100]]
 
 
-def test_an_optimiser_that_climbs_gives_nothing_worse():
+def test_an_optimiser_that_climbs_gives_nothing_worse(unoptimized):
     given, climb = jm.ACM(coupling=0.7), optax.scale(0.01)
 
     def loss(runs):
