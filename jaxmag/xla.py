@@ -6,6 +6,7 @@ diatomic's step. It also fuses by recomputing: each output of a computation gets
 The hints are primitives, so that they take effect only when a program is lowered, after every transformation.
 """
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -18,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 T = TypeVar("T")
 
 # XLA's attributes for calls are internal, so they are set only for the releases that they were checked on.
-_CHECKED = jax.__version_info__ < (0, 13)
+_CHECKED = jax.__version_info__ < (0, 13) and not os.environ.get("JAXMAG_NO_KERNELS")
 
 # Operations that XLA can compile into one kernel. Library calls, callbacks, sorts and scatters are not among them.
 _PLAIN = frozenset(
@@ -72,7 +73,9 @@ def _evaluate(*arguments: Any, body: Any) -> Any:
 def _evaluate_in_one_kernel(*arguments: Any, body: Any) -> Any:
     if not _is_plain(body.jaxpr) or max(x.size for x in arguments) > _MAX_BATCH_STATE:
         return _evaluate(*arguments, body=body)
-    # XLA aborts the process on a kernel with an argument that nothing uses, so each is handed back as well.
+    # XLA aborts the process on a kernel with an argument that nothing uses. So each is handed back as well, and first
+    # passes through a call that hides constants, which XLA would move inside.
+    arguments = _tagged_call(lambda *same: same)(*arguments)
     return _tagged_call(lambda *same: (_evaluate(*same, body=body), same), xla_cpu_small_call="true")(*arguments)[0]
 
 
