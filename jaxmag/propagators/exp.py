@@ -5,7 +5,7 @@ from jaxtyping import Array
 
 from jaxmag.checks import as_count
 from jaxmag.propagators.gyration import Gyration
-from jaxmag.propagators.gyration.dense import exp_by_matrix
+from jaxmag.propagators.gyration.exponential import exp_by_matrix, matrix_exponential
 from jaxmag.propagators.gyration.interface import inverse_factorials
 from jaxmag.propagators.schemes import VV, Scheme
 from jaxmag.propagators.splitting import AbstractSplitting
@@ -31,7 +31,7 @@ class EXP(AbstractSplitting):
 
     def kick(self, momenta: Array, forces: Array, w: Gyration, h: Array) -> Array:
         if self.use_expm:
-            return exp_by_matrix(h / 2 * w.matrix(), momenta, h * forces)
+            return exp_by_matrix(matrix_exponential(h / 2 * w.matrix()), momenta, h * forces)
         if self.degree is None:
             return w.exp(h / 2, momenta, h * forces)
         taylor = inverse_factorials(0, self.degree + 1)

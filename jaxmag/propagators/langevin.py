@@ -44,8 +44,8 @@ class Langevin(AbstractPropagator):
         self.friction = as_scalar("friction", friction, minimum=0.0)
         self.seed = jax.random.bits(key, (2,), jnp.uint32)
 
-    @property
-    def scheme(self) -> Scheme:  # type: ignore[override, misc]
+    @property  # type: ignore[misc]
+    def scheme(self) -> Scheme:  # type: ignore[override]
         return self.propagator.scheme
 
     def initial_extra(self, start: State) -> Array:

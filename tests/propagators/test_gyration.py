@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import jaxmag as jm
 from jaxmag.models.interface import PlanarCurvature
 from jaxmag.propagators.gyration import gyration
-from jaxmag.propagators.gyration.dense import matrix_exponential
+from jaxmag.propagators.gyration.exponential import fastest_exponential
 from tests.support import approx, no_energy, w_matrix
 
 FORMS = ("bare", "planar", "dense")
@@ -85,7 +85,7 @@ def test_derivatives(form, strength, h, unoptimized):
 
 
 @pytest.mark.parametrize("angle", [10.5, 42.0, 1e6])
-def test_expm_where_jax_alone_is_inexact(angle):
-    assert matrix_exponential(jnp.array([[0.0, angle], [-angle, 0.0]]))[0, 0] == approx(
-        np.cos(angle), abs=2e-15 * angle
-    )
+@pytest.mark.parametrize("blocks", [1, 6], ids=["series", "expm"])
+def test_exponentials_where_jax_alone_is_inexact(angle, blocks):
+    matrix = jnp.kron(jnp.eye(blocks), jnp.array([[0.0, angle], [-angle, 0.0]]))
+    assert jax.jit(fastest_exponential)(matrix)[0, 0] == approx(np.cos(angle), abs=2e-15 * angle)

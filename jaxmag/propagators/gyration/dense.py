@@ -7,45 +7,17 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any, unvmap_max
+from equinox.internal import unvmap_max
 from jax import lax
-from jax.scipy.linalg import expm
 from jaxtyping import Array
 
+from jaxmag.propagators.gyration.exponential import exp_by_matrix, fastest_exponential
 from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
 from jaxmag.xla import materialize
 
 _DEGREES = (5, 9, 16, 30)  # past 30, cancellation among the terms costs more than a digit
 _ROUND_OFF = 2.0**-53
-_MAX_SQUARINGS = 48
 _MAX_UNROLLED = 12
-
-
-def matrix_exponential(matrix: Array) -> Array:
-    """`jax.scipy.linalg.expm`, scaled here so that it is exact to round-off.
-
-    Left to itself it halves once too few, which costs up to 1e-8 for norms above 5.4, and returns NaN past 7e5.
-    """
-    norm = jnp.abs(lax.stop_gradient(matrix)).sum(axis=0).max()
-    squarings = jnp.clip(jnp.ceil(jnp.log2(norm / 5.0)), 0.0, _MAX_SQUARINGS)
-
-    def square(power: Array, count: Array) -> tuple[Array, None]:
-        return jnp.where(count < squarings, power @ power, power), None
-
-    def square_if_needed(power: Array, counts: Array) -> tuple[Array, None]:
-        needed = unvmap_any(counts[0] < squarings)
-        return lax.cond(needed, lambda: lax.scan(square, power, counts)[0], lambda: power), None
-
-    scaled = expm(matrix * 2.0**-squarings, max_squarings=0)
-    return lax.scan(square_if_needed, scaled, jnp.arange(float(_MAX_SQUARINGS)).reshape(-1, 6))[0]
-
-
-def exp_by_matrix(matrix: Array, *vectors: Array) -> Array:
-    """`Gyration.exp` by way of `expm`."""
-    exponential, total = matrix_exponential(matrix), jnp.zeros(len(matrix))
-    for v in vectors:
-        total = exponential @ (total + v.reshape(-1))
-    return total.reshape(-1, 3)
 
 
 @dataclass
@@ -89,14 +61,16 @@ class DenseGyration(Gyration):
 
     def exp(self, h: Array, *vectors: Array) -> Array:
         taylor = inverse_factorials(0, _DEGREES[-1] + 2)
-        return self._function(taylor, h, vectors, lambda: exp_by_matrix(h * self.matrix(), *vectors))
+        return self._function(
+            taylor, h, vectors, lambda: exp_by_matrix(fastest_exponential(h * self.matrix()), *vectors)
+        )
 
     def phi1(self, h: Array, v: Array) -> Array:
         def by_matrix() -> Array:  # exp([[X, v], [0, 0]]) has phi1(X) v in its last column
             length = lax.stop_gradient(jnp.abs(v).sum())
             length = jnp.where(length > 0.0, length, 1.0)
             bordered = jnp.pad(jnp.hstack([h * self.matrix(), v.reshape(-1, 1) / length]), ((0, 1), (0, 0)))
-            return length * matrix_exponential(bordered)[:-1, -1].reshape(v.shape)
+            return length * fastest_exponential(bordered)[:-1, -1].reshape(v.shape)
 
         return self._function(inverse_factorials(1, _DEGREES[-1] + 2), h, (v,), by_matrix)
 
