@@ -1,4 +1,4 @@
-"""Hints that make XLA compile loops over tiny arrays well on a CPU. Neither changes a value.
+"""Hints that make XLA compile loops over tiny arrays well on a CPU. None changes a value.
 
 XLA dispatches every fused operation separately, at about 50 ns each, which is ten times the arithmetic of a
 diatomic's step. It also fuses by recomputing: each output of a computation gets its own copy of what they share.
@@ -13,8 +13,11 @@ from typing import Any, TypeVar
 import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.interpreters import ad, batching, mlir
+
+from jaxmag.checks import is_traced
 
 T = TypeVar("T")
 
@@ -57,6 +60,20 @@ mlir.register_lowering(_materialize, mlir.lower_fun(_barrier, multiple_results=F
 def materialize(values: T) -> T:
     """Have each of `values` computed once and stored."""
     return jax.tree.map(_materialize.bind, values)
+
+
+def with_literals(function: Callable[[Any], T], argument: Any) -> T:
+    """`function(argument)`, with the numbers that it closes over written into it, so that XLA can simplify with them.
+
+    Inside a conditional they would arrive as arguments.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    constants = [
+        np.asarray(x) if not is_traced(x) and x.ndim == 0 and jnp.issubdtype(x.dtype, jnp.floating) else x
+        for x in traced.consts
+    ]
+    outputs = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(argument))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _is_plain(jaxpr: Any) -> bool:

@@ -5,23 +5,27 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array
 
+from jaxmag.models.functions import Model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.interface import AbstractPropagator, StepState
 from jaxmag.propagators.state import kinetic_energy
 from jaxmag.simulation.snapshot import Snapshot
 from jaxmag.status import Status, first_failure
-from jaxmag.xla import checkpointed_kernel
+from jaxmag.xla import checkpointed_kernel, with_literals
 
 # A run has diverged when its total energy has moved by this many times the kinetic energy that it could have had.
 _BLOW_UP = 1000.0
 # Reverse mode stores one state per block of about this many steps, and recomputes the block.
 _BLOCK_STEPS = 64
+# From here on, a `Model` has its energy summed at saved frames only. Beside its forces, the sum costs up to a fifth.
+_MANY_ATOMS = 256
 
 
 class Frames(NamedTuple):
@@ -67,6 +71,12 @@ def _blocked_scan(
     return carry, [outputs, rest]
 
 
+def _repeat(body: Callable, carry: Any, count: int) -> Any:
+    if count <= 4 * _BLOCK_STEPS:
+        return lax.scan(body, carry, length=count)[0]
+    return _blocked_scan(body, carry, count, max(_BLOCK_STEPS, math.isqrt(count) // 8), _checkpoint)[0]
+
+
 def integrate(
     model: AbstractModel,
     propagator: AbstractPropagator,
@@ -92,10 +102,15 @@ def integrate(
         scale = jnp.fmax(carry.energy_scale, reference - lax.stop_gradient(state.evaluation.energy))
         return _Carry(state, energy, scale, carry.frames_left), None
 
+    def step_without_energy(carry: _Carry, _: None) -> tuple[_Carry, None]:
+        state = eqx.tree_at(lambda s: s.evaluation.energy, step(carry, None)[0].state, carry.state.evaluation.energy)
+        return carry._replace(state=state), None
+
     def steps(carry: _Carry) -> _Carry:
-        if save_every <= 4 * _BLOCK_STEPS:
-            return lax.scan(step, carry, length=save_every)[0]
-        return _blocked_scan(step, carry, save_every, max(_BLOCK_STEPS, math.isqrt(save_every) // 8), _checkpoint)[0]
+        if type(model) is Model and len(model.masses) >= _MANY_ATOMS and save_every > 1:
+            carry = with_literals(lambda carry: _repeat(step_without_energy, carry, save_every - 1), carry)
+            return step(carry, None)[0]
+        return _repeat(step, carry, save_every)
 
     def judge(carry: _Carry) -> _Carry:
         state, energy, scale, _ = carry

@@ -107,3 +107,21 @@ def test_memory_follows_the_frames_not_the_steps():
         return run.lower(1.0).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch(2**27) < 100_000
+
+
+def test_many_atoms_give_the_same_frames_at_any_spacing_and_can_diverge(unoptimized):
+    """Such a model skips its energy between frames. It starts at rest, and the frames fall on its turning points."""
+    half = jnp.asarray(0.5)
+    model = jm.Model(np.ones(300), np.linspace(-1, 1, 300), lambda x, _: half * (x**2).sum())
+    start = jm.State(np.random.default_rng(0).normal(size=(300, 3)), np.zeros((300, 3)))
+    for field in (0.0, 0.7):
+        every, few = (jm.simulate(model, start, field=field, dt=np.pi / 20, steps=40, save_every=n) for n in (1, 20))
+        np.testing.assert_allclose(few.momenta, every.momenta[::20], rtol=0, atol=1e-12)
+        np.testing.assert_allclose(few.total_energy, every.total_energy[::20], rtol=1e-13)
+
+    def end(dt):
+        return jm.simulate(model, start, field=0.7, dt=dt, steps=40, save_every=20).potential_energy[-1]
+
+    assert jax.grad(end)(0.1) == approx((end(0.1 + 1e-6) - end(0.1 - 1e-6)) / 2e-6, rel=1e-6)
+    unstable = jm.simulate(model, start, field=0.0, dt=2.1, steps=40, save_every=20, throw=False)
+    assert unstable.status == jm.Status.DIVERGED
