@@ -5,7 +5,11 @@ from common import DT, output_folder, panels
 
 import jaxmag as jm
 
-out, (figure, axes) = output_folder(__doc__), panels(2, 2)
+WINDOWS = {
+    0.1: {"all": (-100, 6500), "rotation": (250, 290), "vibration": (4313, 4353)},
+    1.0: {"all": (-100, 6500), "libration": (1400, 1700), "vibration": (5900, 6200)},
+}
+out, (figure, axes) = output_folder(__doc__), panels(2, 3)
 engine = jm.HartreeFock(["H", "H"], "cc-pVDZ")
 momenta = np.array([[1.6, 1.1, 1.0], [-0.8, -1.5, -1.2]])  # 2.5e-3 hartree, shared among all kinds of motion
 
@@ -20,19 +24,12 @@ for field, row in zip((0.1, 1.0), axes, strict=True):
         print(
             f"{field:g} B0, {name}: error {run.energy_error:.0e}, lines {result.peaks(0.02).wavenumbers.round()} cm-1"
         )
-        stretch = jm.normal_modes(surface, surface.geometry, field=field).wavenumbers[-1]
-        for ax, limits, title in zip(
-            row, ((0, 2000), (stretch - 1300, stretch + 1100)), ("rotation", "vibration"), strict=True
-        ):
+        for ax, (title, limits) in zip(row, WINDOWS[field].items(), strict=True):
             jm.plot.spectrum(result, ax, label=name)
-            ax.set(
-                xlim=limits,
-                yscale="log",
-                ylim=(1e-12, 1e-6),
-                title=f"{field:g} $B_0$: {title}",
-                ylabel="Intensity (a.u.)",
-            )
+            ax.lines[-1].set_linestyle("-" if model is surface else "--")
+            ax.set(xlim=limits, ylim=(1e-12, 1e-6), yscale="log", title=f"{field:g} $B_0$: {title}")
+            ax.legend()
 
     direct, splined = (jm.simulate(model, start, steps=167, **settings) for model in (engine, surface))
     print(f"  on the fly, the first 100 fs agree to {np.abs(direct.positions - splined.positions).max():.0e} bohr")
-figure.savefig(out / "h2_spectra.png")
+figure.savefig(out / "h2_spectra.png", dpi=85)

@@ -6,7 +6,7 @@ from common import output_folder, panels
 import jaxmag as jm
 
 out, (figure, ax) = output_folder(__doc__), panels(1, 1)
-engine = jm.HartreeFock(["H", "H"], "aug-cc-pVDZ", spin_projection=-1, uncontracted=True)
+engine = jm.HartreeFock(["H", "H"], "aug-cc-pVTZ", spin_projection=-1, uncontracted=True)
 lengths = np.geomspace(8.0, 1.7, 40)
 
 

@@ -1,7 +1,8 @@
-"""What `tune` achieves with its defaults, judged over 24 ps from starts that it never saw."""
+"""What `tune` achieves with its defaults, judged over 24 ps, also from starts that it never saw."""
 
 import time
 
+import jax
 import numpy as np
 from common import DT, equal_cost, output_folder, panels, thermal_starts
 
@@ -12,10 +13,9 @@ seen, unseen = thermal_starts(model, 8, seed=0), thermal_starts(model, 8, seed=1
 figure, (left, right) = panels(1, 2)
 
 
-def error(propagator, field):
-    return np.sqrt(
-        np.mean(jm.simulate(model, unseen, field=field, throw=False, **equal_cost(propagator)).energy_error ** 2)
-    )
+def error(propagator, field, starts=unseen):
+    runs = jm.simulate(model, starts, field=field, throw=False, **equal_cost(propagator))
+    return (runs.energy_error**2).mean() ** 0.5
 
 
 for field in (100.0, 1000.0):
@@ -24,16 +24,25 @@ for field in (100.0, 1000.0):
     seconds, gain = time.perf_counter() - began, error(jm.EXP(), field) / error(result.propagator, field)
     print(f"{result}\n  {gain:.0f} times lower than EXP with VV; tuned in {seconds:.0f} s")
 
-couplings = np.geomspace(2e-3, 0.3, 120)
+
+@jax.jit
+def acm_errors(couplings, starts, field):
+    return jax.lax.map(lambda s: error(jm.ACM(coupling=s), field, starts), couplings, batch_size=8)
+
+
+couplings = np.geomspace(2e-3, 0.3, 118)
 for field in (1.0, 10.0, 100.0):
-    tuned = jm.tune(model, seen, field=field, dt=DT, propagator=jm.ACM()).propagator
-    scan, found = np.array([error(jm.ACM(coupling=s), field) for s in couplings]), error(tuned, field)
-    print(
-        f"ACM at {field:g} B0: s = {tuned.coupling:.4f} has {found / np.nanmin(scan):.2f} of the error at the best "
-        f"s = {couplings[np.nanargmin(scan)]:.4f}, and {found / error(jm.ACM(), field):.2f} of that at 0.013"
-    )
+    began = time.perf_counter()
+    s = jm.tune(model, seen, field=field, dt=DT, propagator=jm.ACM()).propagator.coupling
+    print(f"ACM at {field:g} B0: s = {s:.4f}, tuned in {time.perf_counter() - began:.0f} s")
+    for name, starts in (("unseen", unseen), ("given", seen)):
+        found, usual, *scan = np.asarray(acm_errors(np.r_[s, 0.013, couplings], starts, field))
+        print(
+            f"  {name} starts: {found / np.nanmin(scan):.2f} of the error at the scan's best "
+            f"s = {couplings[np.nanargmin(scan)]:.4f}, and {found / usual:.2f} of that at 0.013"
+        )
     (line,) = right.loglog(couplings, scan, linewidth=0.8, label=f"{field:g} $B_0$")
-    right.plot(tuned.coupling, found, "o", color=line.get_color())
+    right.plot(s, found, "o", color=line.get_color())
 right.set(
     xlabel="Coupling s (a.u.)", ylabel="Energy error (hartree)", title="ACM: a scan, and the tuned s", ylim=(1e-7, 1e-4)
 )

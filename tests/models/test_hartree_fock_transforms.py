@@ -82,7 +82,7 @@ def test_failures_under_tracing_are_nan_with_a_status_and_spare_the_rest_of_the_
         ("STO-3G", jm.EXP(), 2, 4.0),
         pytest.param("cc-pVDZ", jm.EXP(), 2, 4.0, marks=pytest.mark.slow),
         pytest.param("cc-pVDZ", jm.ExactKick(jm.schemes.OM), 4, 16.0, marks=pytest.mark.slow),
-        pytest.param("cc-pVDZ", jm.ExactKick(jm.schemes.S10), 6, 64.0, marks=pytest.mark.slow),
+        pytest.param("cc-pVDZ", jm.ExactKick(jm.schemes.S10), 6, 32.0, marks=pytest.mark.slow),
     ],
 )
 def test_on_the_fly_the_energy_error_falls_at_the_order_of_the_method(basis, propagator, order, dt):
