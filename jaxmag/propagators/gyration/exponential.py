@@ -50,7 +50,7 @@ def _taylor(matrix: Array) -> Array:
     def horner(total: Array, degree: Array) -> tuple[Array, None]:
         return unit + _small_product(matrix, total) / degree, None
 
-    return lax.scan(horner, unit, np.arange(float(_TAYLOR_DEGREE), 0.0, -1.0))[0]
+    return lax.scan(horner, unit, jnp.arange(float(_TAYLOR_DEGREE), 0.0, -1.0))[0]
 
 
 def fastest_exponential(matrix: Array) -> Array:
