@@ -3,7 +3,7 @@
 XLA dispatches every fused operation separately, at about 50 ns each, which is ten times the arithmetic of a
 diatomic's step. It also fuses by recomputing: each output of a computation gets its own copy of what they share.
 
-The hints are primitives, so that they take effect only when a program is lowered, after every transformation.
+Barriers and kernels are primitives, so that they take effect only at lowering, after every transformation.
 """
 
 import os

@@ -24,7 +24,7 @@ from jaxmag.xla import checkpointed_kernel, with_literals
 _BLOW_UP = 1000.0
 # Reverse mode stores one state per block of about this many steps, and recomputes the block.
 _BLOCK_STEPS = 64
-# From here on, a `Model` has its energy summed at saved frames only. Beside its forces, the sum costs up to a fifth.
+# From here on, a `Model` has its energy summed at saved frames only. Beside its forces, the sum adds about a tenth.
 _MANY_ATOMS = 256
 
 
