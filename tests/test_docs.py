@@ -15,6 +15,7 @@ from tests.support import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(jm.__path__, "jaxmag.")]
 LAYERS = [
+    "aliases",
     "units checks xla",
     "status",
     "london",
@@ -23,6 +24,7 @@ LAYERS = [
     "simulation",
     "analysis",
     "tuning",
+    "surfaces",
     "io plot",
     "cli",
 ]
