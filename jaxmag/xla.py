@@ -6,9 +6,10 @@ diatomic's step. It also fuses by recomputing: each output of a computation gets
 Barriers and kernels are primitives, so that they take effect only at lowering, after every transformation.
 """
 
+import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.extend.core as jex
@@ -20,6 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxmag.checks import is_traced
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 # XLA's attributes for calls are internal, so they are set only for the releases that they were checked on.
 _CHECKED = jax.__version_info__ < (0, 13) and not os.environ.get("JAXMAG_NO_KERNELS")
@@ -60,6 +62,16 @@ mlir.register_lowering(_materialize, mlir.lower_fun(_barrier, multiple_results=F
 def materialize(values: T) -> T:
     """Have each of `values` computed once and stored."""
     return jax.tree.map(_materialize.bind, values)
+
+
+def computed_once(function: Callable[P, T]) -> Callable[P, T]:
+    """Decorate a step of a formula whose results are used several times, so that XLA stores them."""
+
+    @functools.wraps(function)
+    def stored(*arguments: P.args, **keywords: P.kwargs) -> T:
+        return materialize(function(*arguments, **keywords))
+
+    return stored
 
 
 def with_literals(function: Callable[[Any], T], argument: Any) -> T:

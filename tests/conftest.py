@@ -13,10 +13,10 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
-    """The workers of one test run share their compilations, and keep them away from the user's."""
+    """The workers of one test run share their compilations: in JAX_COMPILATION_CACHE_DIR, or else a fresh folder."""
     root = tmp_path_factory.getbasetemp()
     os.environ["XDG_CACHE_HOME"] = cache = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "cache")
-    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR") or cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     compilation_cache.reset_cache()  # JAX decided against a cache when collecting the tests compiled something
 
