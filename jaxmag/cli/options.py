@@ -1,15 +1,22 @@
 """Arguments that several commands share, and their translation from text."""
 
+import dataclasses
+import functools
+import inspect
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, TypeVar
 
 import numpy as np
 import typer
 
 import jaxmag as jm
 from jaxmag.io.propagators import KINDS
+from jaxmag.propagators.interface import AbstractPropagator
+
+Choice = TypeVar("Choice")
 
 _SCHEMES = {name: value for name, value in vars(jm.schemes).items() if isinstance(value, jm.Scheme)}
 # The unit "" is that of a bare number. A time has none, since "0.1" could well mean fs or atomic units.
@@ -27,11 +34,47 @@ SchemeOption = Annotated[
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output that already exists.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue where the same command was interrupted.")]
-Charge = Annotated[int | None, typer.Option(help="Total charge of the molecule; 0 by default.")]
-Spin = Annotated[
-    float, typer.Option("--spin-projection", "--spin", help="M_S along the field: 0 is RHF; -1 is the lowest triplet.")
+Unit = Annotated[
+    str | None, typer.Option(help="Of a geometry that states none: angstrom (the default), bohr, nm or pm.")
 ]
-Uncontracted = Annotated[bool, typer.Option("--uncontracted", help="Uncontract the basis set.")]
+Frame = Annotated[int | None, typer.Option(help="Which frame of a geometry file with several; -1 is the last.")]
+TableAtoms = Annotated[str | None, typer.Option(help="The two atoms of a table that does not name them: H,D.")]
+AnyField = Annotated[bool, typer.Option("--any-field", help="Use a tabulated surface away from its own field.")]
+PerStep = Annotated[str | None, typer.Option(help="The length of a whole step, with its unit (fs, au).")]
+PerStage = Annotated[
+    str | None, typer.Option(help="The time per stage: a scheme of K stages takes steps K times as long.")
+]
+DtPerStep = Annotated[str | None, typer.Option(help="Here the same as --dt-per-step; 0.1fs by default.")]
+DtPerStage = Annotated[str | None, typer.Option(help="Here the same as --dt-per-stage; 0.1fs by default.")]
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Show each field of an argument that is a dataclass as an option, so that commands can share a set of options."""
+    groups: dict[str, type] = {}
+    shown: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if isinstance(group := parameter.annotation, type) and dataclasses.is_dataclass(group):
+            groups[name] = group
+            shown += inspect.signature(group).parameters.values()
+        else:
+            shown.append(parameter)
+
+    @functools.wraps(command)
+    def expanded(**given: object) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{key: given.pop(key) for key in inspect.signature(group).parameters if key in given})
+        command(**given)
+
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in shown}
+    vars(expanded)["__signature__"] = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in shown])
+    return expanded
+
+
+def refuse_unused(kind: str, **given: object) -> None:
+    """Raise for the first option that was given, since none of them applies to `kind`."""
+    for name, value in given.items():
+        if value is not None and value is not False:
+            raise ValueError(f"--{name.replace('_', '-')} does not apply to {kind}")
 
 
 def quantities(option: str, text: str, kind: str) -> list[float]:
@@ -59,6 +102,27 @@ def positive_time(option: str, text: str) -> float:
     return value
 
 
+def time_step(stages: int, dt: str | None, per_step: str | None, per_stage: str | None, *, dt_means: str) -> float:
+    """The whole step of a scheme of `stages` stages. `dt_means` is "step" or "stage": what --dt is in this command."""
+    spellings = {"--dt": dt, "--dt-per-step": per_step, "--dt-per-stage": per_stage}
+    given = {option: text for option, text in spellings.items() if text is not None} or {"--dt": "0.1fs"}
+    if len(given) > 1:
+        raise ValueError(f"{' and '.join(given)} both set the step: give one of them")
+    ((option, text),) = given.items()
+    per = dt_means if option == "--dt" else option.removeprefix("--dt-per-")
+    return positive_time(option, text) * (stages if per == "stage" else 1)
+
+
+def step_in_words(step: float, stages: int) -> str:
+    """The step as commands print it.
+
+    >>> step_in_words(0.6 * jm.units.fs, 6)
+    '0.6 fs (6 stages of 0.1 fs)'
+    """
+    length = step / jm.units.fs
+    return f"{length:.6g} fs" + (f" ({stages} stages of {length / stages:.6g} fs)" if stages > 1 else "")
+
+
 def field_vector(text: str) -> list[float]:
     if len(values := quantities("--field", text, "field")) not in (1, 3):
         raise ValueError(f"--field takes a strength along z, or three components such as 0,0.1,0.2, got {text!r}")
@@ -66,17 +130,29 @@ def field_vector(text: str) -> list[float]:
 
 
 def grid(option: str, text: str, kind: str) -> np.ndarray:
-    """A list, or FIRST:LAST:COUNT for values in geometric steps."""
+    """A list, or FIRST:LAST:COUNT: in equal steps for fields with an end at zero, and otherwise in equal ratios.
+
+    A last part `:lin` or `:log` chooses.
+
+    >>> grid("--fields", "0:0.2:3", "field").tolist(), grid("--fields", "1:4:3", "field").tolist()
+    ([0.0, 0.1, 0.2], [1.0, 2.0, 4.0])
+    """
     if ":" not in text:
         return np.array(quantities(option, text, kind))
-    *ends, count = text.split(":")
-    values = quantities(option, ",".join(ends), kind)
-    if len(values) != 2 or min(values) <= 0.0 or not count.strip().isdecimal() or not 2 <= int(count) <= 10**7:
-        raise ValueError(f"{option} takes FIRST:LAST:COUNT with positive ends, such as 0.5:5:11, got {text!r}")
-    return np.geomspace(values[0], values[1], int(count))
+    parts = [part.strip() for part in text.split(":")]
+    scale = parts.pop().lower()[:3] if parts[-1].lower() in ("lin", "linear", "log") else None
+    if len(parts) != 3 or not parts[2].isdecimal() or not 2 <= int(parts[2]) <= 10**7:
+        raise ValueError(f"{option} takes FIRST:LAST:COUNT with a count from 2, such as 0.5:5:11, got {text!r}")
+    if len(ends := quantities(option, ",".join(parts[:2]), kind)) != 2:
+        raise ValueError(f"{option} takes FIRST:LAST:COUNT with decimal points, such as 0.5:5:11, got {text!r}")
+    if scale == "lin" or (scale is None and kind == "field" and 0.0 in ends):
+        return np.linspace(ends[0], ends[1], int(parts[2]))
+    if min(ends) <= 0.0:
+        raise ValueError(f"{option} needs positive ends on a log scale, got {text!r}. Add :lin for equal steps")
+    return np.geomspace(ends[0], ends[1], int(parts[2]))
 
 
-def _named(what: str, text: str, choices: dict[str, Any]) -> Any:
+def _named(what: str, text: str, choices: dict[str, Choice]) -> Choice | AbstractPropagator:
     """One of `choices`, in any letter case, or else the propagator in a file."""
     for name, choice in choices.items():
         if name.lower() == text.strip().lower():
@@ -86,7 +162,7 @@ def _named(what: str, text: str, choices: dict[str, Any]) -> Any:
     raise ValueError(f"unknown {what} {text!r}: it is not a file, nor one of {', '.join(choices)}")
 
 
-def propagator(name: str, scheme: str | None) -> Any:
+def propagator(name: str, scheme: str | None) -> AbstractPropagator:
     """A file gives a whole propagator. As a scheme it lends its coefficients, and its settings to its own kind."""
     kind = _named("propagator", name, KINDS)
     if not isinstance(kind, type):
@@ -94,7 +170,9 @@ def propagator(name: str, scheme: str | None) -> Any:
             raise ValueError(f"{name} brings its own scheme: leave --scheme out")
         return kind
     source = _named("scheme", scheme or "VV", _SCHEMES)
-    return source if type(source) is kind else kind(getattr(source, "scheme", source))
+    if isinstance(source, jm.Scheme):
+        return kind(source)
+    return source if type(source) is kind else kind(source.scheme)
 
 
 def propagator_in(scheme: str | None) -> str | None:
@@ -105,7 +183,7 @@ def propagator_in(scheme: str | None) -> str | None:
     return None if isinstance(source, jm.Scheme) else type(source).__name__
 
 
-def tabulated_model(path: Path, atoms: str | None, charge: int | None, any_field: bool) -> Any:
+def tabulated_model(path: Path, atoms: str | None, charge: int | None, any_field: bool) -> jm.AbstractModel:
     """A saved surface or a user's table."""
     if path.suffix.lower() != ".json":
         return jm.read_table(path, atoms, charge=charge)

@@ -10,9 +10,10 @@ import numpy as np
 import typer
 
 import jaxmag as jm
-from jaxmag.cli import options, output, process
+from jaxmag.cli import molecule, options, output, process
 
 
+@options.grouped
 def run(
     source: Annotated[
         Path, typer.Argument(help="A geometry (with --basis), a surface (.json), or a table of E, Q, P.")
@@ -22,7 +23,10 @@ def run(
     ],
     steps: Annotated[int, typer.Option(min=0, help="Number of steps.")],
     out: Annotated[Path, typer.Option(help="The run, as .h5md or .extxyz.")],
-    dt: Annotated[str, typer.Option(help="The step, with its unit (fs, au).")] = "0.1fs",
+    electrons: molecule.Electrons,
+    dt: options.DtPerStep = None,
+    dt_per_step: options.PerStep = None,
+    dt_per_stage: options.PerStage = None,
     save_every: Annotated[int, typer.Option(min=1, help="Steps between saved frames.")] = 1,
     temperature: Annotated[
         str | None, typer.Option(help="Draw the momenta at this many K. By default they are the file's, or zero.")
@@ -36,17 +40,11 @@ def run(
         typer.Option(help="EXP (the default), ExactKick, TAJ, ACM, FieldFree, or a file from `jaxmag tune`."),
     ] = None,
     scheme: options.SchemeOption = None,
-    basis: Annotated[str | None, typer.Option(help="The basis set for Hartree-Fock, such as cc-pVDZ.")] = None,
-    charge: options.Charge = None,
-    spin_projection: options.Spin = 0.0,
-    uncontracted: options.Uncontracted = False,
     optimize: Annotated[bool, typer.Option("--optimize", help="Relax the geometry in the field first.")] = False,
-    unit: Annotated[str | None, typer.Option(help="Of the geometry: angstrom (the default) or bohr.")] = None,
-    frame: Annotated[
-        int | None, typer.Option(help="Which frame of a geometry file with several; -1 is the last.")
-    ] = None,
-    atoms: Annotated[str | None, typer.Option(help="The two atoms of a table that does not name them: H,D.")] = None,
-    any_field: Annotated[bool, typer.Option("--any-field", help="Use a surface away from its own field.")] = False,
+    unit: options.Unit = None,
+    frame: options.Frame = None,
+    atoms: options.TableAtoms = None,
+    any_field: options.AnyField = False,
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -55,10 +53,11 @@ def run(
     `jaxmag run h2.xyz --basis sto-3g --field 23505T --dt 0.1fs --steps 200 --temperature 500 --seed 1 --out h2.extxyz`
     """
     process.set_up(len(field))
-    fields, step = [options.field_vector(text) for text in field], options.positive_time("--dt", dt)
+    fields = [options.field_vector(text) for text in field]
     kelvin = None if temperature is None else options.quantity("--temperature", temperature, "temperature")
     key = jax.random.key(seed)
     method = options.propagator(propagator or options.propagator_in(scheme) or "EXP", scheme)
+    step = options.time_step(method.scheme.stages, dt, dt_per_step, dt_per_stage, dt_means="step")
     if thermostat is not None:
         if kelvin is None:
             raise ValueError("--thermostat needs --temperature")
@@ -69,18 +68,16 @@ def run(
 
     model: Any
     positions: Any
-    if basis is not None:
-        _refuse_unused("a geometry", atoms=atoms, any_field=any_field or None)
-        geometry = jm.read_geometry(source, unit=unit, frame=frame)
-        electronic = {"charge": charge or 0, "spin_projection": spin_projection, "uncontracted": uncontracted}
-        model = jm.HartreeFock(geometry.symbols, basis, masses=geometry.masses, **electronic)  # type: ignore[arg-type]
+    if electrons.basis is not None:
+        options.refuse_unused("a geometry", atoms=atoms, any_field=any_field)
+        model, geometry = electrons.read(source, unit, frame)
         positions, momenta = geometry.positions, geometry.momenta
     elif source.suffix.lower() in (".xyz", ".extxyz", ".pdb", ".mol", ".sdf"):
         raise ValueError(f"{source} is a geometry, which needs a basis set: add --basis, such as --basis sto-3g")
     else:
-        flags = {"spin_projection": spin_projection or None, "uncontracted": uncontracted or None}
-        _refuse_unused("a surface or a table", unit=unit, frame=frame, **flags)
-        model = options.tabulated_model(source, atoms, charge, any_field)
+        options.refuse_unused("a surface or a table", unit=unit, frame=frame)
+        electrons.refuse_for("a surface or a table", "charge")
+        model = options.tabulated_model(source, atoms, electrons.charge, any_field)
         positions, momenta = model.geometry, None
 
     if optimize:
@@ -120,8 +117,3 @@ def run(
     print(f"Wrote {saved.frames:,} frames to {out}")
     if failed := [status for status in statuses if status]:
         raise RuntimeError(f"{len(failed)} of {len(statuses)} runs failed. In the first, {failed[0].message}")
-
-
-def _refuse_unused(kind: str, **given: Any) -> None:
-    if names := [f"--{name.replace('_', '-')}" for name, value in given.items() if value is not None]:
-        raise ValueError(f"{names[0]} does not apply to {kind}")

@@ -8,18 +8,16 @@ import numpy as np
 import typer
 
 import jaxmag as jm
-from jaxmag.cli import options, output, process
+from jaxmag.cli import molecule, options, output, process
 from jaxmag.io.files import refuse_existing
 
 
+@options.grouped
 def tabulate(
     atoms: Annotated[list[str], typer.Argument(help="Two elements or isotopes, such as: He H")],
-    basis: Annotated[str, typer.Option(help="A basis set by name, such as cc-pVDZ.")],
     field: Annotated[str, typer.Option(help="The field strength, in B0 or T.")],
     out: Annotated[Path, typer.Option(help="The surface, as .json. Points are saved as they come.")],
-    charge: options.Charge = None,
-    spin_projection: options.Spin = 0.0,
-    uncontracted: options.Uncontracted = False,
+    electrons: molecule.Electrons,
     bond_lengths: Annotated[
         str | None,
         typer.Option(help="In bohr or A: a list, FIRST:LAST:COUNT in geometric steps, or a table whose grid to use."),
@@ -31,14 +29,12 @@ def tabulate(
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Tabulate a diatomic with Hartree-Fock, so that it runs at the speed of a spline. For example:
+    """Tabulate a diatomic in one field, so that it runs at the speed of a spline. For example:
 
     `jaxmag tabulate H H --basis cc-pVDZ --field 0.1 --angles 8 --out h2.json`
     """
     process.set_up()
-    model = jm.HartreeFock(
-        " ".join(atoms), basis, charge=charge or 0, spin_projection=spin_projection, uncontracted=uncontracted
-    )
+    model = electrons.model(" ".join(atoms))
     if table is not None:
         if angles is not None or table.suffix.lower() != ".csv":
             raise ValueError("--table takes a name in .csv, and an in-plane surface")

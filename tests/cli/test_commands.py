@@ -82,7 +82,7 @@ def test_hartree_fock_run_resume_and_surface(command, tmp_path, unoptimized):
     ("line", "cause"),
     [
         ("sweep --fields 1,x", "--fields takes a number"),
-        ("sweep --fields 0:1:5", "positive ends"),
+        ("sweep --fields 0:1:5:log", "positive ends"),
         ("sweep --duration 24", "unit of time"),
         ("sweep --duration 0.01fs", "too short"),
         ("sweep --propagators EXP,Euler", "unknown propagator 'Euler'"),

@@ -1,0 +1,138 @@
+"""The molecule and its electronic method, as every command that takes --basis asks for them."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import jaxmag as jm
+from jaxmag.cli import options
+from jaxmag.io.geometry import Geometry
+
+Source = Annotated[Path, typer.Argument(help="A geometry file, or a molecule's name such as H2O or HeH+.")]
+
+_PANEL = "Electrons"
+_METHODS = {"hf": "HartreeFock", "mp2": "MP2", "fci": "FCI"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Electrons:
+    """The options that choose an electronic model. A command takes them through `options.grouped`."""
+
+    basis: Annotated[
+        str | None,
+        typer.Option(
+            help="A basis set: a name such as cc-pVDZ, a file in NWChem or Gaussian format, or one for each element, "
+            "as in O=cc-pVTZ,H=cc-pVDZ.",
+            rich_help_panel=_PANEL,
+        ),
+    ] = None
+    method: Annotated[
+        str | None, typer.Option(help="hf (the default), mp2, or fci for two electrons.", rich_help_panel=_PANEL)
+    ] = None
+    charge: Annotated[
+        int | None, typer.Option(help="Total charge; by default the file's, or 0.", rich_help_panel=_PANEL)
+    ] = None
+    spin_projection: Annotated[
+        float | None,
+        typer.Option(
+            "--spin-projection",
+            "--spin",
+            help="M_S along the field: 0 is closed-shell, -1 the lowest triplet.",
+            rich_help_panel=_PANEL,
+        ),
+    ] = None
+    multiplicity: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            help="2S + 1; by default the file's, or 1. Without --spin-projection, M_S is -S for hf and mp2, 0 for fci.",
+            rich_help_panel=_PANEL,
+        ),
+    ] = None
+    root: Annotated[
+        int | None,
+        typer.Option(min=0, help="For fci: which state of that multiplicity, from 0.", rich_help_panel=_PANEL),
+    ] = None
+    unrestricted: Annotated[
+        bool, typer.Option("--unrestricted", help="Let the spins differ at M_S = 0 too.", rich_help_panel=_PANEL)
+    ] = False
+    uncontracted: Annotated[
+        bool, typer.Option("--uncontracted", help="Uncontract the basis set.", rich_help_panel=_PANEL)
+    ] = False
+    cartesian: Annotated[
+        bool, typer.Option("--cartesian", help="Six d and ten f functions in a shell.", rich_help_panel=_PANEL)
+    ] = False
+    density_fitting: Annotated[
+        bool,
+        typer.Option("--density-fitting", help="Fit the integrals, as large molecules need.", rich_help_panel=_PANEL),
+    ] = False
+    auxiliary_basis: Annotated[
+        str | None, typer.Option(help="Fit the integrals in this basis set.", rich_help_panel=_PANEL)
+    ] = None
+
+    def model(self, symbols: Iterable[str], masses: np.ndarray | None = None) -> jm.AbstractModel:
+        """The model of these atoms."""
+        if self.basis is None:
+            raise ValueError("a molecule needs a basis set: add --basis, such as --basis sto-3g")
+        if (method := (self.method or "hf").strip().lower()) not in _METHODS:
+            raise ValueError(f"unknown --method {self.method!r}: choose from {', '.join(_METHODS)}")
+        chosen = {
+            "masses": masses,
+            "charge": self.charge,
+            "uncontracted": self.uncontracted,
+            "cartesian": self.cartesian,
+            **(self._exact() if method == "fci" else self._determinant(method)),
+        }
+        given = {name: value for name, value in chosen.items() if value is not None and value is not False}
+        return vars(jm)[_METHODS[method]](symbols, basis_set(self.basis), **given)
+
+    def read(
+        self, source: Path, unit: str | None = None, frame: int | None = None
+    ) -> tuple[jm.AbstractModel, Geometry]:
+        """The model and the geometry of a file or a name. The charge and spin that it states are the defaults."""
+        geometry = jm.read_geometry(source, unit=unit, frame=frame)
+        return self.model(geometry.symbols, geometry.masses), geometry
+
+    def refuse_for(self, kind: str, *allowed: str) -> None:
+        """Raise if any of these options but `allowed` was given, since none applies to `kind`."""
+        options.refuse_unused(kind, **{name: value for name, value in vars(self).items() if name not in allowed})
+
+    def _determinant(self, method: str) -> dict[str, object]:
+        options.refuse_unused(f"--method {method}, which has the lowest state alone", root=self.root or None)
+        spin = self.spin_projection
+        if self.multiplicity is not None:
+            if spin is not None and 2 * abs(spin) + 1 != self.multiplicity:
+                raise ValueError(
+                    f"--multiplicity {self.multiplicity} and --spin-projection {spin:g} do not fit one determinant, "
+                    "which has |M_S| = S: leave one of them out"
+                )
+            spin = (1 - self.multiplicity) / 2 if spin is None else spin
+        fitting = self.auxiliary_basis or self.density_fitting
+        return {"spin_projection": spin, "unrestricted": self.unrestricted, "density_fitting": fitting}
+
+    def _exact(self) -> dict[str, object]:
+        fitting = {"density_fitting": self.density_fitting, "auxiliary_basis": self.auxiliary_basis}
+        options.refuse_unused("--method fci", unrestricted=self.unrestricted, **fitting)
+        multiplicity = self.multiplicity or (3 if self.spin_projection else 1)
+        return {"multiplicity": multiplicity, "root": self.root, "spin_projection": self.spin_projection}
+
+
+def basis_set(text: str) -> str | dict[str, str]:
+    """A name or a file, or one of those for each element. A comma may be part of a name, as in 6-31G(d,p).
+
+    >>> basis_set("O=6-31G(d,p), h=sto-3g")
+    {'O': '6-31G(d,p)', 'H': 'sto-3g'}
+    """
+    if "=" not in text or os.path.isfile(text):
+        return text
+    lead, *parts = re.split(r"(?:^|[,;\s])\s*([A-Za-z]{1,3})\s*=", text.strip())
+    chosen = {element.capitalize(): name.strip(" ,;") for element, name in zip(parts[::2], parts[1::2], strict=True)}
+    if lead or not all(chosen.values()) or 2 * len(chosen) != len(parts):
+        raise ValueError(f"--basis takes one set for each element, once, as in O=cc-pVTZ,H=cc-pVDZ, got {text!r}")
+    return chosen
