@@ -23,6 +23,12 @@ class Status(enum.IntEnum):
     ATOMS_OVERLAP = 9
     NEIGHBOR_OVERFLOW = 10
     INVALID_MODEL = 11
+    SHAPE_NOT_SAMPLED = 12
+    FIELD_NOT_SAMPLED = 13
+    STATES_TOO_CLOSE = 14
+    STATE_LOST = 15
+    FIELD_TOO_STRONG = 16
+    DEGENERATE_STATE = 17
 
     @property
     def message(self) -> str:
@@ -48,7 +54,8 @@ _MESSAGES = {
     ),
     Status.SCF_NOT_CONVERGED: "the SCF did not converge. Allow more iterations, or try a smaller dt",
     Status.RESPONSE_NOT_CONVERGED: (
-        "the response equations for the Berry curvature did not converge. The electronic state may be degenerate"
+        "the response equations for the Berry curvature did not converge. The electronic state is close to an "
+        "instability, or the basis is nearly dependent: try another basis, or more iterations"
     ),
     Status.WRONG_FIELD: (
         "the surface was tabulated at another field strength. Tabulate it at this one, or accept the paper's "
@@ -58,6 +65,24 @@ _MESSAGES = {
     Status.NEIGHBOR_OVERFLOW: "the neighbour list overflowed. Allocate it with more capacity",
     Status.INVALID_MODEL: (
         "the model is invalid at the start: it returned NaN or infinity, or a curvature that is not antisymmetric"
+    ),
+    Status.SHAPE_NOT_SAMPLED: (
+        "the molecule left the shapes that the surface was fitted to. Start with less energy, or fit with a larger "
+        "max_energy"
+    ),
+    Status.FIELD_NOT_SAMPLED: "the field is outside the strengths that the surface was fitted to. Fit a wider range",
+    Status.STATES_TOO_CLOSE: (
+        "the gap to another electronic state, or between occupied and virtual orbitals, is too small for this method. "
+        "Evaluate the model at the last frame to see the gap"
+    ),
+    Status.STATE_LOST: "the electronic state of the previous step could not be followed. Try a smaller dt",
+    Status.FIELD_TOO_STRONG: (
+        "the field is too strong for the basis at this geometry: rounding would spoil the integrals. Use a weaker "
+        "field, or a basis without diffuse d and f shells"
+    ),
+    Status.DEGENERATE_STATE: (
+        "the electronic state is degenerate, so its Berry curvature is not determined. Use a stronger field, or a "
+        "geometry or an orientation that lifts the degeneracy"
     ),
 }
 

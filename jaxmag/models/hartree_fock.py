@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any, NoReturn
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,42 +16,10 @@ from jaxmag.checks import as_array, as_count, as_field, as_particles, as_positio
 from jaxmag.london.basis import standard_name
 from jaxmag.london.solve import Molecule, Solution, solve
 from jaxmag.models.elements import atoms
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.interface import AbstractModel, Evaluation, no_derivative
 from jaxmag.status import Status, first_failure, raise_if_known, unless
 
 _CLOSEST = 0.01  # bohr; nearer atoms count as on top of each other
-
-
-@jax.custom_jvp
-def _final(values: Any) -> Any:
-    """`values`, which refuse to be differentiated."""
-    return values
-
-
-@_final.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
-    raise NotImplementedError(
-        "HartreeFock has first derivatives of its energy only: its forces, curvature and pseudomomentum, and so a run "
-        "with it, cannot be differentiated. Use finite differences or a tabulated surface, or apply "
-        "jax.lax.stop_gradient to the evaluation before reading them"
-    )
-
-
-class _Evaluation(Evaluation):
-    """An evaluation that refuses a derivative of its forces or curvature when they are read.
-
-    Refusing any earlier would also stop the forward derivative of the energy, which is computed beside them.
-    """
-
-    @classmethod
-    def of(cls, plain: Evaluation) -> Evaluation:
-        guarded = object.__new__(cls)  # Equinox's constructor would read every field
-        vars(guarded).update(vars(plain))
-        return guarded
-
-    def __getattribute__(self, name: str) -> Any:
-        value = super().__getattribute__(name)
-        return _final(value) if name in ("forces", "stored_curvature") and is_traced(value) else value
 
 
 def _distances(positions: Any) -> Any:
@@ -95,7 +63,7 @@ def _solution(molecule: Molecule, charges: Array, positions: Array, field: Array
 def _solution_jvp(molecule: Molecule, primals: tuple, tangents: tuple) -> tuple:
     vary_field = not isinstance(tangents[2], SymbolicZero)
     if is_traced(primals):
-        solution, status = _solve(molecule, vary_field, *_final(primals))
+        solution, status = _solve(molecule, vary_field, *no_derivative(primals))
     else:
         with jax.core.eval_context():  # as a plain call, which need not be compiled again
             solution, status = _solve(molecule, vary_field, *primals)
@@ -232,8 +200,8 @@ class HartreeFock(AbstractModel):
 
     def _evaluation(self, positions: Any, field: Any, previous: Evaluation | None) -> Evaluation:
         solution, status = self._run(positions, field, previous)
-        return _Evaluation.of(
-            Evaluation(solution.energy, -solution.gradient, solution.curvature, status, solution.memory)
+        return Evaluation(
+            solution.energy, -solution.gradient, solution.curvature, status, solution.memory, differentiable=False
         )
 
     def evaluate(self, positions: Any, field: Any) -> Evaluation:
@@ -249,5 +217,5 @@ class HartreeFock(AbstractModel):
         positions, field = as_positions(positions, len(self.symbols)), as_field(field)
         if (momenta := as_array("momenta", momenta)).shape != positions.shape:
             raise ValueError(f"momenta must have the shape of positions, {positions.shape}, got {momenta.shape}")
-        electronic = _final(self._run(positions, field, None)[0].electronic_pseudomomentum)
+        electronic = no_derivative(self._run(positions, field, None)[0].electronic_pseudomomentum)
         return momenta.sum(axis=0) + jnp.cross(field, self.charges @ positions) + electronic

@@ -1,14 +1,19 @@
 """All that a propagator knows of a model."""
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Generic, NamedTuple, NoReturn, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmag.aliases import Field, FieldLike, Memory, Momenta, Positions, PositionsLike, Scalar, StatusCode, Vector
+from jaxmag.checks import is_traced
 from jaxmag.status import Status
+
+T = TypeVar("T")
 
 # The elements above the diagonal of a 4x4 matrix, in the order PlanarCurvature holds them.
 PLANAR_PAIRS = ((0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3))
@@ -29,67 +34,177 @@ class PlanarCurvature(eqx.Module):
         return jnp.tensordot(jnp.stack(self.elements, axis=-1), upper - upper.transpose(0, 2, 1), axes=1)
 
 
+@jax.custom_jvp
+def no_derivative(values: T) -> T:
+    """`values`, which refuse to be differentiated."""
+    return values
+
+
+@no_derivative.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
+    raise NotImplementedError(
+        "an ab initio model has first derivatives of its energy only: its forces, curvature, dipole and "
+        "pseudomomentum, and so a run with it, cannot be differentiated. Use finite differences or fit_surface, or "
+        "apply jax.lax.stop_gradient to the evaluation before reading them"
+    )
+
+
 class Evaluation(eqx.Module):
-    """A model's answer at one geometry: `.energy`, `.forces` (N, 3), `.curvature` (3N, 3N) or None, and `.status`.
+    """A model's answer at one geometry.
 
     A model that fails returns NaN beside its status, so that ignoring the status cannot give a plausible number.
-    `memory` is any pytree that the model wants back at the next geometry, such as converged orbitals.
+
+    Args:
+        energy: In hartree.
+        forces: Shape (N, 3).
+        curvature: The Berry curvature, shape (3N, 3N), or None for unscreened charges.
+        status: A `Status`.
+        memory: Any pytree that the model wants back at the next geometry, such as converged orbitals.
+        dipole: `sum_I Z_I R_I - <sum_i r_i>`, shape (3,), or None.
+        differentiable: False if only the energy has derivatives. A derivative of the rest is then refused when it is
+            read; refusing any earlier would also stop the forward derivative of the energy.
     """
 
     energy: Array
-    forces: Array
+    stored_forces: Array
     stored_curvature: Array | PlanarCurvature | None
     status: Array
-    memory: Any
+    memory: Memory
+    stored_dipole: Array | None
+    differentiable: bool = eqx.field(static=True)
 
     def __init__(
         self,
         energy: ArrayLike,
-        forces: ArrayLike,
-        curvature: Array | PlanarCurvature | None = None,
+        forces: PositionsLike,
+        curvature: ArrayLike | PlanarCurvature | None = None,
         status: ArrayLike = Status.OK,
-        memory: Any = None,
+        memory: Memory = None,
+        *,
+        dipole: PositionsLike | None = None,
+        differentiable: bool = True,
     ) -> None:
         self.energy = jnp.asarray(energy, float)
-        self.forces = jnp.asarray(forces, float)
-        self.stored_curvature = curvature
+        self.stored_forces = jnp.asarray(forces, float)
+        self.stored_curvature = curvature  # type: ignore[assignment]
         self.status = jnp.asarray(status, jnp.int32)
         self.memory = memory
+        self.stored_dipole = None if dipole is None else jnp.asarray(dipole, float)
+        self.differentiable = differentiable
+
+    def _guarded(self, value: T) -> T:
+        return value if self.differentiable or not is_traced(value) else no_derivative(value)
+
+    @property
+    def forces(self) -> Array:
+        """Shape (N, 3)."""
+        return self._guarded(self.stored_forces)
 
     @property
     def curvature(self) -> Array | None:
-        stored = self.stored_curvature
+        """Shape (3N, 3N), or None."""
+        stored = self._guarded(self.stored_curvature)
         return stored.dense() if isinstance(stored, PlanarCurvature) else stored
+
+    @property
+    def dipole(self) -> Array | None:
+        """Shape (3,), or None."""
+        return self._guarded(self.stored_dipole)
+
+
+class ElectronicProperties(NamedTuple):
+    """What only a wave function gives. `dboc_traces` holds sum_a <d_Ia phi|(1 - |phi><phi|)|d_Ia phi> for each atom."""
+
+    dboc_traces: Array | None = None
+    orbital_energies: Array | None = None
+    spin_squared: Array | None = None
+
+
+class Default(Generic[T]):
+    """The value of a member that a subclass does not set, as a field, a class attribute or a property.
+
+    A plain class attribute would become the default of a subclass's dataclass field, and fix the order of its fields.
+    """
+
+    def __init__(self, value: T) -> None:
+        self.value = value
+
+    def __get__(self, instance: object, owner: type | None = None) -> T:
+        if instance is None:
+            raise AttributeError("a default belongs to instances")
+        return self.value
 
 
 class AbstractModel(eqx.Module):
-    """The base of every model. A subclass needs `masses`, `charges` and `evaluate`; the rest is optional.
+    """The base of every model. A subclass needs `masses`, `charges` and `evaluate`; the rest has defaults.
 
-    Optional attributes, read with `getattr`: `geometry` (N, 3), the default positions of `thermal_state`;
-    `symbols`, a tuple of element symbols for files; `in_plane`, true if the atoms must stay in a plane normal to z.
+    Attributes:
+        masses: Shape (N,).
+        charges: Shape (N,): the charges that feel the Lorentz force.
+        geometry: Default positions (N, 3), or None.
+        symbols: A tuple of element symbols for files, or None.
+        cell: The lattice vectors of a periodic model as rows (3, 3), zero along an open direction; or None.
+        in_plane: Whether the atoms must stay in a plane normal to z.
+        batch_size: How many runs a sweep vectorises at once; None leaves it to the sweep.
+        differentiable_forces: False if JAX cannot differentiate the forces.
     """
 
     masses: eqx.AbstractVar[Array]
     charges: eqx.AbstractVar[Array]
 
-    @abc.abstractmethod
-    def evaluate(self, positions: Any, field: Any) -> Evaluation:
-        """The energy, forces and Berry curvature at `positions` (N, 3), in `field` (a 3-vector or a number)."""
+    if TYPE_CHECKING:
+        geometry: Array | None
+        symbols: tuple[str, ...] | None
+        cell: Array | None
+        in_plane: bool
+        batch_size: int | None
+        differentiable_forces: bool
+    else:
+        geometry = symbols = cell = batch_size = Default(None)
+        in_plane = Default(False)
+        differentiable_forces = Default(True)
 
-    def evaluate_from(self, positions: Array, field: Array, previous: Evaluation) -> Evaluation:
+    @abc.abstractmethod
+    def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
+        """The energy, forces, Berry curvature and dipole at `positions` (N, 3), in `field` (a 3-vector or a number)."""
+
+    def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
         """`evaluate` along a trajectory, given the previous evaluation and its `memory`."""
         return self.evaluate(positions, field)
 
-    def check_start(self, positions: Array, momenta: Array, field: Array) -> Array:
+    def adopt(self, stored: Evaluation) -> Evaluation | None:
+        """An evaluation from a file or an earlier run as `evaluate_from` takes it, or None if it is not this model's.
+
+        A file gives `memory` back as a flat tuple of its arrays. The default leaves it to the caller to fit them.
+        """
+        return stored
+
+    def check_start(self, positions: Positions, momenta: Momenta, field: Field) -> StatusCode:
         """A status: whether this model holds for a run from this start."""
         return jnp.int32(Status.OK)
 
-    def pseudomomentum(self, positions: Array, momenta: Array, field: Array) -> Array:
+    def dipole_at(self, positions: Positions, field: Field, evaluation: Evaluation) -> Vector | None:
+        """The dipole at a saved frame. A model whose dipole is extra work computes it here, and not at every step."""
+        return evaluation.dipole
+
+    def electronic_properties(self, positions: Positions, field: Field, evaluation: Evaluation) -> ElectronicProperties:
+        """Further properties of the state of `evaluation`, which was made at these positions in this field."""
+        return ElectronicProperties()
+
+    def pseudomomentum(self, positions: Positions, momenta: Momenta, field: Field) -> Vector:
         """The 3-vector that the exact motion conserves in place of the total momentum."""
         raise ValueError(f"{type(self).__name__} does not define a pseudomomentum")
 
+    def angular_momentum(self, positions: Positions, momenta: Momenta, field: Field) -> Scalar:
+        """The angular momentum about the field, through the origin, that the exact motion conserves."""
+        raise ValueError(f"{type(self).__name__} does not define a conserved angular momentum")
 
-def describe(model: Any) -> str:
+    def describe(self) -> str:
+        """The model's method in words. Files record it, and a run resumes only with the same words."""
+        return type(self).__name__
+
+
+def describe(model: object) -> str:
     """The model's method in words, for files."""
     if (samples := getattr(model, "samples", None)) is not None:
         return f"surface of {samples.method} at {float(samples.field):g} B0"

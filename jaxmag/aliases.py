@@ -1,0 +1,30 @@
+"""Names for what arguments and results are. Everything is in atomic units.
+
+The names that end in `Like` are what a user may pass, before it is checked. The others have been checked.
+"""
+
+import os
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+Numbers: TypeAlias = ArrayLike | Sequence  # a number, an array, or lists of numbers
+ScalarLike: TypeAlias = ArrayLike
+FieldLike: TypeAlias = Numbers  # a 3-vector, or a number meaning along z
+FieldsLike: TypeAlias = Numbers  # n of those
+PositionsLike: TypeAlias = Numbers
+PathLike: TypeAlias = str | os.PathLike
+
+Scalar: TypeAlias = Float[Array, ""]
+Vector: TypeAlias = Float[Array, "3"]
+Field: TypeAlias = Float[Array, "3"]
+Fields: TypeAlias = Float[Array, "fields 3"]
+PerAtom: TypeAlias = Float[Array, " atoms"]
+Positions: TypeAlias = Float[Array, "atoms 3"]
+Momenta: TypeAlias = Float[Array, "atoms 3"]
+Forces: TypeAlias = Float[Array, "atoms 3"]
+Curvature: TypeAlias = Float[Array, "coordinates coordinates"]
+Cell: TypeAlias = Float[Array, "3 3"]  # one lattice vector a row
+StatusCode: TypeAlias = Int[Array, ""]
+Memory: TypeAlias = PyTree  # what a model or a propagator wants back at the next step
