@@ -69,6 +69,27 @@ S10 = _symmetric(
     [0.148816447901042, -0.132385865767784, 0.067307604692185, 0.432666402578175],
 )
 
+# Order 6, K = 14: Malezic and Ostmeyer, from the data of github.com/MarkoMalezic/Efficient_Trotterizations.
+M14 = _symmetric(
+    [
+        0.037251326545569924,
+        0.17718426065178935,
+        0.028865165538714245,
+        -0.06715328495288723,
+        0.11555181568821542,
+        0.1454633098356913,
+        0.2628534117717855,
+    ],
+    [
+        0.09383530840357773,
+        -0.11659755012826774,
+        0.03524115616973312,
+        0.207903530698921,
+        0.1586626395707955,
+        0.1322632231298638,
+    ],
+)
+
 
 def _shipped(name: str) -> Scheme:
     content = json.loads(resources.files("jaxmag").joinpath("data", name).read_text(encoding="utf-8"))
