@@ -1,0 +1,149 @@
+"""Independent starts from the classical Boltzmann distribution."""
+
+import warnings
+from typing import NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxmag.aliases import FieldLike, Fields, FieldsLike, Positions, PositionsLike, Scalar, ScalarLike
+from jaxmag.checks import as_array, as_count, as_field, as_fields, as_positions, as_scalar, is_traced
+from jaxmag.models.functions import as_model
+from jaxmag.models.interface import AbstractModel
+from jaxmag.propagators.state import State, maxwell_momenta, own_geometry
+from jaxmag.simulation.ensemble_chains import FIRST_ROUND, MAX_MEMORY, Report, sample
+from jaxmag.simulation.ensemble_moves import point_at
+from jaxmag.status import Status, first_failure, unless
+
+_MAX_STOPPED = 0.005  # the share of trajectories that may reach the end of the model's range in silence
+
+
+def ensemble(
+    model: object,
+    positions: PositionsLike | None = None,
+    *,
+    temperature: ScalarLike,
+    key: PRNGKeyArray | int,
+    samples: int,
+    field: FieldLike | None = None,
+    fields: FieldsLike | None = None,
+    max_steps: int = 200_000,
+) -> State:
+    """Independent starts with the probability exp(-(E(R, B) + sum p^2/2M) / kT), anharmonic and at any orientation.
+
+    The magnetic forces do no work, so the field enters through E alone. Each start ends its own Markov chain of hybrid
+    Monte Carlo moves and rigid rotations. The chains run until their means agree, and a warning tells if they never
+    do, or if the model's range cuts the distribution off. A well that no chain reaches cannot be noticed. Along a
+    direction in which the molecule is free, its centre of mass stays that of `positions`.
+
+    This works under `jit` and `vmap`, but has no derivative.
+
+    Args:
+        model: Any model. It is evaluated about 1,000 times for each start, and for 16 starts at least.
+        positions: Where the chains begin, shape (N, 3). By default the model's own geometry.
+        temperature: In kelvin, above zero.
+        key: A JAX random key.
+        samples: The number of starts at each field.
+        field: A 3-vector, or a number meaning along z.
+        fields: Several fields in place of `field`, of shape (n,) or (n, 3).
+        max_steps: The most Verlet steps that a chain may take.
+
+    Returns:
+        A `State` that leads with the axis (samples,), or with (fields, samples) for `sweep(..., paired=True)`.
+
+    Example:
+        >>> import jaxmag as jm
+        >>> ensemble(jm.heh_plus(), temperature=300.0, key=jax.random.key(0), samples=16, field=1.0).positions.shape
+        (16, 2, 3)
+    """
+    if (field is None) == (fields is None):
+        raise TypeError("ensemble needs either field= or fields=")
+    if isinstance(key, int):
+        raise TypeError(f"key must be a JAX key, such as jax.random.key({key})")
+    model = as_model(model)
+    positions = as_positions(own_geometry(model, positions), len(model.masses))
+    each = as_array("fields", as_fields(fields)) if field is None else as_field(field)[None]
+    temperature = as_array("temperature", as_scalar("temperature", temperature))
+    if not is_traced(temperature) and float(temperature) <= 0.0:
+        raise ValueError(f"temperature must be above 0 K, got {float(temperature):g}. For 0 K, use optimize_geometry")
+    samples, max_steps = as_count("samples", samples), as_count("max_steps", max_steps, minimum=FIRST_ROUND)
+
+    found, momenta, status, report = _draw(model, positions, each, temperature, key, samples, np.array(max_steps))
+    if is_traced(status):
+        found = eqx.branched_error_if(found, status != 0, status.max(), [code.message for code in Status])
+        jax.debug.callback(_warn, each, report)
+    else:
+        for one, code in zip(np.asarray(each), np.asarray(status), strict=True):
+            if code:
+                raise ValueError(f"no ensemble at {np.linalg.norm(one):g} B0: {Status(code).message}")
+        _warn(each, report)
+    return State(found, momenta) if field is None else State(found[0], momenta[0])
+
+
+@jax.custom_jvp
+def _undifferentiable(arrays: PyTree) -> PyTree:
+    return arrays
+
+
+@_undifferentiable.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
+    raise NotImplementedError(
+        "ensemble cannot be differentiated, since its moves are accepted or rejected. Draw the starts outside the "
+        "function that is differentiated, or pass its arguments through jax.lax.stop_gradient"
+    )
+
+
+@eqx.filter_jit
+def _draw(
+    model: AbstractModel,
+    positions: Positions,
+    fields: Fields,
+    temperature: Scalar,
+    key: PRNGKeyArray,
+    samples: int,
+    max_steps: Array,
+) -> tuple[Array, Array, Array, Report]:
+    """The positions, the momenta, the status of the first geometry and the chains' report, for each field."""
+    arrays, rest = eqx.partition((model, positions, fields, temperature), eqx.is_inexact_array)
+    model, positions, fields, temperature = eqx.combine(_undifferentiable(arrays), rest)
+
+    def at(field: Array, key: PRNGKeyArray) -> tuple[Array, Array, Report]:
+        start = point_at(positions, model.evaluate(positions, field))
+        status = first_failure(
+            unless((temperature > 0.0) & jnp.isfinite(field).all(), Status.INVALID_INPUT),
+            model.check_start(positions, jnp.zeros_like(positions), field),
+            start.evaluation.status,
+            unless(jnp.isfinite(start.evaluation.energy + start.evaluation.forces.sum()), Status.INVALID_MODEL),
+        )
+        found, report = sample(model, field, temperature, start, key, samples, jnp.where(status == 0, max_steps, 0))
+        return found, status, report
+
+    keys = jax.random.split(key, 1 + len(fields))
+    found, status, report = lax.map(lambda one: at(*one), (fields, keys[1:]))
+    return found, maxwell_momenta(model, temperature, keys[0], found.shape), status, report
+
+
+def _warn(fields: Array | np.ndarray, report: Report) -> None:
+    strengths, (memory, stopped, steps) = np.linalg.norm(fields, axis=-1), map(np.asarray, report)
+
+    def where(bad: np.ndarray) -> str:
+        others = f" and {bad.sum() - 1} more field{'s' * int(bad.sum() > 2)}" if bad.sum() > 1 else ""
+        return f"at {strengths[bad][0]:g} B0{others}"
+
+    if (bad := ~(memory <= MAX_MEMORY) & (steps > 0)).any():
+        warnings.warn(
+            f"the ensemble has not equilibrated {where(bad)}: its chains still disagree after {steps[bad][0]:,} steps. "
+            "Raise max_steps for a high barrier or a very soft mode. A molecule that falls apart has no equilibrium: "
+            "lower the temperature",
+            stacklevel=3,
+        )
+    if (bad := stopped > _MAX_STOPPED).any():
+        warnings.warn(
+            f"the ensemble is cut off {where(bad)}: {stopped[bad][0]:.1%} of the trial moves left the range in which "
+            "the model holds. Lower the temperature, or use a surface that reaches higher energies",
+            stacklevel=3,
+        )

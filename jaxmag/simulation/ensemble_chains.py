@@ -1,0 +1,147 @@
+"""Markov chains at one field, run in ever longer rounds until they have forgotten where they were."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxmag import units
+from jaxmag.aliases import Field, Scalar
+from jaxmag.models.axis import field_direction
+from jaxmag.models.interface import AbstractModel
+from jaxmag.simulation.ensemble_moves import TRAVEL_NOISE, TURN_NOISE, Outcome, Point, center_of, travel, turn
+
+_DRAWS = 32  # in each third of a round: the first adapts the step, and the other two are compared
+_LENGTH = 8  # Verlet steps in a trajectory of the first round
+_ACCEPTANCE = 0.8
+_FIRST_MOVE = 0.05  # bohr: how far the lightest atom goes in the first step that is tried
+_LONGEST_MOVE = 10.0
+_FEWEST_CHAINS = 16  # to compare
+_BLOCK = 64  # chains that are vectorised together
+_ANCHORS = 8  # atoms whose distances to all the others are watched
+_ROUND_OFF = 1e-16  # a variance, in bohr^2 or (kT)^2
+
+FIRST_ROUND = 3 * _DRAWS * _LENGTH  # steps
+MAX_MEMORY = 0.4
+
+
+class Report(NamedTuple):
+    """How a round went.
+
+    `memory` is the variance between the chains' means over that within a chain, for the worst quantity. It estimates
+    the autocorrelation time as a share of a third of the round. `stopped` is the share of trajectories that reached the
+    end of the model's range, and `steps` counts each chain's steps in all rounds.
+    """
+
+    memory: Array
+    stopped: Array
+    steps: Array
+
+
+class _Tally(NamedTuple):
+    """Sums over the draws of a round. `moments` has the axes (power, third, chain, quantity)."""
+
+    moments: Array
+    outcomes: Outcome
+    pulled: Array  # the axes along which there was a net force
+
+
+def _watched(model: AbstractModel, field: Array, temperature: Array, point: Point) -> Float[Array, " quantities"]:
+    """The centre of mass, the energy and, unless atoms may diffuse through a cell, the shape and orientation."""
+    center = center_of(model, point.positions)
+    energy = point.evaluation.energy[None] / (units.kelvin * temperature)
+    if model.cell is not None:
+        return jnp.concatenate([center, energy])
+    arms = point.positions - center
+    distances = jnp.linalg.norm(arms[:, None] - arms[:_ANCHORS], axis=-1)
+    heights = jnp.abs((arms * field_direction(field)).sum(axis=-1))
+    return jnp.concatenate([center, energy, arms.ravel(), distances.ravel(), heights])
+
+
+def _memory(tally: _Tally) -> Scalar:
+    means, squares = tally.moments.reshape(2, -1, tally.moments.shape[-1]) / _DRAWS
+    ratios = means.var(axis=0, ddof=1) / ((squares - means**2).mean(axis=0).clip(0.0) + _ROUND_OFF)
+    worst = jnp.maximum(ratios[3:].max(), jnp.where(tally.pulled, ratios[:3], 0.0).max())
+    stuck = tally.outcomes.chance.min() < 0.1 * 2 * _DRAWS
+    return jnp.where(stuck, jnp.inf, worst)
+
+
+def _layout(model: AbstractModel, samples: int) -> tuple[int, int]:
+    """The number of chains, and how many of them are vectorised together."""
+    chains = max(samples, _FEWEST_CHAINS)
+    blocks = math.ceil(chains / (model.batch_size or (_BLOCK if jax.default_backend() == "cpu" else chains)))
+    size = math.ceil(chains / blocks)
+    return blocks * size, size
+
+
+def _each(function: Callable, size: int, *arguments: PyTree) -> PyTree:
+    return lax.map(lambda one: function(*one), arguments, batch_size=size if size > 1 else None)
+
+
+def sample(
+    model: AbstractModel,
+    field: Field,
+    temperature: Scalar,
+    start: Point,
+    key: PRNGKeyArray,
+    samples: int,
+    max_steps: Array,
+) -> tuple[Float[Array, "samples atoms 3"], Report]:
+    """The last positions of `samples` chains from `start`, and the report of their last round."""
+    chains, size = _layout(model, samples)
+    watch = partial(_watched, model, field, temperature)
+    origin, shape = watch(start), (chains, 2 * TURN_NOISE + TRAVEL_NOISE + start.positions.size)
+    speed = jnp.sqrt(units.kelvin * temperature / model.masses.min())
+
+    def move(step: Array, length: Array, point: Point, noise: Array) -> tuple[Point, Outcome]:
+        turns = noise[: 2 * TURN_NOISE].reshape(2, TURN_NOISE)
+        if len(model.masses) > 1 and model.cell is None:
+            point = lax.fori_loop(0, 2, lambda i, old: turn(model, field, temperature, i == 0, old, turns[i]), point)
+        return travel(model, field, temperature, step, length, point, noise[turns.size :])
+
+    def one_round(state: tuple[Array, Point, Array, _Tally, Report]) -> tuple[Array, Point, Array, _Tally, Report]:
+        # Each round is twice as long. Longer trajectories serve soft modes, and more of them serve barriers.
+        number, points, step, tally, report = state
+        length, repeats = _LENGTH << (number + 1) // 2, 1 << number // 2
+
+        def iterate(index: Array, state: tuple[Point, Array, _Tally]) -> tuple[Point, Array, _Tally]:
+            points, step, tally = state
+            noise = jax.random.normal(jax.random.fold_in(key, report.steps // _LENGTH + index), shape, float)
+            points, outcomes = _each(partial(move, step, length), size, points, noise)
+            third = index // (_DRAWS * repeats)
+            gain = jnp.where(third == 0, 3.0 / (1.0 + index.astype(float) / 4.0), 0.0)
+            step = jnp.minimum(step * jnp.exp(gain * (outcomes.chance.mean() - _ACCEPTANCE)), _LONGEST_MOVE / speed)
+
+            weights = (third == jnp.arange(1, 3)).astype(float) / repeats.astype(float)
+            values, forces = jax.vmap(watch)(points) - origin, points.evaluation.forces
+            net = jnp.abs(forces.sum(axis=1)) > 1e-6 * jnp.abs(forces).sum(axis=(1, 2)).max()
+            tally = _Tally(
+                tally.moments + jnp.stack([values, values**2])[:, None] * weights[:, None, None],
+                jax.tree.map(lambda total, new: total + weights.sum() * new.astype(float), tally.outcomes, outcomes),
+                tally.pulled | net.any(axis=0),
+            )
+            return points, step, tally
+
+        tally = jax.tree.map(jnp.zeros_like, tally)
+        points, step, tally = lax.fori_loop(0, 3 * _DRAWS * repeats, iterate, (points, step, tally))
+        stopped = tally.outcomes.stopped.mean() / (2 * _DRAWS)
+        return number + 1, points, step, tally, Report(_memory(tally), stopped, report.steps + (FIRST_ROUND << number))
+
+    def unfinished(state: tuple[Array, Point, Array, _Tally, Report]) -> Array:
+        number, *_, report = state
+        return ~(report.memory <= MAX_MEMORY) & (report.steps + (FIRST_ROUND << number) <= max_steps)
+
+    points = jax.tree.map(lambda x: jnp.broadcast_to(x, (chains, *jnp.shape(x))), start)
+    tally = _Tally(jnp.zeros((2, 2, chains, origin.size)), Outcome(*jnp.zeros((2, chains))), jnp.zeros(3, bool))
+    report = Report(jnp.full((), jnp.inf, float), jnp.zeros(()), jnp.zeros((), int))
+    state = (jnp.zeros((), int), points, _FIRST_MOVE / speed, tally, report)
+    _, points, _, tally, report = lax.while_loop(unfinished, one_round, state)
+
+    positions = points.positions[:samples]
+    wandered = jnp.where(tally.pulled, 0.0, center_of(model, positions) - origin[:3])
+    return positions - wandered[:, None], report
