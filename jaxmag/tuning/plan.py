@@ -1,0 +1,77 @@
+"""The result of `recommend`."""
+
+import dataclasses
+
+from jaxmag import units
+from jaxmag.propagators import schemes
+from jaxmag.propagators.interface import AbstractPropagator
+
+
+def in_words(time: float) -> str:
+    return f"{time / units.ps:.3g} ps" if time >= 0.9995 * units.ps else f"{time / units.fs:.3g} fs"
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How to run, and how accurate that run is. Printing it explains it.
+
+    Attributes:
+        propagator: For `simulate` or `sweep`, as are `dt` and `steps`.
+        dt: The length of a whole step. `dt * steps` is the duration.
+        steps: A round number, so that it has many divisors for `save_every`.
+        error: The estimated largest distance of an atom from the exact motion, in bohr. It is infinite if the tolerance
+            is out of reach.
+        tolerance: The distance that was asked for, in bohr.
+        holds_for: The time for which the run stays within `tolerance`: the duration, unless that is out of reach.
+        checked_for: The time over which the error was measured. Beyond it, the error is extrapolated.
+        pilot_evaluations: The force evaluations that the pilots took, at most.
+    """
+
+    propagator: AbstractPropagator
+    dt: float
+    steps: int
+    error: float
+    tolerance: float
+    holds_for: float
+    checked_for: float
+    pilot_evaluations: int
+
+    @property
+    def duration(self) -> float:
+        """`dt * steps`."""
+        return self.dt * self.steps
+
+    @property
+    def evaluations(self) -> int:
+        """The force evaluations of one run."""
+        return self.steps * self.propagator.evaluations
+
+    @property
+    def reached(self) -> bool:
+        """Whether the tolerance holds for the whole duration."""
+        return self.holds_for >= self.duration
+
+    @property
+    def extrapolated(self) -> bool:
+        """Whether `holds_for` and `error` rest on pilots that were shorter."""
+        return self.checked_for < self.holds_for
+
+    def verdict(self) -> str:
+        """What is known of the error, in a sentence."""
+        basis = f"extrapolated from pilots of {in_words(self.checked_for)}"
+        if not self.reached:
+            return (
+                f"A tolerance of {self.tolerance:g} bohr is out of reach: chaos, rounding or noise in the forces lets "
+                f"it hold for about {in_words(self.holds_for)} of the {in_words(self.duration)}"
+                f"{', ' + basis if self.extrapolated else ''}."
+            )
+        basis = basis if self.extrapolated else "checked over the whole duration"
+        return f"Position error {self.error:.1e} bohr for a tolerance of {self.tolerance:g}, {basis}."
+
+    def __repr__(self) -> str:
+        scheme = self.propagator.scheme
+        name = next((name for name, known in vars(schemes).items() if known is scheme), f"K = {scheme.stages}")
+        return (
+            f"{type(self.propagator).__name__}({name}), {self.steps:,} steps of {self.dt / units.fs:.4g} fs: "
+            f"{self.evaluations:,} force evaluations for {in_words(self.duration)}.\n{self.verdict()}"
+        )

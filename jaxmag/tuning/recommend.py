@@ -1,0 +1,193 @@
+"""`recommend`."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmag.aliases import FieldLike, FieldsLike, ScalarLike
+from jaxmag.checks import as_count, as_field, as_fields, as_real, as_scalar, is_traced
+from jaxmag.models.functions import as_model
+from jaxmag.propagators import schemes
+from jaxmag.propagators.exact_kick import ExactKick
+from jaxmag.propagators.interface import AbstractPropagator
+from jaxmag.propagators.state import State, check_atoms
+from jaxmag.tuning.pilots import OutOfBudget, Pilots, distances, runs_in
+from jaxmag.tuning.plan import Plan
+from jaxmag.tuning.reference import METHOD, ORDER, Pair, converge, growth, lag
+
+# What can win, with the power of the step with which its error falls where it does. No other kick beats the exact one
+# by much with any scheme, and RK4 beats OM.
+_CANDIDATES = (
+    (METHOD, ORDER),
+    (ExactKick(schemes.RK4), 4),
+    (ExactKick(schemes.TUNED_100), 4),
+    (ExactKick(schemes.S10), 6),
+    (ExactKick(schemes.TUNED_1000), 3),
+    (ExactKick(schemes.VV), 2),
+)
+# Shares of the tolerance: for the two runs of the reference, and for a measured and an extrapolated plan. The rest is
+# room for the reference's own error and for what lies between the frames.
+_REFERENCE, _MEASURED, _EXTRAPOLATED = 0.3, 0.7, 0.5
+# A candidate is tried at these shares of the best cost so far, since long steps can be good between bad ones.
+_CHALLENGES = (0.85, 0.6, 0.42, 0.3)
+_ON_THE_FLY_BUDGET = 2000  # for each run
+
+
+class _Trial(NamedTuple):
+    propagator: AbstractPropagator
+    count: int  # steps a frame
+    error: float
+
+    @property
+    def cost(self) -> int:
+        return self.count * self.propagator.evaluations
+
+
+def recommend(
+    model: object,
+    start: State,
+    *,
+    field: FieldLike | None = None,
+    duration: ScalarLike,
+    tolerance: ScalarLike,
+    budget: int | None = None,
+    fields: FieldsLike | None = None,
+) -> Plan:
+    """The cheapest propagator and step that keep every atom within `tolerance` of the exact motion.
+
+    Pilot runs of a sixth-order method, ever longer and finer, give a converged reference. Each scheme that can win then
+    runs against it, and is dropped as soon as it strays. Cost is counted in force evaluations. If chaos or rounding
+    puts the tolerance out of reach there is a warning, and the plan says for how long it holds.
+
+    Args:
+        model: Any model.
+        start: A `State`, or a batch of them: the plan then holds for each.
+        field: A 3-vector, or a number meaning along z.
+        duration: Of the run, in atomic units.
+        tolerance: The largest distance of any atom from its exact position at any time, in bohr.
+        budget: The most force evaluations to spend on pilots, over all starts and fields. If it does not cover the
+            duration, the error is extrapolated from shorter pilots, which cannot foresee chaos. By default there is no
+            limit, and the pilots cost about 15 runs; but a model whose forces come from outside JAX, as with
+            Hartree-Fock or ASE, gets 2,000 evaluations for each start and field.
+        fields: In place of `field`, those of a `sweep`: the plan then holds for every start at each of them.
+
+    Returns:
+        A `Plan`, with `.propagator`, `.dt` and `.steps` for `simulate`, and the estimated `.error` in bohr.
+
+    Raises:
+        ValueError: If the motion itself fails, the tolerance cannot be held for any time, or the budget does not
+            cover a first pilot.
+
+    Example:
+        >>> import jaxmag as jm
+        >>> start = jm.State([[0, 0, 0], [1.45, 0, 0]], [[1.2, 1.0, 0], [-0.6, -0.8, 0]])
+        >>> plan = recommend(jm.heh_plus(), start, field=10.0, duration=jm.units.ps, tolerance=1e-4)  # doctest: +SKIP
+        >>> settings = {"propagator": plan.propagator, "dt": plan.dt, "steps": plan.steps}  # doctest: +SKIP
+        >>> run = jm.simulate(jm.heh_plus(), start, field=10.0, **settings)  # doctest: +SKIP
+    """
+    if (field is None) == (fields is None):
+        raise TypeError("recommend needs either field, or fields for a sweep")
+    if not isinstance(start, State):
+        raise TypeError(f"start must be a State(positions, momenta), got {type(start).__name__}")
+    if is_traced((model, start, field, fields, duration, tolerance)):
+        raise TypeError("recommend chooses the number of steps, so it cannot be traced: call it outside jit or grad")
+    model = as_model(model)
+    start = State(as_real("positions", start.positions), as_real("momenta", start.momenta))
+    check_atoms(model, start.positions)
+    vectors = as_field(field) if fields is None else as_fields(as_real("fields", fields))
+    duration, tolerance = _positive("duration", duration), _positive("tolerance", tolerance)
+    runs = runs_in(start, vectors)
+    usual = math.inf if model.differentiable_forces else _ON_THE_FLY_BUDGET * runs
+
+    try:
+        pilots = Pilots(model, start, vectors, duration, usual if budget is None else as_count("budget", budget))
+        pair, out_of_budget = converge(pilots, duration, _REFERENCE * tolerance)
+    except OutOfBudget:
+        raise ValueError(
+            f"the budget ended before a first pilot had run. Allow at least {300 * runs:,} evaluations"
+        ) from None
+
+    best, holds_for = _Trial(METHOD, pair.count, _at_the_end(pair.distances, pair, pilots)), duration
+    if out_of_budget:
+        best = _by_order(best, pair, _REFERENCE * tolerance)
+    elif pair.holds_for < duration:
+        best, holds_for = best._replace(error=math.inf), pair.holds_for
+    else:
+        with contextlib.suppress(OutOfBudget):
+            for better in _improvements(best, pair, pilots, tolerance):
+                best = better
+
+    steps = best.count * pair.grid.parts
+    checked_for = min(pair.checked_for, holds_for)
+    if out_of_budget:  # this very step was never run
+        checked_for = min(checked_for, math.nextafter(duration, 0.0))
+    plan = Plan(best.propagator, duration / steps, steps, best.error, tolerance, holds_for, checked_for, pilots.spent)
+    if not plan.reached:
+        warnings.warn(
+            f"{plan.verdict()} The plan's step is as short as is useful for that time. If only averages or spectra "
+            "matter, take the step of a plan for a shorter duration",
+            stacklevel=2,
+        )
+    return plan
+
+
+def _positive(name: str, value: ScalarLike) -> float:
+    if (number := float(as_scalar(name, value))) <= 0.0:
+        raise ValueError(f"{name} must be positive, got {number:g}")
+    return number
+
+
+def _at_the_end(found: np.ndarray, reference: Pair, pilots: Pilots) -> float:
+    """The error at the end of the duration, from the distances over its first frames."""
+    grid = reference.grid
+    return float(found[-1] * (grid.parts / len(found)) ** growth(found, grid, pilots.period))
+
+
+def _by_order(trial: _Trial, pair: Pair, wanted: float) -> _Trial:
+    """The step that the method's order predicts, taken as one lower for safety, when no pilot can be afforded."""
+    count = pair.grid.count(trial.count * max(1.0, trial.error / wanted) ** (1 / (ORDER - 1)))
+    return _Trial(trial.propagator, count, trial.error * (trial.count / count) ** (ORDER - 1))
+
+
+def _improvements(best: _Trial, reference: Pair, pilots: Pilots, tolerance: float) -> Iterator[_Trial]:
+    """Ever cheaper trials that meet the tolerance."""
+    grid = reference.grid
+    whole = grid.frames == grid.parts
+    allowed = tolerance * (_MEASURED if whole else _EXTRAPOLATED)
+
+    for propagator, order in _CANDIDATES:
+        tried = {best.count: best.error} if propagator is best.propagator else {}
+        while count := _next_count(tried, propagator, order, best, allowed, reference, whole):
+            between = lag(pilots, grid) if count > 1 else 0.0  # with one step a frame, nothing lies between the frames
+            limit = allowed * grid.frames / grid.parts
+            found = distances(pilots.fly(propagator, grid, count), iter(reference.pieces), between, limit)
+            tried[count] = error = _at_the_end(found, reference, pilots)
+            if error <= allowed:
+                yield (best := _Trial(propagator, count, error))
+
+
+def _next_count(
+    tried: dict[int, float],
+    propagator: AbstractPropagator,
+    order: int,
+    best: _Trial,
+    allowed: float,
+    reference: Pair,
+    whole: bool,
+) -> int | None:
+    """The steps a frame to try next with `propagator`, whose errors so far are `tried`; None if it cannot win."""
+    grid, ceiling = reference.grid, best.cost / propagator.evaluations
+    wishes = []
+    if propagator is best.propagator:
+        failed = max((count for count in tried if count < ceiling), default=0)
+        predicted = 1.02 * ceiling * max(0.5, (best.error / allowed) ** (1 / order))
+        wishes.append(predicted if predicted > 1.05 * failed else math.sqrt(failed * ceiling))
+    wishes += [math.floor(share * ceiling) for share in (_CHALLENGES if whole else _CHALLENGES[:1])]
+    for count in map(grid.count, wishes):
+        if count < 0.95 * ceiling and all(abs(count - other) > 0.04 * count for other in tried):
+            return count
+    return None

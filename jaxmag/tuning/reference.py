@@ -1,0 +1,134 @@
+"""The converged run against which `recommend` measures: over ever longer times, until it covers the duration."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmag.propagators.exact_kick import ExactKick
+from jaxmag.propagators.schemes import M14
+from jaxmag.tuning.pilots import Grid, OutOfBudget, Piece, Pilots, distances
+from jaxmag.tuning.plan import in_words
+
+METHOD, ORDER = ExactKick(M14), 6
+_FINER = 1.5  # the second run of a pair has this many times the steps, and so an eleventh of the error
+# Steps, as angles of the fastest motion: the first to try, the longest, where rounding takes over, and the shortest.
+_FIRST, _LONGEST, _RESOLVED, _SHORTEST = 2.0, 4.0, 0.1, 1e-4
+_EFFORT = 8  # about the cost of the last pair and of the search that follows it, in runs of the pair's coarser step
+_PERIODS_FOR_GROWTH = 16  # over fewer, the swing of the error hides how it grows
+
+
+class Pair(NamedTuple):
+    """A run of `METHOD` with `count` steps a frame, its `distances` from a finer one, and that run's `pieces`."""
+
+    grid: Grid
+    count: int
+    distances: np.ndarray
+    pieces: list[Piece]
+    holds_for: float  # how long the two stay within the limit; extrapolated if they did so to the end
+
+    @property
+    def dt(self) -> float:
+        return self.grid.interval / self.count
+
+    @property
+    def checked_for(self) -> float:
+        return self.grid._replace(frames=len(self.distances)).horizon
+
+
+class Outcome(NamedTuple):
+    """The best `pair`. If it does not hold for the duration, either the budget ended, or no finer step does better."""
+
+    pair: Pair
+    out_of_budget: bool = False
+
+
+def growth(distances: np.ndarray, grid: Grid, period: float) -> float:
+    """The power of time with which an error grows: 1 for an error of frequency, and up to 2 if the energy drifts."""
+    frames, quarter = len(distances), len(distances) // 4
+    if frames * grid.interval < _PERIODS_FOR_GROWTH * period or not quarter or not 0 < distances[quarter - 1] < np.inf:
+        return 1.0
+    return float(np.clip(np.log(distances[-1] / distances[quarter - 1]) / np.log(frames / quarter), 1.0, 2.0))
+
+
+def lag(pilots: Pilots, grid: Grid) -> float:
+    """For how long a wrong velocity moves an atom, before it turns round or a frame is near."""
+    return min(1.0 / pilots.frequency, grid.interval / 2)
+
+
+def _pair(pilots: Pilots, grid: Grid, dt: float, limit: float) -> Pair:
+    count, pieces = grid.count(grid.interval / dt), []
+
+    def finer() -> Iterator[Piece]:
+        for piece in pilots.fly(METHOD, grid, math.ceil(_FINER * count)):
+            pieces.append(piece)
+            yield piece
+
+    found = distances(pilots.fly(METHOD, grid, count), finer(), lag(pilots, grid), limit)
+    if found[-1] > limit:
+        return Pair(grid, count, found, pieces, grid.interval * int((found <= limit).sum()))
+    room = (limit / max(found[-1], 1e-30 * limit)) ** (1.0 / growth(found, grid, pilots.period))
+    return Pair(grid, count, found, pieces, grid.horizon * float(room))
+
+
+def _shrinkage(pair: Pair) -> float:
+    """The factor on the step that would let `pair` hold for the duration, with some margin."""
+    return 0.92 * (pair.holds_for / pair.grid.duration) ** (1 / ORDER)
+
+
+def _refine(pilots: Pilots, grid: Grid, dt: float, limit: float, time: float, pairs: list[Pair]) -> bool:
+    """Add finer and finer pairs to `pairs`, until one holds for `time`. False if they stop getting better."""
+    longest, stalls = -1.0, 0
+    while True:
+        pairs.append(pair := _pair(pilots, grid, dt, limit))
+        if pair.holds_for >= time:
+            return True
+        stalls = 0 if pair.holds_for > 1.03 * longest else stalls + 1
+        longest, angle = max(longest, pair.holds_for), pair.dt * pilots.frequency
+        if stalls >= 2 and (failure := pair.pieces[-1].failure) and np.isinf(pair.distances[pair.distances > limit][0]):
+            when = in_words(pair.holds_for + grid.interval)
+            raise ValueError(f"the run fails within {when} at every step down to {in_words(pair.dt)}: {failure}")
+        if (stalls >= 2 and angle < _RESOLVED) or angle < _SHORTEST:
+            return False
+        dt = pair.dt * (1 / _FINER if stalls and angle < _RESOLVED else np.clip(_shrinkage(pair), 1 / 3, 1 / _FINER))
+
+
+def _cheapest_of_the_best(pairs: list[Pair], earlier: Pair | None) -> Pair:
+    """Near the limit of rounding, a much shorter step buys little time."""
+    longest = max(pair.holds_for for pair in pairs)
+    if earlier is not None and longest < earlier.checked_for:
+        return earlier._replace(holds_for=earlier.checked_for)
+    if not longest:
+        raise ValueError(
+            f"the tolerance is out of reach, and cannot be held even for {in_words(pairs[0].grid.interval)}: rounding "
+            f"or noise in the forces leaves {min(pair.distances[0] for pair in pairs):.0e} bohr. Ask for a larger one"
+        )
+    return next(pair for pair in pairs if pair.holds_for >= 0.85 * longest)
+
+
+def converge(pilots: Pilots, duration: float, limit: float) -> Outcome:
+    """A pair that stays within `limit` for `duration`, run for as much of it as the budget allows.
+
+    Each pair is about ten times as long as the one before, which predicts its step. So chaos is met on a short run.
+    """
+    horizon, dt, earlier = min(duration, pilots.period), _FIRST / pilots.frequency, None
+    last = horizon == duration
+    while True:
+        grid = Grid.over(horizon, duration, pilots.period)
+        pairs: list[Pair] = []
+        try:
+            if not _refine(pilots, grid, dt, limit, duration if last else grid.horizon, pairs):
+                return Outcome(_cheapest_of_the_best(pairs, earlier))
+        except OutOfBudget:
+            if not (known := [pair for pair in (earlier, *pairs) if pair and np.isfinite(pair.distances[-1])]):
+                raise
+            return Outcome(known[-1], out_of_budget=True)
+        earlier = pairs[-1]
+        if last:
+            return Outcome(earlier)
+        dt = min(earlier.dt * np.clip(_shrinkage(earlier), 0.1, 2.0), _LONGEST / pilots.frequency)
+        affordable = dt * (pilots.budget - pilots.spent) / (_EFFORT * pilots.runs * METHOD.evaluations)
+        reach = min(duration, max(affordable, horizon))
+        last = reach <= 20 * horizon
+        horizon = reach if last else min(10 * horizon, reach / 10)
