@@ -15,3 +15,4 @@ eV = 1.0 / 27.211386245988
 kJ_per_mol = 1.0 / 2625.4996394799
 kelvin = 3.1668115634556e-6  # Boltzmann's constant times one kelvin
 inverse_cm = 1.0 / 219474.6313632
+km_per_mol = 1.0 / (974.8801 * amu)  # an infrared intensity, whose atomic unit is e^2 per electron mass

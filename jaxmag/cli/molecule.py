@@ -12,7 +12,7 @@ import typer
 
 import jaxmag as jm
 from jaxmag.cli import options
-from jaxmag.io.geometry import Geometry
+from jaxmag.io.geometry import Geometry, read_molecule
 
 Source = Annotated[Path, typer.Argument(help="A geometry file, or a molecule's name such as H2O or HeH+.")]
 
@@ -96,8 +96,11 @@ class Electrons:
         self, source: Path, unit: str | None = None, frame: int | None = None
     ) -> tuple[jm.AbstractModel, Geometry]:
         """The model and the geometry of a file or a name. The charge and spin that it states are the defaults."""
-        geometry = jm.read_geometry(source, unit=unit, frame=frame)
-        return self.model(geometry.symbols, geometry.masses), geometry
+        geometry, charge, multiplicity = read_molecule(source, unit=unit, frame=frame)
+        chosen = dataclasses.replace(self, charge=charge if self.charge is None else self.charge)
+        if (chosen.charge or 0) == (charge or 0) and self.multiplicity is None and self.spin_projection is None:
+            chosen = dataclasses.replace(chosen, multiplicity=multiplicity)
+        return chosen.model(geometry.symbols, geometry.masses), geometry
 
     def refuse_for(self, kind: str, *allowed: str) -> None:
         """Raise if any of these options but `allowed` was given, since none applies to `kind`."""

@@ -19,7 +19,7 @@ _MARKS = (
 _PLAIN = str.maketrans(
     {0x2212: "-", 0x2013: "-", 0x2010: "-", 0x2011: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: "", 0x200B: "", 0x1A: ""}
 )
-_NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:(?:[eEdD]|\*\^)[+-]?[0-9]+)?")
 
 
 class Line(NamedTuple):
@@ -49,8 +49,10 @@ def read_text(path: Path) -> str:
     return text.translate(_PLAIN)
 
 
-def read_lines(path: Path) -> list[Line]:
-    return [Line(number, text.strip()) for number, text in enumerate(re.split(r"\r*\n|\r", read_text(path)), start=1)]
+def read_lines(path: Path, *, indented: bool = False) -> list[Line]:
+    """Numbered lines without padding. `indented` keeps it on the left, for formats with fixed columns."""
+    texts = re.split(r"\r*\n|\r", read_text(path))
+    return [Line(number, text.rstrip() if indented else text.strip()) for number, text in enumerate(texts, start=1)]
 
 
 def error_at(path: Path, line: Line, cause: str) -> ValueError:
@@ -82,14 +84,15 @@ def is_number(cell: str) -> bool:
 
 
 class NumberReader:
-    """Reads decimal points, decimal commas and Fortran exponents. A file that mixes points and commas is ambiguous."""
+    """Reads decimal points, decimal commas, and Fortran's and Mathematica's exponents. Mixed marks are ambiguous."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.first_use: dict[str, int] = {}
 
     def __call__(self, cell: str, line: Line, name: str) -> float:
-        if not is_number(cell) or not math.isfinite(value := float(cell.replace(",", ".").lower().replace("d", "e"))):
+        plain = cell.replace(",", ".").lower().replace("d", "e").replace("*^", "e")
+        if not is_number(cell) or not math.isfinite(value := float(plain)):
             raise error_at(self.path, line, f"{name} must be a finite number, got {cell[:40]!r}")
         for mark in ".,":
             if mark in cell:

@@ -1,0 +1,80 @@
+"""What the reader of a format hands back, and the words that all formats share: elements, isotopes and units."""
+
+import functools
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmag import units
+from jaxmag.io.text import Line, error_at
+from jaxmag.models.elements import atom
+
+MAX_ATOMS = 1_000_000
+ASE_MOMENTUM = float(np.sqrt(units.amu * units.eV))
+PERIODIC = "the geometry is periodic, but a molecule is expected"
+
+_LENGTHS = {
+    r"[aå]|[aå]ngs?|[aå]ngstr(?:o|oe|ö)ms?": units.angstrom,
+    r"bohrs?|a\.? ?u\.?|a_?[0₀]|atomic[_ ]units?": 1.0,
+    r"nm|nanomet(?:er|re)s?": 10.0 * units.angstrom,
+    r"pm|picomet(?:er|re)s?": 0.01 * units.angstrom,
+}
+
+
+class Record(NamedTuple):
+    """One geometry as its file states it. `positions` are in the file's unit, and the rest in atomic units."""
+
+    symbols: Sequence[str]
+    positions: np.ndarray | Sequence[Sequence[float]]
+    unit: float | None = None  # in bohr, if the file or its format states it
+    mentioned_unit: str | None = None  # a unit other than angstrom in free text, which may mean anything
+    masses: np.ndarray | None = None
+    momenta: np.ndarray | None = None
+    charge: int | None = None
+    multiplicity: int | None = None
+    fixed: int = 0  # atoms
+    notes: Sequence[str] = ()  # warnings, each to follow the file's name
+
+
+# Only the frame that is chosen is parsed.
+Frames = list[Callable[[], Record]]
+
+
+def length_unit(name: str) -> float | None:
+    """The length in bohr of the unit called `name`, if it is one."""
+    return next((size for names, size in _LENGTHS.items() if re.fullmatch(names, name.strip().lower())), None)
+
+
+@functools.lru_cache(maxsize=1024)
+def _symbol(cell: str) -> str:
+    from ase.data import chemical_symbols
+
+    if match := re.fullmatch(r"([0-9]{1,3})(?:[.,]0*)?", cell):
+        if not 0 < int(match[1]) < len(chemical_symbols):
+            raise ValueError(f"there is no element with atomic number {cell}")
+        return chemical_symbols[int(match[1])]
+    name = re.sub(r"(?<=[A-Za-z])[0-9]+$", "", cell)
+    atom(name)
+    return name.title()
+
+
+def symbol_at(path: Path, line: Line, cell: str, mass_number: int | None = None) -> str:
+    """A symbol or an isotope, from that, an atomic number, or a label such as H2."""
+    try:
+        if mass_number is None:
+            return _symbol(cell)
+        name = _symbol(f"{mass_number}{atom(_symbol(cell)).symbol}")
+        return {"2H": "D", "3H": "T"}.get(name, name)
+    except ValueError as error:
+        raise error_at(path, line, str(error)) from None
+
+
+def atomic_number(cell: str) -> int:
+    """That of the atom that `cell` names, or 0 if it names none."""
+    try:
+        return atom(_symbol(cell)).number
+    except ValueError:
+        return 0
