@@ -5,7 +5,7 @@ from jaxmag.analysis.geometry import optimize_geometry
 from jaxmag.analysis.invariants import bond_lengths, center_of_mass, cyclotron_frequency, energy_drift, pseudomomentum
 from jaxmag.analysis.modes import normal_modes
 from jaxmag.analysis.spectrum import spectrum
-from jaxmag.io.geometry import read_geometry
+from jaxmag.io.geometry import Geometry, read_geometry
 from jaxmag.io.propagators import load_propagator, save_propagator
 from jaxmag.io.runs import load, load_settings, save
 from jaxmag.io.streaming import simulate_to_file
@@ -30,7 +30,10 @@ from jaxmag.propagators.taj import TAJ
 from jaxmag.simulation.simulate import simulate, sweep
 from jaxmag.simulation.trajectory import SimulationError, Trajectory
 from jaxmag.status import Status
-from jaxmag.tuning.tune import tune
+from jaxmag.tuning.plan import Plan
+from jaxmag.tuning.problem import Errors
+from jaxmag.tuning.recommend import recommend
+from jaxmag.tuning.tune import Tuning, tune
 
 __all__ = [
     "ACM",
@@ -39,18 +42,22 @@ __all__ = [
     "ASEModel",
     "AbstractModel",
     "AbstractSplitting",
+    "Errors",
     "Evaluation",
     "ExactKick",
     "FieldFree",
+    "Geometry",
     "HartreeFock",
     "Langevin",
     "Model",
     "NeighborListModel",
+    "Plan",
     "Scheme",
     "SimulationError",
     "State",
     "Status",
     "Trajectory",
+    "Tuning",
     "bond_lengths",
     "center_of_mass",
     "cyclotron_frequency",
@@ -66,6 +73,7 @@ __all__ = [
     "pseudomomentum",
     "read_geometry",
     "read_table",
+    "recommend",
     "save",
     "save_propagator",
     "save_surface",
