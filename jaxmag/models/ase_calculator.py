@@ -1,75 +1,157 @@
 """Any ASE calculator as a model."""
 
+import functools
 import threading
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxmag import units
+from jaxmag.aliases import Field, FieldLike, Numbers, Positions, PositionsLike, Vector
 from jaxmag.checks import as_array, as_particles, as_positions
 from jaxmag.models.interface import AbstractModel, Evaluation
 
+if TYPE_CHECKING:
+    from ase import Atoms
+else:
+    Atoms: TypeAlias = object  # ASE is imported where it is used
+
 
 class _Calculation:
-    """A private copy of the atoms, shared by the runs of a sweep one at a time."""
+    """A private copy of the atoms, shared by the runs of a sweep one at a time. It speaks atomic units."""
 
-    def __init__(self, atoms: Any) -> None:
+    def __init__(self, atoms: Atoms) -> None:
         self.atoms, self.lock = atoms.copy(), threading.Lock()
         self.atoms.calc = atoms.calc
+        self.has_free_energy = True  # until it is refused
 
-    def __call__(self, bits: Any) -> np.ndarray:
-        positions = np.ascontiguousarray(bits).view(np.float64).reshape(-1, 3)
-        result = np.full(1 + positions.size, np.nan)
+    @functools.cached_property
+    def has_dipole(self) -> bool:
+        """Calculators list properties that only some of their settings give, so a listed dipole is tried once."""
+        from ase.calculators.calculator import BaseCalculator, PropertyNotImplementedError
+
+        if not isinstance(self.atoms.calc, BaseCalculator) or "dipole" not in self.atoms.calc.implemented_properties:
+            return False
+        with self.lock:
+            try:
+                return self.atoms.get_dipole_moment() is not None
+            except PropertyNotImplementedError:
+                return False
+
+    def evaluation(self, positions: np.ndarray) -> np.ndarray:
+        """The energy, the dipole if it came with the forces, and the forces."""
+        result = np.full(4 + positions.size, np.nan)
         if np.isfinite(positions).all():  # a failed run must not reach the calculator
             with self.lock:
-                self.atoms.positions = positions / units.angstrom
-                result[1:] = self.atoms.get_forces().ravel() * (units.eV / units.angstrom)
-                result[0] = self.atoms.get_potential_energy() * units.eV
-        return result.view(np.uint32).reshape(-1, 2)
+                self.atoms.positions = positions.reshape(-1, 3) / units.angstrom
+                result[4:] = self.atoms.get_forces().ravel() * (units.eV / units.angstrom)
+                result[0] = self._energy() * units.eV
+                if self.has_dipole and "dipole" in self.atoms.calc.results:
+                    result[1:4] = self.atoms.get_dipole_moment() * units.angstrom
+        return result
+
+    def dipole(self, values: np.ndarray) -> np.ndarray:
+        """From the dipole as far as it is known, followed by the positions."""
+        known, positions = values[:3], values[3:]
+        if np.isfinite(known).all() or not np.isfinite(positions).all():
+            return known
+        with self.lock:
+            self.atoms.positions = positions.reshape(-1, 3) / units.angstrom
+            return np.asarray(self.atoms.get_dipole_moment(), float) * units.angstrom
+
+    def _energy(self) -> float:
+        """With smearing, the forces are the gradient of `free_energy` and not of `energy`."""
+        if self.has_free_energy:
+            try:
+                return float(self.atoms.get_potential_energy(force_consistent=True))
+            except (NotImplementedError, TypeError):  # the second from a calculator without that keyword
+                self.has_free_energy = False
+        return float(self.atoms.get_potential_energy())
 
 
 class ASEModel(AbstractModel):
-    """The energy and forces of `atoms.calc`, through a callback, with the effective `charges` that feel the field.
+    """The energy, forces and any dipole of an ASE calculator, through a callback.
 
-    The masses, cell and default geometry are those of `atoms`. A run with this model cannot be differentiated.
+    The energy is the calculator's `free_energy` where it has one, since the forces belong to that. The calculator
+    does not see the field, and a run with this model cannot be differentiated.
+
+    Args:
+        atoms: An `ase.Atoms` with a calculator and no constraints. It gives the masses, the cell and `.geometry`.
+        charges: The effective charges that feel the Lorentz force, shape (N,).
+
+    Examples:
+        >>> from ase import Atoms
+        >>> from ase.calculators.emt import EMT
+        >>> dimer = ASEModel(Atoms("Cu2", [[0, 0, 0], [2.2, 0, 0]], calculator=EMT()), charges=[0.5, 0.5])
+        >>> dimer.symbols
+        ('Cu', 'Cu')
     """
 
     masses: Array
     charges: Array
     geometry: Array
+    cell: Array | None
     symbols: tuple[str, ...] = eqx.field(static=True)
     calculation: _Calculation = eqx.field(static=True)
 
     differentiable_forces = False
     batch_size = 1
 
-    def __init__(self, atoms: Any, charges: Any) -> None:
-        if getattr(atoms, "calc", None) is None:
+    def __init__(self, atoms: Atoms, charges: Numbers) -> None:
+        import ase
+
+        if not isinstance(atoms, ase.Atoms) or atoms.calc is None:
             raise ValueError("atoms must be an ase.Atoms with a calculator: set atoms.calc")
         if atoms.constraints:
             raise ValueError("constraints are not supported: remove them with `del atoms.constraints`")
         self.masses, self.charges = as_particles(atoms.get_masses() * units.amu, charges)
         self.geometry = as_array("positions", atoms.positions * units.angstrom)
+        periodic = atoms.cell.array * atoms.pbc[:, None]
+        self.cell = as_array("cell", periodic * units.angstrom) if periodic.any() else None
         self.symbols, self.calculation = tuple(atoms.get_chemical_symbols()), _Calculation(atoms)
 
-    def evaluate(self, positions: Any, field: Any) -> Evaluation:
-        positions = _no_derivative(as_positions(positions, len(self.masses)))
-        # The numbers cross as raw bits: a callback's thread may not be in 64-bit mode, and would round them.
-        bits = jax.lax.bitcast_convert_type(positions, np.uint32)
-        shape = jax.ShapeDtypeStruct((1 + positions.size, 2), np.uint32)
-        result = jax.pure_callback(self.calculation, shape, bits, vmap_method="sequential")
-        result = jax.lax.bitcast_convert_type(result, np.float64)
-        return Evaluation(result[0], result[1:].reshape(-1, 3))
+    def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
+        """The calculator's answer at `positions` (N, 3), whatever the `field`."""
+        return _evaluate(self.calculation, as_positions(positions, len(self.masses)), True)
+
+    def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
+        """`evaluate` at `positions`, but a dipole that is extra work is left as NaN, for `dipole_at`."""
+        return _evaluate(self.calculation, positions, False)
+
+    def dipole_at(self, positions: Positions, field: Field, evaluation: Evaluation) -> Vector | None:
+        """The dipole of `evaluation`, or else the calculator's at `positions`."""
+        return None if evaluation.dipole is None else _dipole(self.calculation, positions, evaluation.dipole)
 
 
-@jax.custom_jvp
-def _no_derivative(positions: Array) -> Array:
-    return positions
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _evaluate(calculation: _Calculation, positions: Positions, complete: bool) -> Evaluation:
+    result = _on_host(calculation.evaluation, positions.ravel(), 4 + positions.size)
+    dipole = result[1:4] if calculation.has_dipole else None
+    if dipole is not None and complete:
+        dipole = _dipole(calculation, positions, dipole)
+    return Evaluation(result[0], result[4:].reshape(-1, 3), dipole=dipole)
 
 
-@_no_derivative.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> tuple:
+def _dipole(calculation: _Calculation, positions: Positions, known: Vector) -> Vector:
+    return _on_host(calculation.dipole, jnp.concatenate([known, positions.ravel()]), 3)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))
+def _on_host(function: Callable[[np.ndarray], np.ndarray], values: Array, size: int) -> Array:
+    """The numbers cross as raw bits: a callback's thread may not be in 64-bit mode, and would round them."""
+
+    def call(bits: ArrayLike) -> np.ndarray:
+        return function(np.array(bits).view(np.float64).ravel()).view(np.uint32).reshape(-1, 2)
+
+    bits, shape = jax.lax.bitcast_convert_type(values, np.uint32), jax.ShapeDtypeStruct((size, 2), np.uint32)
+    return jax.lax.bitcast_convert_type(jax.pure_callback(call, shape, bits, vmap_method="sequential"), np.float64)
+
+
+@_on_host.defjvp
+def _refuse(function: Callable, size: int, primals: tuple, tangents: tuple) -> tuple:
     raise NotImplementedError("an ASE calculator cannot be differentiated: write the energy in JAX and use Model")

@@ -1,52 +1,114 @@
 """A JAX-MD energy with a neighbour list as a model."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxmag.checks import as_particles, as_positions
+from jaxmag.aliases import Field, FieldLike, Memory, Momenta, Numbers, Positions, PositionsLike, StatusCode
+from jaxmag.checks import as_array, as_particles, as_positions, is_traced
 from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.status import Status, raise_if_known, unless
 
+_PROBE = 2.0**-16  # bohr: a move too short to cross a box
+
 
 class NeighborListModel(AbstractModel):
-    """A JAX-MD `energy(positions, neighbor=...)`, in atomic units, whose list is kept up to date along a run.
+    """A JAX-MD energy in atomic units, whose neighbour list is kept up to date along a run.
 
-    `neighbors` is an allocated list, and `shift` the shift function of the energy's space. Saved positions are not
-    wrapped into the box. A run fails with `Status.NEIGHBOR_OVERFLOW` if the list overflows.
+    Positions are always Cartesian, in bohr, and are not wrapped into the box when saved. If the energy's space has
+    fractional coordinates, the model converts to them. `.geometry` is where the list was allocated, and `.cell` is
+    the box. A run fails with `Status.NEIGHBOR_OVERFLOW` if the list overflows.
+
+    Args:
+        masses: Shape (N,).
+        charges: The charges that feel the Lorentz force, shape (N,).
+        energy: A function `energy(positions, neighbor=...)`.
+        neighbors: An allocated list, as from `neighbor_fn.allocate(positions)`.
+        shift: The shift function of the energy's space.
     """
 
     masses: Array
     charges: Array
-    neighbors: Any
+    geometry: Array | None
+    cell: Array | None
+    neighbors: Memory
     energy: Callable = eqx.field(static=True)
     shift: Callable = eqx.field(static=True)
+    fractional: bool = eqx.field(static=True)
 
     batch_size = 1  # under vmap the list would be rebuilt at every step
 
-    def __init__(self, masses: Any, charges: Any, energy: Callable, *, neighbors: Any, shift: Callable) -> None:
-        if not hasattr(neighbors, "did_buffer_overflow"):
-            raise TypeError("neighbors must be an allocated list, as from neighbor_fn.allocate(positions)")
+    def __init__(
+        self, masses: Numbers, charges: Numbers, energy: Callable, *, neighbors: Memory, shift: Callable
+    ) -> None:
+        try:
+            allocated_at = neighbors.reference_position
+        except AttributeError:
+            raise TypeError("neighbors must be an allocated list, as from neighbor_fn.allocate(positions)") from None
         self.masses, self.charges = as_particles(masses, charges)
+        if allocated_at.shape != (len(self.masses), 3):
+            raise ValueError(f"the list is for positions of shape {allocated_at.shape}, not ({len(self.masses)}, 3)")
         self.energy, self.neighbors, self.shift = energy, jax.tree.map(jnp.asarray, neighbors), shift
+        if (box := _box(shift)) is None:
+            self.geometry, self.cell, self.fractional = None, None, False
+            return
+        cell, self.fractional = box
+        if self.fractional and neighbors.cell_list_fn is not None and np.abs(np.triu(cell, 1)).max() > 1e-6:
+            raise ValueError("JAX-MD's cell list needs an upper triangular box: rotate it, or set disable_cell_list")
+        self.cell = as_array("cell", cell) if cell.any() else None
+        self.geometry = as_array("positions", allocated_at @ cell if self.fractional else allocated_at)
 
-    def evaluate(self, positions: Any, field: Any) -> Evaluation:
-        result = self._evaluate(as_positions(positions, len(self.masses)), self.neighbors)
+    def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
+        """The energy and forces at Cartesian `positions` (N, 3), whatever the `field`."""
+        positions = as_positions(positions, len(self.masses))
+        if not is_traced(mistaken := self._are_fractional(positions)) and mistaken:
+            raise_if_known(jnp.int32(Status.INVALID_INPUT))
+        result = self._evaluate(positions, self.neighbors)
         raise_if_known(result.status)
         return result
 
-    def evaluate_from(self, positions: Array, field: Array, previous: Evaluation) -> Evaluation:
+    def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
+        """`evaluate` at `positions`, with the list of the `previous` evaluation."""
         return self._evaluate(positions, previous.memory)
 
-    def _evaluate(self, positions: Array, neighbors: Any) -> Evaluation:
+    def check_start(self, positions: Positions, momenta: Momenta, field: Field) -> StatusCode:
+        """Refuses `positions` that are still in the fractional coordinates of the list."""
+        return unless(~self._are_fractional(positions), Status.INVALID_INPUT)
+
+    def _are_fractional(self, positions: Positions) -> Array:
+        if not self.fractional:
+            return jnp.asarray(False)
+        # The atoms that filled the box when the list was allocated would all be within a bohr or so.
+        return (jnp.abs(positions).max() <= 1.5) & (jnp.ptp(jnp.asarray(self.geometry), axis=0).max() > 3.0)
+
+    def _evaluate(self, positions: Positions, neighbors: Memory) -> Evaluation:
+        # `shift` takes a Cartesian move to the space's own coordinates. By JAX-MD's convention, derivatives by those
+        # are Cartesian ones even where they are fractional.
         wrapped = self.shift(jnp.zeros_like(positions), positions)
         neighbors = neighbors.update(lax.stop_gradient(wrapped))
         energy, gradient = jax.value_and_grad(self.energy)(wrapped, neighbor=neighbors)
-        status = unless(neighbors.error.code == 0, Status.NEIGHBOR_OVERFLOW)
+        # The list's other error bits concern a box that changes, and JAX-MD sets "malformed" for valid boxes.
+        status = unless(neighbors.did_buffer_overflow == 0, Status.NEIGHBOR_OVERFLOW)
         blank = jnp.where(status == 0, 0.0, jnp.nan)
         return Evaluation(energy + blank, blank - gradient, None, status, neighbors)
+
+
+def _box(shift: Callable) -> tuple[np.ndarray, bool] | None:
+    """The lattice vectors as rows, zero in free space, and whether the coordinates are fractional.
+
+    A space keeps its box to itself, so it is found from what short moves do.
+    """
+    with jax.ensure_compile_time_eval():
+        moves = _PROBE * np.eye(3)
+        inside = shift(jnp.zeros((3, 3)), jnp.tile(jnp.array([0.31, 0.23, 0.17]), (3, 1)))
+        stretched, crossed = shift(inside, moves) - inside, shift(jnp.zeros((3, 3)), -moves) + moves
+    if is_traced(stretched):  # the box is being differentiated
+        return None
+    if np.allclose(stretched, moves, rtol=0.0, atol=1e-4 * _PROBE):
+        return np.where(np.abs(crossed) > _PROBE, crossed, 0.0), False
+    return np.linalg.inv(np.asarray(stretched) / _PROBE), True
