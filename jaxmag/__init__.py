@@ -27,6 +27,7 @@ from jaxmag.propagators.schemes import Scheme
 from jaxmag.propagators.splitting import AbstractSplitting
 from jaxmag.propagators.state import State, thermal_state
 from jaxmag.propagators.taj import TAJ
+from jaxmag.simulation.ensemble import ensemble
 from jaxmag.simulation.simulate import simulate, sweep
 from jaxmag.simulation.trajectory import SimulationError, Trajectory
 from jaxmag.status import Status
@@ -62,6 +63,7 @@ __all__ = [
     "center_of_mass",
     "cyclotron_frequency",
     "energy_drift",
+    "ensemble",
     "heh_plus",
     "load",
     "load_propagator",
