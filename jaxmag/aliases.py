@@ -5,10 +5,24 @@ The names that end in `Like` are what a user may pass, before it is checked. The
 
 import os
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TYPE_CHECKING, Annotated, TypeAlias, TypeVar
 
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+if TYPE_CHECKING:
+    T = TypeVar("T")
+    Unchecked: TypeAlias = Annotated[T, "unchecked"]
+else:
+
+    class Unchecked:
+        """`Unchecked[T]` should be a T, but the function checks that itself, so a runtime checker lets all pass."""
+
+        def __class_getitem__(cls, expected: object) -> object:
+            return Annotated[object, f"unchecked {expected}"]
+
+
+ModelLike: TypeAlias = object  # an AbstractModel, or any object with masses, charges and evaluate
 Numbers: TypeAlias = ArrayLike | Sequence  # a number, an array, or lists of numbers
 ScalarLike: TypeAlias = ArrayLike
 FieldLike: TypeAlias = Numbers  # a 3-vector, or a number meaning along z
@@ -16,6 +30,8 @@ FieldsLike: TypeAlias = Numbers  # n of those
 PositionsLike: TypeAlias = Numbers
 PathLike: TypeAlias = str | os.PathLike
 
+Real: TypeAlias = np.ndarray | Array  # float64: in NumPy where it is known, or else a tracer
+Count: TypeAlias = Int[Array, ""]
 Scalar: TypeAlias = Float[Array, ""]
 Vector: TypeAlias = Float[Array, "3"]
 Field: TypeAlias = Float[Array, "3"]

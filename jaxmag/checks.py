@@ -4,12 +4,14 @@ Shapes are always checked. Values are checked where they are known; traced value
 """
 
 import operator
-from typing import Any
+from typing import SupportsIndex
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+
+from jaxmag.aliases import Field, Fields, PerAtom, Positions, Real
 
 
 def require_x64() -> None:
@@ -17,11 +19,21 @@ def require_x64() -> None:
         raise RuntimeError('jaxmag needs 64-bit mode. Turn it on first: jax.config.update("jax_enable_x64", True)')
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_real(name: str, value: Any, *, finite: bool = True) -> Any:
+def known_values(tree: PyTree) -> PyTree:
+    """`tree` without the tracers of a plain `jax.grad` or `jax.jvp`, whose values are known. Other tracers stay."""
+
+    def value(leaf: object) -> object:
+        known = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
+        return leaf if known is None else known
+
+    return jax.tree.map(value, tree)
+
+
+def as_real(name: str, value: object, *, finite: bool = True) -> Real:
     """`value` in float64: a NumPy array if it is known, which works before 64-bit mode is on, or else a tracer."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
@@ -36,14 +48,14 @@ def as_real(name: str, value: Any, *, finite: bool = True) -> Any:
     return array.astype(np.float64)
 
 
-def as_array(name: str, value: Any, *, finite: bool = True) -> Array:
+def as_array(name: str, value: object, *, finite: bool = True) -> Array:
     """`value` as a float64 JAX array."""
     require_x64()
     with jax.ensure_compile_time_eval():
         return jnp.asarray(as_real(name, value, finite=finite))
 
 
-def as_scalar(name: str, value: Any, *, minimum: float | None = None) -> Any:
+def as_scalar(name: str, value: object, *, minimum: float | None = None) -> Real:
     number = as_real(name, value)
     if number.shape != ():
         raise ValueError(f"{name} must be a single number, got shape {number.shape}")
@@ -52,25 +64,40 @@ def as_scalar(name: str, value: Any, *, minimum: float | None = None) -> Any:
     return number
 
 
-def as_count(name: str, value: Any, *, minimum: int = 1) -> int:
+def as_count(name: str, value: object, *, minimum: int = 1) -> int:
     """A whole number that is known at compile time. 1e6 counts as whole."""
     if is_traced(value):
         raise TypeError(f"{name} sets the shape of the result, so it cannot be traced: pass a Python int")
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    if isinstance(value, bool) or not isinstance(value, SupportsIndex):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if (count := operator.index(value)) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {count}")
     return count
 
 
-def _along_z(strength: Any) -> Any:
+def as_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r:.60}")
+    return bool(value)
+
+
+def as_key(key: object) -> Array:
+    """One JAX random key, typed or raw."""
+    if isinstance(key, jax.Array | np.ndarray):
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if key.ndim == 0 if typed else (key.ndim == 1 and key.dtype == np.uint32):
+            return jnp.asarray(key)
+    raise TypeError(f"key must be a JAX key, such as jax.random.key({key if isinstance(key, int) else 0})")
+
+
+def _along_z(strength: Real) -> Real:
     xp = jnp if is_traced(strength) else np
     return xp.stack([xp.zeros_like(strength), xp.zeros_like(strength), strength], axis=-1)
 
 
-def as_field(field: Any) -> Array:
+def as_field(field: object) -> Field:
     """A 3-vector, from a 3-vector or a number meaning along z."""
     array = as_real("field", field)
     if array.shape not in ((), (3,)):
@@ -78,7 +105,7 @@ def as_field(field: Any) -> Array:
     return as_array("field", array if array.ndim else _along_z(array))
 
 
-def as_fields(fields: Any) -> Array:
+def as_fields(fields: object) -> Fields:
     """An (n, 3) array, from n 3-vectors or n numbers meaning along z."""
     array = as_real("fields", fields, finite=False)
     if array.ndim == 0 or array.shape[1:] not in ((), (3,)) or array.size == 0:
@@ -86,14 +113,14 @@ def as_fields(fields: Any) -> Array:
     return as_array("fields", array if array.ndim == 2 else _along_z(array), finite=False)
 
 
-def as_positions(positions: Any, atoms: int) -> Array:
+def as_positions(positions: object, atoms: int) -> Positions:
     array = as_array("positions", positions)
     if array.shape != (atoms, 3):
         raise ValueError(f"positions must have shape ({atoms}, 3) for this model's {atoms} atoms, got {array.shape}")
     return array
 
 
-def as_particles(masses: Any, charges: Any) -> tuple[Array, Array]:
+def as_particles(masses: object, charges: object) -> tuple[PerAtom, PerAtom]:
     """Positive masses and finite charges, one of each per atom."""
     require_x64()
     masses, charges = as_real("masses", masses), as_real("charges", charges)

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     STATE_LOST = 15
     FIELD_TOO_STRONG = 16
     DEGENERATE_STATE = 17
+    FRACTIONAL_POSITIONS = 18
 
     @property
     def message(self) -> str:
@@ -83,6 +84,10 @@ _MESSAGES = {
     Status.DEGENERATE_STATE: (
         "the electronic state is degenerate, so its Berry curvature is not determined. Use a stronger field, or a "
         "geometry or an orientation that lifts the degeneracy"
+    ),
+    Status.FRACTIONAL_POSITIONS: (
+        "the positions look fractional, but jaxmag takes Cartesian ones in bohr. Start from model.geometry, or "
+        "multiply them by the box"
     ),
 }
 

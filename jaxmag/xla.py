@@ -3,20 +3,23 @@
 XLA dispatches every fused operation separately, at about 50 ns each, which is ten times the arithmetic of a
 diatomic's step. It also fuses by recomputing: each output of a computation gets its own copy of what they share.
 
+A formula needs only `computed_once`, and `either` or `one_of` to choose among its forms; the time loop uses the rest.
 Barriers and kernels are primitives, so that they take effect only at lowering, after every transformation.
 """
 
 import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any, unvmap_max
 from jax import lax
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxmag.checks import is_traced
 
@@ -32,7 +35,7 @@ _PLAIN = frozenset(
     custom_jvp_call div dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite jaxmag_materialize jit le log
     lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_or reduce_sum remat2 reshape rev rsqrt scan
     select_n sign sin slice split sqrt square squeeze stack stop_gradient sub transpose unstack unvmap_any
-    unvmap_max""".split()  # noqa: SIM905
+    unvmap_max while""".split()  # noqa: SIM905
 )
 _MAX_STATE = 128  # numbers in the state of one run; past this, XLA's threads and libraries win
 _MAX_BATCH_STATE = 2**18
@@ -44,7 +47,7 @@ def _tagged_call(function: Callable, **attributes: str) -> Callable:
     return xla_metadata_call(function, inlineable="false", **attributes)
 
 
-def _barrier(x: Any) -> Any:
+def _barrier(x: ArrayLike) -> ArrayLike:
     if jax.__version_info__ < (0, 12):  # these releases drop barriers before they fuse
         return _tagged_call(lambda same: same)(x)
     return lax.optimization_barrier(x)
@@ -74,7 +77,29 @@ def computed_once(function: Callable[P, T]) -> Callable[P, T]:
     return stored
 
 
-def with_literals(function: Callable[[Any], T], argument: Any) -> T:
+def recomputed(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, whose intermediates reverse mode computes again and does not store."""
+    return jax.checkpoint(function, prevent_cse=False)
+
+
+def either(needed: Array, general: Callable[..., T], cheap: Callable[..., T], *operands: PyTree) -> T:
+    """`cheap`, unless any run of the batch needs `general`. A plain `lax.cond` under `vmap` would run both."""
+    return lax.cond(unvmap_any(jnp.any(needed)), general, cheap, *operands)
+
+
+def one_of(needed: Array, forms: Sequence[Callable[[], T]]) -> T:
+    """The last of `forms` that any run of the batch needs. Reverse mode stores nothing for the others."""
+    return lax.switch(unvmap_max(needed), [recomputed(form) for form in forms])
+
+
+def reads(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
+    """Whether `function` uses any array of `argument`."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    used = [*jaxpr.outvars, *(variable for equation in jaxpr.eqns for variable in equation.invars)]
+    return not set(map(id, jaxpr.invars)).isdisjoint(map(id, used))
+
+
+def with_literals(function: Callable[[PyTree], T], argument: PyTree) -> T:
     """`function(argument)`, with the numbers that it closes over written into it, so that XLA can simplify with them.
 
     Inside a conditional they would arrive as arguments.
@@ -88,18 +113,18 @@ def with_literals(function: Callable[[Any], T], argument: Any) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _is_plain(jaxpr: Any) -> bool:
+def _is_plain(jaxpr: jex.Jaxpr) -> bool:
     return all(
         equation.primitive.name in _PLAIN and all(map(_is_plain, jex.jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
 
 
-def _evaluate(*arguments: Any, body: Any) -> Any:
+def _evaluate(*arguments: ArrayLike, body: jex.ClosedJaxpr) -> Sequence:
     return jex.jaxpr_as_fun(body)(*arguments)
 
 
-def _evaluate_in_one_kernel(*arguments: Any, body: Any) -> Any:
+def _evaluate_in_one_kernel(*arguments: Array, body: jex.ClosedJaxpr) -> Sequence:
     if not _is_plain(body.jaxpr) or max(x.size for x in arguments) > _MAX_BATCH_STATE:
         return _evaluate(*arguments, body=body)
     # XLA aborts the process on a kernel with an argument that nothing uses. So each is handed back as well, and first
@@ -108,7 +133,7 @@ def _evaluate_in_one_kernel(*arguments: Any, body: Any) -> Any:
     return _tagged_call(lambda *same: (_evaluate(*same, body=body), same), xla_cpu_small_call="true")(*arguments)[0]
 
 
-def _bind(function: Callable, *arguments: Any) -> Any:
+def _bind(function: Callable, *arguments: PyTree) -> PyTree:
     """Call a function that closes over no tracer, as a kernel."""
     body, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     return jax.tree.unflatten(jax.tree.structure(shapes), _kernel.bind(*jax.tree.leaves(arguments), body=body))
@@ -118,7 +143,7 @@ def _merge(some: Sequence, others: Sequence) -> list:
     return [other if one is None else one for one, other in zip(some, others, strict=True)]
 
 
-def _kernel_jvp(primals: Sequence, tangents: Sequence, *, body: Any) -> tuple:
+def _kernel_jvp(primals: Sequence, tangents: Sequence, *, body: jex.ClosedJaxpr) -> tuple:
     """The tangents come from a second kernel that starts again from the primals, which makes it a checkpoint."""
 
     def push(primals: list, tangents: list) -> list:
@@ -137,7 +162,7 @@ def _kernel_jvp(primals: Sequence, tangents: Sequence, *, body: Any) -> tuple:
     return outputs, _merge(moved, [ad.Zero(jax.typeof(y).to_tangent_aval()) for y in outputs])
 
 
-def _kernel_transpose(cotangents: Sequence, *arguments: Any, body: Any) -> list:
+def _kernel_transpose(cotangents: Sequence, *arguments: Array | ad.UndefinedPrimal, body: jex.ClosedJaxpr) -> list:
     linear = [
         jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) if ad.is_undefined_primal(x) else None for x in arguments
     ]
@@ -153,7 +178,7 @@ def _kernel_transpose(cotangents: Sequence, *arguments: Any, body: Any) -> list:
     return _bind(pull, known, [None if isinstance(c, ad.Zero) else c for c in cotangents])
 
 
-def _kernel_batch(arguments: Sequence, axes: Sequence, *, body: Any) -> tuple:
+def _kernel_batch(arguments: Sequence, axes: Sequence, *, body: jex.ClosedJaxpr) -> tuple:
     outputs = _bind(jax.vmap(jex.jaxpr_as_fun(body), in_axes=tuple(axes)), *arguments)
     return outputs, [0] * len(outputs)
 
@@ -169,11 +194,11 @@ mlir.register_lowering(_kernel, mlir.lower_fun(_evaluate))
 mlir.register_lowering(_kernel, mlir.lower_fun(_evaluate_in_one_kernel), platform="cpu")
 
 
-def checkpointed_kernel(function: Callable[[Any], T], argument: Any) -> T:
+def checkpointed_kernel(function: Callable[[PyTree], T], argument: PyTree) -> T:
     """`jax.checkpoint(function)(argument)`, compiled into a single CPU kernel if it is small and plain enough."""
     leaves = jax.tree.leaves(argument)
     if not _CHECKED or sum(leaf.size for leaf in leaves) > _MAX_STATE:
-        return jax.checkpoint(function, prevent_cse=False)(argument)
+        return recomputed(function)(argument)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
 
     def run(constants: list, leaves: list) -> list:
@@ -182,5 +207,5 @@ def checkpointed_kernel(function: Callable[[Any], T], argument: Any) -> T:
     if _is_plain(traced.jaxpr):
         outputs = _bind(run, list(traced.consts), leaves)
     else:
-        outputs = jax.checkpoint(run, prevent_cse=False)(list(traced.consts), leaves)
+        outputs = recomputed(run)(list(traced.consts), leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

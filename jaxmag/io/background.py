@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 
@@ -16,7 +15,7 @@ def in_background(function: Callable[..., None]) -> Iterator[Callable[..., None]
     """
     pending: list[Future] = []
 
-    def call(*arguments: Any) -> None:
+    def call(*arguments: object) -> None:
         with jax.enable_x64():  # the caller may have turned it on for its own thread alone
             function(*arguments)
 
@@ -24,7 +23,7 @@ def in_background(function: Callable[..., None]) -> Iterator[Callable[..., None]
         while pending:
             pending.pop().result()
 
-    def hand_over(*arguments: Any) -> None:
+    def hand_over(*arguments: object) -> None:
         wait()
         pending.append(worker.submit(call, *arguments))
 

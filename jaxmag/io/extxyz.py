@@ -1,65 +1,97 @@
 """Extended XYZ, in ASE's units. With eight decimals it is for viewing and analysis, not for restarts."""
 
+import io
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, no_type_check
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxmag import units
 from jaxmag.checks import require_x64
 from jaxmag.io.geometry import ASE_MOMENTUM
-from jaxmag.io.h5md import symbols_of
 from jaxmag.io.text import encoding_of
 from jaxmag.propagators.state import State
 from jaxmag.simulation.trajectory import Trajectory
 
+if TYPE_CHECKING:
+    import ase
 
-def append_frames(path: Path, run: Trajectory, status: int) -> None:
-    """Append a single run's frames, up to any failure. Each is marked with `status` if that is a failure."""
-    import ase.io
+
+@no_type_check  # ASE is imported only when it is needed
+def frames_as_atoms(run: Trajectory) -> Iterator["ase.Atoms"]:
+    """A single run's frames, up to any failure. Those of a failed run are marked with its status."""
+    import ase
     from ase.calculators.singlepoint import SinglePointCalculator
 
-    template = ase.Atoms(symbols_of(run), masses=np.asarray(run.masses) / units.amu, charges=np.asarray(run.charges))
+    symbols = run.symbols or ("X",) * len(run.masses)
+    template = ase.Atoms(symbols, masses=np.asarray(run.masses) / units.amu, charges=np.asarray(run.charges))
+    if run.cell is not None:
+        template.cell, template.pbc = np.asarray(run.cell) / units.angstrom, np.asarray(run.cell).any(axis=1)
+    shared = {"field_au": np.asarray(run.field)} | ({"status": int(run.status)} if run.status else {})
+    shared |= {} if run.dt is None else {"dt_fs": float(run.dt) / units.fs}
     columns = map(np.asarray, (run.times, run.positions, run.momenta, run.total_energy, run.potential_energy))
-    field = np.asarray(run.field)
+    dipoles = [None] * len(run.times) if run.dipoles is None else np.asarray(run.dipoles) / units.angstrom
+    for time, positions, momenta, total, potential, dipole in zip(*columns, dipoles, strict=True):
+        if not np.isfinite(total):
+            break
+        atoms = template.copy()
+        atoms.positions = positions / units.angstrom
+        atoms.set_momenta(momenta / ASE_MOMENTUM)
+        atoms.info = {"time_fs": time / units.fs, "total_energy": total / units.eV, **shared}
+        atoms.calc = SinglePointCalculator(atoms, energy=potential / units.eV, dipole=dipole)
+        yield atoms
+
+
+def append_frames(path: Path, run: Trajectory) -> None:
+    import ase.io
+
     with open(path, "a", encoding="utf-8") as file:
-        for time, positions, momenta, total, potential in zip(*columns, strict=True):
-            if not np.isfinite(total):
-                break
-            atoms = template.copy()
-            atoms.positions = positions / units.angstrom
-            atoms.set_momenta(momenta / ASE_MOMENTUM)
-            atoms.info = {"time_fs": time / units.fs, "total_energy": total / units.eV, "field_au": field}
-            if status:
-                atoms.info["status"] = status
-            atoms.calc = SinglePointCalculator(atoms, energy=potential / units.eV)
+        for atoms in frames_as_atoms(run):
             ase.io.write(file, atoms, format="extxyz")
 
 
-def read_run(path: Path) -> Trajectory:
+def _whole_frames(path: Path, text: str) -> str:
+    """A streamed file without the frame that its writer is in the middle of, or was when it was stopped."""
+    *lines, rest = text.split("\n")
+    size = int(lines[0]) + 2 if lines and lines[0].strip().isdecimal() else len(lines) + 1
+    while lines and not rest and not lines[-1].strip():
+        lines.pop()
+    if len(lines) < size or not (rest.strip() or len(lines) % size):
+        return text
+    warnings.warn(f"{path} is unfinished: its last frame is not whole, and is left out", stacklevel=4)
+    return "\n".join(lines[: len(lines) - len(lines) % size]) + "\n"
+
+
+def read_run(path: Path, streamed: bool) -> Trajectory:
     import ase.io
 
     require_x64()
     with open(path, "rb") as raw:
         encoding = encoding_of(raw.read(200))
-    with open(path, encoding=encoding, errors="replace") as file:
-        try:
-            frames: Any = ase.io.read(file, index=":", format="extxyz")
-        except Exception as error:  # ASE's parser fails in many ways
-            raise ValueError(f"{path} is not valid extended XYZ: {error}") from None
-        file.seek(0)
-        lines = sum(not line.isspace() for line in file)
-    if lines > sum(len(atoms) + 2 for atoms in frames):  # ASE stops at a blank line without a word
+    text = path.read_text(encoding=encoding, errors="replace")
+    filled = sum(bool(line.strip()) for line in text.split("\n"))
+    if streamed and filled == len(text.rstrip().split("\n")):
+        text = _whole_frames(path, text)
+        filled = len(text.rstrip().split("\n"))
+    try:
+        frames = list(ase.io.iread(io.StringIO(text), index=":", format="extxyz"))
+    except Exception as error:  # ASE's parser fails in many ways
+        raise ValueError(f"{path} is not valid extended XYZ: {error}") from None
+    if filled > sum(len(atoms) + 2 for atoms in frames):  # ASE stops at a blank line without a word
         raise ValueError(f"{path} has a blank line after frame {len(frames)}, which hides the rest: remove it")
     keys = {"time_fs", "total_energy", "field_au"}
     if not frames or not all(a.has("momenta") and keys <= set(a.info) and len(a) == len(frames[0]) for a in frames):
         raise ValueError(f"{path} is not a run that jaxmag saved: each frame needs momenta, {', '.join(sorted(keys))}")
 
-    def column(values: Any, unit: float) -> Any:
+    def column(values: Iterable, unit: float) -> Array:
         return jnp.asarray(np.array(list(values), float) * unit)
 
     first = frames[0]
+    dipoles = [atoms.calc.results["dipole"] for atoms in frames if atoms.calc and "dipole" in atoms.calc.results]
     positions = column((atoms.positions for atoms in frames), units.angstrom)
     momenta = column((atoms.get_momenta() for atoms in frames), ASE_MOMENTUM)
     return Trajectory(
@@ -73,4 +105,7 @@ def read_run(path: Path) -> Trajectory:
         masses=column(first.get_masses(), units.amu),
         charges=column(first.get_initial_charges(), 1.0),
         symbols=tuple(first.get_chemical_symbols()),
+        dipoles=column(dipoles, units.angstrom) if len(dipoles) == len(frames) else None,
+        cell=column(first.cell[:] * first.pbc[:, None], units.angstrom) if first.pbc.any() else None,
+        dt=jnp.asarray(float(first.info["dt_fs"]) * units.fs) if "dt_fs" in first.info else None,
     )

@@ -6,7 +6,6 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from jaxmag.io.text import read_text
 
@@ -52,7 +51,7 @@ def whole_file(path: Path, overwrite: bool) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def write_document(path: Path, kind: str, version: int, content: dict[str, Any], overwrite: bool) -> None:
+def write_document(path: Path, kind: str, version: int, content: dict, overwrite: bool) -> None:
     """JSON with one line for each key."""
     entries = {"format": f"jaxmag {kind}", "version": version, **content}.items()
     lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in entries)
@@ -60,7 +59,7 @@ def write_document(path: Path, kind: str, version: int, content: dict[str, Any],
         scratch.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
 
 
-def check_version(path: Path, found: Any, newest: int) -> None:
+def check_version(path: Path, found: object, newest: int) -> None:
     if type(found) is not int or found < 1:
         raise ValueError(f"{path}: the version must be a whole number from 1 on, got {found!r}")
     if found > newest:
@@ -68,10 +67,10 @@ def check_version(path: Path, found: Any, newest: int) -> None:
 
 
 @contextmanager
-def read_document(path: Path, kind: str, newest: int) -> Iterator[dict[str, Any]]:
+def read_document(path: Path, kind: str, newest: int) -> Iterator[dict]:
     """The content of a JSON file. Errors raised while it is interpreted are put down to the file."""
 
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    def without_repeats(pairs: list[tuple[str, object]]) -> dict:
         if len(content := dict(pairs)) < len(pairs):
             raise ValueError(f"{path}: an entry appears twice")
         return content

@@ -4,6 +4,9 @@ HDF5 updates its index in place, so a process that dies, or a disk that fills, i
 the file. Here only the bytes past the old end go straight to the disk, which harms nothing. The few that replace old
 ones wait in memory, and then go to a journal beside the file before they go to their place. A journal that exists is
 complete, and whoever opens the file next applies it.
+
+A reader takes no lock, so it never holds the writer up. The file grows by a byte before any old byte is replaced: as
+long as its length stands still, what the reader sees through the journal is one commit.
 """
 
 import io
@@ -12,13 +15,14 @@ import signal
 import struct
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
 
+from jaxmag.aliases import Unchecked
 from jaxmag.io.files import whole_file
 
 _RECORD = struct.Struct("<QQ")  # offset and length, before the bytes
+Bytes = bytes | bytearray | memoryview
 Writes = list[tuple[int, bytes]]
 
 
@@ -29,7 +33,7 @@ def journal_of(path: Path) -> Path:
 class Overlay(io.RawIOBase):
     """A file as it would be after some writes. Those that replace old bytes stay in memory."""
 
-    def __init__(self, file: BinaryIO, writes: Writes) -> None:
+    def __init__(self, file: io.FileIO, writes: Writes) -> None:
         self.file, self.writes, self.position = file, writes, 0
         self.size = self.old_end = max([file.seek(0, os.SEEK_END), *(offset + len(data) for offset, data in writes)])
         self.error: OSError | None = None
@@ -38,7 +42,7 @@ class Overlay(io.RawIOBase):
         self.position = offset + {os.SEEK_SET: 0, os.SEEK_CUR: self.position, os.SEEK_END: self.size}[whence]
         return self.position
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: Unchecked[Bytes]) -> int:  # type: ignore[override]
         view, start = memoryview(buffer).cast("B"), self.position
         self.file.seek(start)
         found = self.file.read(len(view))
@@ -50,7 +54,7 @@ class Overlay(io.RawIOBase):
         self.position += len(view)
         return len(view)
 
-    def write(self, buffer: Any) -> int:
+    def write(self, buffer: Unchecked[Bytes]) -> int:  # type: ignore[override]
         data = memoryview(buffer).cast("B")
         held = len(data) if self.error else max(0, self.old_end - self.position)
         try:
@@ -82,13 +86,14 @@ def _read_journal(path: Path) -> Writes:
     return writes
 
 
-def _write_at(file: BinaryIO, offset: int, data: memoryview) -> None:
+def _write_at(file: io.FileIO, offset: int, data: memoryview) -> None:
     file.seek(offset)
     while data:  # an unbuffered write may be short
         data = data[file.write(data) :]
 
 
-def _write_through(file: BinaryIO, writes: Writes) -> None:
+def _write_through(file: io.FileIO, writes: Writes) -> None:
+    file.truncate(file.seek(0, os.SEEK_END) + 1)  # tells the readers
     for offset, data in writes:
         _write_at(file, offset, memoryview(data))
     os.fsync(file.fileno())
@@ -110,11 +115,27 @@ def _uninterrupted() -> Iterator[None]:
             signal.raise_signal(signal.SIGINT)
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[Overlay]:
-    """The file as of its last commit, without changing anything."""
-    with open(path, "rb") as file:
-        yield Overlay(file, _read_journal(path))
+def _is_at(path: Path, file: io.IOBase) -> bool:
+    """Whether the open `file` still has this name."""
+    with suppress(FileNotFoundError):
+        return os.path.samestat(os.fstat(file.fileno()), path.stat())
+    return False
+
+
+class Committed(Overlay):
+    """The open `file` at `path`, as of its last commit. If another comes, this is `outdated` and reads as zeros."""
+
+    def __init__(self, path: Path, file: io.FileIO) -> None:
+        self._length, self.outdated = os.fstat(file.fileno()).st_size, False
+        writes = _read_journal(path)
+        super().__init__(file, writes if _is_at(path, file) else [])
+
+    def readinto(self, buffer: Unchecked[Bytes]) -> int:  # type: ignore[override]
+        count = super().readinto(buffer)
+        self.outdated |= os.fstat(self.file.fileno()).st_size != self._length
+        if self.outdated:
+            memoryview(buffer).cast("B")[:] = bytes(count)
+        return count
 
 
 @contextmanager
@@ -152,14 +173,18 @@ def sole_writer(path: Path) -> Iterator[None]:
         return
     path.parent.mkdir(parents=True, exist_ok=True)
     lock = path.with_name(f".{path.name}.lock")
-    with open(lock, "a") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise RuntimeError(f"another run is writing {path}") from None
-        except OSError:  # a file system without locks
-            pass
-        try:
-            yield
-        finally:
-            lock.unlink(missing_ok=True)
+    while True:
+        with open(lock, "a") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise RuntimeError(f"another run is writing {path}") from None
+            except OSError:  # a file system without locks
+                pass
+            if not _is_at(lock, file):  # the last writer removed it meanwhile, and the next would not see this lock
+                continue
+            try:
+                yield
+            finally:
+                lock.unlink(missing_ok=True)
+            return

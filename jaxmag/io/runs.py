@@ -1,15 +1,16 @@
-"""Saving and loading a `Trajectory`."""
+"""Saving and loading a `Trajectory`. The H5MD modules are imported where they are used, since they load h5py."""
 
+import math
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
-from jaxmag.io import extxyz, h5md
+from jaxmag.aliases import PathLike, Unchecked
+from jaxmag.io import extxyz
 from jaxmag.io.files import whole_file
 from jaxmag.simulation.memory import check_output_fits
-from jaxmag.simulation.snapshot import Snapshot
 from jaxmag.simulation.trajectory import Trajectory
 
 
@@ -24,49 +25,81 @@ def is_extxyz(path: Path, runs: tuple[int, ...] = ()) -> bool:
     return True
 
 
-def save(path: str | Path, run: Trajectory, *, notes: dict[str, Any] | None = None, overwrite: bool = False) -> None:
-    """Save a run or a sweep as H5MD, or a run as extended XYZ, by the name's suffix. H5MD keeps `notes` as JSON."""
+def store_of(text: Path) -> Path:
+    """The H5MD file that holds the restart state of a run that is streamed to extended XYZ."""
+    return text.with_name(text.name + ".h5md")
+
+
+def save(path: PathLike, run: Unchecked[Trajectory], *, notes: dict | None = None, overwrite: bool = False) -> None:
+    """Save a finished run, with its dipoles and its cell if it has them. The file is written whole or not at all.
+
+    Args:
+        path: Ends in .h5md, .h5 or .hdf5 for H5MD, or in .extxyz or .xyz for extended XYZ.
+        run: A run; for H5MD also a sweep.
+        notes: Anything that JSON can hold, which H5MD keeps for `load_settings`.
+        overwrite: Replace a file that exists.
+    """
+    from jaxmag.io import h5md
+
     path = Path(path)
+    if not isinstance(run, Trajectory):
+        raise TypeError(f"run must be a Trajectory, as from simulate or sweep, got {type(run).__name__}")
     if is_extxyz(path, run.status.shape):
         with whole_file(path, overwrite) as scratch:
-            extxyz.append_frames(scratch, run, int(run.status))
+            extxyz.append_frames(scratch, run)
         return
-    if not isinstance(run.final, Snapshot):
-        raise ValueError("a run from extended XYZ has no restart state, which H5MD needs")
-    h5md.create(
-        path, run, slice(None), np.arange(run.times.shape[-1]), shared_times(run.times), {"notes": notes}, overwrite
-    )
+    clock = h5md.Clock(np.arange(run.times.shape[-1]), shared_times(run.times))
+    settings = {"notes": notes} if run.dt is None else {"dt": float(np.ravel(run.dt)[0]), "notes": notes}
+    h5md.create(path, run, slice(None), clock, settings, overwrite)
 
 
-def shared_times(times: Any) -> np.ndarray:
+def shared_times(times: ArrayLike) -> np.ndarray:
     """The first row, of an array (..., frames) whose rows must agree."""
-    rows = np.asarray(times).reshape(-1, times.shape[-1])
+    rows = np.asarray(times).reshape(-1, np.shape(times)[-1])
     if (rows != rows[0]).any():
         raise ValueError("the runs have different times, and a file has one time axis: save them one by one")
     return rows[0]
 
 
-def load(path: str | Path, frames: slice = slice(None)) -> Trajectory:
-    """A saved run or sweep. `frames` picks part of a long H5MD file; `.final` is always the end of the file."""
+def load(path: PathLike, frames: Unchecked[slice] = slice(None)) -> Trajectory:
+    """Read a saved run or sweep. One that is still being written, or was cut short, is read as far as it has come.
+
+    Args:
+        path: A file from `save` or `simulate_to_file`.
+        frames: Picks part of a long H5MD file, as in `slice(0, None, 10)`.
+
+    Returns:
+        The run. Its `.final` is always the end of the file, and from H5MD it continues the run exactly.
+    """
+    from jaxmag.io.stored import opened
+
     path = Path(path)
     if not isinstance(frames, slice) or (frames.step or 1) < 0:
         raise TypeError("frames must be a forward slice, such as slice(0, None, 10)")
     if is_extxyz(path):
         if frames != slice(None):
             raise ValueError("frames can be picked from H5MD files only")
-        return extxyz.read_run(path)
-    with h5md.opened(path) as file:
-        steps, masses = h5md.read_steps(file), file["parameters/masses"]
-        count = len(range(len(steps))[frames])
+        return extxyz.read_run(path, streamed=store_of(path).exists())
+    with opened(path) as stored:
         remedy = "Load part of it, as in frames=slice(0, None, 10)"
-        check_output_fits(masses.size // masses.shape[-1], count, masses.shape[-1], remedy)
-        run, planned = h5md.read_frames(file, frames), h5md.read_json(file, "settings").get("steps", 0)
-        if (np.asarray(run.status) == 0).any() and steps[-1] < planned:
-            warnings.warn(f"{path} is unfinished, with {steps[-1]:,} of {planned:,} steps", stacklevel=2)
-        return run
+        check_output_fits(math.prod(stored.shape), len(range(stored.frames)[frames]), stored.masses.shape[-1], remedy)
+        run, planned = stored.read(frames), stored.settings.get("steps", 0)
+    if (np.asarray(run.status) == 0).any() and stored.last_step < planned:
+        warnings.warn(f"{path} is unfinished, with {stored.last_step:,} of {planned:,} steps", stacklevel=2)
+    return run
 
 
-def load_settings(path: str | Path) -> dict[str, Any]:
-    """The settings of the run in an H5MD file, with the library versions under "versions"."""
-    with h5md.opened(Path(path)) as file:
-        return {**h5md.read_json(file, "settings"), "versions": h5md.read_json(file, "versions")}
+def load_settings(path: PathLike) -> dict:
+    """Read how the run in an H5MD file was made.
+
+    Args:
+        path: An H5MD file from `save` or `simulate_to_file`.
+
+    Returns:
+        Its "notes", its "dt", and the library "versions"; for a streamed run also the "model", the "propagator",
+        the "steps" and "save_every".
+    """
+    from jaxmag.io.stored import opened
+
+    with opened(Path(path)) as stored:
+        return {**stored.settings, "versions": stored.versions}

@@ -1,34 +1,35 @@
 """Long runs, written chunk by chunk and resumed to the bit."""
 
 import json
+import math
 import time
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from contextlib import nullcontext
-from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, PathLike, ScalarLike, Unchecked
 from jaxmag.checks import as_field, as_fields, is_traced
-from jaxmag.io import extxyz, h5md
+from jaxmag.io import extxyz
 from jaxmag.io.background import in_background
 from jaxmag.io.files import refuse_existing, whole_file
 from jaxmag.io.journal import sole_writer
 from jaxmag.io.propagators import describe_propagator
-from jaxmag.io.runs import is_extxyz, shared_times
+from jaxmag.io.runs import is_extxyz, shared_times, store_of
 from jaxmag.models.interface import describe
 from jaxmag.propagators.exp import EXP
 from jaxmag.propagators.interface import AbstractPropagator
+from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
-from jaxmag.simulation.job import Job
+from jaxmag.simulation.layout import Layout, at_one_field, over_fields
 from jaxmag.simulation.memory import frame_bytes
 from jaxmag.simulation.progress import counter
-from jaxmag.simulation.snapshot import Snapshot, recast
+from jaxmag.simulation.request import Request, as_request, as_start
+from jaxmag.simulation.running import advance, begin
 from jaxmag.simulation.trajectory import Trajectory
 from jaxmag.status import Status, raise_if_known
 
@@ -38,7 +39,15 @@ _CHUNK_SECONDS = 1.0
 
 
 class SavedRun(NamedTuple):
-    """The outcome of `simulate_to_file`. `jaxmag.load(path)` gives the frames."""
+    """The outcome of `simulate_to_file`. `jaxmag.load(path)` gives the frames.
+
+    Attributes:
+        path: The file.
+        frames: How many frames it holds.
+        status: Each run's `Status`.
+        energy_error: The standard deviation of each run's total energy; NaN for a failed run.
+        final: The state that continues the runs.
+    """
 
     path: Path
     frames: int
@@ -48,161 +57,151 @@ class SavedRun(NamedTuple):
 
 
 def simulate_to_file(
-    path: str | Path,
-    model: Any,
-    start: State,
+    path: PathLike,
+    model: ModelLike,
+    start: Unchecked[State],
     *,
-    field: Any = None,
-    fields: Any = None,
-    dt: Any,
-    steps: int,
-    save_every: int = 1,
-    propagator: AbstractPropagator = EXP(),
+    field: Unchecked[FieldLike | None] = None,
+    fields: Unchecked[FieldsLike | None] = None,
+    dt: Unchecked[ScalarLike],
+    steps: Unchecked[int],
+    save_every: Unchecked[int] = 1,
+    propagator: Unchecked[AbstractPropagator] = EXP(),
     resume: bool = False,
     overwrite: bool = False,
     throw: bool | None = None,
-    notes: dict[str, Any] | None = None,
+    notes: dict | None = None,
     progress: bool = False,
+    paired: Unchecked[bool] = False,
 ) -> SavedRun:
     """`simulate` (with `field`) or `sweep` (with `fields`) into a file, in constant memory.
 
-    A chunk is written about every second, and the file survives an interruption at any moment. Repeating the call with
-    `resume=True` gives the frames of an unbroken run, bit for bit; it begins the run if there is no file, and lengthens
-    it if `steps` has grown. Extended XYZ cannot hold the restart state, so it gets an H5MD file beside it, whose name
-    adds ".h5md". A failure raises if `throw`, which by default is so for one `field`. `notes` are kept as JSON.
+    A chunk is written about every second. The file survives an interruption at any moment, and `load` can read it
+    while it grows.
+
+    Args:
+        path: Ends in .h5md, .h5 or .hdf5 for H5MD, or in .extxyz or .xyz for a single run as extended XYZ. That
+            cannot hold the restart state, so it gets an H5MD file beside it, whose name adds ".h5md".
+        model: A model, or any object with `masses`, `charges` and `evaluate`.
+        start: A `State`, a batch of them, or an earlier run's `.final`.
+        field: One field in B0: a 3-vector, or a number meaning along z.
+        fields: Many fields, of shape (n, 3) or (n,).
+        dt: The length of a whole step, in atomic units.
+        steps: How many steps the file is to have in the end; a multiple of `save_every`.
+        save_every: The steps from one saved frame to the next.
+        propagator: How a step is taken.
+        resume: Go on from the end of the file, to the frames of an unbroken run bit for bit. This begins the run if
+            there is no file, lengthens it if `steps` has grown, and refuses any other change.
+        overwrite: Replace a file that exists.
+        throw: Raise if a run fails. By default this is so for one `field`.
+        notes: Anything that JSON can hold, which is kept for `load_settings`.
+        progress: Show a progress bar.
+        paired: With `fields`: the starts' first axis goes with the fields, as in `sweep`.
+
+    Returns:
+        The number of frames, and each run's status, energy error and last state.
     """
+    from jaxmag.io import h5md
+    from jaxmag.io.resuming import resume_run
+    from jaxmag.io.stored import opened
+
     if (field is None) == (fields is None):
         raise TypeError("simulate_to_file needs either field= or fields=")
+    if paired and fields is None:
+        raise TypeError("paired=True pairs the starts with fields=, but a single field= is given")
     if resume and overwrite:
         raise ValueError("resume keeps the file and overwrite replaces it: ask for only one")
     if jax.process_count() > 1:
         raise ValueError("simulate_to_file runs on one host. Across hosts, use sweep, and save on process 0")
-    job = Job(model, start, as_field(field) if fields is None else as_fields(fields), dt, steps, save_every, propagator)
-    path = Path(path)
-    text = path if is_extxyz(path, job.shape) else None
-    store = path.with_name(path.name + ".h5md") if text else path
+    request = as_request(model, propagator, dt, steps, save_every)
+    start = as_start(request.model, start)
+    layout = at_one_field(start, as_field(field)) if fields is None else over_fields(start, as_fields(fields), paired)
+    _refuse_tracers(request, layout.runs)
+    path, settings, frames = Path(path), _settings(request, notes), request.frames
+    text = path if is_extxyz(path, layout.shape) else None
+    store = store_of(path) if text else path
+    size = math.prod(layout.shape) * frame_bytes(len(request.model.masses))
+    chunk = request._replace(frames=max(1, min(frames, _CHUNK_FRAMES, _CHUNK_BYTES // size)))
+    # The clock counts from the start, so that it does not depend on where the chunks were cut.
+    origin = shared_times(np.asarray(start.time)[..., None]) if isinstance(start, Snapshot) else 0.0
+
+    def clock(first: int, count: int) -> h5md.Clock:
+        steps = request.save_every * np.arange(first, first + count)
+        return h5md.Clock(steps, origin + settings["dt"] * steps)
+
+    def write(run: Trajectory, done: int, wanted: int) -> None:
+        times = clock(done + 1, wanted)
+        h5md.append(store, _ending_at(run, times.times[-1]), slice(1, wanted + 1), times)
+        _export(store, text, done + 1)
+        count(wanted)
 
     with sole_writer(store):
-        if not (resuming := resume and store.exists()):
+        if resume and store.exists():
+            state, done = resume_run(store, chunk, layout, settings)
+        else:
             for name in (path, store):
                 refuse_existing(name, overwrite, "" if resume else "resume it, ")
-        first = job.begin()
-        if is_traced(first):
-            raise TypeError("simulate_to_file writes files, so it cannot be transformed: use simulate or sweep")
-        if not job.shape:
-            raise_if_known(first.status)
-        settings = _settings(job, notes)
-        state, done = _resume(store, job, first, settings) if resuming else (first, 0)
-        capacity = max(1, min(job.frames, _CHUNK_FRAMES, _chunk_frames(first)))
-        if not resuming:
-            clock = _clock(job, first, 0, 1)
-            h5md.create(store, job.advance(first, capacity, 0), slice(0, 1), *clock, settings, overwrite)
+            state, done = begin(chunk, layout), 0
+            _refuse_tracers(state)
+            if not layout.shape:
+                raise_if_known(state.status)
+            h5md.create(store, advance(chunk, layout, state, 0), slice(0, 1), clock(0, 1), settings, overwrite)
         _export(store, text, 0)
-
-        def write(run: Trajectory, done: int, wanted: int, clock: tuple[np.ndarray, np.ndarray]) -> None:
-            h5md.append(store, run, slice(1, wanted + 1), *clock)
-            _export(store, text, done + 1)
-            count(wanted)
-
-        wanted = 1
-        with counter("Simulating", job.frames, progress, done) as count, in_background(write) as hand_over:
-            while done < job.frames and (np.asarray(state.status) == Status.OK).any():
-                wanted, began = min(wanted, capacity, job.frames - done), time.monotonic()
-                run = jax.block_until_ready(job.advance(state, capacity, wanted))
-                seconds, clock = time.monotonic() - began, _clock(job, first, done + 1, wanted)
-                # The clock counts from the start, so that it does not depend on where the chunks were cut.
-                state = eqx.tree_at(lambda end: end.time, run.final, jnp.full(job.shape, clock[1][-1], float))
-                hand_over(eqx.tree_at(lambda run: run.final, run, state), done, wanted, clock)
-                done += wanted
-                wanted = max(1, min(64 * wanted, int(wanted * _CHUNK_SECONDS / (seconds + 1e-6))))
+        with counter("Simulating", frames, progress, done) as count, in_background(write) as hand_over:
+            state = _run_in_chunks(chunk, layout, state, done, frames, hand_over)
         if (status := np.asarray(state.status)).any():
             _export(store, text, 0)  # marks the frames with the failure
-        saved = SavedRun(path, *_summary(store), state)
+        with opened(store) as stored:
+            final = layout.end.of(state, time=stored.final.time)
+            saved = SavedRun(path, stored.frames, status, stored.energy_error(), final)
 
     if status.any() and (fields is None if throw is None else throw):
         raise RuntimeError(f"{Status(status[status != 0][0]).message}. The frames up to the failure are in {path}")
     return saved
 
 
-def _chunk_frames(state: Snapshot) -> int:
-    return _CHUNK_BYTES // (state.status.size * frame_bytes(state.positions.shape[-2]))
+def _run_in_chunks(
+    chunk: Request, layout: Layout, state: Snapshot, done: int, frames: int, hand_over: Callable[..., None]
+) -> Snapshot:
+    """Go from frame `done` to frame `frames` in chunks of about a second, or until every run has failed."""
+    wanted = 1
+    while done < frames and (np.asarray(state.status) == Status.OK).any():
+        wanted, began = min(wanted, chunk.frames, frames - done), time.monotonic()
+        run = jax.block_until_ready(advance(chunk, layout, state, wanted))
+        seconds = time.monotonic() - began
+        hand_over(run, done, wanted)
+        state, done = run.final, done + wanted
+        wanted = max(1, min(64 * wanted, int(wanted * _CHUNK_SECONDS / (seconds + 1e-6))))
+    return state
 
 
-def _clock(job: Job, first: Snapshot, frame: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    steps = job.save_every * np.arange(frame, frame + count)
-    return steps, shared_times(np.asarray(first.time)[..., None]) + float(job.dt) * steps
+def _ending_at(run: Trajectory, time: float) -> Trajectory:
+    return eqx.tree_at(lambda run: run.final.time, run, np.full(run.status.shape, time))
 
 
-def _settings(job: Job, notes: dict[str, Any] | None) -> dict[str, Any]:
+def _refuse_tracers(*trees: object) -> None:
+    if is_traced(trees):
+        raise TypeError("simulate_to_file writes files, so it cannot be transformed: use simulate or sweep")
+
+
+def _settings(request: Request, notes: dict | None) -> dict:
     settings = {
-        "model": describe(job.model),
-        "propagator": describe_propagator(job.propagator),
-        "dt": float(job.dt),
-        "steps": job.steps,
-        "save_every": job.save_every,
+        "model": describe(request.model),
+        "propagator": describe_propagator(request.propagator),
+        "dt": float(request.dt),
+        "steps": request.steps,
+        "save_every": request.save_every,
         "notes": notes,
     }
     return json.loads(json.dumps(settings))
 
 
-def _resume(store: Path, job: Job, first: Snapshot, settings: dict[str, Any]) -> tuple[Snapshot, int]:
-    """The saved state and its frame number, once it is sure that they belong to this run."""
-    with h5md.opened(store) as file:
-        old, versions = h5md.read_json(file, "settings"), h5md.read_json(file, "versions")
-        saved, steps = h5md.read_frames(file, slice(0, 1)), h5md.read_steps(file)
-        last = int(steps[-1]) if len(steps) else 0
+def _export(store: Path, text: Path | None, first: int) -> None:
+    """Copy the frames from `first` on to the extended XYZ file, which is replaced if `first` is 0."""
+    from jaxmag.io.stored import opened
 
-    def refusal(cause: str) -> ValueError:
-        return ValueError(f"{store} cannot be resumed: {cause}")
-
-    for name in ("model", "propagator", "dt", "save_every"):
-        if old.get(name) != settings[name]:
-            raise refusal(f"its {name} is {old.get(name)}, not {settings[name]}")
-    if last > job.steps:
-        raise refusal(f"it already has {last:,} steps, more than the {job.steps:,} asked for")
-    state = recast(saved.final, first)
-    if state is None:
-        raise refusal("it has other atoms, or another number of runs")
-    valid = np.asarray(first.status) == Status.OK
-    comparisons = {
-        "field": (saved.field, first.field),
-        "masses": (saved.masses, np.broadcast_to(job.model.masses, saved.masses.shape)),
-        "charges": (saved.charges, np.broadcast_to(job.model.charges, saved.charges.shape)),
-        "start": (saved.positions[..., 0, :, :], first.positions),
-        "start (its momenta, temperature or seed)": (saved.momenta[..., 0, :, :], first.momenta),
-        "model (its energy at the start)": (saved.potential_energy[..., 0], first.evaluation.energy),
-    }
-    for name, (before, now) in comparisons.items():
-        if not np.allclose(np.asarray(before)[valid], np.asarray(now)[valid], rtol=1e-10, atol=1e-12):
-            raise refusal(f"it differs in the {name}")
-    if changed := [name for name in ("jaxmag", "jaxlib") if versions[name] != metadata.version(name)]:
-        warnings.warn(f"{store} was begun with another {changed[0]}, so the last bits may differ", stacklevel=3)
-    h5md.replace_settings(store, old | {"steps": job.steps})  # which also completes an interrupted write
-    return state, last // job.save_every
-
-
-def _pieces(file: Any, begin: int) -> Iterator[slice]:
-    size, end = max(1, min(_CHUNK_FRAMES, _chunk_frames(h5md.read_restart(file)))), len(h5md.read_steps(file))
-    return (slice(low, min(low + size, end)) for low in range(begin, end, size))
-
-
-def _export(store: Path, text: Path | None, begin: int) -> None:
-    """Copy the frames from `begin` on to the extended XYZ file, which is replaced if `begin` is 0."""
     if text is None:
         return
-    with h5md.opened(store) as file, nullcontext(text) if begin else whole_file(text, overwrite=True) as target:
-        for piece in _pieces(file, begin):
-            run = h5md.read_frames(file, piece)
-            extxyz.append_frames(target, run, int(run.status))
-
-
-def _summary(store: Path) -> tuple[int, np.ndarray, np.ndarray]:
-    """The number of frames, the statuses, and the standard deviation of the total energy."""
-    with h5md.opened(store) as file:
-        count, status = len(h5md.read_steps(file)), np.asarray(h5md.read_restart(file).status)
-        origin, sums = h5md.read_total_energy(file, slice(0, 1)), np.zeros((2, *status.shape))
-        for piece in _pieces(file, 0):
-            change = h5md.read_total_energy(file, piece) - origin
-            sums += change.sum(axis=0), (change**2).sum(axis=0)
-    mean, square = sums / max(1, count)
-    return count, status, np.where(status == Status.OK, np.sqrt(np.maximum(square - mean**2, 0.0)), np.nan)
+    with opened(store) as stored, nullcontext(text) if first else whole_file(text, overwrite=True) as target:
+        for piece in stored.pieces(first):
+            extxyz.append_frames(target, stored.read(piece))

@@ -1,25 +1,44 @@
 """Models made of a user's own functions or objects."""
 
 from collections.abc import Callable
-from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxmag.checks import as_field, as_particles, as_positions
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.aliases import (
+    Cell,
+    Field,
+    FieldLike,
+    Fields,
+    ModelLike,
+    Momenta,
+    Numbers,
+    PerAtom,
+    Positions,
+    PositionsLike,
+    Scalar,
+    StatusCode,
+    Unchecked,
+    Vector,
+)
+from jaxmag.checks import as_array, as_count, as_field, as_fields, as_particles, as_positions, as_real, is_traced
+from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation
+from jaxmag.models.opaque import Opaque, enclosed, opened, up_to_date
 from jaxmag.status import Status
 
+_MANY_ATOMS = 256  # from here on, summing the energy adds about a tenth to the forces
 
-def as_pytree(name: str, function: Callable) -> Callable:
+
+def as_pytree(name: str, function: object) -> Callable:
     """A callable whose leaves are arrays alone, so that its model can be an argument of `jax.jit` or `jax.grad`."""
     if not callable(function):
         raise TypeError(f"{name} must be a function of (positions, field), got {type(function).__name__}")
-    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+    return Opaque(function) if jax.tree_util.all_leaves([function]) else function
 
 
-def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+def _shaped(name: str, value: object, shape: tuple[int, ...]) -> Array:
     array = jnp.asarray(value)
     if array.shape != shape:
         raise ValueError(f"the model's {name} must have shape {shape}, got shape {array.shape}")
@@ -28,56 +47,178 @@ def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     return array.astype(float)
 
 
+def _optional(name: str, value: object, shape: tuple[int, ...]) -> Array | None:
+    return None if value is None else _shaped(name, value, shape)
+
+
 class Model(AbstractModel):
     """A model from JAX functions of `(positions, field)`, with forces by autodiff.
 
-    `energy` returns a number. `curvature` returns the antisymmetric (3N, 3N) Berry curvature; without it the
-    `charges` are unscreened, and a kick costs time linear in N. Either may be an Equinox module with parameters.
+    Each function gets positions of shape (N, 3) and the field as a 3-vector. It may be an Equinox module, whose
+    parameters can then be changed without compiling again.
 
-    >>> trap = Model([1.0], [1.0], lambda positions, field: 0.5 * (positions**2).sum())
-    >>> trap.evaluate([[1.0, 2.0, 3.0]], 0.1).forces.tolist()
-    [[-1.0, -2.0, -3.0]]
+    Args:
+        masses: Shape (N,), in electron masses.
+        charges: Shape (N,): the charges that feel the Lorentz force.
+        energy: Returns a number, in hartree.
+        curvature: Returns the antisymmetric (3N, 3N) Berry curvature. Without it the charges are unscreened, and a
+            kick costs time linear in N.
+        dipole: Returns a 3-vector; a run calls it at saved frames only. Without it, a model with no curvature has the
+            dipole of its point charges, and one with a curvature has none.
+
+    Examples:
+        >>> trap = Model([1.0], [2.0], lambda positions, field: 0.5 * (positions**2).sum())
+        >>> result = trap.evaluate([[1.0, 2.0, 3.0]], 0.1)
+        >>> result.forces.tolist(), result.dipole.tolist()
+        ([[-1.0, -2.0, -3.0]], [2.0, 4.0, 6.0])
     """
 
-    masses: Array
-    charges: Array
+    masses: PerAtom
+    charges: PerAtom
     energy: Callable
     curvature: Callable | None
+    dipole: Callable | None
 
-    def __init__(self, masses: Any, charges: Any, energy: Callable, curvature: Callable | None = None) -> None:
+    def __init__(
+        self,
+        masses: Unchecked[Numbers],
+        charges: Unchecked[Numbers],
+        energy: Unchecked[Callable],
+        curvature: Unchecked[Callable | None] = None,
+        dipole: Unchecked[Callable | None] = None,
+    ) -> None:
         self.masses, self.charges = as_particles(masses, charges)
         self.energy = as_pytree("energy", energy)
         self.curvature = None if curvature is None else as_pytree("curvature", curvature)
+        self.dipole = None if dipole is None else as_pytree("dipole", dipole)
 
-    def evaluate(self, positions: Any, field: Any) -> Evaluation:
-        positions, field = as_positions(positions, len(self.masses)), as_field(field)
+    @property
+    def energy_is_extra(self) -> bool:  # type: ignore[override]
+        return len(self.masses) >= _MANY_ATOMS
+
+    def _dynamics(self, positions: Positions, field: Field) -> Evaluation:
         energy, gradient = jax.value_and_grad(lambda x: _shaped("energy", self.energy(x, field), ()))(positions)
         if self.curvature is None:
             return Evaluation(energy, -gradient)
         curvature = _shaped("curvature", self.curvature(positions, field), (positions.size, positions.size))
         return Evaluation(energy, -gradient, curvature)
 
+    def evaluate(self, positions: Unchecked[PositionsLike], field: Unchecked[FieldLike]) -> Evaluation:
+        positions, field = as_positions(positions, len(self.masses)), as_field(field)
+        evaluation = self._dynamics(positions, field)
+        return evaluation.with_dipole(self.dipole_at(positions, field, evaluation))
+
+    def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
+        overridden = type(self).evaluate is not Model.evaluate
+        return self.evaluate(positions, field) if overridden else self._dynamics(positions, field)
+
+    def dipole_at(self, positions: Positions, field: Field, evaluation: Evaluation) -> Vector | None:
+        if evaluation.stored_dipole is not None:
+            return evaluation.dipole
+        if self.dipole is not None:
+            return _shaped("dipole", self.dipole(positions, field), (3,))
+        return (self.charges[:, None] * positions).sum(axis=0) if evaluation.stored_curvature is None else None
+
+    def angular_momentum(self, positions: Positions, momenta: Momenta, field: Field) -> Scalar:
+        """b . sum R x p + |B|/2 sum q |b x R|^2, with b along the field, or z if there is none.
+
+        It is conserved if the energy is symmetric about that axis, and is not defined with a curvature.
+        """
+        if self.curvature is not None:
+            raise ValueError("a Model with a curvature does not define a conserved angular momentum")
+        axis = jnp.where((field == 0.0).all(), jnp.array([0.0, 0.0, 1.0]), field)
+        canonical = momenta + self.charges[:, None] * jnp.cross(field, positions) / 2
+        return jnp.cross(positions, canonical).sum(axis=0) @ axis / jnp.linalg.norm(axis)
+
 
 class _Adapter(AbstractModel):
-    masses: Array
-    charges: Array
-    inner: Any
+    """A plain object as a model. This is the one place that asks an object which members it has."""
 
-    def evaluate(self, positions: Any, field: Any) -> Evaluation:
-        result = self.inner.evaluate(positions, field)
-        curvature = result.curvature
+    masses: PerAtom
+    charges: PerAtom
+    geometry: Positions | None
+    cell: Cell | None
+    inner: PyTree
+    symbols: tuple[str, ...] | None = eqx.field(static=True)
+    in_plane: bool = eqx.field(static=True)
+    batch_size: int | None = eqx.field(static=True)
+    differentiable_forces: bool = eqx.field(static=True)
+
+    def __init__(self, model: object) -> None:
+        if missing := [name for name in ("masses", "charges", "evaluate") if not hasattr(model, name)]:
+            raise TypeError(f"{model!r:.60} is not a model: it has no {' or '.join(missing)}")
+        masses, charges, geometry, cell, symbols, batch_size = (
+            getattr(model, name, None) for name in ("masses", "charges", "geometry", "cell", "symbols", "batch_size")
+        )
+        self.masses, self.charges = as_particles(masses, charges)
+        self.geometry = None if geometry is None else as_positions(geometry, len(self.masses))
+        self.cell = None if cell is None else _shaped("cell", as_array("cell", cell), (3, 3))
+        self.symbols = None if symbols is None else tuple(map(str, symbols))
+        if self.symbols is not None and len(self.symbols) != len(self.masses):
+            raise ValueError(f"the model has {len(self.masses)} masses, but {len(self.symbols)} symbols")
+        self.in_plane = bool(getattr(model, "in_plane", False))
+        self.batch_size = None if batch_size is None else as_count("batch_size", batch_size)
+        self.differentiable_forces = bool(getattr(model, "differentiable_forces", True))
+        self.inner = enclosed(model)
+
+    def _method(self, name: str) -> Callable:
+        """The object's method of this name, or else the default."""
+        own = getattr(opened(self.inner), name, None)
+        return own if callable(own) else getattr(super(), name)
+
+    def _checked(self, result: object) -> Evaluation:
+        if missing := [name for name in ("energy", "forces") if not hasattr(result, name)]:
+            raise TypeError(f"the model's evaluate must return an object with .{' and .'.join(missing)}")
+        atoms = len(self.masses)
         return Evaluation(
-            _shaped("energy", result.energy, ()),
-            _shaped("forces", result.forces, positions.shape),
-            None if curvature is None else _shaped("curvature", curvature, (positions.size, positions.size)),
+            _shaped("energy", result.energy, ()),  # type: ignore[attr-defined]
+            _shaped("forces", result.forces, (atoms, 3)),  # type: ignore[attr-defined]
+            _optional("curvature", result.curvature, (3 * atoms, 3 * atoms)),  # type: ignore[attr-defined]
             getattr(result, "status", Status.OK),
+            getattr(result, "memory", None),
+            dipole=_optional("dipole", getattr(result, "dipole", None), (3,)),
         )
 
+    def evaluate(self, positions: Unchecked[PositionsLike], field: Unchecked[FieldLike]) -> Evaluation:
+        return self._checked(self._method("evaluate")(as_positions(positions, len(self.masses)), as_field(field)))
 
-def as_model(model: Any) -> AbstractModel:
-    """Accept any object with `masses`, `charges` and `evaluate`."""
-    if isinstance(model, AbstractModel):
-        return model
-    if missing := [name for name in ("masses", "charges", "evaluate") if not hasattr(model, name)]:
-        raise TypeError(f"{model!r:.60} is not a model: it has no {' or '.join(missing)}")
-    return _Adapter(*as_particles(model.masses, model.charges), model)
+    def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
+        return self._checked(self._method("evaluate_from")(positions, field, previous))
+
+    def adopt(self, stored: Evaluation) -> Evaluation | None:
+        return self._method("adopt")(stored)
+
+    def check_start(self, positions: Positions, momenta: Momenta, field: Field) -> StatusCode:
+        return jnp.asarray(self._method("check_start")(positions, momenta, field), jnp.int32)
+
+    def dipole_at(self, positions: Positions, field: Field, evaluation: Evaluation) -> Vector | None:
+        return _optional("dipole", self._method("dipole_at")(positions, field, evaluation), (3,))
+
+    def electronic_properties(self, positions: Positions, field: Field, evaluation: Evaluation) -> ElectronicProperties:
+        return self._method("electronic_properties")(positions, field, evaluation)
+
+    def pseudomomentum(self, positions: Positions, momenta: Momenta, field: Field) -> Vector:
+        return _shaped("pseudomomentum", self._method("pseudomomentum")(positions, momenta, field), (3,))
+
+    def angular_momentum(self, positions: Positions, momenta: Momenta, field: Field) -> Scalar:
+        return _shaped("angular momentum", self._method("angular_momentum")(positions, momenta, field), ())
+
+    def describe(self) -> str:
+        return str(self._method("describe")())
+
+
+def as_model(model: ModelLike) -> AbstractModel:
+    """Accept any object with `masses`, `charges` and `evaluate`, as it is at this moment."""
+    return up_to_date(model) if isinstance(model, AbstractModel) else _Adapter(model)
+
+
+def field_for(model: AbstractModel, field: object) -> Field:
+    """`as_field`, by way of `model.vary_strength`."""
+    given = as_real("field", field)
+    return as_field(model.vary_strength(given) if is_traced(given) and given.ndim == 0 else given)
+
+
+def fields_for(model: AbstractModel, fields: object) -> Fields:
+    """`as_fields`, by way of `model.vary_strength`."""
+    given = as_real("fields", fields, finite=False)
+    return as_fields(model.vary_strength(given) if is_traced(given) and given.ndim == 1 else given)

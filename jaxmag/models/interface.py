@@ -111,6 +111,10 @@ class Evaluation(eqx.Module):
         """Shape (3,), or None."""
         return self._guarded(self.stored_dipole)
 
+    def with_dipole(self, dipole: Array | None) -> "Evaluation":
+        """A copy that has `dipole`, shape (3,) or None, in place of its own."""
+        return eqx.tree_at(lambda self: self.stored_dipole, self, dipole, is_leaf=lambda node: node is None)
+
 
 class ElectronicProperties(NamedTuple):
     """What only a wave function gives. `dboc_traces` holds sum_a <d_Ia phi|(1 - |phi><phi|)|d_Ia phi> for each atom."""
@@ -147,6 +151,7 @@ class AbstractModel(eqx.Module):
         in_plane: Whether the atoms must stay in a plane normal to z.
         batch_size: How many runs a sweep vectorises at once; None leaves it to the sweep.
         differentiable_forces: False if JAX cannot differentiate the forces.
+        energy_is_extra: True if the energy is enough work beside the forces to leave it out between saved frames.
     """
 
     masses: eqx.AbstractVar[Array]
@@ -159,9 +164,10 @@ class AbstractModel(eqx.Module):
         in_plane: bool
         batch_size: int | None
         differentiable_forces: bool
+        energy_is_extra: bool
     else:
         geometry = symbols = cell = batch_size = Default(None)
-        in_plane = Default(False)
+        in_plane = energy_is_extra = Default(False)
         differentiable_forces = Default(True)
 
     @abc.abstractmethod
@@ -182,6 +188,10 @@ class AbstractModel(eqx.Module):
     def check_start(self, positions: Positions, momenta: Momenta, field: Field) -> StatusCode:
         """A status: whether this model holds for a run from this start."""
         return jnp.int32(Status.OK)
+
+    def vary_strength(self, strengths: T) -> T:
+        """Traced fields that were given as numbers, unchanged. A model of one strength refuses their derivative."""
+        return strengths
 
     def dipole_at(self, positions: Positions, field: Field, evaluation: Evaluation) -> Vector | None:
         """The dipole at a saved frame. A model whose dipole is extra work computes it here, and not at every step."""
@@ -206,6 +216,8 @@ class AbstractModel(eqx.Module):
 
 def describe(model: object) -> str:
     """The model's method in words, for files."""
+    if isinstance(model, AbstractModel) and type(model).describe is not AbstractModel.describe:
+        return model.describe()
     if (samples := getattr(model, "samples", None)) is not None:
         return f"surface of {samples.method} at {float(samples.field):g} B0"
     settings = ("basis", "charge", "spin_projection", "uncontracted")

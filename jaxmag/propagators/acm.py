@@ -1,20 +1,21 @@
 """The propagator with auxiliary coordinates and momenta."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxmag.aliases import Field, Momenta, Real, Scalar, ScalarLike, Unchecked
 from jaxmag.checks import as_scalar
 from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.propagators.gyration import gyration
 from jaxmag.propagators.gyration.stumpff import stumpff
-from jaxmag.propagators.interface import AbstractPropagator, StepState
+from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.schemes import VV, Scheme
+from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
-from jaxmag.status import first_failure
 
 
 class Copies(NamedTuple):
@@ -27,12 +28,16 @@ class ACM(AbstractPropagator):
 
     In each stage the differences x - x' and (p - p')/(m s) are rotated into each other by the angle s b dt, where s is
     `coupling`. A step costs 3K model evaluations.
+
+    Args:
+        scheme: The lengths of the kicks and drifts, such as `schemes.VV`.
+        coupling: s, in inverse atomic time units. The best value depends on the field and on dt: see `tune`.
     """
 
-    scheme: Scheme
-    coupling: Any
+    scheme: Unchecked[Scheme]
+    coupling: Real
 
-    def __init__(self, scheme: Scheme = VV, coupling: Any = 0.013) -> None:
+    def __init__(self, scheme: Unchecked[Scheme] = VV, coupling: Unchecked[ScalarLike] = 0.013) -> None:
         self.scheme, self.coupling = scheme, as_scalar("coupling", coupling)
 
     @property
@@ -42,39 +47,36 @@ class ACM(AbstractPropagator):
     def initial_extra(self, start: State) -> Copies:
         return Copies(start.positions, start.momenta)
 
-    def advance(self, model: AbstractModel, state: StepState, field: Array, dt: Array) -> StepState:
+    def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
         masses = model.masses[:, None]
 
-        def rate(evaluation: Evaluation, momenta: Array) -> Array:
+        def rate(evaluation: Evaluation, momenta: Momenta) -> Momenta:
             return evaluation.forces + gyration(model, evaluation, field).apply(momenta)
 
-        def kick_original(state: StepState, h: Array) -> StepState:
+        def kick_original(state: Snapshot, h: Scalar) -> Snapshot:
             x, p = state.extra
             momenta = state.momenta + h * rate(state.evaluation, p)
-            return StepState(state.positions, momenta, state.evaluation, state.status, Copies(x + h / masses * p, p))
+            return state.replace(momenta=momenta, extra=Copies(x + h / masses * p, p))
 
-        def kick_copy(state: StepState, h: Array) -> StepState:
+        def kick_copy(state: Snapshot, h: Scalar) -> Snapshot:
             x, p = state.extra
-            evaluation = model.evaluate_from(x, field, state.evaluation)
-            copies = Copies(x, p + h * rate(evaluation, state.momenta))
-            status = first_failure(state.status, evaluation.status)
-            return StepState(state.positions + h / masses * state.momenta, state.momenta, evaluation, status, copies)
+            state = state.evaluated(model, x, field)
+            copies = Copies(x, p + h * rate(state.evaluation, state.momenta))
+            return state.replace(positions=state.positions + h / masses * state.momenta, extra=copies)
 
-        def couple(state: StepState, h: Array) -> StepState:
+        def couple(state: Snapshot, h: Scalar) -> Snapshot:
             cos, sinc, _, _ = stumpff((self.coupling * h) ** 2)  # sin(s h)/s = h sinc stays smooth at s = 0
             x, p = state.extra
             dx, dp = (state.positions - x) / 2, (state.momenta - p) / 2
             shift_x = (cos - 1.0) * dx + h * sinc / masses * dp
             shift_p = (cos - 1.0) * dp - self.coupling**2 * h * sinc * masses * dx
             copies = Copies(x - shift_x, p - shift_p)
-            return StepState(state.positions + shift_x, state.momenta + shift_p, state.evaluation, state.status, copies)
+            return state.replace(positions=state.positions + shift_x, momenta=state.momenta + shift_p, extra=copies)
 
-        def stage(state: StepState, lengths: tuple[Array, Array, Array]) -> tuple[StepState, None]:
+        def stage(state: Snapshot, lengths: tuple[Scalar, Scalar, Scalar]) -> tuple[Snapshot, None]:
             lag, drift, kick = lengths
             state = kick_copy(couple(kick_copy(state, lag), drift), drift - lag)
-            evaluation = model.evaluate_from(state.positions, field, state.evaluation)
-            status = first_failure(state.status, evaluation.status)
-            return kick_original(StepState(state.positions, state.momenta, evaluation, status, state.extra), kick), None
+            return kick_original(state.evaluated(model, state.positions, field), kick), None
 
         kicks, drifts = dt * self.scheme.a, dt * self.scheme.b
         # How far p is ahead of x before each drift: a running sum, in a form that fits into one kernel.

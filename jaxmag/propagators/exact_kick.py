@@ -1,7 +1,6 @@
 """The kick that is exact at fixed positions."""
 
-from jaxtyping import Array
-
+from jaxmag.aliases import Forces, Momenta, Scalar, Unchecked
 from jaxmag.propagators.gyration import Gyration
 from jaxmag.propagators.schemes import VV, Scheme
 from jaxmag.propagators.splitting import AbstractSplitting
@@ -12,9 +11,17 @@ class ExactKick(AbstractSplitting):
 
     Every scheme keeps its order in a field. The kick is known from plasma physics: Chin (2008), and Knapp, Kendl,
     Koskela and Ostermann, arXiv:1510.01484.
+
+    Args:
+        scheme: The lengths of the kicks and drifts, such as `schemes.VV`.
+
+    Examples:
+        >>> import jaxmag as jm
+        >>> ExactKick(jm.schemes.S10).evaluations
+        10
     """
 
-    scheme: Scheme = VV
+    scheme: Unchecked[Scheme] = VV
 
-    def kick(self, momenta: Array, forces: Array, w: Gyration, h: Array) -> Array:
+    def kick(self, momenta: Momenta, forces: Forces, w: Gyration, h: Scalar) -> Momenta:
         return momenta + h * w.phi1(h, forces + w.apply(momenta))

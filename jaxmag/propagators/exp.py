@@ -1,8 +1,8 @@
 """The exponential kick."""
 
 import equinox as eqx
-from jaxtyping import Array
 
+from jaxmag.aliases import Forces, Momenta, Scalar, Unchecked
 from jaxmag.checks import as_count
 from jaxmag.propagators.gyration import Gyration
 from jaxmag.propagators.gyration.exponential import exp_by_matrix, matrix_exponential
@@ -14,22 +14,33 @@ from jaxmag.propagators.splitting import AbstractSplitting
 class EXP(AbstractSplitting):
     """p <- U (h f + U p) with U = exp(hW/2): the paper's Algorithm 4.
 
-    `degree` is the highest power kept in the Taylor series of U; the paper's N = 2 is `degree=2`. With `None`, U is
-    exact to round-off by the fastest means for the model, or by `jax.scipy.linalg.expm` if `use_expm` is set.
     In a field it is of second order with every scheme; `ExactKick` keeps the higher orders.
+
+    Args:
+        scheme: The lengths of the kicks and drifts, such as `schemes.VV`.
+        degree: The highest power kept in the Taylor series of U; the paper's N = 2 is `degree=2`. With None, U is
+            exact to round-off by the fastest means for the model.
+        use_expm: Compute U by `jax.scipy.linalg.expm` throughout, which is slower and gives the same.
+
+    Examples:
+        >>> import jaxmag as jm
+        >>> EXP(jm.schemes.RK4, degree=2).evaluations
+        6
     """
 
-    scheme: Scheme
+    scheme: Unchecked[Scheme]
     degree: int | None = eqx.field(static=True)
     use_expm: bool = eqx.field(static=True)
 
-    def __init__(self, scheme: Scheme = VV, degree: int | None = None, *, use_expm: bool = False) -> None:
+    def __init__(
+        self, scheme: Unchecked[Scheme] = VV, degree: Unchecked[int | None] = None, *, use_expm: bool = False
+    ) -> None:
         if use_expm and degree is not None:
             raise ValueError("use_expm asks for the exact exponential and degree for a truncated one: pass only one")
         self.scheme, self.use_expm = scheme, use_expm
         self.degree = None if degree is None else as_count("degree", degree, minimum=0)
 
-    def kick(self, momenta: Array, forces: Array, w: Gyration, h: Array) -> Array:
+    def kick(self, momenta: Momenta, forces: Forces, w: Gyration, h: Scalar) -> Momenta:
         if self.use_expm:
             return exp_by_matrix(matrix_exponential(h / 2 * w.matrix()), momenta, h * forces)
         if self.degree is None:

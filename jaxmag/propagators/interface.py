@@ -1,35 +1,54 @@
 """What the time loop knows of a propagator."""
 
 import abc
-from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from jaxmag.checks import as_field, as_scalar
-from jaxmag.models.functions import as_model
+from jaxmag.aliases import Count, Field, FieldLike, Memory, ModelLike, Positions, Scalar, ScalarLike, Unchecked
+from jaxmag.checks import as_array, as_scalar
+from jaxmag.models.functions import as_model, field_for
 from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.propagators.schemes import Scheme
+from jaxmag.propagators.snapshot import Snapshot, recast
 from jaxmag.propagators.state import State, check_atoms
 from jaxmag.status import first_failure
 
+StepState = Snapshot
 
-class StepState(eqx.Module):
-    """What one step hands to the next: the model's `evaluation` at `positions` travels with them.
 
-    `status` is the first failure that the model has reported, and `extra` is the propagator's own.
-    """
+def first_evaluation(model: AbstractModel, positions: Positions, field: Field) -> Evaluation:
+    """`model.evaluate` in the form that steps hand on: without the dipole, unless every step gives one."""
+    evaluation = model.evaluate(positions, field)
+    if evaluation.stored_dipole is None:
+        return evaluation
+    later = jax.eval_shape(lambda: model.evaluate_from(positions, field, evaluation.with_dipole(None)))
+    return evaluation.with_dipole(None) if later.stored_dipole is None else evaluation
 
-    positions: Array
-    momenta: Array
-    evaluation: Evaluation
-    status: Array
-    extra: Any
+
+def first_state(model: AbstractModel, start: State, field: Field, evaluation: Evaluation, extra: Memory) -> Snapshot:
+    status = first_failure(model.check_start(start.positions, start.momenta, field), evaluation.status)
+    return Snapshot(
+        positions=start.positions,
+        momenta=start.momenta + jnp.where(status == 0, 0.0, jnp.nan),
+        evaluation=evaluation,
+        status=status,
+        extra=extra,
+        field=field,
+        time=jnp.zeros(()),
+        drift=jnp.zeros(()),
+        energy_scale=jnp.zeros(()),
+    )
 
 
 class AbstractPropagator(eqx.Module):
-    """A pure `init` and `step`, for use in any `lax.scan`. A subclass supplies `advance`."""
+    """A pure `init` and `step`, for use in any `lax.scan`. A subclass supplies `advance`.
+
+    Attributes:
+        scheme: The lengths of the kicks and drifts.
+        conserves_energy: False for a thermostat.
+    """
 
     scheme: eqx.AbstractVar[Scheme]
 
@@ -44,26 +63,54 @@ class AbstractPropagator(eqx.Module):
         """Model evaluations per step."""
         return self.scheme.stages
 
-    def init(self, model: Any, start: State, field: Any) -> StepState:
-        """Evaluate the model at a single start."""
-        model, field = as_model(model), as_field(field)
-        check_atoms(model, start.positions)
-        evaluation = model.evaluate(start.positions, field)
-        status = first_failure(model.check_start(start.positions, start.momenta, field), evaluation.status)
-        momenta = start.momenta + jnp.where(status == 0, 0.0, jnp.nan)
-        return StepState(start.positions, momenta, evaluation, status, self.initial_extra(start))
+    def init(self, model: ModelLike, start: Unchecked[State], field: Unchecked[FieldLike]) -> Snapshot:
+        """Evaluate the model at a single start.
 
-    def step(self, model: Any, state: StepState, field: Any, dt: Any) -> StepState:
-        """Advance by `dt`, with the model and the field that were given to `init`."""
-        return self.advance(as_model(model), state, as_field(field), as_scalar("dt", dt))
+        Args:
+            model: The model.
+            start: Positions and momenta of shape (N, 3). Use `jax.vmap` for a batch.
+            field: A 3-vector, or a number meaning along z.
+
+        Returns:
+            The state to give `step`, with its clock at zero. Its momenta are NaN unless its `.status` is OK.
+        """
+        model, start = as_model(model), State(start.positions, start.momenta)
+        field = field_for(model, field)
+        check_atoms(model, start.positions)
+        evaluation = first_evaluation(model, start.positions, field)
+        return first_state(model, start, field, evaluation, self.initial_extra(start))
+
+    def step(
+        self, model: ModelLike, state: Snapshot, field: Unchecked[FieldLike], dt: Unchecked[ScalarLike]
+    ) -> Snapshot:
+        """Advance by one step. Unlike `simulate`, this does not look for divergence.
+
+        Args:
+            model: The model that was given to `init`.
+            state: The result of `init`, or of the last `step`.
+            field: The field that was given to `init`.
+            dt: The length of the step.
+
+        Returns:
+            The state after the step.
+        """
+        model, length = as_model(model), as_array("dt", as_scalar("dt", dt))
+        return self.advance(model, state, field_for(model, field), length).replace(time=state.time + length)
 
     @abc.abstractmethod
-    def advance(self, model: AbstractModel, state: StepState, field: Array, dt: Array) -> StepState:
-        """`step`, on arguments that are already checked."""
+    def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
+        """`step`, on arguments that are already checked, and leaving the clock alone."""
 
-    def initial_extra(self, start: State) -> Any:
+    def initial_extra(self, start: State) -> Memory:
+        """What this propagator carries along beside positions and momenta, at a fresh `start`."""
         return None
 
-    def for_run(self, index: Array) -> Self:
-        """The propagator that starts run number `index` of a batch. A stochastic one gives each run its own noise."""
-        return self
+    def extra_for_run(self, start: State, number: Count, copy: Count) -> Memory:
+        """`extra` for run `number` of a batch, which is `copy` number 0, 1, ... of a fresh or a continued `start`."""
+        fresh = self.initial_extra(start)
+        kept = recast(start.extra, fresh) if isinstance(start, Snapshot) else None
+        return fresh if kept is None else kept
+
+    def bath_energy(self, model: AbstractModel) -> ScalarLike:
+        """A generous bound on the energy that a thermostat can give to `model`."""
+        return 0.0

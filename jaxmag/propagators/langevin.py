@@ -1,68 +1,112 @@
 """Constant temperature."""
 
-from typing import Any, Self
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, UInt32
 
-from jaxmag.checks import as_scalar
+from jaxmag import units
+from jaxmag.aliases import Count, Field, Real, Scalar, ScalarLike, Unchecked
+from jaxmag.checks import as_key, as_scalar
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.exp import EXP
-from jaxmag.propagators.interface import AbstractPropagator, StepState
+from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.schemes import Scheme
+from jaxmag.propagators.snapshot import Snapshot, recast
 from jaxmag.propagators.splitting import AbstractSplitting
 from jaxmag.propagators.state import State, maxwell_momenta
 
 _GENERATOR = "threefry2x32"  # named, so that a saved key means the same under any JAX setting
+_FLUCTUATION = 20  # in kT: how far the energy of a few atoms may rise above its mean
+
+Bits = UInt32[Array, "2"]
+
+
+class Noise(NamedTuple):
+    """Where a run is in its sequence of random numbers, and the thermostat's seed that the sequence belongs to."""
+
+    key: Array
+    seed: Array
+
+
+def _fold(bits: Bits, *numbers: Array) -> Bits:
+    key = jax.random.wrap_key_data(bits, impl=_GENERATOR)
+    for number in numbers:
+        key = jax.random.fold_in(key, number)
+    return jax.random.key_data(key)
 
 
 class Langevin(AbstractPropagator):
-    """A Langevin thermostat at `temperature` (kelvin), with `friction` in inverse atomic time units.
+    """A Langevin thermostat.
 
     A step of `propagator` sits between two exact half steps p <- c p + sqrt((1 - c^2) m k T) noise, with
-    c = exp(-friction dt/2). Each run of a batch draws its own noise from `key`, and `.final` continues the sequence.
+    c = exp(-friction dt/2).
+
+    Args:
+        propagator: Any kick; not `ACM`.
+        temperature: In kelvin.
+        friction: In inverse atomic time units, such as `1 / units.ps`.
+        key: A JAX random key, from which each run of a batch draws its own noise. From a run's `.final`, the same
+            key continues the sequence exactly, and another key branches off with new noise.
+
+    Examples:
+        >>> import jaxmag as jm
+        >>> Langevin(jm.ExactKick(), temperature=300.0, friction=1 / jm.units.ps, key=jax.random.key(0)).evaluations
+        1
     """
 
     propagator: AbstractSplitting
-    temperature: Any
-    friction: Any
-    seed: Array
+    temperature: Real
+    friction: Real
+    seed: Bits
 
     conserves_energy = False
 
-    def __init__(self, propagator: AbstractSplitting = EXP(), *, temperature: Any, friction: Any, key: Array) -> None:
+    def __init__(
+        self,
+        propagator: Unchecked[AbstractSplitting] = EXP(),
+        *,
+        temperature: Unchecked[ScalarLike],
+        friction: Unchecked[ScalarLike],
+        key: Unchecked[Array],
+    ) -> None:
         if not isinstance(propagator, AbstractSplitting):
             raise TypeError(
                 f"Langevin wraps a kick (EXP, TAJ, ExactKick or FieldFree), got {type(propagator).__name__}"
             )
-        if isinstance(key, int):
-            raise TypeError(f"key must be a JAX key, such as jax.random.key({key})")
         self.propagator = propagator
         self.temperature = as_scalar("temperature", temperature, minimum=0.0)
         self.friction = as_scalar("friction", friction, minimum=0.0)
-        self.seed = jax.random.bits(key, (2,), jnp.uint32)
+        self.seed = jax.random.bits(as_key(key), (2,), jnp.uint32)
 
     @property  # type: ignore[misc]
     def scheme(self) -> Scheme:  # type: ignore[override]
+        """That of the propagator inside."""
         return self.propagator.scheme
 
-    def initial_extra(self, start: State) -> Array:
-        return self.seed
+    def initial_extra(self, start: State) -> Noise:
+        return Noise(self.seed, self.seed)
 
-    def for_run(self, index: Array) -> Self:
-        key = jax.random.fold_in(jax.random.wrap_key_data(self.seed, impl=_GENERATOR), index)
-        return eqx.tree_at(lambda thermostat: thermostat.seed, self, jax.random.key_data(key))
+    def extra_for_run(self, start: State, number: Count, copy: Count) -> Noise:
+        fresh = Noise(_fold(self.seed, number), self.seed)
+        if not isinstance(start, Snapshot):
+            return fresh
+        # A file of format version 1 may hold the key alone, which is then taken to belong to this seed.
+        if (earlier := recast(start.extra, fresh) or recast((start.extra, self.seed), fresh)) is None:
+            return fresh
+        continues = (earlier.seed == self.seed).all() & (copy == 0)
+        return Noise(jnp.where(continues, earlier.key, _fold(earlier.key, *fresh.key)), self.seed)
 
-    def advance(self, model: AbstractModel, state: StepState, field: Array, dt: Array) -> StepState:
-        key, now = jax.random.split(jax.random.wrap_key_data(state.extra, impl=_GENERATOR))
+    def bath_energy(self, model: AbstractModel) -> ScalarLike:
+        return (3 * len(model.masses) + _FLUCTUATION) * units.kelvin * self.temperature
+
+    def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
+        key, now = jax.random.split(jax.random.wrap_key_data(state.extra.key, impl=_GENERATOR))
         damping = self.friction * jnp.abs(dt)
         kept = jnp.exp(-damping / 2)
-        noise = jnp.sqrt(-jnp.expm1(-damping)) * maxwell_momenta(
-            model, self.temperature, now, (2, *state.momenta.shape)
-        )
-        state = StepState(state.positions, kept * state.momenta + noise[0], state.evaluation, state.status, None)
-        state = self.propagator.advance(model, state, field, dt)
-        momenta = kept * state.momenta + noise[1]
-        return StepState(state.positions, momenta, state.evaluation, state.status, jax.random.key_data(key))
+        thermal = maxwell_momenta(model, self.temperature, now, (2, *state.momenta.shape))
+        before, after = jnp.sqrt(-jnp.expm1(-damping)) * thermal
+        state = self.propagator.advance(model, state.replace(momenta=kept * state.momenta + before), field, dt)
+        noise = state.extra._replace(key=jax.random.key_data(key))
+        return state.replace(momenta=kept * state.momenta + after, extra=noise)

@@ -3,31 +3,40 @@
 import abc
 
 from jax import lax
-from jaxtyping import Array
 
+from jaxmag.aliases import Field, Forces, Momenta, Scalar
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.gyration import Gyration, gyration
-from jaxmag.propagators.interface import AbstractPropagator, StepState
-from jaxmag.status import first_failure
+from jaxmag.propagators.interface import AbstractPropagator
+from jaxmag.propagators.snapshot import Snapshot
 
 
 class AbstractSplitting(AbstractPropagator):
     """Alternates drifts x += b dt p/m with kicks, which solve dp/dt = f + W p at fixed x. Subclasses give `kick`."""
 
     @abc.abstractmethod
-    def kick(self, momenta: Array, forces: Array, w: Gyration, h: Array) -> Array:
-        """The momenta after a time `h`."""
+    def kick(self, momenta: Momenta, forces: Forces, w: Gyration, h: Scalar) -> Momenta:
+        """Solve dp/dt = f + W p at fixed positions.
 
-    def advance(self, model: AbstractModel, state: StepState, field: Array, dt: Array) -> StepState:
-        def stage(state: StepState, lengths: tuple[Array, Array]) -> tuple[StepState, None]:
-            drift, kick = lengths
+        Args:
+            momenta: p, shape (N, 3).
+            forces: f, shape (N, 3).
+            w: W as an operator, with `apply`, `exp`, `phi1`, `resolvent`, `series` and `matrix`.
+            h: The length of the kick in time.
+
+        Returns:
+            The momenta after the kick.
+        """
+
+    def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
+        def kick(state: Snapshot, h: Scalar) -> Snapshot:
+            w = gyration(model, state.evaluation, field)
+            return state.replace(momenta=self.kick(state.momenta, state.evaluation.forces, w, h))
+
+        def stage(state: Snapshot, lengths: tuple[Scalar, Scalar]) -> tuple[Snapshot, None]:
+            drift, h = lengths
             positions = state.positions + state.momenta * (drift / model.masses)[:, None]
-            evaluation = model.evaluate_from(positions, field, state.evaluation)
-            momenta = self.kick(state.momenta, evaluation.forces, gyration(model, evaluation, field), kick)
-            status = first_failure(state.status, evaluation.status)
-            return StepState(positions, momenta, evaluation, status, state.extra), None
+            return kick(state.replace(positions=positions).evaluated(model, positions, field), h), None
 
-        kicks, drifts, evaluation = dt * self.scheme.a, dt * self.scheme.b, state.evaluation
-        momenta = self.kick(state.momenta, evaluation.forces, gyration(model, evaluation, field), kicks[0])
-        state = StepState(state.positions, momenta, evaluation, state.status, state.extra)
-        return lax.scan(stage, state, (drifts, kicks[1:]))[0]
+        kicks, drifts = dt * self.scheme.a, dt * self.scheme.b
+        return lax.scan(stage, kick(state, kicks[0]), (drifts, kicks[1:]))[0]

@@ -1,24 +1,33 @@
 """Positions and momenta, and Maxwell starts."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxmag import units
-from jaxmag.checks import as_array, as_scalar
+from jaxmag.aliases import ModelLike, PositionsLike, ScalarLike, Unchecked
+from jaxmag.checks import as_array, as_flag, as_key, as_scalar
 from jaxmag.models.functions import as_model
+from jaxmag.models.interface import AbstractModel
 
 
 class State(eqx.Module):
-    """Positions and kinetic momenta, each of shape (N, 3). A leading axis makes a batch of starts."""
+    """Where a run starts. Leading axes make a batch of starts.
 
-    positions: Array
-    momenta: Array
+    Args:
+        positions: In bohr, shape (N, 3) or (..., N, 3).
+        momenta: Kinetic momenta, mass times velocity, of the same shape.
 
-    def __init__(self, positions: Any, momenta: Any) -> None:
+    Examples:
+        >>> State([[0, 0, 0], [1.4, 0, 0]], [[0, 1, 0], [0, -1, 0]]).momenta.shape
+        (2, 3)
+    """
+
+    positions: Float[Array, "*runs atoms 3"]
+    momenta: Float[Array, "*runs atoms 3"]
+
+    def __init__(self, positions: Unchecked[PositionsLike], momenta: Unchecked[PositionsLike]) -> None:
         self.positions = as_array("positions", positions, finite=False)
         self.momenta = as_array("momenta", momenta, finite=False)
         shape = self.positions.shape
@@ -28,38 +37,62 @@ class State(eqx.Module):
             raise ValueError(f"momenta must have the shape of positions, {shape}, got shape {self.momenta.shape}")
 
 
-def check_atoms(model: Any, positions: Array) -> None:
+def check_atoms(model: AbstractModel, positions: Array) -> None:
     if positions.shape[-2:] != (len(model.masses), 3):
         raise ValueError(f"the model has {len(model.masses)} atoms, but positions have shape {positions.shape}")
 
 
-def own_geometry(model: Any, positions: Any) -> Any:
+def own_geometry(model: ModelLike, positions: Unchecked[PositionsLike | None]) -> Unchecked[PositionsLike]:
     """`positions`, or the model's geometry if they are None."""
-    if positions is None and (positions := getattr(model, "geometry", None)) is None:
+    if positions is None and (positions := as_model(model).geometry) is None:
         raise ValueError("this model has no geometry of its own: pass positions")
     return positions
 
 
-def kinetic_energy(masses: Array, momenta: Array) -> Array:
+def kinetic_energy(masses: Float[ArrayLike, "... atoms"], momenta: Float[Array, "... atoms 3"]) -> Array:
     squares = momenta[..., 0] ** 2 + momenta[..., 1] ** 2 + momenta[..., 2] ** 2
     return 0.5 * (squares / masses).sum(axis=-1)
 
 
-def maxwell_momenta(model: Any, temperature: Any, key: Array, shape: tuple[int, ...]) -> Array:
+def maxwell_momenta(model: AbstractModel, temperature: ScalarLike, key: Array, shape: tuple[int, ...]) -> Array:
     momenta = jnp.sqrt(model.masses * (units.kelvin * temperature))[:, None] * jax.random.normal(key, shape, float)
-    return jnp.where(jnp.arange(3) < 2, momenta, 0.0) if getattr(model, "in_plane", False) else momenta
+    return jnp.where(jnp.arange(3) < 2, momenta, 0.0) if model.in_plane else momenta
 
 
-def thermal_state(model: Any, positions: Any = None, *, temperature: Any, key: Array) -> State:
-    """Maxwell momenta at `temperature` (kelvin), in the plane for an in-plane model.
+def thermal_state(
+    model: ModelLike,
+    positions: Unchecked[PositionsLike | None] = None,
+    *,
+    temperature: Unchecked[ScalarLike],
+    key: Unchecked[Array],
+    zero_momentum: Unchecked[bool] = False,
+) -> State:
+    """Maxwell momenta at given positions: each component is normal with the variance m k T.
 
-    `positions` defaults to the model's own geometry; with a leading axis it gives a batch of independent starts.
-    The motion of the centre of mass is kept, since in a field it couples to the internal motion.
+    An in-plane model gets none along z. The positions are not sampled, so a start at the minimum holds half of the
+    thermal energy of vibration; `ensemble` samples both.
+
+    Args:
+        model: Gives the masses.
+        positions: Shape (N, 3), or (..., N, 3) for a batch of independent starts. The default is the model's geometry.
+        temperature: In kelvin.
+        key: A JAX random key.
+        zero_momentum: Take the velocity of the centre of mass out, so that the total kinetic momentum starts at zero.
+            By default it is kept, since in a field it couples to the internal motion.
+
+    Returns:
+        A `State` at `positions`.
+
+    Examples:
+        >>> import jaxmag as jm
+        >>> start = thermal_state(jm.heh_plus(), temperature=300.0, key=jax.random.key(0), zero_momentum=True)
+        >>> bool(abs(start.momenta.sum(axis=0)).max() < 1e-14)
+        True
     """
-    positions = own_geometry(model, positions)
-    if isinstance(key, int):
-        raise TypeError(f"key must be a JAX key, such as jax.random.key({key})")
-    model, positions = as_model(model), as_array("positions", positions)
-    check_atoms(model, positions)
-    temperature = as_scalar("temperature", temperature, minimum=0.0)
-    return State(positions, maxwell_momenta(model, temperature, key, positions.shape))
+    model = as_model(model)
+    places = as_array("positions", own_geometry(model, positions))
+    check_atoms(model, places)
+    momenta = maxwell_momenta(model, as_scalar("temperature", temperature, minimum=0.0), as_key(key), places.shape)
+    if as_flag("zero_momentum", zero_momentum):
+        momenta -= (model.masses / model.masses.sum())[:, None] * momenta.sum(axis=-2, keepdims=True)
+    return State(places, momenta)

@@ -1,8 +1,8 @@
 """The Tajima kick."""
 
 import equinox as eqx
-from jaxtyping import Array
 
+from jaxmag.aliases import Forces, Momenta, Scalar, Unchecked
 from jaxmag.checks import as_count
 from jaxmag.propagators.gyration import Gyration
 from jaxmag.propagators.schemes import VV, Scheme
@@ -12,18 +12,21 @@ from jaxmag.propagators.splitting import AbstractSplitting
 class TAJ(AbstractSplitting):
     """p <- (1 - hW/2)^-1 (h f + (1 + hW/2) p): the paper's Algorithm 3.
 
-    `degree` is the highest power kept in the Neumann series of the inverse; `None` is exact.
     In a field it is of second order with every scheme.
+
+    Args:
+        scheme: The lengths of the kicks and drifts, such as `schemes.VV`.
+        degree: The highest power kept in the Neumann series of the inverse; None is exact.
     """
 
-    scheme: Scheme
+    scheme: Unchecked[Scheme]
     degree: int | None = eqx.field(static=True)
 
-    def __init__(self, scheme: Scheme = VV, degree: int | None = None) -> None:
+    def __init__(self, scheme: Unchecked[Scheme] = VV, degree: Unchecked[int | None] = None) -> None:
         self.scheme = scheme
         self.degree = None if degree is None else as_count("degree", degree, minimum=0)
 
-    def kick(self, momenta: Array, forces: Array, w: Gyration, h: Array) -> Array:
+    def kick(self, momenta: Momenta, forces: Forces, w: Gyration, h: Scalar) -> Momenta:
         explicit = momenta + h * forces + h / 2 * w.apply(momenta)
         if self.degree is None:
             return w.resolvent(h / 2, explicit)

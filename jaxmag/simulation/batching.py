@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
+from jaxmag.aliases import Real
+from jaxmag.checks import is_traced
 from jaxmag.models.interface import AbstractModel
 
 _CPU_BLOCK = 64
@@ -19,56 +22,63 @@ _PARALLEL_BYTES = 2**20
 _ALIGNMENT = 64
 
 
-class Layout(NamedTuple):
-    """Each device works through `blocks` blocks of `size` vectorised runs. Copies of the last run fill them up."""
+class Blocks(NamedTuple):
+    """Each device works through `count` blocks of `size` vectorised runs. Copies of the last run fill them up."""
 
     devices: tuple
-    blocks: int
+    count: int
     size: int
 
 
-def plan(model: AbstractModel, runs: int, devices: tuple = (), batch_size: int | None = None) -> Layout:
+def plan(model: AbstractModel, runs: int, devices: tuple = (), batch_size: int | None = None) -> Blocks:
     """`devices` is empty for a computation that stays where it is."""
     if batch_size is None:
-        batch_size = getattr(model, "batch_size", None)
+        batch_size = model.batch_size
     if batch_size is None:
         on_cpu = jax.default_backend() == "cpu"
         batch_size = max(1, min(_CPU_BLOCK, 512 // len(model.masses))) if on_cpu else runs
     if jax.process_count() == 1:  # across hosts, every process has to take part
         devices = devices[:runs] if min(len(devices), runs) > 1 else ()
     each = math.ceil(runs / max(1, len(devices)))
-    blocks = math.ceil(each / batch_size)
-    return Layout(devices, blocks, math.ceil(each / blocks))
+    count = math.ceil(each / batch_size)
+    return Blocks(devices, count, math.ceil(each / count))
 
 
-def _pad(x: Any, count: int) -> Any:
+def _merged(runs: PyTree, shape: tuple[int, ...]) -> PyTree:
+    return jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[len(shape) :]), runs)
+
+
+def _pad(x: Real, count: int) -> Real:
     xp = np if isinstance(x, np.ndarray) else jnp
     return x if len(x) == count else xp.concatenate([x, xp.repeat(x[-1:], count - len(x), axis=0)])
 
 
-def _blockwise(function: Callable, shared: tuple, runs: Any, layout: Layout) -> Any:
-    def one(run: Any) -> Any:
+def _blockwise(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks) -> PyTree:
+    def one(run: PyTree) -> PyTree:
         return function(*shared, run)
 
-    if layout.size == 1:  # without vmap, a model's own conditionals and loops skip what they can
+    if blocks.size == 1:  # without vmap, a model's own conditionals and loops skip what they can
         return lax.map(one, runs)
-    blocks = jax.tree.map(lambda x: x.reshape(layout.blocks, layout.size, *x.shape[1:]), runs)
-    return jax.tree.map(lambda x: x.reshape(layout.blocks * layout.size, *x.shape[2:]), lax.map(jax.vmap(one), blocks))
+    stacked = jax.tree.map(lambda x: x.reshape(blocks.count, blocks.size, *x.shape[1:]), runs)
+    return _merged(lax.map(jax.vmap(one), stacked), (blocks.count, blocks.size))
 
 
 @eqx.filter_jit
-def _map_here(function: Callable, shared: tuple, runs: Any, layout: Layout, shape: tuple[int, ...]) -> Any:
-    results = _blockwise(function, shared, jax.tree.map(lambda x: _pad(x, layout.blocks * layout.size), runs), layout)
+def _map_here(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, shape: tuple[int, ...]) -> PyTree:
+    if not shape:
+        return function(*shared, runs)
+    padded = jax.tree.map(lambda x: _pad(x, blocks.count * blocks.size), _merged(runs, shape))
+    results = _blockwise(function, shared, padded, blocks)
     return jax.tree.map(lambda x: x[: math.prod(shape)].reshape(shape + x.shape[1:]), results)
 
 
 @eqx.filter_jit
-def _map_sharded(function: Callable, shared: tuple, runs: Any, layout: Layout, mesh: Mesh) -> Any:
+def _map_sharded(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, mesh: Mesh) -> PyTree:
     arrays, rest = eqx.partition(shared, eqx.is_array)
     split, whole = PartitionSpec("runs"), PartitionSpec()
 
-    def on_device(arrays: tuple, runs: Any) -> Any:
-        return _blockwise(function, eqx.combine(arrays, rest), runs, layout)
+    def on_device(arrays: tuple, runs: PyTree) -> PyTree:
+        return _blockwise(function, eqx.combine(arrays, rest), runs, blocks)
 
     return jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)(arrays, runs)
 
@@ -84,16 +94,16 @@ def _assemble(x: jax.Array) -> np.ndarray:
     return whole
 
 
-def map_runs(function: Callable, shared: tuple, runs: Any, layout: Layout, shape: tuple[int, ...]) -> Any:
-    """`function(*shared, run)` for each run along the leading axis of `runs`, with that axis reshaped to `shape`.
+def map_runs(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, shape: tuple[int, ...]) -> PyTree:
+    """`function(*shared, run)` for each run of `runs`, whose arrays lead with `shape`, as do those of the result.
 
     The result is on this process's first device, whole, on every host.
     """
-    if not layout.devices:
-        return _map_here(function, shared, runs, layout, shape)
+    if not blocks.devices:
+        return _map_here(function, shared, runs, blocks, shape)
 
-    mesh = Mesh(np.array(layout.devices), ("runs",))
-    count = len(layout.devices) * layout.blocks * layout.size
+    mesh = Mesh(np.array(blocks.devices), ("runs",))
+    count = len(blocks.devices) * blocks.count * blocks.size
 
     def place(x: np.ndarray, *axes: str) -> jax.Array:
         return jax.make_array_from_callback(x.shape, NamedSharding(mesh, PartitionSpec(*axes)), lambda part: x[part])
@@ -105,6 +115,9 @@ def map_runs(function: Callable, shared: tuple, runs: Any, layout: Layout, shape
         x.delete()
         return jax.device_put(whole[: math.prod(shape)].reshape(shape + whole.shape[1:]))
 
-    shared = jax.tree.map(lambda x: place(np.asarray(x)) if eqx.is_array(x) else x, shared)
-    runs = jax.tree.map(lambda x: place(_pad(np.asarray(x), count), "runs"), runs)
-    return jax.tree.map(gather, _map_sharded(function, shared, runs, layout, mesh))
+    everywhere = jax.tree.map(lambda x: place(np.asarray(x)) if eqx.is_array(x) else x, shared)
+    spread = jax.tree.map(lambda x: place(_pad(x, count), "runs"), _merged(jax.tree.map(np.asarray, runs), shape))
+    results = _map_sharded(function, everywhere, spread, blocks, mesh)
+    if is_traced(results):  # a function of the model closes over a tracer
+        return _map_here(function, shared, runs, Blocks((), len(blocks.devices) * blocks.count, blocks.size), shape)
+    return jax.tree.map(gather, results)

@@ -1,62 +1,125 @@
-"""The time loop of one run."""
+"""The third part of a run: the time loop, on one state."""
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
-from jaxmag.models.functions import Model
+from jaxmag.aliases import Count, Scalar, StatusCode, Vector
 from jaxmag.models.interface import AbstractModel
-from jaxmag.propagators.interface import AbstractPropagator, StepState
+from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import kinetic_energy
-from jaxmag.simulation.snapshot import Snapshot
+from jaxmag.simulation.dipoles import can_wait, dipole_of, dipoles_after, has_dipole
+from jaxmag.simulation.request import Request
 from jaxmag.status import Status, first_failure
-from jaxmag.xla import checkpointed_kernel, with_literals
+from jaxmag.xla import checkpointed_kernel, either, recomputed, with_literals
 
 # A run has diverged when its total energy has moved by this many times the kinetic energy that it could have had.
 _BLOW_UP = 1000.0
 # Reverse mode stores one state per block of about this many steps, and recomputes the block.
 _BLOCK_STEPS = 64
-# From here on, a `Model` has its energy summed at saved frames only. Beside its forces, the sum adds about a tenth.
-_MANY_ATOMS = 256
 
 
 class Frames(NamedTuple):
-    positions: Array
-    momenta: Array
-    total_energy: Array
+    positions: Float[Array, "*frames atoms 3"]
+    momenta: Float[Array, "*frames atoms 3"]
+    total_energy: Float[Array, "*frames"]
+    dipoles: Float[Array, "*frames 3"] | None
 
 
-class _Carry(NamedTuple):
-    state: StepState
-    energy: Array  # the total energy at the last step that had one
-    energy_scale: Array
-    frames_left: Array
+def integrate(request: Request, start: Snapshot, wanted: Count, report: Callable | None) -> tuple[Frames, Snapshot]:
+    """The start and the requested frames, and the end. From a failure on, the frames are NaN.
+
+    The run stands still after `wanted` frames, so that pieces of any length share one compilation.
+    """
+    model, propagator, dt, frames, save_every = request
+    start = _with_status(start, start.status)
+    reference = lax.stop_gradient(_total_energy(model, start)) - start.drift
+    dipoles_wait = (dipolar := has_dipole(model, start)) and can_wait(model, start)
+
+    @recomputed  # storing every intermediate costs more than computing it again
+    def step(state: Snapshot, _: None) -> tuple[Snapshot, None]:
+        state = propagator.advance(model, state, start.field, dt)
+        total, potential = lax.stop_gradient((_total_energy(model, state), state.evaluation.energy))
+        drift = jnp.where(state.status == 0, total - reference, state.drift)
+        return state.replace(drift=drift, energy_scale=jnp.fmax(state.energy_scale, reference - potential)), None
+
+    def step_without_energy(state: Snapshot, _: None) -> tuple[Snapshot, None]:
+        moved = step(state, None)[0].replace(drift=state.drift, energy_scale=state.energy_scale)
+        return eqx.tree_at(lambda moved: moved.evaluation.energy, moved, state.evaluation.energy), None
+
+    def steps(state: Snapshot) -> Snapshot:
+        if model.energy_is_extra and save_every > 1:
+            state = with_literals(lambda state: _repeat(model, step_without_energy, state, save_every - 1), state)
+            return step(state, None)[0]
+        return _repeat(model, step, state, save_every)
+
+    def with_dipole(state: Snapshot) -> tuple[Snapshot, Vector | None]:
+        return state, dipole_of(model, state) if dipolar and not dipoles_wait else None
+
+    def stand_still(state: Snapshot) -> tuple[Snapshot, Vector | None]:
+        return state, jnp.full(3, jnp.nan) if dipolar and not dipoles_wait else None
+
+    def saved(state: Snapshot, dipole: Vector | None) -> Frames:
+        return Frames(state.positions, state.momenta, _total_energy(model, state), dipole)
+
+    def frame(carry: tuple[Snapshot, Count], _: None) -> tuple[tuple[Snapshot, Count], Frames]:
+        before, left = carry
+        running = (before.status == 0) & (left > 0)
+        state, dipole = either(running, lambda state: with_dipole(_judged(steps(state))), stand_still, before)
+        state = _with_status(state, first_failure(before.status, state.status))
+        return (state, left - 1), saved(state, dipole)
+
+    end, parts = start, list[Frames]()
+    if frames:
+        block = max(1, _BLOCK_STEPS // save_every) if model.differentiable_forces else None
+        (end, _), parts = _blocked_scan(frame, (start, wanted), frames, block, checkpointed_kernel, report)
+    result = jax.tree.map(lambda x, *later: jnp.concatenate([x[None], *later]), saved(*with_dipole(start)), *parts)
+    if dipolar:
+        dipoles = dipoles_after(model, start, result.positions, wanted) if dipoles_wait else result.dipoles
+        result = result._replace(dipoles=jnp.where(jnp.isfinite(result.total_energy)[:, None], dipoles, jnp.nan))
+    return result, end.replace(field=start.field, time=start.time + dt * (wanted * save_every).astype(float))
 
 
-def _checkpoint(function: Callable, carry: Any) -> Any:
-    return jax.checkpoint(function, prevent_cse=False)(carry)
+def _total_energy(model: AbstractModel, state: Snapshot) -> Scalar:
+    return state.evaluation.energy + kinetic_energy(model.masses, state.momenta)
+
+
+def _judged(state: Snapshot) -> Snapshot:
+    """A blow-up also throws the atoms out of a table or breaks an SCF: then the blow-up is the cause."""
+    limit = jnp.where(state.status == 0, _BLOW_UP, 1.0) * state.energy_scale
+    sound = jnp.isfinite(state.drift) & (jnp.abs(state.drift) <= limit)
+    sound &= (state.status != 0) | jnp.isfinite(state.positions).all()
+    return _with_status(state, jnp.where(sound, state.status, jnp.int32(Status.DIVERGED)))
+
+
+def _with_status(state: Snapshot, status: StatusCode) -> Snapshot:
+    """A failed state is NaN, with its derivatives: it cannot pass for a result, nor slow the kicks of its batch."""
+    blank = jnp.where(status == 0, 1.0, jnp.nan)
+    return state.replace(positions=state.positions * blank, momenta=state.momenta * blank, status=status)
 
 
 def _blocked_scan(
-    body: Callable, carry: Any, length: int, block: int, checkpoint: Callable, on_block: Callable | None = None
-) -> Any:
-    """`lax.scan` in checkpointed blocks of about `block` iterations."""
-    sizes = range(max(1, block // 4), min(length, 4 * block) + 1)
-    # A size that divides the length spares compiling the body again for the remainder.
-    size = min(
-        (s for s in sizes if length % s == 0), key=lambda s: abs(math.log(s / block)), default=min(block, length)
-    )
+    body: Callable,
+    carry: PyTree,
+    length: int,
+    block: int | None,
+    checkpoint: Callable,
+    on_block: Callable | None = None,
+) -> tuple[PyTree, list]:
+    """`lax.scan` in checkpointed blocks of about `block` iterations, or of exactly one for None."""
+    size = 1
+    if block is not None:  # a size that divides the length spares compiling the body again for the remainder
+        sizes = (size for size in range(max(1, block // 4), min(length, 4 * block) + 1) if length % size == 0)
+        size = min(sizes, key=lambda size: abs(math.log(size / block)), default=min(block, length))
 
-    def blocks(carry: Any, count: int, size: int) -> Any:
-        def one(carry: Any, index: Array) -> Any:
+    def blocks(carry: PyTree, count: int, size: int) -> tuple[PyTree, PyTree]:
+        def one(carry: PyTree, index: Count) -> tuple[PyTree, PyTree]:
             if on_block is not None:
                 on_block(index, count, size)
             return checkpoint(lambda carry: lax.scan(body, carry, length=size), carry)
@@ -71,77 +134,8 @@ def _blocked_scan(
     return carry, [outputs, rest]
 
 
-def _repeat(body: Callable, carry: Any, count: int) -> Any:
-    if count <= 4 * _BLOCK_STEPS:
-        return lax.scan(body, carry, length=count)[0]
-    return _blocked_scan(body, carry, count, max(_BLOCK_STEPS, math.isqrt(count) // 8), _checkpoint)[0]
-
-
-def integrate(
-    model: AbstractModel,
-    propagator: AbstractPropagator,
-    dt: Array,
-    start: Snapshot,
-    frames: int,
-    save_every: int,
-    wanted: Array,
-    report: Callable | None = None,
-) -> tuple[Frames, Snapshot]:
-    """The start and `frames` more frames, and the end. From a failure on, the frames are NaN.
-
-    The run stands still after `wanted` frames, so that pieces of any length share one compilation.
-    """
-
-    def total_energy(state: StepState) -> Array:
-        return state.evaluation.energy + kinetic_energy(model.masses, state.momenta)
-
-    @partial(jax.checkpoint, prevent_cse=False)  # storing every intermediate costs more than computing it again
-    def step(carry: _Carry, _: None) -> tuple[_Carry, None]:
-        state = propagator.advance(model, carry.state, start.field, dt)
-        energy = jnp.where(state.status == 0, lax.stop_gradient(total_energy(state)), carry.energy)
-        scale = jnp.fmax(carry.energy_scale, reference - lax.stop_gradient(state.evaluation.energy))
-        return _Carry(state, energy, scale, carry.frames_left), None
-
-    def step_without_energy(carry: _Carry, _: None) -> tuple[_Carry, None]:
-        state = eqx.tree_at(lambda s: s.evaluation.energy, step(carry, None)[0].state, carry.state.evaluation.energy)
-        return carry._replace(state=state), None
-
-    def steps(carry: _Carry) -> _Carry:
-        if type(model) is Model and len(model.masses) >= _MANY_ATOMS and save_every > 1:
-            carry = with_literals(lambda carry: _repeat(step_without_energy, carry, save_every - 1), carry)
-            return step(carry, None)[0]
-        return _repeat(step, carry, save_every)
-
-    def judge(carry: _Carry) -> _Carry:
-        state, energy, scale, _ = carry
-        error = jnp.abs(energy - reference) if propagator.conserves_energy else 0.0 * energy
-        # A blow-up also throws the atoms out of a table or breaks an SCF: then the blow-up is the cause.
-        sound = jnp.isfinite(error) & (error <= jnp.where(state.status == 0, _BLOW_UP, 1.0) * scale)
-        sound &= (state.status != 0) | jnp.isfinite(state.positions).all()
-        return carry._replace(state=_with_status(state, jnp.where(sound, state.status, jnp.int32(Status.DIVERGED))))
-
-    def frame(carry: _Carry, _: None) -> tuple[_Carry, Frames]:
-        before = carry.state.status
-        running = unvmap_any((before == 0) & (carry.frames_left > 0))
-        state, energy, scale, left = lax.cond(running, lambda c: judge(steps(c)), lambda c: c, carry)
-        state = _with_status(state, first_failure(before, state.status))
-        return _Carry(state, energy, scale, left - 1), Frames(state.positions, state.momenta, total_energy(state))
-
-    state = _with_status(start.step_state(), start.status)
-    first = Frames(start.positions, start.momenta, total_energy(state))
-    energy = lax.stop_gradient(first.total_energy)
-    reference = energy - start.drift
-    carry, parts = _Carry(state, energy, start.energy_scale, wanted), []
-    if frames:
-        carry, parts = _blocked_scan(
-            frame, carry, frames, max(1, _BLOCK_STEPS // save_every), checkpointed_kernel, report
-        )
-    saved = jax.tree.map(lambda x, *later: jnp.concatenate([x[None], *later]), first, *parts)
-    time = start.time + dt * (wanted * save_every).astype(float)
-    return saved, Snapshot(carry.state, start.field, time, carry.energy - reference, carry.energy_scale)
-
-
-def _with_status(state: StepState, status: Array) -> StepState:
-    """A failed state is NaN: it cannot pass for a result, nor push its batch onto the slow forms of a kick."""
-    blank = jnp.where(status == 0, 0.0, jnp.nan)
-    return StepState(state.positions + blank, state.momenta + blank, state.evaluation, status, state.extra)
+def _repeat(model: AbstractModel, step: Callable, state: Snapshot, count: int) -> Snapshot:
+    if count <= 4 * _BLOCK_STEPS or not model.differentiable_forces:
+        return lax.scan(step, state, length=count)[0]
+    block = max(_BLOCK_STEPS, math.isqrt(count) // 8)
+    return _blocked_scan(step, state, count, block, lambda function, state: recomputed(function)(state))[0]

@@ -35,7 +35,7 @@ def memory_limit() -> int | None:
 
 
 def frame_bytes(atoms: int) -> int:
-    return 8 * (6 * atoms + 2)
+    return 8 * (6 * atoms + 5)  # positions and momenta; the time, the energy and the dipole
 
 
 def check_output_fits(runs: int, frames: int, atoms: int, remedy: str) -> None:

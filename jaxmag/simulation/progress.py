@@ -4,19 +4,24 @@ import itertools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, no_type_check
 
 import jax
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
 _TICKS = 100  # callbacks per run, at most about twice this
-_open: dict[int, Any] = {}
+_open: dict[int, "Progress"] = {}
 _numbers = itertools.count(1)
 _lock = threading.Lock()
 
 
-def _new_bar() -> Any:
+@no_type_check  # Rich is imported only when it is needed
+def _new_bar() -> "Progress":
     """A Rich progress display on standard error, or in the cell of a notebook."""
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
@@ -35,7 +40,7 @@ def counter(description: str, total: int, shown: bool, done: int = 0) -> Iterato
         yield lambda amount=1: bar.advance(task, amount)
 
 
-def _advance(number: Any, fraction: Any) -> None:
+def _advance(number: Array | np.ndarray, fraction: Array | np.ndarray) -> None:
     """Bars open on their first tick and close on their last, since under `jit` no Python runs around the loop."""
     with _lock:
         if (bar := _open.get(int(number))) is None:

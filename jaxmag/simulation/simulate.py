@@ -1,80 +1,144 @@
-"""`simulate` and `sweep`."""
+"""`simulate` and `sweep`: check the input, lay out the batch, run the loop, and collect the result."""
 
-from typing import Any
+import math
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.checks import as_field, as_fields, is_traced
+from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, ScalarLike, Unchecked
+from jaxmag.checks import is_traced, known_values
+from jaxmag.models.functions import field_for, fields_for
 from jaxmag.propagators.exp import EXP
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.state import State
-from jaxmag.simulation.job import Job
+from jaxmag.simulation.layout import Layout, at_one_field, over_fields
 from jaxmag.simulation.memory import check_output_fits
+from jaxmag.simulation.progress import bar_number
+from jaxmag.simulation.request import Request, as_request, as_start
+from jaxmag.simulation.running import advance, begin
 from jaxmag.simulation.trajectory import SimulationError, Trajectory
 from jaxmag.status import Status, raise_if_known
 
 
 def simulate(
-    model: Any,
-    start: State,
+    model: ModelLike,
+    start: Unchecked[State],
     *,
-    field: Any,
-    dt: Any,
-    steps: int,
-    save_every: int = 1,
-    propagator: AbstractPropagator = EXP(),
+    field: Unchecked[FieldLike],
+    dt: Unchecked[ScalarLike],
+    steps: Unchecked[int],
+    save_every: Unchecked[int] = 1,
+    propagator: Unchecked[AbstractPropagator] = EXP(),
     throw: bool = True,
     progress: bool = False,
 ) -> Trajectory:
-    """Integrate dx/dt = p/m and dp/dt = f + W p for `steps` steps of `dt`, saving every `save_every` steps.
+    """Integrate dx/dt = p/m and dp/dt = f + W p in one field. This works under `jit`, `vmap`, `grad` and `jvp`.
 
-    `field` is a 3-vector, or a number meaning along z. `start` is a `State`, a batch of them, or an earlier run's
-    `.final`. A run that fails raises a `SimulationError`; with `throw=False` it is returned with its `.status`.
-    This works under `jit`, `vmap`, `grad` and `jvp`.
+    Args:
+        model: A model, or any object with `masses`, `charges` and `evaluate`.
+        start: A `State`, a batch of them, or an earlier run's `.final`, which continues that run exactly.
+        field: In B0: a 3-vector, or a number meaning along z.
+        dt: The length of a whole step, in atomic units. A negative one runs backwards.
+        steps: How many steps to take; a multiple of `save_every`.
+        save_every: The steps from one saved frame to the next.
+        propagator: How a step is taken.
+        throw: Raise if a run fails. Otherwise it is returned with its `.status`.
+        progress: Show a progress bar.
 
-    >>> import jaxmag as jm
-    >>> start = jm.State([[0, 0, 0], [1.45, 0, 0]], [[1.2, 1.0, 0], [-0.6, -0.8, 0]])
-    >>> simulate(jm.heh_plus(), start, field=10.0, dt=0.1 * jm.units.fs, steps=240, save_every=24).positions.shape
-    (11, 2, 3)
+    Returns:
+        The start and `steps // save_every` more frames. A batch of starts gives its leading axes to every array.
+
+    Raises:
+        SimulationError: A run failed. The error's `.run` holds the frames so far.
+
+    Examples:
+        >>> import jaxmag as jm
+        >>> start = jm.State([[0, 0, 0], [1.45, 0, 0]], [[1.2, 1.0, 0], [-0.6, -0.8, 0]])
+        >>> simulate(jm.heh_plus(), start, field=10.0, dt=0.1 * jm.units.fs, steps=240, save_every=24).positions.shape
+        (11, 2, 3)
     """
-    return _run(Job(model, start, as_field(field), dt, steps, save_every, propagator), throw, progress)
+    request = as_request(model, propagator, dt, steps, save_every)
+    layout = at_one_field(as_start(request.model, start), field_for(request.model, field))
+    return _run(request, layout, throw, progress)
 
 
 def sweep(
-    model: Any,
-    start: State,
+    model: ModelLike,
+    start: Unchecked[State],
     *,
-    fields: Any,
-    dt: Any,
-    steps: int,
-    save_every: int = 1,
-    propagator: AbstractPropagator = EXP(),
+    fields: Unchecked[FieldsLike],
+    dt: Unchecked[ScalarLike],
+    steps: Unchecked[int],
+    save_every: Unchecked[int] = 1,
+    propagator: Unchecked[AbstractPropagator] = EXP(),
     throw: bool = False,
     progress: bool = False,
-    batch_size: int | None = None,
+    batch_size: Unchecked[int | None] = None,
+    paired: Unchecked[bool] = False,
 ) -> Trajectory:
-    """`simulate` at each of `fields`, of shape (n,) or (n, 3). The result leads with the axes (fields, starts).
+    """`simulate` at each of many fields. The runs are shared among all of JAX's devices.
 
-    One failure does not stop the rest: each run has its `.status`. The runs are shared among all of JAX's devices,
-    and each device vectorises `batch_size` of them at a time. A sweep's `.final` continues each run at its own field.
+    Args:
+        model: A model, or any object with `masses`, `charges` and `evaluate`.
+        start: A `State` or a batch of them, each of which runs at every field. A sweep's `.final` is always paired,
+            so it continues each run at its own field.
+        fields: In B0: shape (n, 3), or (n,) for fields along z.
+        dt: The length of a whole step, in atomic units.
+        steps: How many steps to take; a multiple of `save_every`.
+        save_every: The steps from one saved frame to the next.
+        propagator: How a step is taken.
+        throw: Raise if any run fails. By default a failure is marked in `.status`, and spares the other runs.
+        progress: Show a progress bar.
+        batch_size: How many runs a device vectorises at once.
+        paired: The starts' first axis goes with the fields, as in the result of `ensemble(..., fields=fields)`.
+
+    Returns:
+        The runs, whose arrays lead with the axes (fields, starts).
+
+    Examples:
+        >>> import jaxmag as jm
+        >>> start = jm.State([[0, 0, 0], [1.45, 0, 0]], [[1.2, 1.0, 0], [-0.6, -0.8, 0]])
+        >>> runs = sweep(jm.heh_plus(), start, fields=[0.1, 1, 10], dt=0.1 * jm.units.fs, steps=240, save_every=24)
+        >>> runs.dipoles is None or runs.dipoles.shape == (3, 11, 3)
+        True
     """
-    return _run(Job(model, start, as_fields(fields), dt, steps, save_every, propagator, batch_size), throw, progress)
+    request = as_request(model, propagator, dt, steps, save_every)
+    layout = over_fields(as_start(request.model, start), fields_for(request.model, fields), paired, batch_size)
+    return _run(request, layout, throw, progress)
 
 
-def _run(job: Job, throw: bool, progress: bool) -> Trajectory:
+def _run(request: Request, layout: Layout, throw: bool, progress: bool) -> Trajectory:
     remedy = "Raise save_every, run fewer fields or steps at a time, or stream to a file with simulate_to_file"
-    check_output_fits(job.runs, job.frames + 1, len(job.model.masses), remedy)
-    start = job.begin()
-    if throw and not job.shape:
+    check_output_fits(math.prod(layout.shape), request.frames + 1, len(request.model.masses), remedy)
+    start = begin(request, layout)
+    if throw and not layout.shape:
         raise_if_known(start.status)
-    run = job.finish(start, progress)
-    return raise_on_failure(run) if throw else run
+    if progress:
+        with bar_number() as bar:
+            run = jax.block_until_ready(advance(request, layout, start, request.frames, bar))
+    else:
+        run = advance(request, layout, start, request.frames)
+    return _raise_on_failure(run) if throw else run
 
 
-def raise_on_failure(run: Trajectory) -> Trajectory:
+def _raise_on_failure(run: Trajectory) -> Trajectory:
     if is_traced(run.status):
-        return eqx.branched_error_if(run, run.status != 0, run.status, [status.message for status in Status])
+        return _raise_when_computed(run)
     if np.any(np.asarray(run.status) != Status.OK):
-        raise SimulationError(run)
+        raise SimulationError(known_values(run))
     return run
+
+
+@jax.custom_jvp
+def _raise_when_computed(run: Trajectory) -> Trajectory:
+    return eqx.branched_error_if(run, run.status != 0, run.status, [status.message for status in Status])
+
+
+@_raise_when_computed.defjvp
+def _raise_in_derivatives(primals: tuple, tangents: tuple) -> tuple:
+    """The derivatives depend on the check too, or compiled code that needs nothing else would leave it out."""
+    run = _raise_when_computed(*primals)
+    one = jnp.where((run.status == 0).all(), 1.0, jnp.nan)
+    return run, jax.tree.map(lambda t: t if t.dtype == jax.dtypes.float0 else one * t, *tangents)

@@ -1,7 +1,6 @@
 """The result of a run or of a batch of runs."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,16 +9,36 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmag import units
-from jaxmag.checks import is_traced
-from jaxmag.propagators.state import kinetic_energy
+from jaxmag.checks import is_traced, known_values
+from jaxmag.propagators.snapshot import Snapshot
+from jaxmag.propagators.state import State, kinetic_energy
 from jaxmag.status import Status
+
+
+class SweepEnd(Snapshot):
+    """A sweep's `.final`. Its first axis belongs to the fields, so the next sweep pairs it with its own."""
 
 
 class Trajectory(eqx.Module):
     """Saved frames, of which frame 0 is the start. In a batch every array leads with the axes (fields, starts).
 
     A failed run has a `status` other than `Status.OK`. It keeps its frames up to the failure, and the rest are NaN.
-    `final` continues the run exactly when given as `start`. Indexing picks runs from a batch: `runs[3]`.
+    Indexing picks runs from a batch: `runs[3]`. Everything is in atomic units.
+
+    Attributes:
+        times: Shape (frames,).
+        positions: Shape (frames, N, 3).
+        momenta: Kinetic momenta, shape (frames, N, 3).
+        total_energy: Shape (frames,).
+        status: A `Status`.
+        final: The `Snapshot` that continues the run exactly when given as `start`; from extended XYZ, a `State`.
+        field: A 3-vector.
+        masses: Shape (N,).
+        charges: Shape (N,).
+        symbols: The element symbols, or None.
+        dipoles: Shape (frames, 3), or None if the model or the file gives none.
+        cell: The lattice vectors of a periodic model as rows, zero along an open direction; or None.
+        dt: The length of a step, or None if a file does not say.
     """
 
     times: Float[Array, "*runs frames"]
@@ -27,37 +46,44 @@ class Trajectory(eqx.Module):
     momenta: Float[Array, "*runs frames atoms 3"]
     total_energy: Float[Array, "*runs frames"]
     status: Int[Array, "*runs"]
-    final: Any
+    final: State
     field: Float[Array, "*runs 3"]
     masses: Float[Array, "*runs atoms"]
     charges: Float[Array, "*runs atoms"]
     symbols: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    dipoles: Float[Array, "*runs frames 3"] | None = None
+    cell: Float[Array, "*runs 3 3"] | None = None
+    dt: Float[Array, "*runs"] | None = None
 
     @property
-    def energy_error(self) -> Array:
+    def energy_error(self) -> Float[Array, "*runs"]:
         """The standard deviation of the total energy over the frames; NaN for a failed run."""
         return _standard_deviation(self.total_energy) + jnp.where(self.status == 0, 0.0, jnp.nan)
 
     @property
-    def velocities(self) -> Array:
+    def velocities(self) -> Float[Array, "*runs frames atoms 3"]:
+        """The momenta over the masses."""
         return self.momenta / self.masses[..., None, :, None]
 
     @property
-    def kinetic_energy(self) -> Array:
+    def kinetic_energy(self) -> Float[Array, "*runs frames"]:
+        """The sum of p^2/2m in each frame."""
         return kinetic_energy(self.masses[..., None, :], self.momenta)
 
     @property
-    def potential_energy(self) -> Array:
+    def potential_energy(self) -> Float[Array, "*runs frames"]:
+        """The model's energy in each frame."""
         return self.total_energy - self.kinetic_energy
 
-    def __getitem__(self, index: Any) -> "Trajectory":
+    def __getitem__(self, index: object) -> "Trajectory":
         if self.status.ndim == 0:
             raise TypeError("this is a single run. Index its arrays to pick frames, as in run.positions[-1]")
         numbers = np.arange(self.status.size).reshape(self.status.shape)
         chosen = np.unravel_index(numbers[index], numbers.shape)  # NumPy refuses an index out of range; JAX would clip
         part = jax.tree.map(lambda x: x[chosen], self)
-        swept = self.final.swept and _keeps_first_axis(index)
-        return eqx.tree_at(lambda run: run.final, part, part.final.marked(swept=swept))
+        if isinstance(part.final, SweepEnd) and not _keeps_first_axis(index, self.status.ndim):
+            return eqx.tree_at(lambda run: run.final, part, Snapshot.of(part.final))
+        return part
 
     def __iter__(self) -> Iterator["Trajectory"]:
         if self.status.ndim == 0:
@@ -65,9 +91,16 @@ class Trajectory(eqx.Module):
         return (self[index] for index in range(len(self.status)))
 
     def failures(self) -> list[str]:
-        """A sentence for each failed run: which, when and why."""
-        status, times, fields = np.asarray(self.status), np.asarray(self.times), np.asarray(self.field)
-        kept = np.isfinite(self.total_energy).sum(axis=-1)
+        """Say which runs failed, when and why.
+
+        Returns:
+            A sentence for each failed run.
+        """
+        known = known_values((self.status, self.times, self.field, self.total_energy))
+        if is_traced(known):  # only the statuses can be known, as under `jacfwd` of a `vmap`
+            return [Status(code).message for code in np.ravel(known[0]) if code]
+        status, times, fields, energies = map(np.asarray, known)
+        kept = np.isfinite(energies).sum(axis=-1)
         sentences = []
         for index in map(tuple, np.argwhere(status != Status.OK)):
             which = f"run {', '.join(map(str, index))} at {np.linalg.norm(fields[index]):g} B0, " if index else ""
@@ -94,8 +127,11 @@ class Trajectory(eqx.Module):
         return "\n".join(lines)
 
 
-def _keeps_first_axis(index: Any) -> bool:
-    first = index[0] if isinstance(index, tuple) and index else index
+def _keeps_first_axis(index: object, axes: int) -> bool:
+    """Whether, in what `index` picks from a batch with `axes` axes, the first axis still goes with the fields."""
+    first, *rest = index if isinstance(index, tuple) and index else (index,)
+    if first is Ellipsis and len(rest) == axes:
+        first = rest[0]
     return isinstance(first, slice) or first is Ellipsis or np.ndim(first) == 1
 
 
@@ -112,7 +148,11 @@ def _standard_deviation(energies: Array) -> Array:
 
 
 class SimulationError(RuntimeError):
-    """A run failed. `.run` holds the result, with the frames up to the failure."""
+    """A run failed.
+
+    Args:
+        run: The result, with the frames up to the failure. It is kept as `.run`.
+    """
 
     def __init__(self, run: Trajectory) -> None:
         first, *others = run.failures()

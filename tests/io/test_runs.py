@@ -166,7 +166,7 @@ def test_files_that_are_not_runs(tmp_path, run):
     jm.save(tmp_path / "newer.h5", run)
     (tmp_path / "cut.h5").write_bytes((tmp_path / "newer.h5").read_bytes()[:20_000])
     with h5py.File(tmp_path / "newer.h5", "r+") as file:
-        file["parameters"].attrs["format_version"] = 2
+        file["parameters"].attrs["format_version"] = 3
     causes = {
         "text.h5md": "not an HDF5",
         "cut.h5": "damaged",

@@ -1,7 +1,6 @@
 """W = (Omega - Z Bt) M^-1, the matrix of the velocity-dependent force, in the cheapest form that a model allows."""
 
-from jaxtyping import Array
-
+from jaxmag.aliases import Field
 from jaxmag.models.interface import AbstractModel, Evaluation, PlanarCurvature
 from jaxmag.propagators.gyration.bare import BareGyration
 from jaxmag.propagators.gyration.dense import DenseGyration
@@ -11,7 +10,7 @@ from jaxmag.propagators.gyration.planar import PlanarGyration
 __all__ = ["Gyration", "gyration"]
 
 
-def gyration(model: AbstractModel, evaluation: Evaluation, field: Array) -> Gyration:
+def gyration(model: AbstractModel, evaluation: Evaluation, field: Field) -> Gyration:
     curvature = evaluation.stored_curvature
     if curvature is None:
         return BareGyration(model.masses, model.charges, field)

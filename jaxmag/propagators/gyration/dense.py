@@ -4,16 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_max
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from jaxmag.aliases import Curvature, Momenta, ScalarLike
 from jaxmag.propagators.gyration.exponential import exp_by_matrix, fastest_exponential
 from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
-from jaxmag.xla import materialize
+from jaxmag.xla import computed_once, one_of
 
 _DEGREES = (5, 9, 16, 30)  # past 30, cancellation among the terms costs more than a digit
 _ROUND_OFF = 2.0**-53
@@ -22,18 +21,22 @@ _MAX_UNROLLED = 12
 
 @dataclass
 class DenseGyration(Gyration):
-    curvature: Array
+    curvature: Curvature
 
     def __post_init__(self) -> None:
-        self._columns = materialize(super().matrix().T)
+        self._columns = self._transposed()
 
-    def berry(self) -> Array:
+    @computed_once
+    def _transposed(self) -> Float[Array, "coordinates coordinates"]:
+        return super().matrix().T
+
+    def berry(self) -> Curvature:
         return self.curvature
 
-    def matrix(self) -> Array:
+    def matrix(self) -> Float[Array, "coordinates coordinates"]:
         return self._columns.T
 
-    def apply(self, v: Array) -> Array:
+    def apply(self, v: Momenta) -> Momenta:
         flat = v.reshape(-1)
         if len(flat) > _MAX_UNROLLED:
             return (flat @ self._columns).reshape(v.shape)
@@ -42,7 +45,7 @@ class DenseGyration(Gyration):
             v.shape
         )
 
-    def _function(self, taylor: list[float], h: Array, vectors: tuple[Array, ...], by_matrix: Callable) -> Array:
+    def _function(self, taylor: list[float], h: ScalarLike, vectors: tuple, by_matrix: Callable) -> Momenta:
         """Apply a function of hW by the shortest series that is exact for the whole batch."""
 
         def by_series(degree: int) -> Array:
@@ -55,17 +58,15 @@ class DenseGyration(Gyration):
         roots = jnp.repeat(jnp.sqrt(self.masses), 3)
         size = lax.stop_gradient(jnp.abs(h) * ((jnp.abs(self._columns) / roots).sum(axis=1) * roots).max())
         limits = np.array([(_ROUND_OFF / taylor[degree + 1]) ** (1 / (degree + 1)) for degree in _DEGREES])
-        branches: list[Callable] = [*(partial(by_series, degree) for degree in _DEGREES), by_matrix]
-        # Checkpoints keep reverse mode from storing the intermediates of the branches that were not taken.
-        return lax.switch(unvmap_max((size > limits).sum()), [jax.checkpoint(b, prevent_cse=False) for b in branches])
+        return one_of((size > limits).sum(), [*(partial(by_series, degree) for degree in _DEGREES), by_matrix])
 
-    def exp(self, h: Array, *vectors: Array) -> Array:
+    def exp(self, h: ScalarLike, *vectors: Momenta) -> Momenta:
         taylor = inverse_factorials(0, _DEGREES[-1] + 2)
         return self._function(
             taylor, h, vectors, lambda: exp_by_matrix(fastest_exponential(h * self.matrix()), *vectors)
         )
 
-    def phi1(self, h: Array, v: Array) -> Array:
+    def phi1(self, h: ScalarLike, v: Momenta) -> Momenta:
         def by_matrix() -> Array:  # exp([[X, v], [0, 0]]) has phi1(X) v in its last column
             length = lax.stop_gradient(jnp.abs(v).sum())
             length = jnp.where(length > 0.0, length, 1.0)
@@ -74,7 +75,7 @@ class DenseGyration(Gyration):
 
         return self._function(inverse_factorials(1, _DEGREES[-1] + 2), h, (v,), by_matrix)
 
-    def resolvent(self, h: Array, v: Array) -> Array:
+    def resolvent(self, h: ScalarLike, v: Momenta) -> Momenta:
         def by_matrix() -> Array:
             return jnp.linalg.solve(jnp.eye(v.size) - h * self.matrix(), v.reshape(-1)).reshape(v.shape)
 

@@ -4,19 +4,21 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jax import lax
 from jax.scipy.linalg import expm
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxmag.xla import materialize
+from jaxmag.aliases import Momenta
+from jaxmag.xla import computed_once, either
+
+Square = Float[Array, "size size"]
 
 _MAX_SQUARINGS = 48
 _MAX_SMALL = 10  # three atoms, and the border that phi1 adds
 _TAYLOR_DEGREE = 18  # reaches round-off up to a norm of 1
 
 
-def _scale_and_square(matrix: Array, reach: float, exponential: Callable, product: Callable) -> Array:
+def _scale_and_square(matrix: Square, reach: float, exponential: Callable, product: Callable) -> Square:
     """From an `exponential` that is exact up to the norm `reach`."""
     powers = 2.0 ** np.arange(_MAX_SQUARINGS + 1)
     squarings = (jnp.abs(lax.stop_gradient(matrix)).sum(axis=0).max() > reach * powers[:-1]).sum()
@@ -25,14 +27,13 @@ def _scale_and_square(matrix: Array, reach: float, exponential: Callable, produc
         return jnp.where(count < squarings, product(power, power), power), None
 
     def square_if_needed(power: Array, counts: Array) -> tuple[Array, None]:
-        needed = unvmap_any(counts[0] < squarings)
-        return lax.cond(needed, lambda: lax.scan(square, power, counts)[0], lambda: power), None
+        return either(counts[0] < squarings, lambda: lax.scan(square, power, counts)[0], lambda: power), None
 
     scaled = exponential(matrix / jnp.asarray(powers)[squarings])
     return lax.scan(square_if_needed, scaled, jnp.arange(_MAX_SQUARINGS).reshape(-1, 6))[0]
 
 
-def matrix_exponential(matrix: Array) -> Array:
+def matrix_exponential(matrix: Square) -> Square:
     """`jax.scipy.linalg.expm`, scaled here so that it is exact to round-off.
 
     Left to itself it halves once too few, which costs up to 1e-8 for norms above 5.4, and returns NaN past 7e5.
@@ -40,11 +41,12 @@ def matrix_exponential(matrix: Array) -> Array:
     return _scale_and_square(matrix, 5.0, lambda scaled: expm(scaled, max_squarings=0), jnp.matmul)
 
 
-def _small_product(a: Array, b: Array) -> Array:
-    return materialize(sum((a[:, k, None] * b[k] for k in range(1, len(b))), a[:, 0, None] * b[0]))
+@computed_once
+def _small_product(a: Square, b: Square) -> Square:
+    return sum((a[:, k, None] * b[k] for k in range(1, len(b))), a[:, 0, None] * b[0])
 
 
-def _taylor(matrix: Array) -> Array:
+def _taylor(matrix: Square) -> Square:
     unit = jnp.eye(len(matrix))
 
     def horner(total: Array, degree: Array) -> tuple[Array, None]:
@@ -53,14 +55,14 @@ def _taylor(matrix: Array) -> Array:
     return lax.scan(horner, unit, jnp.arange(float(_TAYLOR_DEGREE), 0.0, -1.0))[0]
 
 
-def fastest_exponential(matrix: Array) -> Array:
+def fastest_exponential(matrix: Square) -> Square:
     """`matrix_exponential`. A small one calls no library, which would keep its time loop out of a single kernel."""
     if len(matrix) > _MAX_SMALL:
         return matrix_exponential(matrix)
     return _scale_and_square(matrix, 1.0, _taylor, _small_product)
 
 
-def exp_by_matrix(exponential: Array, *vectors: Array) -> Array:
+def exp_by_matrix(exponential: Square, *vectors: Momenta) -> Momenta:
     """`Gyration.exp`, given the exponential."""
     total = jnp.zeros(len(exponential))
     for v in vectors:

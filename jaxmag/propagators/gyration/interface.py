@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
+
+from jaxmag.aliases import Curvature, Field, Momenta, PerAtom, Scalar, ScalarLike
 
 _CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1)  # Bt = sum_k B[k] _CROSS[k]
 
@@ -21,41 +23,41 @@ def inverse_factorials(first: int, count: int, stride: int = 1) -> list[float]:
 class Gyration(abc.ABC):
     """W as an operator on (N, 3) arrays. Its functions are exact to round-off for any size of h W."""
 
-    masses: Array
-    charges: Array
-    field: Array
+    masses: PerAtom
+    charges: PerAtom
+    field: Field
 
     @abc.abstractmethod
-    def apply(self, v: Array) -> Array:
+    def apply(self, v: Momenta) -> Momenta:
         """W v."""
 
     @abc.abstractmethod
-    def exp(self, h: Array, *vectors: Array) -> Array:
+    def exp(self, h: ScalarLike, *vectors: Momenta) -> Momenta:
         """U v for one vector, U (v2 + U v1) for two, and so on, with U = exp(hW)."""
 
     @abc.abstractmethod
-    def phi1(self, h: Array, v: Array) -> Array:
+    def phi1(self, h: ScalarLike, v: Momenta) -> Momenta:
         """phi1(hW) v, with phi1(z) = (e^z - 1)/z."""
 
     @abc.abstractmethod
-    def resolvent(self, h: Array, v: Array) -> Array:
+    def resolvent(self, h: ScalarLike, v: Momenta) -> Momenta:
         """(1 - hW)^-1 v."""
 
-    def berry(self) -> Array | float:
+    def berry(self) -> Curvature | float:
         return 0.0
 
-    def matrix(self) -> Array:
+    def matrix(self) -> Float[Array, "coordinates coordinates"]:
         """W as a (3N, 3N) matrix."""
         cross, size = sum(self.field[k] * _CROSS[k] for k in range(3)), 3 * len(self.masses)
         lorentz = (np.eye(size // 3) * self.charges)[:, None, :, None] * jnp.asarray(cross)[:, None, :]
         return jnp.asarray(self.berry() - lorentz.reshape(size, size)) / jnp.repeat(self.masses, 3)
 
-    def frequency(self) -> Array:
+    def frequency(self) -> Scalar:
         """The largest cyclotron frequency: the spectral radius of W."""
         roots = jnp.repeat(jnp.sqrt(self.masses), 3)
         return jnp.linalg.norm(self.matrix() * roots / roots[:, None], ord=2)
 
-    def series(self, coefficients: Sequence[float], h: Array, v: Array) -> Array:
+    def series(self, coefficients: Sequence[float], h: ScalarLike, v: Momenta) -> Momenta:
         """The sum of coefficients[k] (hW)^k v."""
 
         def horner(total: Array, coefficient: Array) -> tuple[Array, None]:

@@ -7,16 +7,18 @@ c0 + c1 L + c2 R + c3 L R, with four numbers that depend on alpha and beta alone
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxmag.aliases import Curvature, Momenta, Scalar, ScalarLike
 from jaxmag.models.interface import PlanarCurvature
 from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
-from jaxmag.propagators.gyration.stumpff import Four, any_angle, either, small_angle
-from jaxmag.xla import materialize
+from jaxmag.propagators.gyration.stumpff import Four, any_angle, small_angle
+from jaxmag.xla import computed_once, either, recomputed
+
+Quaternion = tuple[Scalar, Scalar, Scalar]  # an imaginary one
 
 
 def _product(left: Four, right: Four) -> Four:
@@ -24,21 +26,20 @@ def _product(left: Four, right: Four) -> Four:
     return left[0] * right[0], left[1] * right[0], left[0] * right[1], left[1] * right[1]
 
 
-def _exp(alpha: Array, beta: Array) -> Four:
+def _exp(alpha: Scalar, beta: Scalar) -> Four:
     def by(functions: Callable) -> Callable:
         return lambda alpha, beta: _product(functions(alpha), functions(beta))
 
-    return either(jnp.maximum(alpha, beta) > 1.0, by(any_angle), by(small_angle), alpha, beta)
+    return either(jnp.maximum(alpha, beta) > 1.0, recomputed(by(any_angle)), by(small_angle), alpha, beta)
 
 
-def _phi1_small(alpha: Array, beta: Array) -> Four:
+def _phi1_small(alpha: Scalar, beta: Scalar) -> Four:
     """The series in Y = (hW)^2 for alpha + beta up to 1, reduced by Y^2 = -2 (alpha + beta) Y - (alpha - beta)^2."""
     total, gap = alpha + beta, (alpha - beta) ** 2
 
     def in_y(first: int) -> tuple[Array, Array]:
-        constant: Any
-        linear: Any
-        linear, constant, *lower = inverse_factorials(first, 10, 2)[::-1]
+        highest, second, *lower = inverse_factorials(first, 10, 2)[::-1]
+        linear, constant = jnp.full_like(total, highest), jnp.full_like(total, second)
         for coefficient in lower:
             constant, linear = coefficient - gap * linear, constant - 2.0 * total * linear
         return constant - total * linear, 2.0 * linear  # Y = 2 L R - alpha - beta
@@ -47,7 +48,7 @@ def _phi1_small(alpha: Array, beta: Array) -> Four:
     return even[0], odd[0] - beta * odd[1], odd[0] - alpha * odd[1], even[1]
 
 
-def _phi1_any(alpha: Array, beta: Array) -> Four:
+def _phi1_any(alpha: Scalar, beta: Scalar) -> Four:
     """Two closed forms, each used where the other would divide by zero, and the series where both would."""
     small = alpha + beta <= 1.0
     series = _phi1_small(jnp.where(small, alpha, 0.0), jnp.where(small, beta, 0.0))
@@ -76,23 +77,22 @@ def _phi1_any(alpha: Array, beta: Array) -> Four:
     return jax.tree.map(choose, series, spectral, divided)
 
 
-def _phi1(alpha: Array, beta: Array) -> Four:
-    return either(alpha + beta > 1.0, _phi1_any, _phi1_small, alpha, beta)
+def _phi1(alpha: Scalar, beta: Scalar) -> Four:
+    return either(alpha + beta > 1.0, recomputed(_phi1_any), _phi1_small, alpha, beta)
 
 
-def _resolvent(alpha: Array, beta: Array) -> Four:
+@computed_once
+def _resolvent(alpha: Scalar, beta: Scalar) -> Four:
     total = alpha + beta
     inverse = 1.0 / (1.0 + 2.0 * total + (alpha - beta) ** 2)
-    return materialize(
-        ((1.0 + total) * inverse, (1.0 + alpha - beta) * inverse, (1.0 - alpha + beta) * inverse, 2.0 * inverse)
-    )
+    return (1.0 + total) * inverse, (1.0 + alpha - beta) * inverse, (1.0 - alpha + beta) * inverse, 2.0 * inverse
 
 
-def _in_plane(v: Array) -> Four:
+def _in_plane(v: Momenta) -> Four:
     return v[0, 0], v[0, 1], v[1, 0], v[1, 1]
 
 
-def _in_space(plane: Any, z1: Array, z2: Array) -> Array:
+def _in_space(plane: Four, z1: Scalar, z2: Scalar) -> Momenta:
     return jnp.stack([plane[0], plane[1], z1, plane[2], plane[3], z2]).reshape(2, 3)
 
 
@@ -100,7 +100,7 @@ def _in_space(plane: Any, z1: Array, z2: Array) -> Array:
 class PlanarGyration(Gyration):
     curvature: PlanarCurvature
 
-    def berry(self) -> Array:
+    def berry(self) -> Curvature:
         return self.curvature.dense()
 
     def _elements(self) -> tuple[Array, ...]:
@@ -108,26 +108,32 @@ class PlanarGyration(Gyration):
         first, *between, second = self.curvature.elements
         return first + self.charges[0] * self.field[2], *between, second + self.charges[1] * self.field[2]
 
-    def apply(self, v: Array) -> Array:
+    @computed_once
+    def _apply_in_plane(self, v: Momenta) -> Four:
         w01, w02, w03, w12, w13, w23 = self._elements()
         x1, y1, x2, y2 = _in_plane(v * (1.0 / self.masses)[:, None])
-        plane = (
+        return (
             w01 * y1 + w02 * x2 + w03 * y2,
             -w01 * x1 + w12 * x2 + w13 * y2,
             -w02 * x1 - w12 * y1 + w23 * y2,
             -w03 * x1 - w13 * y1 - w23 * x2,
         )
-        return _in_space(materialize(plane), jnp.zeros_like(x1), jnp.zeros_like(x1))
 
-    def _function(self, coefficients: Callable[[Array, Array], Four], h: Array, vectors: tuple[Array, ...]) -> Array:
+    def apply(self, v: Momenta) -> Momenta:
+        return _in_space(self._apply_in_plane(v), jnp.zeros(()), jnp.zeros(()))
+
+    @computed_once
+    def _left_and_right(self, h1: Scalar, h2: Scalar) -> tuple[Quaternion, Quaternion]:
         w01, w02, w03, w12, w13, w23 = self._elements()
+        return (h1 * w01 + h2 * w23, w02 - w13, w03 + w12), (h1 * w01 - h2 * w23, w02 + w13, w03 - w12)
+
+    @computed_once
+    def _function(self, coefficients: Callable[[Scalar, Scalar], Four], h: ScalarLike, vectors: tuple) -> Momenta:
         h1, h2 = 0.5 * h / self.masses[0], 0.5 * h / self.masses[1]
-        left = (h1 * w01 + h2 * w23, w02 - w13, w03 + w12)
-        right = (h1 * w01 - h2 * w23, w02 + w13, w03 - w12)
-        left, right = materialize((left, right))
+        left, right = self._left_and_right(h1, h2)
         c0, c1, c2, c3 = coefficients(*(i * i + h1 * h2 * (j * j + k * k) for i, j, k in (left, right)))
 
-        def multiply(quaternion: tuple[Array, Array, Array], hand: int, v: Any) -> Four:
+        def multiply(quaternion: Quaternion, hand: int, v: Four) -> Four:
             i, j, k = quaternion
             return (
                 i * v[1] + h2 * (j * v[2] + k * v[3]),
@@ -136,20 +142,23 @@ class PlanarGyration(Gyration):
                 -hand * i * v[2] - h1 * (k * v[0] - hand * j * v[1]),
             )
 
-        plane: Any = None
-        for vector in vectors:
-            v = _in_plane(vector) if plane is None else [x + y for x, y in zip(plane, _in_plane(vector), strict=True)]
+        @computed_once
+        def function(v: Four) -> Four:
             rv = multiply(right, -1, v)
-            lv = multiply(left, 1, [c1 * x + c3 * y for x, y in zip(v, rv, strict=True)])
-            plane = materialize([c0 * x + c2 * y + z for x, y, z in zip(v, rv, lv, strict=True)])
-        along_field = sum(vectors[1:], vectors[0])
-        return materialize(_in_space(plane, along_field[0, 2], along_field[1, 2]))
+            lv = multiply(left, 1, jax.tree.map(lambda x, y: c1 * x + c3 * y, v, rv))
+            return jax.tree.map(lambda x, y, z: c0 * x + c2 * y + z, v, rv, lv)
 
-    def exp(self, h: Array, *vectors: Array) -> Array:
+        plane = function(_in_plane(vectors[0]))
+        for vector in vectors[1:]:
+            plane = function(jax.tree.map(jnp.add, plane, _in_plane(vector)))
+        along_field = sum(vectors[1:], vectors[0])
+        return _in_space(plane, along_field[0, 2], along_field[1, 2])
+
+    def exp(self, h: ScalarLike, *vectors: Momenta) -> Momenta:
         return self._function(_exp, h, vectors)
 
-    def phi1(self, h: Array, v: Array) -> Array:
+    def phi1(self, h: ScalarLike, v: Momenta) -> Momenta:
         return self._function(_phi1, h, (v,))
 
-    def resolvent(self, h: Array, v: Array) -> Array:
+    def resolvent(self, h: ScalarLike, v: Momenta) -> Momenta:
         return self._function(_resolvent, h, (v,))

@@ -1,0 +1,64 @@
+"""The one state that goes through a run."""
+
+import dataclasses
+from typing import Self
+
+import jax
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxmag.aliases import Field, Memory, Positions
+from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.propagators.state import State
+from jaxmag.status import first_failure
+
+
+class Snapshot(State):
+    """A `State` with all else that a run carries, so that it continues exactly when given as `start`.
+
+    It is a run's `.final`, and what a propagator's `init` and `step` return. In a batch every array leads with the
+    axes of the runs.
+
+    Attributes:
+        positions: Shape (N, 3).
+        momenta: Kinetic momenta, shape (N, 3).
+        evaluation: The model's answer at `positions`.
+        status: The first failure so far, as a `Status`.
+        extra: The propagator's own: ACM's copies, or the thermostat's random key.
+        field: The field of the run, a 3-vector.
+        time: The run's clock.
+        drift: The change of the total energy so far. `simulate` keeps it up to date, and `step` does not.
+        energy_scale: The kinetic energy that the run could have had, against which `drift` is judged.
+    """
+
+    evaluation: Evaluation
+    status: Int[Array, "*runs"]
+    extra: Memory
+    field: Float[Array, "*runs 3"]
+    time: Float[Array, "*runs"]
+    drift: Float[Array, "*runs"]
+    energy_scale: Float[Array, "*runs"]
+
+    def __init__(self, **members: PyTree) -> None:
+        for name, value in members.items():
+            setattr(self, name, value)
+
+    @classmethod
+    def of(cls, state: "Snapshot", **changes: PyTree) -> Self:
+        """The members of `state`, but for the `changes`, as this class."""
+        return cls(**{member.name: getattr(state, member.name) for member in dataclasses.fields(state)} | changes)
+
+    def replace(self, **changes: PyTree) -> Self:
+        """A copy with the named members changed."""
+        return self.of(self, **changes)
+
+    def evaluated(self, model: AbstractModel, positions: Positions, field: Field) -> Self:
+        """A copy with the model's answer at `positions` in `field`, and with its failure if that is the first."""
+        evaluation = model.evaluate_from(positions, field, self.evaluation)
+        return self.replace(evaluation=evaluation, status=first_failure(self.status, evaluation.status))
+
+
+def recast(stored: PyTree, template: PyTree) -> PyTree | None:
+    """The arrays of `stored`, which may come from a file, in the containers of `template`; None if they do not fit."""
+    leaves, (expected, structure) = jax.tree.leaves(stored), jax.tree.flatten(template)
+    fits = [(x.shape, x.dtype) for x in leaves] == [(x.shape, x.dtype) for x in expected]
+    return jax.tree.unflatten(structure, leaves) if fits else None
