@@ -3,7 +3,6 @@
 import os
 import sys
 import warnings
-from typing import Any
 
 import typer
 
@@ -24,7 +23,7 @@ for command in (sweep, run, spectrum, tune, tabulate):
     app.command()(command)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 

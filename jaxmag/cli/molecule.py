@@ -12,7 +12,7 @@ import typer
 
 import jaxmag as jm
 from jaxmag.cli import options
-from jaxmag.io.geometry import Geometry, read_molecule
+from jaxmag.io.geometry import Geometry, is_name, read_molecule
 
 Source = Annotated[Path, typer.Argument(help="A geometry file, or a molecule's name such as H2O or HeH+.")]
 
@@ -124,6 +124,12 @@ class Electrons:
         options.refuse_unused("--method fci", unrestricted=self.unrestricted, **fitting)
         multiplicity = self.multiplicity or (3 if self.spin_projection else 1)
         return {"multiplicity": multiplicity, "root": self.root, "spin_projection": self.spin_projection}
+
+
+def is_geometry(source: Path) -> bool:
+    """Whether the name is plainly that of a geometry, and not of a surface or a table."""
+    suffixes = (".xyz", ".extxyz", ".pdb", ".mol", ".sdf", ".com", ".gjf", ".tmol", ".traj")
+    return source.suffix.lower() in suffixes or source.name == "coord" or (not source.is_file() and is_name(source))
 
 
 def basis_set(text: str) -> str | dict[str, str]:

@@ -14,11 +14,12 @@ import typer
 
 import jaxmag as jm
 from jaxmag.io.propagators import KINDS
+from jaxmag.models.surface import AbstractSurface
 from jaxmag.propagators.interface import AbstractPropagator
 
 Choice = TypeVar("Choice")
 
-_SCHEMES = {name: value for name, value in vars(jm.schemes).items() if isinstance(value, jm.Scheme)}
+SCHEMES = {name: value for name, value in vars(jm.schemes).items() if isinstance(value, jm.Scheme)}
 # The unit "" is that of a bare number. A time has none, since "0.1" could well mean fs or atomic units.
 _UNITS = {
     "time": {"fs": jm.units.fs, "ps": jm.units.ps, "ns": 1e3 * jm.units.ps, "as": 1e-3 * jm.units.fs, "au": 1.0},
@@ -30,7 +31,7 @@ _QUANTITY = re.compile(r"\s*([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9
 
 SchemeOption = Annotated[
     str | None,
-    typer.Option(help=f"Splitting coefficients: {', '.join(_SCHEMES)}, or a file from `jaxmag tune`. VV by default."),
+    typer.Option(help=f"Splitting coefficients: {', '.join(SCHEMES)}, or a file from `jaxmag tune`. VV by default."),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output that already exists.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue where the same command was interrupted.")]
@@ -169,7 +170,7 @@ def propagator(name: str, scheme: str | None) -> AbstractPropagator:
         if scheme is not None:
             raise ValueError(f"{name} brings its own scheme: leave --scheme out")
         return kind
-    source = _named("scheme", scheme or "VV", _SCHEMES)
+    source = _named("scheme", scheme or "VV", SCHEMES)
     if isinstance(source, jm.Scheme):
         return kind(source)
     return source if type(source) is kind else kind(source.scheme)
@@ -177,17 +178,22 @@ def propagator(name: str, scheme: str | None) -> AbstractPropagator:
 
 def propagator_in(scheme: str | None) -> str | None:
     """The kind of propagator that a scheme was tuned for, if it was."""
-    source = _named("scheme", scheme or "VV", _SCHEMES)
+    source = _named("scheme", scheme or "VV", SCHEMES)
     if any(source is tuned for tuned in (jm.schemes.TUNED_100, jm.schemes.TUNED_1000)):
         return "ExactKick"
     return None if isinstance(source, jm.Scheme) else type(source).__name__
 
 
-def tabulated_model(path: Path, atoms: str | None, charge: int | None, any_field: bool) -> jm.AbstractModel:
-    """A saved surface or a user's table."""
-    if path.suffix.lower() != ".json":
+def tabulated_model(path: Path, atoms: str | None, charge: int | None, any_field: bool) -> AbstractSurface:
+    """A saved surface, a shipped one by its name, or a user's table."""
+    if path.suffix.lower() != ".json" and (path.suffix or path.is_file()):
         return jm.read_table(path, atoms, charge=charge)
     if atoms is not None or charge is not None:
         raise ValueError(f"{path} records its own atoms and charge: leave --atoms and --charge out")
     surface = jm.load_surface(path)
     return surface.at_any_field() if any_field else surface
+
+
+def own_fields(surface: AbstractSurface) -> np.ndarray | None:
+    """Strengths that cover those at which a surface holds, unless it holds at any."""
+    return None if surface.samples is None else np.atleast_1d(surface.samples.field)

@@ -4,9 +4,12 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxmag.io.files import whole_file
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -31,7 +34,8 @@ def literal(text: str) -> str:
 
 
 @contextmanager
-def figure(path: Path, overwrite: bool) -> Iterator[Any]:
+def figure(path: Path, overwrite: bool) -> Iterator["Axes"]:
+    """An axis to draw on, whose figure is then saved at `path`."""
     from matplotlib.figure import Figure
 
     drawing = Figure(figsize=(7.0, 4.5), dpi=150, layout="constrained")

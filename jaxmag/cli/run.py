@@ -3,31 +3,42 @@
 import sys
 import time
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import numpy as np
 import typer
 
 import jaxmag as jm
-from jaxmag.cli import molecule, options, output, process
+from jaxmag.cli import molecule, options, output, plans, process
+from jaxmag.io.files import refuse_existing
+from jaxmag.io.runs import is_extxyz
+from jaxmag.io.streaming import SavedRun
 
 
 @options.grouped
 def run(
+    *,
     source: Annotated[
-        Path, typer.Argument(help="A geometry (with --basis), a surface (.json), or a table of E, Q, P.")
+        Path,
+        typer.Argument(
+            help="With --basis, a geometry file or a molecule's name. Without, a surface (.json), the name of a "
+            "shipped one, or a table of E, Q and P."
+        ),
     ],
     field: Annotated[
         list[str], typer.Option(help="In B0 or T: 23505T along z, or a vector 0,0.1,0.2. Repeat it for a sweep.")
     ],
-    steps: Annotated[int, typer.Option(min=0, help="Number of steps.")],
     out: Annotated[Path, typer.Option(help="The run, as .h5md or .extxyz.")],
-    electrons: molecule.Electrons,
+    steps: Annotated[int | None, typer.Option(min=0, help="Number of steps.")] = None,
+    duration: Annotated[
+        str | None, typer.Option(help="In place of --steps: the length of the run, as in 24ps.")
+    ] = None,
+    accuracy: plans.Accuracy,
     dt: options.DtPerStep = None,
     dt_per_step: options.PerStep = None,
     dt_per_stage: options.PerStage = None,
-    save_every: Annotated[int, typer.Option(min=1, help="Steps between saved frames.")] = 1,
+    save_every: Annotated[int, typer.Option(min=1, help="Steps between saved frames; with --tolerance, at most.")] = 1,
     temperature: Annotated[
         str | None, typer.Option(help="Draw the momenta at this many K. By default they are the file's, or zero.")
     ] = None,
@@ -40,6 +51,7 @@ def run(
         typer.Option(help="EXP (the default), ExactKick, TAJ, ACM, FieldFree, or a file from `jaxmag tune`."),
     ] = None,
     scheme: options.SchemeOption = None,
+    electrons: molecule.Electrons,
     optimize: Annotated[bool, typer.Option("--optimize", help="Relax the geometry in the field first.")] = False,
     unit: options.Unit = None,
     frame: options.Frame = None,
@@ -48,46 +60,53 @@ def run(
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Simulate a molecule, saving as the run goes on. For example:
+    """Simulate a molecule, saving as the run goes on. For example, on the fly and on a surface:
 
-    `jaxmag run h2.xyz --basis sto-3g --field 23505T --dt 0.1fs --steps 200 --temperature 500 --seed 1 --out h2.extxyz`
+    `jaxmag run H2 --basis sto-3g --field 23505T --dt 0.1fs --steps 200 --temperature 500 --out h2.extxyz`
+
+    `jaxmag run water --field 0.1 --duration 1ps --tolerance 1e-4 --temperature 300 --out water.h5md`
     """
     process.set_up(len(field))
-    fields = [options.field_vector(text) for text in field]
+    fields, key = [options.field_vector(text) for text in field], jax.random.key(seed)
     kelvin = None if temperature is None else options.quantity("--temperature", temperature, "temperature")
-    key = jax.random.key(seed)
+    damping = None if thermostat is None else options.positive_time("--thermostat", thermostat)
+    spellings = {"dt": dt, "dt_per_step": dt_per_step, "dt_per_stage": dt_per_stage}
+    tolerance = accuracy.distance(steps=steps, propagator=propagator, scheme=scheme, **spellings)
+    if (steps is None) == (duration is None):
+        raise ValueError("give the length of the run once: as --duration, such as 24ps, or as --steps")
+    total = 0.0 if duration is None else options.positive_time("--duration", duration)
     method = options.propagator(propagator or options.propagator_in(scheme) or "EXP", scheme)
     step = options.time_step(method.scheme.stages, dt, dt_per_step, dt_per_stage, dt_means="step")
-    if thermostat is not None:
-        if kelvin is None:
-            raise ValueError("--thermostat needs --temperature")
-        friction = 1.0 / options.positive_time("--thermostat", thermostat)
-        method = jm.Langevin(method, temperature=kelvin, friction=friction, key=jax.random.fold_in(key, 1))
-    if out.exists() and out.samefile(source):
-        raise ValueError(f"--out is the input file {source}: choose another name")
+    if damping and kelvin is None:
+        raise ValueError("--thermostat needs --temperature")
+    if optimize and len(fields) > 1:
+        raise ValueError("--optimize needs a single --field")
+    store = _store(out, source, len(fields), resume, overwrite)
 
-    model: Any
-    positions: Any
-    if electrons.basis is not None:
-        options.refuse_unused("a geometry", atoms=atoms, any_field=any_field)
-        model, geometry = electrons.read(source, unit, frame)
-        positions, momenta = geometry.positions, geometry.momenta
-    elif source.suffix.lower() in (".xyz", ".extxyz", ".pdb", ".mol", ".sdf"):
-        raise ValueError(f"{source} is a geometry, which needs a basis set: add --basis, such as --basis sto-3g")
-    else:
-        options.refuse_unused("a surface or a table", unit=unit, frame=frame)
-        electrons.refuse_for("a surface or a table", "charge")
-        model = options.tabulated_model(source, atoms, electrons.charge, any_field)
-        positions, momenta = model.geometry, None
-
+    model, positions, momenta = _system(source, electrons, unit, frame, atoms, any_field)
     if optimize:
-        if len(fields) > 1:
-            raise ValueError("--optimize needs a single --field")
-        positions = jm.optimize_geometry(model, positions, field=fields[0])
+        positions = np.asarray(jm.optimize_geometry(model, positions, field=fields[0]))
     if kelvin is not None:
         start = jm.thermal_state(model, positions, temperature=kelvin, key=key)
     else:
         start = jm.State(positions, np.zeros_like(positions) if momenta is None else momenta)
+
+    print(f"Model: {model.describe()}")
+    notes: dict[str, object] = {"command": ["jaxmag", *sys.argv[1:]], "temperature": kelvin, "seed": seed}
+    if tolerance is not None:
+        if resume and store.exists():
+            plan = plans.recorded(store, total, tolerance)
+        else:
+            plan = plans.recommended(model, start, fields, total, tolerance, accuracy.budget)
+        print(plan, *["That is for the motion without the thermostat's noise."] * bool(damping), sep="\n")
+        method, step, steps, notes["plan"] = plan.propagator, plan.dt, plan.steps, plans.as_note(plan)
+        save_every = plans.divisor(steps, save_every)
+    elif steps is None:
+        steps = plans.steps_for(total, step, save_every)
+    spacing = save_every * step / jm.units.fs
+    print(f"Step: {options.step_in_words(step, method.scheme.stages)}, with a frame every {spacing:.6g} fs", flush=True)
+    if damping and kelvin is not None:
+        method = jm.Langevin(method, temperature=kelvin, friction=1.0 / damping, key=jax.random.fold_in(key, 1))
 
     began = time.monotonic()
     with output.resumable(out):
@@ -103,17 +122,46 @@ def run(
             propagator=method,
             resume=resume,
             overwrite=overwrite,
-            notes={"command": ["jaxmag", *sys.argv[1:]], "temperature": kelvin, "seed": seed},
+            notes=notes,
             progress=True,
         )
-    print(
-        f"{steps:,} steps ({steps * step / jm.units.fs:g} fs) of {len(model.masses)} atoms "
-        f"in {time.monotonic() - began:.1f} s"
-    )
+    seconds = time.monotonic() - began
+    print(f"{steps:,} steps ({steps * step / jm.units.fs:g} fs) of {len(model.masses)} atoms in {seconds:.1f} s")
+    _report(saved, fields, "spread" if damping else "error")
+
+
+def _store(out: Path, source: Path, runs: int, resume: bool, overwrite: bool) -> Path:
+    """The H5MD file of `out`. A name that will not do is refused now, before any optimisation or pilot run."""
+    if out.exists() and source.exists() and out.samefile(source):
+        raise ValueError(f"--out is the input file {source}: choose another name")
+    store = out.with_name(f"{out.name}.h5md") if is_extxyz(out, (runs,) * (runs > 1)) else out
+    if not (resume and store.exists()):
+        for name in (out, store):
+            refuse_existing(name, overwrite, "" if resume else "resume it, ")
+    return store
+
+
+def _system(
+    source: Path, electrons: molecule.Electrons, unit: str | None, frame: int | None, atoms: str | None, any_field: bool
+) -> tuple[jm.AbstractModel, np.ndarray, np.ndarray | None]:
+    """The model, its positions, and any momenta."""
+    if electrons.basis is not None:
+        options.refuse_unused("a geometry", atoms=atoms, any_field=any_field)
+        model, geometry = electrons.read(source, unit, frame)
+        return model, geometry.positions, geometry.momenta
+    if electrons.method is not None or molecule.is_geometry(source):
+        raise ValueError(f"{source} is a geometry, which needs a basis set: add --basis, such as --basis sto-3g")
+    options.refuse_unused("a surface or a table", unit=unit, frame=frame)
+    electrons.refuse_for("a surface or a table", "charge")
+    model = options.tabulated_model(source, atoms, electrons.charge, any_field)
+    return model, np.asarray(model.geometry), None
+
+
+def _report(saved: SavedRun, fields: list[list[float]], measure: str) -> None:
     statuses = [jm.Status(code) for code in saved.status.ravel()]
     rows = zip(np.linalg.norm(fields, axis=1), saved.energy_error.ravel(), statuses, strict=True)
-    header = ["field (B0)", f"energy {'spread' if thermostat else 'error'} (hartree)", "status"]
+    header = ["field (B0)", f"energy {measure} (hartree)", "status"]
     output.print_table(header, [(f"{x:.6g}", f"{error:.2e}", status.name.lower()) for x, error, status in rows])
-    print(f"Wrote {saved.frames:,} frames to {out}")
+    print(f"Wrote {saved.frames:,} frames to {saved.path}")
     if failed := [status for status in statuses if status]:
         raise RuntimeError(f"{len(failed)} of {len(statuses)} runs failed. In the first, {failed[0].message}")

@@ -1,4 +1,6 @@
 import csv
+import functools
+import re
 import signal
 import sys
 import time
@@ -10,8 +12,8 @@ import pytest
 
 import jaxmag as jm
 from jaxmag import cli
-from jaxmag.cli import options
-from tests.support import DATA, approx, assert_identical, finish, python
+from jaxmag.cli import molecule, options
+from tests.support import DATA, DT, HEH, SHORT, approx, assert_identical, finish, python, solve_with_scipy
 
 TABLE = DATA / "heh_plus_B0.1.csv"
 MAIN = "from jaxmag.cli import main; main()"
@@ -34,48 +36,144 @@ def command(monkeypatch, capsys, tmp_path):
     return run
 
 
+def rows_of(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
 def test_main_job(tmp_path):
     printed = finish(python(MAIN, "sweep", "--out", tmp_path))
-    rows = list(csv.DictReader((tmp_path / "energy_errors.csv").read_text().splitlines()))
-    assert len(rows) == 33 and printed.count("diverged") == 1
-    found = {(row["propagator"], round(float(row["field_B0"]), 4)): row for row in rows}
-    assert float(found["EXP", 10]["energy_error_hartree"]) == approx(6.45e-8, rel=0.05)
-    assert float(found["TAJ", 1000]["energy_error_hartree"]) == approx(3.69e-7, rel=0.05)
-    assert found["ACM", 1000]["status"] == "diverged"
+    rows = rows_of(tmp_path / "energy_errors.csv")
+    assert len(rows) == 33 and "EXP: 240,000 steps of 0.1 fs" in printed
+    assert [(row["propagator"], row["field_B0"]) for row in rows if row["status"] != "ok"] == [("ACM", "1000.0")]
+    shown = [line.split() for line in printed.splitlines()[-12:-1]]
+    for index, row in enumerate(rows):
+        error, field = float(row["energy_error_hartree"]), float(row["field_B0"])
+        assert field == approx(10 ** (index % 11 / 2 - 2))
+        assert shown[index % 11][1 + index // 11] == ("diverged" if np.isnan(error) else f"{error:.2e}")
+    found = {(row["propagator"], f"B={float(row['field_B0']):g}"): row["energy_error_hartree"] for row in rows}
+    for reference in rows_of(DATA / "heh_plus_energy_errors.csv")[:3]:
+        for field in ("B=0.01", "B=1", "B=10", "B=100", "B=1000"):
+            expected = float(reference[field].replace("diverged", "nan"))
+            assert float(found[reference["propagator"], field]) == approx(expected, rel=0.01, nan_ok=True)
     assert (tmp_path / "energy_errors.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_tune_then_sweep(command, tmp_path, unoptimized):
     code, printed = command("tune --field 10 --propagator acm --starts 4 --guesses 2 --iterations 2 --out =$s$.json")
-    assert code == 0 and "unseen starts" in printed and (tmp_path / "=$s$.png").exists()
+    assert code == 0 and (tmp_path / "=$s$.png").exists(), printed
     assert command("sweep --fields 10 --scheme =$s$.json --duration 24fs --seed 1")[0] == 0
-    (row,) = csv.DictReader((tmp_path / "results/sweep/energy_errors.csv").read_text().splitlines())
+    (row,) = rows_of(tmp_path / "results/sweep/energy_errors.csv")
     assert (row["propagator"], row["scheme"], row["status"]) == ("ACM", "'=$s$.json", "ok")
+    start, tuned = jm.thermal_state(HEH, temperature=300.0, key=jax.random.key(1)), jm.load_propagator("=$s$.json")
+    expected = jm.sweep(HEH, start, fields=[10.0], propagator=tuned, progress=True, **SHORT)
+    assert float(row["energy_error_hartree"]) == approx(expected.energy_error[0], rel=1e-6)
 
 
 def test_run_a_table_then_its_spectrum(command):
-    assert command("run heh.csv --field 10 --steps 24000 --save-every 24 --temperature 30K --out a.h5md")[0] == 0
+    line = "run heh.csv --field 2350.51756758kT --duration 2.4ps --save-every 24 --temperature 3K --out a.h5md"
+    code, printed = command(line)
+    assert code == 0 and "Step: 0.1 fs, with a frame every 2.4 fs" in printed and "Wrote 1,001 frames" in printed
+    run, model = jm.load("a.h5md"), jm.read_table(TABLE)
+    assert_identical(run.positions[0], model.geometry)
+    assert run.momenta[0] == pytest.approx(jm.thermal_state(model, temperature=3.0, key=jax.random.key(0)).momenta)
+    exact = solve_with_scipy(model, jm.State(run.positions[0], run.momenta[0]), np.array([0, 0, 10.0]), 24 * DT)
+    np.testing.assert_allclose(run.positions[1], exact[0], atol=5e-6)
+    assert float(re.search(r"(\S+) +ok", printed)[1]) == approx(np.std(run.total_energy), rel=0.01)
+
     code, printed = command("spectrum a.h5md --atoms He --threshold 1e-4")
-    peaks = [float(line.split()[0]) for line in printed.splitlines()[3:-1]]
-    modes = jm.normal_modes(jm.heh_plus(), jm.heh_plus().geometry, field=10.0).wavenumbers
-    assert code == 0 and min(abs(peak - modes[-1]) for peak in peaks) < 60 and "Nyquist limit 6949" in printed
+    peaks = np.array([float(line.split()[0]) for line in printed.splitlines()[3:-1]])
+    assert code == 0 and "Nyquist limit 6949" in printed
+    # Rotation splits the stretch of a cold molecule about its harmonic line.
+    assert peaks[peaks > 3000].mean() == approx(
+        jm.normal_modes(model, model.geometry, field=10.0).wavenumbers[-1], abs=40
+    )
+
+
+@pytest.mark.parametrize(
+    ("given", "means", "femtoseconds"),
+    [
+        ((None, None, None), "step", 0.1),
+        (("0.3fs", None, None), "step", 0.3),
+        (("0.3fs", None, None), "stage", 1.8),
+        ((None, "0.3fs", None), "stage", 0.3),
+        ((None, None, "300as"), "step", 1.8),
+    ],
+)
+def test_spellings_of_the_step(given, means, femtoseconds):
+    assert options.time_step(6, *given, dt_means=means) == approx(femtoseconds * 41.341373335)
+
+
+def known_plan(model, start, *, fields, duration, tolerance, budget):
+    """In place of the pilots, whose compilation is the slow part."""
+    assert (fields, budget) == ([[0.0, 0.0, 10.0]], None)
+    return jm.Plan(jm.ExactKick(jm.schemes.RK4), duration / 240, 240, tolerance / 2, tolerance, duration, duration, 1)
+
+
+@pytest.mark.parametrize("recommend", [known_plan, pytest.param(jm.recommend, marks=pytest.mark.slow)])
+def test_a_tolerance_is_met_and_its_plan_is_kept(command, monkeypatch, unoptimized, recommend):
+    monkeypatch.setattr(jm, "recommend", recommend)
+    line = "run heh.csv --field 10 --duration 60fs --temperature 300 --save-every 7 --out a.h5md --resume --tolerance"
+    with monkeypatch.context() as patch:
+        patch.setattr(jm, "simulate_to_file", functools.partial(interrupted, jm.simulate_to_file))
+        assert command(f"{line} 1e-6")[0] == 130
+    monkeypatch.setattr(jm, "recommend", None)
+    code, printed = command(f"{line} 1e-6")
+    run, settings = jm.load("a.h5md"), jm.load_settings("a.h5md")
+    assert code == 0 and f"Step: {settings['dt'] / jm.units.fs:.6g} fs" in printed
+    assert run.times[-1] == approx(60 * jm.units.fs) and settings["notes"]["plan"]["tolerance"] == 1e-6
+    start = jm.State(run.positions[0], run.momenta[0])
+    exact = solve_with_scipy(jm.read_table(TABLE), start, np.array([0, 0, 10.0]), 60 * jm.units.fs)
+    assert 1e-9 < np.linalg.norm(run.positions[-1] - exact[0], axis=1).max() < 1e-6
+    code, printed = command(f"{line} 1e-7")
+    assert code == 1 and "its plan is for --duration 60fs --tolerance 1e-06" in printed
+
+
+def interrupted(simulate_to_file, *arguments, **settings):
+    simulate_to_file(*arguments, **settings | {"steps": settings["save_every"]})
+    raise KeyboardInterrupt
 
 
 def test_hartree_fock_run_resume_and_surface(command, tmp_path, unoptimized):
     line = "run h2.xyz --basis sto-3g --field 23505T --dt 0.1fs --temperature 500 --seed 1"
-    assert command(f"{line} --steps 200 --out whole.extxyz")[0] == 0
-    assert command(f"{line} --steps 77 --out parts.extxyz")[0] == 0
-    assert command(f"{line} --steps 200 --out parts.extxyz --resume")[0] == 0
+    assert command(f"{line} --steps 60 --out whole.extxyz")[0] == 0
+    assert command(f"{line} --steps 27 --out parts.extxyz")[0] == 0
+    assert command(f"{line} --steps 60 --out parts.extxyz --resume")[0] == 0
     assert (tmp_path / "parts.extxyz").read_text() == (tmp_path / "whole.extxyz").read_text()
     assert_identical(jm.load("parts.extxyz.h5md"), direct := jm.load("whole.extxyz.h5md"))
-    assert np.std([atoms.get_total_energy() for atoms in ase.io.read("whole.extxyz", ":")]) < 1e-3
+    frames = ase.io.read("whole.extxyz", ":")
+    np.testing.assert_allclose(frames[0].positions, [[0, 0, 0], [0.5, 0.2, 0.45]], atol=1e-8)
+    assert frames[-1].info["time_fs"] == approx(6.0) and frames[0].info["field_au"] == approx([0, 0, 0.1], abs=1e-6)
+    assert np.std([atoms.get_total_energy() for atoms in frames]) < 0.01 * np.std(direct.potential_energy) / jm.units.eV
 
     assert command("tabulate H H --basis sto-3g --field 0.1 --bond-lengths 1:2:16 --angles 3 --out h2.json")[0] == 0
     start = jm.State(direct.positions[0], direct.momenta[0])
-    splined = jm.simulate(jm.load_surface("h2.json"), start, field=direct.field, dt=0.1 * jm.units.fs, steps=200)
+    splined = jm.simulate(jm.load_surface("h2.json"), start, field=direct.field, dt=DT, steps=60)
     np.testing.assert_allclose(splined.positions, direct.positions, atol=1e-5)
     code, printed = command("run h2.json --field 0.2 --steps 2 --out b.h5md")
     assert code == 1 and "--any-field" in printed
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "method", "expected"),
+    [
+        ("H2O", {"auxiliary_basis": "x"}, "HartreeFock", {"charge": 0, "spin_projection": 0, "density_fitting": "x"}),
+        ("O2", {"method": "MP2", "cartesian": True}, "MP2", {"charge": 0, "spin_projection": -1, "cartesian": True}),
+        ("O2", {"spin_projection": 0.0}, "HartreeFock", {"charge": 0, "spin_projection": 0}),
+        ("O2", {"charge": 1, "multiplicity": 2}, "HartreeFock", {"charge": 1, "spin_projection": -0.5}),
+        ("OH", {"charge": -1, "unrestricted": True}, "HartreeFock", {"charge": -1, "unrestricted": True}),
+        ("HeH+", {"method": "fci", "root": 1}, "FCI", {"charge": 1, "multiplicity": 1, "root": 1}),
+        (
+            "H2",
+            {"method": "fci", "spin_projection": -1},
+            "FCI",
+            {"charge": 0, "multiplicity": 3, "spin_projection": -1},
+        ),
+    ],
+)
+def test_the_options_and_the_molecule_choose_the_state(monkeypatch, name, given, method, expected):
+    monkeypatch.setattr(jm, method, lambda symbols, basis, **settings: (basis, settings), raising=False)
+    model, _ = molecule.Electrons("H=6-31G(d,p),O=sto-3g", **given).read(name)
+    assert model == ({"H": "6-31G(d,p)", "O": "sto-3g"}, expected)
 
 
 @pytest.mark.parametrize(
@@ -101,6 +199,18 @@ def test_hartree_fock_run_resume_and_surface(command, tmp_path, unoptimized):
         ("run heh.csv --field 1 --steps 1 --out a.h5 --charge 0", "sum rule"),
         ("run heh.csv --field 1 --steps 1 --out a.h5 --thermostat 1fs", "needs --temperature"),
         ("run heh.csv --field 1 --steps 1 --out a.h5 --unit bohr", "does not apply"),
+        ("run heh.csv --field 1 --out a.h5", "as --duration"),
+        ("run heh.csv --field 1 --steps 1 --out a.h5 --dt 1fs --dt-per-stage 1fs", "both set the step"),
+        ("run heh.csv --field 1 --steps 1 --out a.h5 --tolerance 1e-3", "--steps does not apply"),
+        ("run heh.csv --field 1 --steps 1 --out a.h5 --budget 100", "without --tolerance"),
+        ("run heh.csv --field 1 --duration 1ps --tolerance 1e-3 --out h2.xyz", "already exists"),
+        ("run heh.csv --field 1 --steps 1 --out a.h5 --cartesian", "--cartesian does not apply"),
+        ("run NH3 --field 1 --steps 1 --out a.h5", "needs a basis"),
+        ("run H2 --basis sto-3g --method ccsd --field 1 --steps 1 --out a.h5", "choose from hf, mp2, fci"),
+        ("run H2 --basis sto-3g --root 1 --field 1 --steps 1 --out a.h5", "--root does not apply"),
+        ("run H2 --basis sto-3g --multiplicity 3 --spin 0 --field 1 --steps 1 --out a.h5", "one determinant"),
+        ("run H2 --basis H=a,H=b --field 1 --steps 1 --out a.h5", "one set for each element"),
+        ("sweep --tolerance 1e-3 --scheme RK4", "--scheme does not apply"),
         ("spectrum h2.xyz", "not a run"),
         ("tabulate O H H --basis sto-3g --field 1 --out a.json", "only a diatomic"),
     ],

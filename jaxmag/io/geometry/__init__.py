@@ -12,7 +12,7 @@ from jaxmag.io.geometry import gaussian, mdl, pdb, through_ase, turbomole, xyz
 from jaxmag.io.geometry.record import ASE_MOMENTUM, MAX_ATOMS, Frames, Record, length_unit
 from jaxmag.io.text import read_lines
 
-__all__ = ["ASE_MOMENTUM", "Geometry", "Molecule", "read_geometry", "read_molecule"]
+__all__ = ["ASE_MOMENTUM", "Geometry", "Molecule", "is_name", "read_geometry", "read_molecule"]
 
 _READERS = {
     **dict.fromkeys(("", ".xyz", ".extxyz", ".txt", ".csv", ".tsv", ".dat"), xyz.frames),
@@ -86,6 +86,11 @@ def read_molecule(path: PathLike, *, unit: str | None = None, frame: int | None 
     positions = np.asarray(record.positions, float) * (asked or record.unit or length_unit("angstrom"))
     geometry = Geometry(tuple(record.symbols), positions, record.masses, record.momenta)
     return Molecule(geometry, record.charge, record.multiplicity)
+
+
+def is_name(path: PathLike) -> bool:
+    """Whether `read_geometry` knows a molecule by this name."""
+    return bool(through_ase.named(str(path)))
 
 
 def _frames(path: Path) -> Frames:

@@ -1,0 +1,95 @@
+"""How a command runs: by the method and step that it was given, or by the plan that a tolerance needs."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jaxmag as jm
+from jaxmag.cli import options
+from jaxmag.propagators.interface import AbstractPropagator
+
+
+@dataclasses.dataclass(frozen=True)
+class Accuracy:
+    """The options that leave the method and the step to `recommend`. A command takes them by `options.grouped`."""
+
+    tolerance: Annotated[
+        str | None,
+        typer.Option(
+            help="Choose the cheapest method and step that keep every atom within this distance of the exact motion "
+            "for --duration: 1e-4 (bohr) or 1e-4A."
+        ),
+    ] = None
+    budget: Annotated[
+        int | None, typer.Option(min=1, help="With --tolerance: the most force evaluations to spend on pilot runs.")
+    ] = None
+
+    def distance(self, **chosen_by_plan: object) -> float | None:
+        """The tolerance in bohr, if there is one. It excludes the options `chosen_by_plan`."""
+        if self.tolerance is None:
+            options.refuse_unused("a run without --tolerance", budget=self.budget)
+            return None
+        options.refuse_unused("a run with --tolerance, which chooses the method and the step", **chosen_by_plan)
+        if (distance := options.quantity("--tolerance", self.tolerance, "length")) <= 0.0:
+            raise ValueError(f"--tolerance must be positive, got {self.tolerance!r}")
+        return distance
+
+
+def recommended(
+    model: jm.AbstractModel,
+    start: jm.State,
+    fields: Sequence[Sequence[float]],
+    duration: float,
+    tolerance: float,
+    budget: int | None,
+) -> jm.Plan:
+    """A plan that holds for the whole duration, at each field."""
+    print("Finding the cheapest method and step by pilot runs", flush=True)
+    plan = jm.recommend(model, start, fields=fields, duration=duration, tolerance=tolerance, budget=budget)
+    if not plan.reached:
+        raise ValueError(
+            f"nothing was run, since the tolerance holds for about {plan.holds_for / jm.units.fs:.3g} fs only. Shorten "
+            "--duration or raise --tolerance. Averages and spectra do not need the exact orbit: for them, give --dt"
+        )
+    return plan
+
+
+def scheme_name(propagator: AbstractPropagator) -> str:
+    """That of a propagator's scheme, which is a shipped one."""
+    return next(name for name, scheme in options.SCHEMES.items() if scheme == propagator.scheme)
+
+
+def as_note(plan: jm.Plan) -> dict[str, object]:
+    """A plan as JSON holds it."""
+    return vars(plan) | {"propagator": type(plan.propagator).__name__, "scheme": scheme_name(plan.propagator)}
+
+
+def recorded(store: Path, duration: float, tolerance: float) -> jm.Plan:
+    """The plan in the notes of a run, which must have been made for this duration and tolerance."""
+    if not (note := dict((jm.load_settings(store).get("notes") or {}).get("plan") or {})):
+        raise ValueError(f"{store} cannot be resumed with --tolerance, since it was begun without: give its --dt")
+    propagator = options.propagator(note.pop("propagator"), note.pop("scheme"))
+    plan = jm.Plan(propagator, **{item.name: note[item.name] for item in dataclasses.fields(jm.Plan)[1:]})
+    if not (math.isclose(plan.duration, duration) and math.isclose(plan.tolerance, tolerance)):
+        raise ValueError(
+            f"{store} cannot be resumed: its plan is for --duration {plan.duration / jm.units.fs:.10g}fs "
+            f"--tolerance {plan.tolerance:.10g}, and does not hold for others"
+        )
+    return plan
+
+
+def divisor(steps: int, wanted: int) -> int:
+    """The largest number of steps between frames, up to `wanted`, that ends the run on a frame."""
+    return next(size for size in range(max(1, min(wanted, steps)), 0, -1) if steps % size == 0)
+
+
+def steps_for(duration: float, step: float, save_every: int, least: int = 1) -> int:
+    """The steps that cover `duration` to the nearest frame."""
+    if (steps := save_every * round(duration / (step * save_every))) < least:
+        needed = max(least, save_every) * step / jm.units.fs
+        raise ValueError(f"--duration is too short for the step and the frames: it must be at least {needed:g} fs")
+    return steps
