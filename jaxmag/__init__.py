@@ -8,7 +8,7 @@ from jaxmag.analysis.spectrum import spectrum
 from jaxmag.io.geometry import Geometry, read_geometry
 from jaxmag.io.propagators import load_propagator, save_propagator
 from jaxmag.io.runs import load, load_settings, save
-from jaxmag.io.streaming import simulate_to_file
+from jaxmag.io.streaming import SavedRun, simulate_to_file
 from jaxmag.io.surfaces import load_surface, save_surface, tabulate
 from jaxmag.io.table import read_table
 from jaxmag.models.ase_calculator import ASEModel
@@ -22,8 +22,11 @@ from jaxmag.propagators.acm import ACM
 from jaxmag.propagators.exact_kick import ExactKick
 from jaxmag.propagators.exp import EXP
 from jaxmag.propagators.field_free import FieldFree
+from jaxmag.propagators.gyration import Gyration
+from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.langevin import Langevin
 from jaxmag.propagators.schemes import Scheme
+from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.splitting import AbstractSplitting
 from jaxmag.propagators.state import State, thermal_state
 from jaxmag.propagators.taj import TAJ
@@ -42,19 +45,23 @@ __all__ = [
     "TAJ",
     "ASEModel",
     "AbstractModel",
+    "AbstractPropagator",
     "AbstractSplitting",
     "Errors",
     "Evaluation",
     "ExactKick",
     "FieldFree",
     "Geometry",
+    "Gyration",
     "HartreeFock",
     "Langevin",
     "Model",
     "NeighborListModel",
     "Plan",
+    "SavedRun",
     "Scheme",
     "SimulationError",
+    "Snapshot",
     "State",
     "Status",
     "Trajectory",

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.aliases import Field, FieldLike, Positions, PositionsLike
+from jaxmag.aliases import Field, FieldLike, ModelLike, Positions, PositionsLike
 from jaxmag.checks import as_count, as_field, as_positions, as_scalar
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel, Evaluation
@@ -22,7 +22,7 @@ def _evaluate(model: AbstractModel, positions: Positions, field: Field, previous
 
 
 def optimize_geometry(
-    model: object,
+    model: ModelLike,
     positions: PositionsLike | None = None,
     *,
     field: FieldLike,

@@ -67,7 +67,7 @@ class NeighborListModel(AbstractModel):
         """The energy and forces at Cartesian `positions` (N, 3), whatever the `field`."""
         positions = as_positions(positions, len(self.masses))
         if not is_traced(mistaken := self._are_fractional(positions)) and mistaken:
-            raise_if_known(jnp.int32(Status.INVALID_INPUT))
+            raise_if_known(jnp.int32(Status.FRACTIONAL_POSITIONS))
         result = self._evaluate(positions, self.neighbors)
         raise_if_known(result.status)
         return result
@@ -78,7 +78,7 @@ class NeighborListModel(AbstractModel):
 
     def check_start(self, positions: Positions, momenta: Momenta, field: Field) -> StatusCode:
         """Refuses `positions` that are still in the fractional coordinates of the list."""
-        return unless(~self._are_fractional(positions), Status.INVALID_INPUT)
+        return unless(~self._are_fractional(positions), Status.FRACTIONAL_POSITIONS)
 
     def _are_fractional(self, positions: Positions) -> Array:
         if not self.fractional:

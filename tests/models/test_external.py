@@ -91,7 +91,7 @@ def test_a_triclinic_box_in_either_kind_of_coordinates(fractional):
     assert found.status == jm.Status.OK and found.energy == approx(expected, rel=1e-6)
     np.testing.assert_allclose(found.forces, -gradient, atol=1e-9)
     if fractional:
-        with pytest.raises(ValueError, match="input is invalid"):
+        with pytest.raises(ValueError, match="look fractional"):
             model.evaluate(scaled, 0.0)
 
 
