@@ -1,64 +1,46 @@
 """Simple quantities along runs. Each works on a single run and on a batch, and is NaN where a run has failed."""
 
-import warnings
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxmag.checks import as_field, as_positions, is_traced
+from jaxmag import units
+from jaxmag.aliases import FieldLike, ModelLike, PositionsLike, Unchecked
+from jaxmag.analysis.arguments import AtomLike, atom_indices, one_atom, require_frames, warn_of_failures
+from jaxmag.checks import as_field, as_positions
 from jaxmag.models.functions import as_model
 from jaxmag.propagators.gyration import gyration
-from jaxmag.propagators.state import check_atoms, own_geometry
+from jaxmag.propagators.state import check_atoms, kinetic_energy, own_geometry
 from jaxmag.simulation.trajectory import Trajectory
 
 
-def warn_of_failures(run: Trajectory) -> None:
-    if not is_traced(run) and (failures := run.failures()):
-        more = f" ({len(failures) - 1:,} more runs failed)" if len(failures) > 1 else ""
-        warnings.warn(f"the result is NaN where a run failed: {failures[0]}{more}", stacklevel=3)
+def center_of_mass(run: Trajectory) -> Float[Array, "*runs frames 3"]:
+    """The centre of mass at each frame.
 
+    Args:
+        run: A run or a batch of runs.
 
-def require_frames(run: Trajectory, needed: int, purpose: str) -> None:
-    if (frames := run.times.shape[-1]) < needed:
-        raise ValueError(
-            f"too few frames: {purpose} needs at least {needed}, but the run has {frames}. "
-            "Run longer, or lower save_every"
-        )
-
-
-def atom_indices(run: Trajectory, atoms: Any) -> np.ndarray:
-    """Indices from an index, an element symbol, or a list of them. `None` is every atom."""
-    count = run.masses.shape[-1]
-    if atoms is None:
-        return np.arange(count)
-    indices = []
-    for atom in [atoms] if np.ndim(atoms) == 0 else atoms:
-        if isinstance(atom, str):
-            found = [i for i, symbol in enumerate(run.symbols or ()) if symbol.lower() == atom.lower()]
-            if not found:
-                raise ValueError(f"the run has no atom {atom!r}; its symbols are {run.symbols}")
-            indices += found
-        elif np.asarray(atom).dtype.kind in "iu" and -count <= atom < count:
-            indices.append(int(atom) % count)
-        else:
-            raise ValueError(f"an atom must be a symbol or an index from 0 to {count - 1}, got {atom!r}")
-    if not indices:
-        raise ValueError("atoms is empty: choose at least one")
-    return np.unique(indices)
-
-
-def center_of_mass(run: Trajectory) -> Array:
-    """The centre of mass in bohr, with shape (..., frames, 3)."""
+    Returns:
+        In bohr, with shape (..., frames, 3).
+    """
     warn_of_failures(run)
     weights = run.masses / run.masses.sum(axis=-1, keepdims=True)
     return (weights[..., None, :, None] * run.positions).sum(axis=-2)
 
 
-def bond_lengths(run: Trajectory, first: int = 0, second: int = 1) -> Array:
-    """The distance between two atoms in bohr, with shape (..., frames)."""
+def bond_lengths(run: Trajectory, first: AtomLike = 0, second: AtomLike = 1) -> Float[Array, "*runs frames"]:
+    """The distance between two atoms at each frame. Periodic images are not considered.
+
+    Args:
+        run: A run or a batch of runs.
+        first: An atom, by its index or its symbol.
+        second: Another.
+
+    Returns:
+        In bohr, with shape (..., frames).
+    """
     pair = atom_indices(run, [first, second])
     if len(pair) != 2:
         raise ValueError(f"a bond needs two different atoms, got {first!r} and {second!r}")
@@ -66,36 +48,133 @@ def bond_lengths(run: Trajectory, first: int = 0, second: int = 1) -> Array:
     return jnp.linalg.norm(run.positions[..., pair[1], :] - run.positions[..., pair[0], :], axis=-1)
 
 
-def energy_drift(run: Trajectory) -> Array:
-    """The least-squares slope of the total energy, in hartree per atomic time unit."""
+def bond_angles(run: Trajectory, first: AtomLike, vertex: AtomLike, last: AtomLike) -> Float[Array, "*runs frames"]:
+    """The angle first-vertex-last at each frame. Periodic images are not considered.
+
+    Args:
+        run: A run or a batch of runs.
+        first: An atom, by its index or by a symbol that no other atom has.
+        vertex: The atom in the middle, such as the O of water.
+        last: The third atom.
+
+    Returns:
+        In radians, from 0 to pi, with shape (..., frames).
+    """
+    i, j, k = (one_atom(run, atom) for atom in (first, vertex, last))
+    if len({i, j, k}) < 3:
+        raise ValueError(f"an angle needs three different atoms, got {first!r}, {vertex!r} and {last!r}")
+    warn_of_failures(run)
+    one, other = (run.positions[..., end, :] - run.positions[..., j, :] for end in (i, k))
+    return jnp.arctan2(jnp.linalg.norm(jnp.cross(one, other), axis=-1), (one * other).sum(axis=-1))
+
+
+def temperature(model: ModelLike, run: Trajectory, *, center_of_mass: bool = False) -> Float[Array, "*runs frames"]:
+    """The kinetic temperature 2 K / (f k) at each frame, for a kinetic energy K in f degrees of freedom.
+
+    The motion of the centre of mass is left out of both, so the result is right whether or not that motion is
+    thermal: f = 3 (N - 1), or 2 (N - 1) for an in-plane model. A single atom keeps its motion.
+
+    Args:
+        model: The run's model, which tells whether the atoms are held in a plane.
+        run: A run or a batch of runs.
+        center_of_mass: Count the centre of mass too, so that f = 3 N or 2 N.
+
+    Returns:
+        In kelvin, with shape (..., frames).
+    """
+    check_atoms(model := as_model(model), run.positions)
+    warn_of_failures(run)
+    masses, momenta, moving = run.masses[..., None, :], run.momenta, len(model.masses)
+    if moving > 1 and not center_of_mass:
+        shares = masses / masses.sum(axis=-1, keepdims=True)
+        momenta, moving = momenta - shares[..., None] * momenta.sum(axis=-2, keepdims=True), moving - 1
+    return 2.0 * kinetic_energy(masses, momenta) / ((2 if model.in_plane else 3) * moving * units.kelvin)
+
+
+def energy_drift(run: Trajectory) -> Float[Array, "*runs"]:
+    """The least-squares slope of the total energy.
+
+    Args:
+        run: A run or a batch of runs, of at least 3 frames.
+
+    Returns:
+        In hartree per atomic time unit, one number for each run.
+    """
     require_frames(run, 3, "a drift")
     warn_of_failures(run)
     times = run.times - run.times.mean(axis=-1, keepdims=True)
     return (times * (run.total_energy - run.total_energy[..., :1])).sum(axis=-1) / (times**2).sum(axis=-1)
 
 
-def pseudomomentum(model: Any, run: Trajectory) -> Array:
-    """What the exact motion conserves in place of the total momentum, with shape (..., frames, 3)."""
-    check_atoms(model := as_model(model), run.positions)
-    warn_of_failures(run)
-    at_frame = jnp.vectorize(model.pseudomomentum, signature="(n,3),(n,3),(3)->(3)")
+def _at_each_frame(function: Callable[[Array, Array, Array], Array], run: Trajectory, shape: str) -> Array:
+    warn_of_failures(run, stacklevel=4)
+    at_frame = jnp.vectorize(function, signature=f"(n,3),(n,3),(3)->{shape}")
     return at_frame(run.positions, run.momenta, run.field[..., None, :])
 
 
-def cyclotron_frequency(model: Any, positions: Any = None, *, field: Any = None) -> Array:
-    """The largest angular frequency of W, in atomic units. A step resolves the gyration if dt times it is below 1.
+def pseudomomentum(model: ModelLike, run: Trajectory) -> Float[Array, "*runs frames 3"]:
+    """What the exact motion conserves in place of the total momentum: sum p + B x dipole, in a complete basis.
 
-    `positions` is a geometry, by default the model's own, or a `Trajectory`: then the result is the largest over the
-    frames of each run, at that run's field.
+    Args:
+        model: The run's model. One that does not define the quantity is refused.
+        run: A run or a batch of runs.
+
+    Returns:
+        In atomic units, with shape (..., frames, 3).
     """
+    check_atoms(model := as_model(model), run.positions)
+    return _at_each_frame(model.pseudomomentum, run, "(3)")
+
+
+def angular_momentum(model: ModelLike, run: Trajectory) -> Float[Array, "*runs frames"]:
+    """The angular momentum that the exact motion conserves, about the line of the field through the origin.
+
+    For bare charges it is sum_I (R_I x p_I) . b + |B|/2 sum_I Z_I |b x R_I|^2, where b is the field's direction, or z
+    at zero field. Electrons add their own term.
+
+    Args:
+        model: The run's model. One that does not define the quantity is refused.
+        run: A run or a batch of runs.
+
+    Returns:
+        In units of hbar, with shape (..., frames).
+    """
+    check_atoms(model := as_model(model), run.positions)
+    return _at_each_frame(model.angular_momentum, run, "()")
+
+
+def cyclotron_frequency(
+    model: ModelLike,
+    positions: Unchecked[PositionsLike | Trajectory | None] = None,
+    *,
+    field: Unchecked[FieldLike | None] = None,
+) -> Float[Array, "*runs"]:
+    """The largest angular frequency of W. A step resolves the gyration if dt times it is below 1.
+
+    Args:
+        model: Any model.
+        positions: A geometry (N, 3), by default the model's own. For a `Trajectory` the result is the largest over the
+            frames of each run, at that run's field.
+        field: For a geometry: a 3-vector, or a number meaning along z.
+
+    Returns:
+        In atomic units: a number, or one for each run.
+
+    Examples:
+        >>> import jaxmag as jm
+        >>> ion = jm.Model([2.0], [1.0], lambda positions, field: 0.0 * positions.sum())
+        >>> round(float(cyclotron_frequency(ion, [[0, 0, 0]], field=3.0)), 9)
+        1.5
+    """
+    checked = as_model(model)
 
     def at(positions: Array, field: Array) -> Array:
-        return gyration(model, model.evaluate(positions, field), field).frequency()
+        return gyration(checked, checked.evaluate(positions, field), field).frequency()
 
-    positions, model = own_geometry(model, positions), as_model(model)
     if isinstance(run := positions, Trajectory):
         if field is not None:
             raise ValueError("a Trajectory brings its own field: leave field out")
+        check_atoms(checked, run.positions)
         warn_of_failures(run)
         fields = jnp.broadcast_to(run.field[..., None, :], (*run.times.shape, 3)).reshape(-1, 3)
         frames = (run.positions.reshape(-1, *run.positions.shape[-2:]), fields)
@@ -103,4 +182,4 @@ def cyclotron_frequency(model: Any, positions: Any = None, *, field: Any = None)
         return jnp.where(run.status == 0, each.max(axis=-1), jnp.nan)
     if field is None:
         raise TypeError("cyclotron_frequency needs field= for a geometry")
-    return at(as_positions(positions, len(model.masses)), as_field(field))
+    return at(as_positions(own_geometry(checked, run), len(checked.masses)), as_field(field))

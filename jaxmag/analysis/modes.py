@@ -1,72 +1,130 @@
 """Normal modes in a field."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxmag import units
+from jaxmag.aliases import Field, FieldLike, FieldsLike, ModelLike, Positions, PositionsLike, Unchecked
 from jaxmag.checks import as_field, as_fields, as_positions
 from jaxmag.models.functions import as_model
+from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.propagators.gyration import gyration
 from jaxmag.status import raise_if_known
 
 _STEP = 2e-3  # bohr, for a model whose forces cannot be differentiated
+NO_DIPOLE = (
+    "Give a Model its dipole=, use an ASE calculator that has one, or tabulate or fit the surface again from a model "
+    "that has one"
+)
 
 
 class NormalModes(NamedTuple):
-    """3N `wavenumbers` in cm-1, rising, and their complex `modes` (3N, N, 3), each of length 1.
+    """The result of `normal_modes`. With several fields, both arrays lead with their axis.
 
-    Mode k moves the atoms as Re(modes[k] exp(-i w t)). A negative wavenumber is the growth rate of an unstable mode.
+    Attributes:
+        wavenumbers: 3N of them in cm-1, rising. A negative one is the growth rate of an unstable mode.
+        modes: Complex, of shape (3N, N, 3), each of length 1. Mode k moves the atoms as Re(modes[k] exp(-i w t)).
     """
 
     wavenumbers: np.ndarray
     modes: np.ndarray
 
 
+class Oscillations(NamedTuple):
+    """Normal modes, and the amplitudes (3N, 3) of their d mu/dt. Squared, these are its thermal mean square over kT."""
+
+    wavenumbers: np.ndarray
+    modes: np.ndarray
+    dipole_rates: np.ndarray
+
+
+def _gradient_and_dipole(
+    model: AbstractModel, positions: Positions, field: Field, evaluation: Evaluation, with_dipole: bool
+) -> Float[Array, " outputs"]:
+    """The gradient of the energy, followed by the dipole, or by zeros if that is not wanted."""
+    dipole = model.dipole_at(positions, field, evaluation) if with_dipole else jnp.zeros(3)
+    if dipole is None:
+        raise ValueError(f"this model has no dipole. {NO_DIPOLE}")
+    return jnp.concatenate([-evaluation.forces.ravel(), dipole])
+
+
 @eqx.filter_jit
-def _autodiff_hessian(model: Any, positions: Array, field: Array) -> Array:
-    return -jax.jacfwd(lambda x: model.evaluate(x, field).forces)(positions)
+def _autodiff_slopes(model: AbstractModel, positions: Positions, field: Field, with_dipole: bool) -> Array:
+    return jax.jacfwd(lambda x: _gradient_and_dipole(model, x, field, model.evaluate(x, field), with_dipole))(positions)
 
 
-def hessian(model: Any, positions: Array, field: Array) -> np.ndarray:
-    """The (3N, 3N) second derivatives of the energy."""
-    if getattr(model, "differentiable_forces", True):
-        matrix = np.asarray(_autodiff_hessian(model, positions, field))
+def _slopes(
+    model: AbstractModel, positions: Positions, field: Field, center: Evaluation, with_dipole: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Hessian (3N, 3N), and the derivatives of the dipole (3, 3N)."""
+
+    def at(shift: np.ndarray) -> np.ndarray:
+        evaluation = model.evaluate_from(positions + shift, field, center)
+        raise_if_known(evaluation.status)
+        return np.asarray(_gradient_and_dipole(model, positions + shift, field, evaluation, with_dipole))
+
+    if model.differentiable_forces:
+        slopes = np.asarray(_autodiff_slopes(model, positions, field, with_dipole)).reshape(-1, positions.size)
     else:
-        center = model.evaluate(positions, field)
-
-        def difference(shift: np.ndarray) -> Array:
-            below, above = (model.evaluate_from(positions + sign * shift, field, center) for sign in (-1, 1))
-            return below.forces - above.forces
-
         shifts = _STEP * np.eye(positions.size).reshape(-1, *positions.shape)
-        matrix = np.array([(8.0 * difference(shift) - difference(2.0 * shift)) / (12.0 * _STEP) for shift in shifts])
-    matrix = matrix.reshape(positions.size, positions.size)
-    return (matrix + matrix.T) / 2
+        slopes = np.array([8.0 * (at(h) - at(-h)) - (at(2.0 * h) - at(-2.0 * h)) for h in shifts]).T / (12.0 * _STEP)
+    if not np.isfinite(slopes).all():
+        culprit = "dipole derivative" if np.isfinite(slopes[:-3]).all() else "Hessian"
+        raise ValueError(f"the model's {culprit} holds NaN or infinity at this geometry")
+    return (slopes[:-3] + slopes[:-3].T) / 2, slopes[-3:]
+
+
+def hessian(model: AbstractModel, positions: Positions, field: Field) -> Float[np.ndarray, "coordinates coordinates"]:
+    """The second derivatives of the energy."""
+    return _slopes(model, positions, field, model.evaluate(positions, field), False)[0]
 
 
 def normal_modes(
-    model: Any, positions: Any, *, field: Any = None, fields: Any = None, tolerance: float = 1e-4
+    model: ModelLike,
+    positions: Unchecked[PositionsLike],
+    *,
+    field: Unchecked[FieldLike | None] = None,
+    fields: Unchecked[FieldsLike | None] = None,
+    tolerance: float = 1e-4,
 ) -> NormalModes:
     """Small oscillations about a stationary geometry: the solutions of (H - w^2 M + i w W M) u = 0.
 
-    `fields` in place of `field` adds a leading axis. A geometry with a force above `tolerance` (hartree/bohr) is
-    refused, and one that is not a minimum gives a warning. Free translations and rotations have wavenumbers near
-    zero, unless the field turns them into gyrations.
+    A geometry that is not a minimum gives a warning. Free translations and rotations have wavenumbers near zero,
+    unless the field turns them into gyrations.
+
+    Args:
+        model: Any model. If JAX cannot differentiate its forces, finite differences are taken.
+        positions: A stationary geometry (N, 3), as from `optimize_geometry`.
+        field: A 3-vector, or a number meaning along z.
+        fields: Several fields in place of `field`, at all of which the geometry is stationary.
+        tolerance: The largest force, in hartree/bohr, that still counts as stationary.
+
+    Returns:
+        `NormalModes`: 3N `wavenumbers` in cm-1, and their complex `modes`.
+
+    Examples:
+        >>> import jaxmag as jm
+        >>> normal_modes(jm.heh_plus(), jm.heh_plus().geometry, field=0.1).wavenumbers[-1].round(-2).item()
+        3400.0
     """
     if (field is None) == (fields is None):
         raise TypeError("normal_modes needs either field= or fields=")
-    if fields is not None:
-        each = [normal_modes(model, positions, field=one, tolerance=tolerance) for one in as_fields(fields)]
-        return NormalModes(*map(np.stack, zip(*each, strict=True)))
+    checked, each = as_model(model), []
+    for one in as_fields(fields) if field is None else [as_field(field)]:
+        each.append(small_oscillations(checked, positions, one, tolerance)[:2])
+    return NormalModes(*(map(np.stack, zip(*each, strict=True)) if field is None else each[0]))
 
-    model, field = as_model(model), as_field(field)
-    positions = as_positions(positions, len(model.masses))
+
+def small_oscillations(
+    model: AbstractModel, geometry: Unchecked[PositionsLike], field: Field, tolerance: float, with_dipole: bool = False
+) -> Oscillations:
+    positions = as_positions(geometry, len(model.masses))
     evaluation = model.evaluate(positions, field)
     raise_if_known(evaluation.status)
     if not (force := float(jnp.abs(evaluation.forces).max())) <= tolerance:
@@ -75,32 +133,36 @@ def normal_modes(
             f"{tolerance:g}. Relax it with optimize_geometry"
         )
     roots = np.repeat(np.sqrt(model.masses), 3)
-    stiffness = hessian(model, positions, field) / np.outer(roots, roots)
-    if not np.isfinite(stiffness).all():
-        raise ValueError("the model's Hessian holds NaN or infinity at this geometry")
+    stiffness, dipole_slopes = _slopes(model, positions, field, evaluation, with_dipole)
+    stiffness = stiffness / np.outer(roots, roots)
     rotation = np.asarray(gyration(model, evaluation, field).matrix()) * roots / roots[:, None]
+    if model.in_plane:
+        dipole_slopes = dipole_slopes * np.tile([1.0, 1.0, 0.0], len(positions))
 
     curvatures, axes = np.linalg.eigh(stiffness)
     # A free rotation is not quite flat where a force remains: its curvature is about the force over its lever.
     extent = np.linalg.norm(positions - positions.mean(axis=0), axis=1).max()
-    noise = 1e-14 if getattr(model, "differentiable_forces", True) else 1e-7
+    noise = 1e-14 if model.differentiable_forces else 1e-7
     lever = 4.0 * force / (extent * roots.min() ** 2) if extent > 0.0 else 0.0
     flat = noise * max(np.abs(curvatures).max(), 0.0 if noise < 1e-10 else 1.0 / roots.min() ** 2)
     curvatures[(curvatures <= flat) & (curvatures >= -flat - lever)] = 0.0
     if curvatures[0] < 0.0:
-        warnings.warn("the geometry is stationary but not a minimum; negative wavenumbers are unstable", stacklevel=2)
+        warnings.warn("the geometry is stationary but not a minimum; negative wavenumbers are unstable", stacklevel=3)
 
-    frequencies, vectors = _solve(curvatures, axes.T @ rotation @ axes)
+    frequencies, vectors, velocities = _solve(curvatures, axes.T @ rotation @ axes)
     modes = (axes @ vectors).T / roots
     modes /= np.linalg.norm(modes, axis=1, keepdims=True)
-    return NormalModes(frequencies / units.inverse_cm, modes.reshape(-1, *positions.shape))
+    rates = (dipole_slopes / roots) @ axes @ velocities
+    return Oscillations(frequencies / units.inverse_cm, modes.reshape(-1, *positions.shape), rates.T)
 
 
-def _solve(curvatures: np.ndarray, rotation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The frequencies and the modes (as columns) of y'' = -diag(curvatures) y + rotation y'.
+def _solve(curvatures: np.ndarray, rotation: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The frequencies, the modes and their thermal velocities (as columns) of y'' = -diag(curvatures) y + rotation y'.
 
     In the variables (sqrt|curvatures| y, y') the motion at a minimum is generated by an antisymmetric matrix, so its
     frequencies are real and accurate even where they are degenerate or zero.
+    The squared length of those variables is twice the energy, so in equilibrium their mean square along each
+    eigenvector is kT.
     """
     size, roots = len(curvatures), np.diag(np.sqrt(np.abs(curvatures)))
     generator = 1j * np.block([[np.zeros((size, size)), roots], [-np.sign(curvatures) * roots, rotation]])
@@ -118,6 +180,17 @@ def _solve(curvatures: np.ndarray, rotation: np.ndarray) -> tuple[np.ndarray, np
     still = (flat @ np.linalg.svd(flat.T @ rotation @ flat)[2][::-1].T)[:, : size - len(frequencies)]
     if still.shape[1] != size - len(frequencies):
         raise ValueError("the modes cannot be told apart: the geometry is on the edge of stability")
+
+    moving = vectors[:, oscillates]
+    energies = np.concatenate([np.sign(curvatures), np.ones(size)]) @ np.abs(moving) ** 2
+    velocities = moving[size:] * np.sqrt(2.0 / np.abs(energies))  # with the partner at -w
+    if curvatures[0] >= 0.0:
+        # The velocity that no oscillation accounts for is steady, and is shared among the modes that stand still.
+        left, shares, _ = np.linalg.svd(vectors[size:, ~oscillates & (values >= -small)], full_matrices=False)
+        steady = (left * shares) @ left.conj().T @ still
+    else:
+        steady = np.full(still.shape, np.nan)
+    velocities = np.hstack([np.full((size, grows.sum()), np.nan), velocities, steady])
     frequencies, modes = np.concatenate([frequencies, np.zeros(still.shape[1])]), np.hstack([modes, still])
     order = np.argsort(frequencies, kind="stable")
-    return frequencies[order], modes[:, order]
+    return frequencies[order], modes[:, order], velocities[:, order]

@@ -1,58 +1,118 @@
-"""Vibrational spectra from velocities."""
+"""Spectra, and the vibrational spectrum from velocities."""
 
+import dataclasses
+import warnings
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmag import units
-from jaxmag.analysis.invariants import atom_indices, require_frames, warn_of_failures
-from jaxmag.checks import as_scalar, is_traced
+from jaxmag.aliases import Scalar, ScalarLike, Unchecked
+from jaxmag.analysis.aliasing import warn_of_aliasing
+from jaxmag.analysis.arguments import AtomsLike, atom_indices, require_frames, warn_of_failures
+from jaxmag.analysis.windows import Window, check_window, window_of
+from jaxmag.checks import as_scalar, is_traced, known_values
 from jaxmag.simulation.trajectory import Trajectory
 
 MIN_FRAMES = 16
-# The weights of the cosines. The strongest side lobes are 6e-10 and 7e-4 times as high as their line.
-_WINDOWS = {"blackman-harris": (0.35875, 0.48829, 0.14128, 0.01168), "hann": (0.5, 0.5)}
 
 
 class Peaks(NamedTuple):
+    """The lines of a `Spectrum`.
+
+    Attributes:
+        wavenumbers: In cm-1, rising.
+        intensities: The height of each line, in the spectrum's unit.
+    """
+
     wavenumbers: np.ndarray
     intensities: np.ndarray
 
 
 class Spectrum(eqx.Module):
-    """`intensities` (..., points) over `wavenumbers` (points,) in cm-1, up to the `nyquist` limit.
+    """The result of `spectrum` or `infrared`. Indexing picks runs from a batch: `spectra[3]`.
 
-    `resolution` (cm-1) is the inverse of the run's duration; a line is two to three times as wide. The intensities
-    are in atomic units of squared velocity per cm-1, and integrate to the sum of the atoms' mean squared velocities.
+    Attributes:
+        wavenumbers: In cm-1, from 0 to the Nyquist limit, with shape (points,).
+        intensities: The mean square of the `quantity`, in atomic units, per cm-1; shape (..., points). NaN for a
+            failed run.
+        resolution: The inverse of the run's duration, in cm-1. A line is two to three times as wide.
+        nyquist: The highest wavenumber that the frames can show.
+        standard_error: That of each intensity, for the result of `mean`; otherwise None.
+        quantity: "velocity" or "dipole rate".
     """
 
     wavenumbers: Float[Array, " points"]
     intensities: Float[Array, "*runs points"]
-    resolution: Array
-    nyquist: Array
+    resolution: Scalar
+    nyquist: Scalar
+    standard_error: Float[Array, "*runs points"] | None = None
+    quantity: str = eqx.field(static=True, default="velocity")
 
-    def __getitem__(self, index: Any) -> "Spectrum":
-        """The spectra of some of the runs."""
-        rows = np.arange(self.intensities[..., 0].size).reshape(self.intensities.shape[:-1])[index]
-        intensities = self.intensities.reshape(-1, len(self.wavenumbers))[rows]
-        return Spectrum(self.wavenumbers, intensities, self.resolution, self.nyquist)
+    def __getitem__(self, index: object) -> "Spectrum":
+        shape = self.intensities.shape
+        # NumPy refuses an index out of range; JAX would clip it.
+        rows = np.arange(self.intensities.size // shape[-1]).reshape(shape[:-1])[index]  # type: ignore[call-overload]
+        values, errors = jax.tree.map(lambda x: x.reshape(-1, shape[-1])[rows], (self.intensities, self.standard_error))
+        return dataclasses.replace(self, intensities=values, standard_error=errors)
 
-    def peaks(self, threshold: float = 0.01) -> Any:
-        """The lines that stand out by `threshold` times the highest, by rising wavenumber; a list for a batch.
+    def mean(self, axis: int | Sequence[int] | None = None) -> "Spectrum":
+        """The average over runs, with its standard error. Failed runs are left out, with a warning.
 
-        Positions are refined between the points by a parabola through the logarithms.
+        Args:
+            axis: The axis or axes of the batch to average, all by default. In a sweep the starts are axis 1, or -1:
+                the wavenumbers do not count as an axis.
+
+        Returns:
+            A `Spectrum` whose `standard_error` is s / sqrt(n) for n independent runs with the sample standard
+            deviation s. That is NaN if n is 1.
+        """
+        batch = self.intensities.shape[:-1]
+        given = range(len(batch)) if axis is None else np.atleast_1d(axis).tolist()
+        if not all(isinstance(one, int) and -len(batch) <= one < len(batch) for one in given):
+            raise ValueError(f"axis must be among the axes of the runs, whose shape is {batch}, got {axis!r}")
+        mean, error, failed = _mean(self.intensities, tuple(sorted({one % len(batch) for one in given})))
+        if not is_traced(failed := known_values(failed)) and failed:
+            warnings.warn(
+                f"the mean leaves out {int(failed):,} failed of {int(np.prod(batch)):,} runs. That biases it if they "
+                "differ from the rest, as the hottest runs do. Where all runs failed it is NaN",
+                stacklevel=2,
+            )
+        return dataclasses.replace(self, intensities=mean, standard_error=error)
+
+    def peaks(self, threshold: Unchecked[ScalarLike] = 0.01) -> Peaks | list:
+        """The lines, placed between the points by a parabola through the logarithms.
+
+        Args:
+            threshold: How far a line must stand out from its surroundings, relative to the highest intensity.
+
+        Returns:
+            `Peaks`, or nested lists of them for a batch. A failed run has a single peak at NaN.
         """
         threshold = float(as_scalar("threshold", threshold, minimum=0.0))
         return _find_peaks(np.asarray(self.wavenumbers), np.asarray(self.intensities), threshold)
 
 
-def _find_peaks(wavenumbers: np.ndarray, intensities: np.ndarray, threshold: float) -> Any:
+@partial(jax.jit, static_argnames="axes")
+def _mean(intensities: Array, axes: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    good = jnp.isfinite(intensities).all(axis=-1, keepdims=True)
+    count = good.sum(axis=axes, keepdims=True).astype(float)
+    mean = jnp.where(good, intensities, 0.0).sum(axis=axes, keepdims=True) / count.clip(1.0)
+    squares = (jnp.where(good, intensities - mean, 0.0) ** 2).sum(axis=axes, keepdims=True)
+    # Guarded, so that the gradient is zero and not NaN where the runs agree.
+    error = jnp.where(squares > 0.0, jnp.sqrt(jnp.where(squares > 0.0, squares, 1.0)), 0.0)
+    error = jnp.where(count > 1.0, error / jnp.sqrt((count * (count - 1.0)).clip(1.0)), jnp.nan)
+    return jnp.where(count > 0.0, mean, jnp.nan).squeeze(axes), error.squeeze(axes), (~good).sum()
+
+
+def _find_peaks(wavenumbers: np.ndarray, intensities: np.ndarray, threshold: float) -> Peaks | list:
     from scipy.signal import find_peaks
 
     if intensities.ndim > 1:
@@ -65,43 +125,76 @@ def _find_peaks(wavenumbers: np.ndarray, intensities: np.ndarray, threshold: flo
     return Peaks(wavenumbers[index] + offset * wavenumbers[1], np.exp(middle - 0.25 * (left - right) * offset))
 
 
-@partial(jax.jit, static_argnames=("atoms", "cosines"))
-def _spectrum(times: Array, momenta: Array, masses: Array, atoms: tuple, cosines: tuple) -> Spectrum:
-    from scipy.fft import next_fast_len
+def check_for_spectrum(run: Trajectory, window: str, atoms: Int[np.ndarray, " chosen"]) -> None:
+    """Refuse runs that have no spectrum, and warn of those whose spectrum would mislead."""
+    check_window(window)
+    require_frames(run, MIN_FRAMES, "a spectrum")
+    if is_traced(run := known_values(run)):
+        return
+    if run.status.ndim == 0 and (failures := run.failures()):
+        raise ValueError(f"a failed run has no spectrum: {failures[0]}")
+    intervals = np.diff(np.asarray(run.times)).reshape(-1, run.times.shape[-1] - 1)
+    durations = intervals.sum(axis=1)
+    if not np.allclose(durations, durations[0], rtol=1e-9, atol=0.0):
+        raise ValueError("the runs differ in duration, so they share no wavenumbers: take each run's spectrum")
+    if not np.ptp(intervals) < 1e-3 * abs(intervals[0, 0]):
+        raise ValueError("the frames are not evenly spaced in time: take the spectrum of each even part")
+    warn_of_failures(run, stacklevel=4)
+    warn_of_aliasing(run, atoms)
 
-    *batch, frames, count, _ = momenta.shape
-    length = 2 * next_fast_len(frames, real=True)  # padded, so that the autocorrelation does not wrap around
-    phase = 2.0 * np.pi * np.arange(frames) / (frames - 1)
-    window = sum((-1) ** k * weight * np.cos(k * phase) for k, weight in enumerate(cosines))
+
+def each_run(values: Array, status: Int[Array, "*runs"]) -> Array:
+    """`values` with one axis for the runs. Those of a failed run are zero, so that they spoil no gradient."""
+    values = values.reshape(status.size, *values.shape[status.ndim :])
+    return jnp.where(status.reshape(-1, *[1] * (values.ndim - 1)) == 0, values, 0.0)
+
+
+def as_spectrum(
+    powers: Float[Array, "count points"],
+    times: Float[Array, "*runs frames"],
+    status: Int[Array, "*runs"],
+    window: Window,
+    quantity: str,
+) -> Spectrum:
+    """Squared amplitudes from `rfft`, scaled so that they integrate to the windowed mean square of the series."""
+    first = times.reshape(-1, times.shape[-1])[0]
+    resolution = 2.0 * np.pi / jnp.abs(first[-1] - first[0]) / units.inverse_cm
+    spacing = resolution * (len(first) - 1) / window.length
+    intensities = powers.reshape(*status.shape, -1) * (2.0 / (window.length * np.sum(window.values**2)) / spacing)
+    intensities = jnp.where(status[..., None] == 0, intensities, jnp.nan)
+    wavenumbers = spacing * np.arange(float(powers.shape[-1]))
+    return Spectrum(wavenumbers, intensities, resolution, spacing * window.length / 2, quantity=quantity)
+
+
+@partial(jax.jit, static_argnames=("atoms", "name"))
+def _spectrum(times: Array, status: Array, momenta: Array, masses: Array, atoms: tuple, name: str) -> Spectrum:
+    window = window_of(name, frames := times.shape[-1])
 
     def power(run: tuple[Array, Array]) -> Array:
         velocities = (run[0] / run[1][:, None])[:, np.array(atoms)].reshape(frames, -1).T
-        amplitudes = jnp.fft.rfft(velocities * window, length)
+        amplitudes = jnp.fft.rfft(velocities * window.values, window.length)
         return (amplitudes.real**2 + amplitudes.imag**2).sum(axis=0)
 
-    powers = lax.map(power, (momenta.reshape(-1, frames, count, 3), masses.reshape(-1, count)))
-    first = times.reshape(-1, frames)[0]
-    resolution = 2.0 * np.pi / jnp.abs(first[-1] - first[0]) / units.inverse_cm
-    spacing = resolution * (frames - 1) / length
-    intensities = powers.reshape(*batch, -1) * (2.0 / (length * np.sum(window**2)) / spacing)
-    return Spectrum(spacing * np.arange(length // 2 + 1.0), intensities, resolution, spacing * length / 2)
+    powers = lax.map(power, (each_run(momenta, status), masses.reshape(status.size, -1)))
+    return as_spectrum(powers, times, status, window, "velocity")
 
 
-def spectrum(run: Trajectory, atoms: Any = None, *, window: str = "blackman-harris") -> Spectrum:
-    """The Fourier transform of the velocity autocorrelation, summed over `atoms` (indices or symbols; default all).
+def spectrum(run: Trajectory, atoms: AtomsLike | None = None, *, window: str = "blackman-harris") -> Spectrum:
+    """The Fourier transform of the velocity autocorrelation. It works under `jit`, `vmap` and `grad`.
 
-    The velocities are multiplied by `window`: "blackman-harris", whose side lobes are too weak to pass for lines, or
-    "hann", whose lines are narrower. Motion faster than the Nyquist limit folds back into the spectrum.
-    A failed run is an error; in a batch it gives a warning, and NaN for that run.
+    Motion that is too fast for the frames folds back into the spectrum: a warning then gives the `save_every` that
+    would do. A failed run is an error; in a batch it gives a warning, and NaN for that run. Under `jit` and `vmap`
+    there are no warnings.
+
+    Args:
+        run: A run or a batch of runs, of at least 16 frames.
+        atoms: The atoms to sum over, by index or symbol. All by default.
+        window: What the velocities are multiplied by: "blackman-harris", whose side lobes are too weak to pass for
+            lines, or "hann", whose lines are narrower.
+
+    Returns:
+        A `Spectrum` that integrates to the sum of the atoms' mean squared velocities.
     """
-    if window not in _WINDOWS:
-        raise ValueError(f"window must be one of {', '.join(_WINDOWS)}, got {window!r}")
-    require_frames(run, MIN_FRAMES, "a spectrum")
-    if not is_traced(run):
-        if run.status.ndim == 0 and (failures := run.failures()):
-            raise ValueError(f"a failed run has no spectrum: {failures[0]}")
-        durations = np.asarray(run.times)[..., -1] - np.asarray(run.times)[..., 0]
-        if not np.allclose(durations, durations.flat[0], rtol=1e-9, atol=0.0):
-            raise ValueError("the runs differ in duration, so they share no wavenumbers: take each run's spectrum")
-        warn_of_failures(run)
-    return _spectrum(run.times, run.momenta, run.masses, tuple(atom_indices(run, atoms).tolist()), _WINDOWS[window])
+    chosen = atom_indices(run, atoms)
+    check_for_spectrum(run, window, chosen)
+    return _spectrum(run.times, run.status, run.momenta, run.masses, tuple(chosen.tolist()), window)

@@ -8,10 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxmag.aliases import FieldLike, Fields, FieldsLike, Positions, PositionsLike, Scalar, ScalarLike
-from jaxmag.checks import as_array, as_count, as_field, as_fields, as_positions, as_scalar, is_traced
+from jaxmag.aliases import (
+    FieldLike,
+    Fields,
+    FieldsLike,
+    ModelLike,
+    Positions,
+    PositionsLike,
+    Scalar,
+    ScalarLike,
+    Unchecked,
+)
+from jaxmag.checks import as_array, as_count, as_field, as_fields, as_key, as_positions, as_scalar, is_traced
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.state import State, maxwell_momenta, own_geometry
@@ -23,15 +33,15 @@ _MAX_STOPPED = 0.005  # the share of trajectories that may reach the end of the 
 
 
 def ensemble(
-    model: object,
-    positions: PositionsLike | None = None,
+    model: ModelLike,
+    positions: Unchecked[PositionsLike | None] = None,
     *,
-    temperature: ScalarLike,
-    key: PRNGKeyArray | int,
-    samples: int,
-    field: FieldLike | None = None,
-    fields: FieldsLike | None = None,
-    max_steps: int = 200_000,
+    temperature: Unchecked[ScalarLike],
+    key: Unchecked[PRNGKeyArray],
+    samples: Unchecked[int],
+    field: Unchecked[FieldLike | None] = None,
+    fields: Unchecked[FieldsLike | None] = None,
+    max_steps: Unchecked[int] = 200_000,
 ) -> State:
     """Independent starts with the probability exp(-(E(R, B) + sum p^2/2M) / kT), anharmonic and at any orientation.
 
@@ -55,16 +65,14 @@ def ensemble(
     Returns:
         A `State` that leads with the axis (samples,), or with (fields, samples) for `sweep(..., paired=True)`.
 
-    Example:
+    Examples:
         >>> import jaxmag as jm
         >>> ensemble(jm.heh_plus(), temperature=300.0, key=jax.random.key(0), samples=16, field=1.0).positions.shape
         (16, 2, 3)
     """
     if (field is None) == (fields is None):
         raise TypeError("ensemble needs either field= or fields=")
-    if isinstance(key, int):
-        raise TypeError(f"key must be a JAX key, such as jax.random.key({key})")
-    model = as_model(model)
+    model, key = as_model(model), as_key(key)
     positions = as_positions(own_geometry(model, positions), len(model.masses))
     each = as_array("fields", as_fields(fields)) if field is None else as_field(field)[None]
     temperature = as_array("temperature", as_scalar("temperature", temperature))
@@ -105,7 +113,7 @@ def _draw(
     temperature: Scalar,
     key: PRNGKeyArray,
     samples: int,
-    max_steps: Array,
+    max_steps: ArrayLike,
 ) -> tuple[Array, Array, Array, Report]:
     """The positions, the momenta, the status of the first geometry and the chains' report, for each field."""
     arrays, rest = eqx.partition((model, positions, fields, temperature), eqx.is_inexact_array)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxmag as jm
+from tests.analysis.systems import KT, as_run, assert_mean
 from tests.support import DT, HEH, OBLIQUE, SHORT, START, TRAP, TRAP_START, WAVY, WAVY_START, approx, slope, w_matrix
 
 
@@ -31,6 +34,50 @@ def test_centre_bond_and_drift_of_a_sweep():
     assert jm.pseudomomentum(HEH, runs).shape == (3, 11, 3)
     tilted = eqx.tree_at(lambda run: run.total_energy, runs, 2.0 + 3e-7 * runs.times)
     np.testing.assert_allclose(jm.energy_drift(tilted), 3e-7)
+
+
+def test_angular_momentum_about_an_oblique_field_is_conserved():
+    run = jm.simulate(TRAP, TRAP_START, field=OBLIQUE, dt=0.1, steps=20)
+    values, axis = np.asarray(jm.angular_momentum(TRAP, run)), OBLIQUE / np.linalg.norm(OBLIQUE)
+    x, p = np.asarray(run.positions)[:, 0], np.asarray(run.momenta)[:, 0]
+    np.testing.assert_allclose(values, np.cross(x, p + 0.75 * np.cross(OBLIQUE, x)) @ axis)
+    assert np.ptp(values) < 0.01 * np.ptp(np.cross(x, p) @ axis)
+
+
+def test_temperature_counts_the_degrees_of_freedom():
+    def thermal_run(masses, free):
+        momenta = np.random.default_rng(0).normal(size=(4000, len(masses), 3)) * np.sqrt(KT * masses)[:, None] * free
+        run = as_run(np.arange(4000.0), 0.0 * momenta, momenta / 2.0, OBLIQUE)
+        return dataclasses.replace(run, masses=jnp.asarray(masses))
+
+    for model, free in ((HEH, [1, 1, 0]), (WAVY, [1, 1, 1]), (TRAP, [1, 1, 1])):
+        run = thermal_run(masses := np.asarray(model.masses), np.array(free))
+        assert_mean(jm.temperature(model, run), 300.0)
+        assert_mean(jm.temperature(model, run, center_of_mass=True), 300.0)
+        if len(masses) > 1:
+            flying = dataclasses.replace(run, momenta=run.momenta + masses[:, None] * free)
+            np.testing.assert_allclose(jm.temperature(model, flying), jm.temperature(model, run), rtol=1e-6)
+
+
+def test_bond_angles():
+    angles = np.array([1e-9, 0.4, 1.82, np.pi])
+    arms = np.stack([0.0 * angles, np.sin(angles), np.cos(angles)], axis=-1)
+    positions = np.stack([0.0 * arms, 0.0 * arms + [0.0, 0.0, 1.8], 2.5 * arms], axis=1) + np.array([1.0, 0.0, 0.0])
+    run = dataclasses.replace(as_run(np.arange(4.0), positions, positions, OBLIQUE), symbols=("O", "H", "H"))
+    np.testing.assert_allclose(jm.bond_angles(run, 1, "O", 2), angles, rtol=1e-12)
+    for atoms, cause in ((("H", "O", 2), r"any of the atoms \[1, 2\]"), ((1, 0, 1), "three different")):
+        with pytest.raises(ValueError, match=cause):
+            jm.bond_angles(run, *atoms)
+
+
+def test_a_run_as_ase_atoms():
+    runs = jm.sweep(HEH, START, fields=[0.0, 10.0, 20.0], **SHORT)
+    frames, run = jm.to_ase(runs[1]), runs[1]
+    assert len(frames) == 11 and frames[-1].get_chemical_formula() == "HHe"
+    assert frames[-1].get_distance(0, 1) == approx(0.529177 * jm.bond_lengths(run)[-1])
+    assert frames[-1].get_total_energy() == approx(27.211386 * run.total_energy[-1])
+    with pytest.raises(ValueError, match="pick one"):
+        jm.to_ase(runs)
 
 
 def test_cyclotron_frequency():

@@ -1,0 +1,156 @@
+"""Infrared spectra: of runs, and in the harmonic approximation."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxmag import units
+from jaxmag.aliases import Field, FieldLike, FieldsLike, ModelLike, PositionsLike, ScalarLike, Unchecked
+from jaxmag.analysis.arguments import atom_indices
+from jaxmag.analysis.modes import NO_DIPOLE, small_oscillations
+from jaxmag.analysis.spectrum import Spectrum, as_spectrum, check_for_spectrum, each_run
+from jaxmag.analysis.windows import window_of
+from jaxmag.checks import as_field, as_fields, as_scalar
+from jaxmag.models.axis import field_direction
+from jaxmag.models.functions import as_model
+from jaxmag.simulation.trajectory import Trajectory
+
+POLARIZATIONS = (1, -1, 0)
+
+
+class InfraredLines(NamedTuple):
+    """The result of `infrared_lines`. With several fields, both arrays lead with their axis.
+
+    Attributes:
+        wavenumbers: The 3N wavenumbers of `normal_modes`, in cm-1.
+        intensities: In km/mol.
+    """
+
+    wavenumbers: np.ndarray
+    intensities: np.ndarray
+
+
+def absorption_factor(temperature: Unchecked[ScalarLike]) -> float:
+    """What turns the mean |d mu/dt|^2 of an ensemble at `temperature` (kelvin) into km/mol."""
+    if not (kelvin := float(as_scalar("temperature", temperature))) > 0.0:
+        raise ValueError(f"temperature must be above 0 K, got {kelvin:g}")
+    return 1.0 / (kelvin * units.kelvin * units.km_per_mol)
+
+
+def _as_polarization(polarization: Unchecked[int | None]) -> int | None:
+    if polarization is None:
+        return None
+    if isinstance(polarization, bool) or np.ndim(polarization) or polarization not in POLARIZATIONS:
+        raise ValueError(
+            "polarization must be +1 (counter-clockwise about the field), -1 (clockwise), 0 (along the field) or None "
+            f"(all three), got {polarization!r}"
+        )
+    return POLARIZATIONS[POLARIZATIONS.index(polarization)]
+
+
+def _power(amplitudes: Complex[Array, "points 3"], field: Field, polarization: int | None) -> Float[Array, " points"]:
+    """The squared size of one polarization of the motions Re(amplitudes exp(i w t))."""
+    axis = field_direction(field).astype(complex)
+    along = (amplitudes * axis).sum(axis=-1, keepdims=True)
+    if polarization == 0:
+        amplitudes = along
+    elif polarization is not None:
+        amplitudes = 0.5 * (amplitudes - along * axis - 1j * polarization * jnp.cross(axis, amplitudes))
+    return (amplitudes.real**2 + amplitudes.imag**2).sum(axis=-1)
+
+
+@partial(jax.jit, static_argnames=("polarization", "name"))
+def dipole_spectrum(
+    times: Array, status: Array, dipoles: Array, field: Array, polarization: int | None, name: str
+) -> Spectrum:
+    window = window_of(name, frames := times.shape[-1])
+
+    def power(run: tuple[Array, Array, Array]) -> Array:
+        dipoles, field, duration = run[0].T, run[1], run[2]
+        drift = (dipoles[:, -1:] - dipoles[:, :1]) / (frames - 1)
+        rest = dipoles - dipoles[:, :1] - drift * np.arange(float(frames))
+        series = jnp.stack([window.values * rest, window.values * drift - window.slopes * rest])
+        of_rest, of_others = jnp.fft.rfft(series, window.length)
+        rates = (1j * window.frequencies * of_rest + of_others).T
+        # In a run with a negative dt the frames go back in time, which reverses every sense of rotation.
+        return _power(rates, jnp.sign(duration) * field_direction(field), polarization) * ((frames - 1) / duration) ** 2
+
+    durations = (times[..., -1] - times[..., 0]).ravel()
+    powers = lax.map(power, (each_run(dipoles, status), each_run(field, status), durations))
+    return as_spectrum(powers, times, status, window, "dipole rate")
+
+
+def infrared(
+    run: Trajectory, *, polarization: Unchecked[int | None] = None, window: str = "blackman-harris"
+) -> Spectrum:
+    """The Fourier transform of the autocorrelation of d mu/dt. It works under `jit`, `vmap` and `grad`.
+
+    Averaged over a thermal ensemble and divided by kT, it is the classical absorption spectrum: a band's area, over
+    `units.km_per_mol`, is its intensity in km/mol. An ion's drift along the field is a line at zero. Failed runs and
+    frames that are too far apart are treated as in `spectrum`.
+
+    Args:
+        run: A run or a batch of runs with `dipoles`, of at least 16 frames.
+        polarization: +1 keeps the part that turns counter-clockwise about the field, seen from its tip; -1 the
+            clockwise part; 0 the part along the field. The three add up to the whole, which is the default. A zero
+            field counts as along z.
+        window: "blackman-harris" or "hann", as in `spectrum`.
+
+    Returns:
+        A `Spectrum` that integrates to the mean of |d mu/dt|^2, in atomic units.
+    """
+    polarization = _as_polarization(polarization)
+    if run.dipoles is None:
+        raise ValueError(
+            "the run has no dipoles: its model gives none, or it comes from a file or a surface that was saved without "
+            f"them. {NO_DIPOLE}; then run again. `spectrum` needs no dipoles"
+        )
+    check_for_spectrum(run, window, atom_indices(run, None))
+    return dipole_spectrum(run.times, run.status, run.dipoles, run.field, polarization, window)
+
+
+def infrared_lines(
+    model: ModelLike,
+    positions: Unchecked[PositionsLike],
+    *,
+    field: Unchecked[FieldLike | None] = None,
+    fields: Unchecked[FieldsLike | None] = None,
+    polarization: Unchecked[int | None] = None,
+    tolerance: float = 1e-4,
+) -> InfraredLines:
+    """The harmonic infrared lines at a stationary geometry: each mode's mean |d mu/dt|^2 in equilibrium, over kT.
+
+    A mode u of frequency w has the intensity 2 w^2 |D u|^2 / (w^2 u* M u + u* H u), where D = d mu/dR and H is the
+    Hessian. Free rotations and translations carry their intensity at zero, so that all add up to sum_I |D_I|^2 / M_I
+    at any field. At a saddle point only the modes that oscillate have an intensity, and the others have NaN.
+
+    Args:
+        model: A model with a dipole. If JAX cannot differentiate it, finite differences are taken.
+        positions: A stationary geometry (N, 3), as from `optimize_geometry`.
+        field: A 3-vector, or a number meaning along z.
+        fields: Several fields in place of `field`, at all of which the geometry is stationary.
+        polarization: +1, -1 or 0, as in `infrared`. By default their sum.
+        tolerance: The largest force, in hartree/bohr, that still counts as stationary.
+
+    Returns:
+        `InfraredLines`: the `wavenumbers` of `normal_modes`, and their `intensities` in km/mol.
+
+    Examples:
+        >>> import jaxmag as jm
+        >>> trap = jm.Model([jm.units.amu], [1.0], lambda positions, field: 0.1 * (positions**2).sum())
+        >>> infrared_lines(trap, [[0, 0, 0]], field=1.0, polarization=0).intensities.round(2).tolist()
+        [0.0, 974.88, 0.0]
+    """
+    if (field is None) == (fields is None):
+        raise TypeError("infrared_lines needs either field= or fields=")
+    checked, polarization, each = as_model(model), _as_polarization(polarization), []
+    for one in as_fields(fields) if field is None else [as_field(field)]:
+        found = small_oscillations(checked, positions, one, tolerance, with_dipole=True)
+        rates = jnp.asarray(found.dipole_rates).conj()  # a mode goes as exp(-i w t)
+        each.append((found.wavenumbers, np.asarray(_power(rates, one, polarization)) / units.km_per_mol))
+    return InfraredLines(*(map(np.stack, zip(*each, strict=True)) if field is None else each[0]))

@@ -1,0 +1,188 @@
+"""`jaxmag infrared`."""
+
+import math
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import numpy as np
+import typer
+
+import jaxmag as jm
+from jaxmag.analysis.infrared import absorption_factor
+from jaxmag.analysis.spectrum import MIN_FRAMES, Spectrum
+from jaxmag.analysis.thermal import PARTS, Average, accumulate, collect, frame_interval
+from jaxmag.analysis.windows import check_window
+from jaxmag.checks import as_fields
+from jaxmag.cli import options, output, process
+from jaxmag.io.files import refuse_existing, whole_file
+from jaxmag.plot.spectra import POLARIZATION_LABELS
+from jaxmag.simulation.progress import counter
+
+_COLUMNS = ("intensity", "counter_clockwise", "clockwise", "along_field")
+_POLARIZATIONS = {"all": None, "+1": 1, "1": 1, "-1": -1, "0": 0}
+_STAGES_PER_FRAME = 6
+_ENERGY_ERROR = 0.01  # of kT
+
+
+def infrared(
+    surface: Annotated[
+        Path, typer.Argument(help="A file from `jaxmag fit` or `jaxmag tabulate`, or the name of a shipped surface.")
+    ] = Path("water"),
+    fields: Annotated[
+        str, typer.Option(help="Fields along z, in B0 or T: a list, or FIRST:LAST:COUNT, in equal steps from 0.")
+    ] = "0:0.2:21",
+    temperature: Annotated[str, typer.Option(help="In kelvin.")] = "300",
+    samples: Annotated[int, typer.Option(min=1, help="Runs at each field. The noise falls as its square root.")] = 32,
+    duration: Annotated[str, typer.Option(help="Length of each run (fs, ps): 5ps resolves 7 cm-1.")] = "5ps",
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Of the thermal starts.")] = 0,
+    polarization: Annotated[
+        str, typer.Option(help="For the map: all, +1 (counter-clockwise about B), -1 or 0. The table has them all.")
+    ] = "all",
+    tesla: Annotated[
+        bool, typer.Option("--tesla", help="Show the fields in tesla, as when they are given so.")
+    ] = False,
+    window: Annotated[str, typer.Option(help="blackman-harris, or hann for narrower lines.")] = "blackman-harris",
+    propagator: Annotated[str, typer.Option(help="A propagator's name, or a file from `jaxmag tune`.")] = "ExactKick",
+    scheme: Annotated[str | None, typer.Option(help="Splitting coefficients, by name or file; RK4 by default.")] = None,
+    dt_per_step: Annotated[
+        str | None, typer.Option(help="The length of a step (fs, au); by default from the fastest vibration.")
+    ] = None,
+    dt_per_stage: options.PerStage = None,
+    atoms: options.TableAtoms = None,
+    charge: Annotated[int | None, typer.Option(help="The total charge, for a table that does not state it.")] = None,
+    any_field: options.AnyField = False,
+    out: Annotated[
+        Path | None, typer.Option(help="Folder for infrared.csv and .png; by default a new one in results/.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Map a molecule's thermal infrared spectrum against the field.
+
+    Each field gets its own starts from the Boltzmann distribution. Memory does not grow with --samples, and Ctrl-C
+    writes the average so far. For example, with the shipped surface of water:
+
+    `jaxmag infrared water --fields 0:0.2:21 --temperature 300`
+    """
+    strengths = options.grid("--fields", fields, "field")
+    if len(np.unique(strengths)) < len(strengths):
+        raise ValueError(f"--fields holds a field twice, in {fields!r}. For more runs, raise --samples")
+    if polarization not in _POLARIZATIONS:
+        raise ValueError(f"--polarization must be all, +1, -1 or 0, got {polarization!r}")
+    kelvin = options.quantity("--temperature", temperature, "temperature")
+    total, factor = options.positive_time("--duration", duration), absorption_factor(kelvin)
+    check_window(window)
+    process.set_up(samples)
+    method = options.propagator(propagator, scheme or (None if Path(propagator).is_file() else "RK4"))
+    model, vectors = options.tabulated_model(surface, atoms, charge, any_field), as_fields(strengths)
+    out = out or output.unused(Path("results/infrared"))
+    table, picture = out / "infrared.csv", out / "infrared.png"
+    for path in (table, picture):
+        refuse_existing(path, overwrite)
+
+    stages = method.scheme.stages
+    given = dt_per_step or dt_per_stage
+    step = options.time_step(stages, None, dt_per_step, dt_per_stage, dt_means="step") if given else None
+    dt, steps, save_every = _plan(frame_interval(model, vectors), total, stages, step)
+    out.mkdir(parents=True, exist_ok=True)
+    print(
+        f"{len(strengths)} x {samples:,} runs at {kelvin:g} K, each of {steps:,} steps of "
+        f"{options.step_in_words(dt, stages)}, saving every {save_every}"
+    )
+
+    averages, last, interrupted = [Average() for _ in strengths], None, False
+    blocks = accumulate(
+        averages,
+        model,
+        vectors,
+        temperature=kelvin,
+        key=jax.random.key(seed),
+        samples=samples,
+        window=window,
+        propagator=method,
+        dt=dt,
+        steps=steps,
+        save_every=save_every,
+    )
+    try:
+        with counter("Running", len(strengths) * samples, shown=True) as advance:
+            for count, last in blocks:  # noqa: B007
+                advance(count)
+    except KeyboardInterrupt:
+        interrupted = True
+        print("\nInterrupted.", file=sys.stderr)
+
+    failures = sum((Counter(average.failures) for average in averages), Counter())
+    for status, count in failures.items():
+        print(f"Warning: {count:,} failed runs are left out, which biases the mean: {status.message}", file=sys.stderr)
+    if last is not None and any(average.runs for average in averages):
+        spectra = collect(averages, last)
+        _write_table(table, overwrite, strengths, averages, spectra, factor)
+        unit = "T" if tesla or "t" in fields.lower() else "B0"
+        _draw(picture, overwrite, strengths, spectra, _POLARIZATIONS[polarization], kelvin, unit)
+        _summarize(strengths, averages, spectra, kelvin)
+        print(f"Wrote {table} and {picture}")
+    elif not interrupted:
+        raise RuntimeError("every run failed, so there is no spectrum")
+    if interrupted:
+        raise SystemExit(130)
+
+
+def _plan(interval: float, total: float, stages: int, step: float | None) -> tuple[float, int, int]:
+    """The step, the number of steps and `save_every`, for frames at most `interval` apart if the step allows."""
+    if step is None:
+        save_every = math.ceil(_STAGES_PER_FRAME / stages) * (8 if stages == 1 else 1)  # Verlet is of second order
+        step = total / math.ceil(total / interval) / save_every
+    else:
+        save_every = max(1, int(interval / step))
+    if (frames := round(total / (step * save_every))) < MIN_FRAMES:
+        needed = MIN_FRAMES * max(interval, step) / jm.units.fs
+        raise ValueError(f"--duration is too short: a spectrum needs {MIN_FRAMES} frames, or {needed:.3g} fs")
+    return step, frames * save_every, save_every
+
+
+def _write_table(
+    path: Path, overwrite: bool, strengths: np.ndarray, averages: list[Average], spectra: Spectrum, factor: float
+) -> None:
+    """A row for each field and wavenumber. Intensities and their standard errors are in km/mol per cm-1."""
+    header = ["field_B0", "runs", "wavenumber_cm-1", *(name + end for name in _COLUMNS for end in ("", "_error"))]
+    header[3] = "intensity_km/mol_per_cm-1"
+    wavenumbers = np.asarray(spectra.wavenumbers)
+    values = factor * np.stack([np.asarray(spectra.intensities), np.asarray(spectra.standard_error)], axis=2)
+    with whole_file(path, overwrite) as scratch, open(scratch, "w", encoding="utf-8") as file:
+        print(",".join(header), file=file)
+        for strength, average, columns in zip(strengths, averages, values, strict=True):
+            rows = np.column_stack(np.broadcast_arrays(strength, average.runs, wavenumbers, *np.vstack(columns)))
+            np.savetxt(file, rows, ["%.12g", "%d", "%.9g", *["%.6g"] * (len(header) - 3)], ",")
+
+
+def _draw(
+    path: Path, overwrite: bool, strengths: np.ndarray, spectra: Spectrum, part: int | None, kelvin: float, unit: str
+) -> None:
+    """A map; or, for a single field, its polarizations."""
+    with output.figure(path, overwrite) as ax:
+        if len(strengths) > 1:
+            jm.plot.spectrum_map(spectra[:, PARTS.index(part)], strengths, ax, temperature=kelvin, field_unit=unit)
+            ax.set_title(f"{kelvin:g} K" + ("" if part is None else f", polarization {POLARIZATION_LABELS[part]}"))
+            return
+        for one, label in POLARIZATION_LABELS.items():
+            if part in (None, one):
+                jm.plot.spectrum(spectra[0, PARTS.index(one)], ax, label=label, temperature=kelvin)
+        ax.set_title(f"{kelvin:g} K, {strengths[0]:g} $B_0$ ({strengths[0] / jm.units.tesla:,.0f} T)")
+
+
+def _summarize(strengths: np.ndarray, averages: list[Average], spectra: Spectrum, kelvin: float) -> None:
+    areas = absorption_factor(kelvin) * np.trapezoid(spectra.intensities[:, 0], spectra.wavenumbers)
+    errors = [average.energy_error / (kelvin * jm.units.kelvin) if average.runs else math.nan for average in averages]
+    print(f"Resolution {float(spectra.resolution):.4g} cm-1, Nyquist limit {float(spectra.nyquist):.6g} cm-1")
+    output.print_table(
+        ["field (B0)", "field (T)", "runs", "area (km/mol)", "largest energy error (kT)"],
+        [
+            (f"{strength:.4g}", f"{strength / jm.units.tesla:.0f}", f"{average.runs}", f"{area:.4g}", f"{error:.1e}")
+            for strength, average, area, error in zip(strengths, averages, areas, errors, strict=True)
+        ],
+    )
+    if np.nanmax(errors) > _ENERGY_ERROR:
+        print("Warning: the energy error is above 1% of kT, so lines may be shifted. Shorten the step", file=sys.stderr)

@@ -1,0 +1,54 @@
+"""What the figures share: axes, legends and the names of runs."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxmag import units
+from jaxmag.simulation.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = object  # Matplotlib is imported with the first figure
+
+_FIELD_UNITS = {"b0": (1.0, "$B_0$"), "t": (units.tesla, "T"), "tesla": (units.tesla, "T")}
+
+
+def labelled(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def with_legend(ax: Axes) -> Axes:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def unit_of_field(name: str) -> tuple[float, str]:
+    """Its size in atomic units, and its symbol."""
+    if name.lower() not in _FIELD_UNITS:
+        raise ValueError(f"field_unit must be 'B0' or 'T', got {name!r}")
+    return _FIELD_UNITS[name.lower()]
+
+
+def run_labels(run: Trajectory, label: str | None, field_unit: str) -> dict[tuple[int, ...], str | None]:
+    """The label of each run, by its index: its field in a sweep, and a mark if it failed."""
+    size, symbol = unit_of_field(field_unit)
+    status, strengths, each = np.asarray(run.status), np.linalg.norm(run.field, axis=-1) / size, {}
+    for index in np.ndindex(status.shape):
+        words = [label, index and status.size <= 12 and f"{strengths[index]:g} {symbol}", status[index] and "(failed)"]
+        each[index] = " ".join(word for word in words if isinstance(word, str)) or None
+    return each
+
+
+def draw_line(ax: Axes, x: np.ndarray, y: np.ndarray, label: str | None, style: dict) -> str:
+    """Draw a line with the options `style`, and return its colour."""
+    from matplotlib.colors import to_hex
+
+    return to_hex(ax.plot(x, y, label=label, **style)[0].get_color())
