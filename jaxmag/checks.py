@@ -4,6 +4,8 @@ Shapes are always checked. Values are checked where they are known; traced value
 """
 
 import operator
+import os
+from pathlib import Path
 from typing import SupportsIndex
 
 import jax
@@ -17,6 +19,30 @@ from jaxmag.aliases import Field, Fields, PerAtom, Positions, Real
 def require_x64() -> None:
     if not jax.config.read("jax_enable_x64"):
         raise RuntimeError('jaxmag needs 64-bit mode. Turn it on first: jax.config.update("jax_enable_x64", True)')
+
+
+def _cgroup_limits() -> list[int]:
+    """The limits that a container or a batch system has set on this process."""
+    try:
+        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return []
+    limits = []
+    for _, controller, group in groups:
+        name = "memory.limit_in_bytes" if controller else "memory.max"
+        for folder in (Path(group), *Path(group).parents) if controller in ("", "memory") else ():
+            try:
+                limits.append(int(Path(f"/sys/fs/cgroup/{controller}/{folder}/{name}").read_text()))
+            except (OSError, ValueError):  # no such group, or no limit
+                continue
+    return limits
+
+
+def host_memory() -> int | None:
+    """The bytes of main memory that this process may use, if they are known."""
+    if not hasattr(os, "sysconf"):
+        return None
+    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits()])
 
 
 def is_traced(tree: PyTree) -> bool:
