@@ -93,7 +93,7 @@ def warn_of_aliasing(run: Trajectory, atoms: Int[np.ndarray, " chosen"]) -> None
     limit, line = np.array([np.pi, fastest]) / interval / units.inverse_cm
     warnings.warn(
         f"the spectrum is aliased: frames {interval / units.fs:.3g} fs apart show up to {limit:,.0f} cm-1, and "
-        f"motion near {line:,.0f} cm-1 appears as a false line below that. "
+        f"faster motion, up to about {line:,.0f} cm-1, folds back as false lines. "
         f"{_advice(interval * np.pi / (_MARGIN * fastest), step, interval * (frames - 1))}",
         stacklevel=4,
     )
@@ -106,4 +106,5 @@ def _advice(longest: float, step: float, duration: float) -> str:
     if longest < step:
         return f"Use save_every=1 and a dt of at most {longest / units.fs:.2g} fs"
     most, steps = int(longest / step), round(duration / step)
-    return f"Use save_every={next((n for n in range(most, most // 2, -1) if steps % n == 0), most)} or less"
+    divisor = next((n for n in range(most, most // 2, -1) if steps % n == 0), most)
+    return f"Use save_every={divisor}{' or less' * (divisor > 1)}"
