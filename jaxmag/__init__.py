@@ -2,9 +2,20 @@
 
 from jaxmag import plot, units
 from jaxmag.analysis.geometry import optimize_geometry
-from jaxmag.analysis.invariants import bond_lengths, center_of_mass, cyclotron_frequency, energy_drift, pseudomomentum
-from jaxmag.analysis.modes import normal_modes
-from jaxmag.analysis.spectrum import spectrum
+from jaxmag.analysis.infrared import InfraredLines, infrared, infrared_lines
+from jaxmag.analysis.invariants import (
+    angular_momentum,
+    bond_angles,
+    bond_lengths,
+    center_of_mass,
+    cyclotron_frequency,
+    energy_drift,
+    pseudomomentum,
+    temperature,
+)
+from jaxmag.analysis.modes import NormalModes, normal_modes
+from jaxmag.analysis.spectrum import Peaks, Spectrum, spectrum
+from jaxmag.io.atoms import to_ase
 from jaxmag.io.geometry import Geometry, read_geometry
 from jaxmag.io.propagators import load_propagator, save_propagator
 from jaxmag.io.runs import load, load_settings, save
@@ -54,24 +65,32 @@ __all__ = [
     "Geometry",
     "Gyration",
     "HartreeFock",
+    "InfraredLines",
     "Langevin",
     "Model",
     "NeighborListModel",
+    "NormalModes",
+    "Peaks",
     "Plan",
     "SavedRun",
     "Scheme",
     "SimulationError",
     "Snapshot",
+    "Spectrum",
     "State",
     "Status",
     "Trajectory",
     "Tuning",
+    "angular_momentum",
+    "bond_angles",
     "bond_lengths",
     "center_of_mass",
     "cyclotron_frequency",
     "energy_drift",
     "ensemble",
     "heh_plus",
+    "infrared",
+    "infrared_lines",
     "load",
     "load_propagator",
     "load_settings",
@@ -92,7 +111,9 @@ __all__ = [
     "spectrum",
     "sweep",
     "tabulate",
+    "temperature",
     "thermal_state",
+    "to_ase",
     "tune",
     "units",
 ]

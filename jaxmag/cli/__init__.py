@@ -6,6 +6,7 @@ import warnings
 
 import typer
 
+from jaxmag.cli.infrared import infrared
 from jaxmag.cli.run import run
 from jaxmag.cli.spectrum import spectrum
 from jaxmag.cli.sweep import sweep
@@ -19,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode="markdown",
 )
-for command in (sweep, run, spectrum, tune, tabulate):
+for command in (sweep, run, spectrum, infrared, tune, tabulate):
     app.command()(command)
 
 

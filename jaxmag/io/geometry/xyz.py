@@ -104,7 +104,8 @@ def _uncounted_rows(path: Path, titles: list[Line], lines: list[Line]) -> list[L
     """With no count to tell, a line that may be a broken atom is never taken for a title or a note."""
     above, rows = [line for line in titles if cells_of(line)], [line for line in lines if cells_of(line)]
     if above and not _is_title(above[-1]):
-        raise error_at(path, above[-1], "expected the atom count, a heading or an atom")
+        expected = "expected the atom count, a heading, or an atom with three finite numbers"
+        raise error_at(path, above[-1], f"{expected}, got {above[-1].text[:60]!r}")
     while len(rows) > 1 and _is_title(rows[-1]):
         del rows[-1]
     if len(rows) > MAX_ATOMS:
