@@ -25,9 +25,10 @@ from jaxmag.io.table import read_table
 from jaxmag.models.ase_calculator import ASEModel
 from jaxmag.models.functions import Model
 from jaxmag.models.hartree_fock import HartreeFock
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation
 from jaxmag.models.neighbor_list import NeighborListModel
-from jaxmag.models.planar_diatomic import heh_plus
+from jaxmag.models.planar_diatomic import PlanarDiatomic, heh_plus
+from jaxmag.models.surface import AbstractSurface
 from jaxmag.propagators import schemes
 from jaxmag.propagators.acm import ACM
 from jaxmag.propagators.exact_kick import ExactKick
@@ -58,6 +59,8 @@ __all__ = [
     "AbstractModel",
     "AbstractPropagator",
     "AbstractSplitting",
+    "AbstractSurface",
+    "ElectronicProperties",
     "Errors",
     "Evaluation",
     "ExactKick",
@@ -72,6 +75,7 @@ __all__ = [
     "NormalModes",
     "Peaks",
     "Plan",
+    "PlanarDiatomic",
     "SavedRun",
     "Scheme",
     "SimulationError",

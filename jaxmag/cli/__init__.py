@@ -38,6 +38,6 @@ def main() -> None:
             raise
         cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
         print(f"Error: {cause}", file=sys.stderr)
-        for note in getattr(error, "__notes__", ()):
+        for note in vars(error).get("__notes__", ()):
             print(note, file=sys.stderr)
         sys.exit(1)
