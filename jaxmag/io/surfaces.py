@@ -1,116 +1,211 @@
-"""Tabulating a diatomic, and the file that holds its surface."""
+"""Surface files, and the two ways to make a surface while saving its points as they come."""
 
 import dataclasses
-import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
-from jaxmag.checks import as_particles, as_real
+from jaxmag.aliases import FieldLike, Numbers, PathLike, PositionsLike, ScalarLike
+from jaxmag.checks import as_count
 from jaxmag.io.files import read_document, refuse_existing, write_document
+from jaxmag.io.fitted import campaign_entries, read_campaign, read_surface, surface_entries
+from jaxmag.io.journal import sole_writer
 from jaxmag.io.table import write_table
-from jaxmag.models.elements import atoms
-from jaxmag.models.sampling import empty_samples, fit_surface, more_samples
-from jaxmag.models.spatial_diatomic import angle_grid
-from jaxmag.models.spline import MIN_POINTS
-from jaxmag.models.surface import AbstractSurface, Samples
-from jaxmag.simulation.progress import counter
+from jaxmag.io.tabulated import PLAN, read_samples, sample_entries
+from jaxmag.models.diatomic_table import AbstractTable
+from jaxmag.models.fitted.surface import FittedSurface
+from jaxmag.models.functions import as_model
+from jaxmag.models.surface import AbstractSurface
+from jaxmag.surfaces import fitting, tabulation
+from jaxmag.surfaces.residuals import warn_of_trouble
 
-VERSION = 1
-_PLAN = ("masses", "charges", "field", "bond_lengths", "angles")
-_RESULTS = {"energies": (), "forces": (2, 3), "curvatures": (6, 6)}
-_SAVE_INTERVAL = 1.0  # seconds
+VERSION = 2
+_MAKERS = {"table": "tabulation", "fit": "fit"}
 
 
-def _write(path: Path, samples: Samples, overwrite: bool) -> None:
-    arrays = {name: np.asarray(getattr(samples, name)).tolist() for name in (*_PLAN, *_RESULTS)}
-    write_document(
-        path, "surface", VERSION, {"method": samples.method, "symbols": samples.symbols, **arrays}, overwrite
+def _write(path: Path, form: str, entries: Mapping[str, object], overwrite: bool = True) -> None:
+    write_document(path, "surface", VERSION, {"form": form, **entries}, overwrite)
+
+
+def _form(content: Mapping) -> str:
+    if (form := "table" if content["version"] == 1 else content["form"]) not in _MAKERS:
+        raise ValueError(f"the form must be one of {', '.join(_MAKERS)}, got {form!r:.40}")
+    return form
+
+
+def save_surface(path: PathLike, surface: AbstractSurface, *, overwrite: bool = False) -> None:
+    """Save a surface with its method, its fields and its points, and for a fit its errors.
+
+    Args:
+        path: A name in .json. A name in .csv gives an in-plane table for `read_table`.
+        surface: A result of `fit_surface`, `tabulate` or `load_surface`.
+        overwrite: Whether to replace a file that exists.
+    """
+    as_table = (path := Path(path)).suffix.lower() == ".csv"
+    if isinstance(surface, FittedSurface) and not as_table:
+        return _write(path, "fit", surface_entries(surface), overwrite)
+    if as_table and isinstance(surface, AbstractSurface) and not surface.in_plane:
+        raise ValueError("a CSV table holds an in-plane surface only: save this one as .json")
+    if not isinstance(surface, AbstractTable) or surface.samples is None:
+        raise ValueError("only a result of fit_surface, tabulate or load_surface can be saved as a surface")
+    particles = {"masses": np.asarray(surface.masses), "charges": np.asarray(surface.charges)}
+    samples = dataclasses.replace(surface.samples, **particles)  # type: ignore[arg-type]
+    return (
+        write_table(path, samples, overwrite) if as_table else _write(path, "table", sample_entries(samples), overwrite)
     )
 
 
-def _read(path: Path) -> Samples:
-    with read_document(path, "surface", VERSION) as content:
-        plan = {name: as_real(name, content[name]) for name in _PLAN}
-        results = {name: as_real(name, content[name]).reshape(-1, *shape) for name, shape in _RESULTS.items()}
-        d, angles, counts = plan["bond_lengths"], plan["angles"], set(map(len, results.values()))
-        if as_particles(plan["masses"], plan["charges"])[0].shape != (2,) or plan["field"].shape or plan["field"] <= 0:
-            raise ValueError("a surface has two atoms and one positive field")
-        if d.ndim != 1 or len(d) < MIN_POINTS or (np.diff(d, prepend=0.0) <= 0.0).any():
-            raise ValueError(f"bond_lengths must be at least {MIN_POINTS} positive, increasing numbers")
-        if angles.ndim != 1 or not np.allclose(angles, angle_grid(len(angles)) if len(angles) > 1 else np.pi / 2):
-            raise ValueError("the angles are not those of a tabulation")
-        if len(counts) > 1 or counts.pop() > len(d) * len(angles):
-            raise ValueError("the numbers of energies, forces and curvatures do not match the grid")
-        symbols = content["symbols"] and tuple(one.symbol for one in atoms(content["symbols"]))
-        return Samples(str(content["method"]), symbols, **plan, **results)
+def load_surface(path: PathLike) -> AbstractSurface:
+    """The model in a surface file.
 
+    Args:
+        path: A file from `fit_surface`, `tabulate` or `save_surface`.
 
-def save_surface(path: str | Path, surface: AbstractSurface, *, overwrite: bool = False) -> None:
-    """Save a result of `tabulate` with its method and field, as JSON. A name in .csv gives an in-plane table."""
-    if (samples := getattr(surface, "samples", None)) is None:
-        raise ValueError("only a result of tabulate or load_surface can be saved as a surface")
-    samples = dataclasses.replace(samples, masses=np.asarray(surface.masses), charges=np.asarray(surface.charges))
-    if Path(path).suffix.lower() != ".csv":
-        _write(Path(path), samples, overwrite)
-    elif len(samples.angles) == 1:
-        write_table(Path(path), samples, overwrite)
-    else:
-        raise ValueError("a CSV table holds an in-plane surface only: save this one as .json")
-
-
-def load_surface(path: str | Path) -> AbstractSurface:
-    """The model in a surface file. It runs only at the field strength it was made for, short of `.at_any_field()`."""
-    samples = _read(Path(path))
+    Returns:
+        A fitted surface, which holds over its range of fields, or a tabulated one, which holds at its one strength.
+    """
+    with read_document(Path(path), "surface", VERSION) as content:
+        if _form(content) == "fit" and "fit" in content:
+            return read_surface(content)
+        samples = read_samples(content) if _form(content) == "table" else None
+        evaluations = read_campaign(content).evaluations if samples is None else 0
+    if samples is None:
+        raise ValueError(f"{path} is unfinished, with {evaluations} points: repeat its fit with resume")
     if (done := len(samples.energies)) < (total := len(samples.geometries())):
         raise ValueError(f"{path} is unfinished, with {done} of {total} points: repeat its tabulation with resume")
-    return fit_surface(samples)
+    return tabulation.spline_surface(samples)
+
+
+@contextmanager
+def _claimed(path: PathLike | None, form: str, resume: bool, overwrite: bool) -> Iterator[tuple[Path | None, bool]]:
+    """The file of this process alone, and whether it holds work to go on with."""
+    if path is None:
+        if resume:
+            raise ValueError(f"resume needs the path of the interrupted {_MAKERS[form]}")
+        yield None, False
+        return
+    if (file := Path(path)).suffix.lower() == ".csv":
+        raise ValueError(f"a {_MAKERS[form]} is saved as .json; an in-plane table can be exported from it as CSV")
+    with sole_writer(file):
+        if not (resuming := resume and file.exists()):
+            refuse_existing(file, overwrite, "resume it, ")
+        yield file, resuming
+
+
+def _require_same(path: Path, old: Mapping, new: Mapping, names: tuple[str, ...]) -> None:
+    for name in names:
+        was, now = old[name], new[name]
+        if isinstance(was, np.ndarray):
+            same = was.shape == now.shape and np.allclose(was, now, 1e-12, 0.0)
+        else:
+            same = was == now
+        if not same:
+            label, value = {"start": "positions", "seed": "key"}.get(name, name), f" ({was!s:.80})" * (name != "seed")
+            raise ValueError(f"{path} cannot be resumed: it was begun with other {label}{value}")
 
 
 def tabulate(
-    model: Any,
+    model: object,
     *,
-    field: Any,
-    bond_lengths: Any = None,
+    field: FieldLike,
+    bond_lengths: Numbers | None = None,
     angles: int | None = None,
-    path: str | Path | None = None,
+    path: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = False,
-) -> AbstractSurface:
-    """Turn a two-atom model, such as `HartreeFock`, into a spline surface at the strength of `field`.
+) -> AbstractTable:
+    """Turn a two-atom model into a spline surface at one field strength. For a range of them, see `fit_surface`.
 
-    With `angles=None` the surface is the paper's in-plane form. A number of angles to the field, such as 8, gives the
-    three-dimensional form. `bond_lengths` (bohr) default to 49 from 0.55 to 3.5 times the sum of the covalent radii.
-    With a `path` the points are saved as they come, and `resume=True` continues an interrupted tabulation.
+    Args:
+        model: Any model of two atoms, such as `HartreeFock`.
+        field: A number or a 3-vector, of which only the strength counts.
+        bond_lengths: In bohr; by default 49 from 0.55 to 3.5 times the sum of the covalent radii.
+        angles: None gives the paper's in-plane form. A number of angles to the field, such as 8, gives the
+            three-dimensional form.
+        path: A file in .json, to which the points are saved as they come.
+        resume: Whether to continue the tabulation in `path`, if there is one.
+        overwrite: Whether to replace a file that exists.
+        progress: Whether to show a bar.
+
+    Returns:
+        A surface, with dipoles if the model gives them.
     """
-    samples = empty_samples(model, field, bond_lengths, angles)
-    path = None if path is None else Path(path)
-    if path is None:
-        if resume:
-            raise ValueError("resume needs the path of the interrupted tabulation")
-    elif path.suffix.lower() == ".csv":
-        raise ValueError("a tabulation is saved as .json; a CSV table can be exported from it")
-    elif resume and path.exists():
-        planned, samples = samples, _read(path)
-        for name in ("method", "symbols", *_PLAN):
-            old, new = getattr(samples, name), getattr(planned, name)
-            if not (old == new if name not in _PLAN else old.shape == new.shape and np.allclose(old, new, 1e-12, 0.0)):
-                raise ValueError(f"{path} cannot be resumed: it was begun with other {name} ({old!s:.80})")
-    else:
-        refuse_existing(path, overwrite, "resume it, ")
-        _write(path, samples, overwrite)
+    adapted = as_model(model)
+    samples = tabulation.empty_samples(adapted, field, bond_lengths, angles)
+    with _claimed(path, "table", resume, overwrite) as (file, resuming):
+        if file is not None and resuming:
+            with read_document(file, "surface", VERSION) as content:
+                if _form(content) != "table":
+                    raise ValueError("it holds a fit, which a tabulation cannot resume")
+                planned, samples = samples, read_samples(content)
+            _require_same(file, vars(samples), vars(planned), ("method", "symbols", *PLAN))
+        elif file is not None:
+            _write(file, "table", sample_entries(samples))
+        write = None if file is None else lambda so_far: _write(file, "table", sample_entries(so_far))
+        samples = tabulation.complete(adapted, samples, write, progress)
+    return tabulation.spline_surface(samples)
 
-    saved, last = samples, time.monotonic()
-    try:
-        with counter("Tabulating", len(samples.geometries()), progress, len(samples.energies)) as count:
-            for samples in more_samples(model, saved):
-                count()
-                if path is not None and time.monotonic() - last > _SAVE_INTERVAL:
-                    _write(path, saved := samples, True)
-                    last = time.monotonic()
-    finally:
-        if path is not None and samples is not saved:
-            _write(path, samples, True)
-    return fit_surface(samples)
+
+def fit_surface(
+    model: object,
+    positions: PositionsLike | None = None,
+    *,
+    fields: Numbers,
+    key: Array,
+    max_energy: ScalarLike = 0.02,
+    path: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    dboc: bool = False,
+    max_points: int | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> FittedSurface:
+    """Turn a model of 2 to 4 atoms into a fast, differentiable one, for every orientation and a range of fields.
+
+    The fit chooses its own points and terms, and follows the electronic state that the model has at `positions` in
+    the weakest field along z. A poor fit gives a warning that says where it is poor. `FittedSurface` has the equations.
+
+    Args:
+        model: Any model of a free molecule, such as `HartreeFock`.
+        positions: A geometry (N, 3) near the minimum, in bohr; by default the model's own.
+        fields: The weakest and the strongest field `(low, high)`, in B0. `low` may be 0.
+        key: A JAX random key, for the choice of points.
+        max_energy: How far above the minimum the surface must hold, in hartree. 0.02 is 6.3 kT at 1000 K.
+        path: A file in .json, to which the points are saved as they come, and the surface at the end.
+        resume: Whether to continue the fit in `path`, if there is one. A larger `max_points` extends a finished fit.
+        overwrite: Whether to replace a file that exists.
+        dboc: Whether to add the diagonal Born-Oppenheimer correction to the energy. It needs an ab initio model.
+        max_points: The most evaluations of the model: by default 400, 600 and 2,000 for two, three and four atoms.
+            About half are used if that is accurate enough.
+        workers: How many threads evaluate the model. By default there is one for each core, but only one for a plain
+            object, which may not be safe in threads.
+        progress: Whether to show bars.
+
+    Returns:
+        The surface, with its `.geometry`, `.errors` and `.evaluations`.
+    """
+    adapted = as_model(model)
+    request = fitting.make_request(adapted, positions, fields, key, max_energy, dboc, max_points)
+    threads = as_count("workers", workers) if workers is not None else fitting.cores() if adapted is model else 1
+    with _claimed(path, "fit", resume, overwrite) as (file, resuming):
+        earlier = finished = None
+        if file is not None and resuming:
+            with read_document(file, "surface", VERSION) as content:
+                if _form(content) != "fit" or "sampling" not in content:
+                    raise ValueError(
+                        "only a file that fit_surface wrote can be resumed. Load this one with load_surface"
+                    )
+                earlier, finished = read_campaign(content), read_surface(content) if "fit" in content else None
+            _require_same(file, earlier.request._asdict(), request._asdict(), request._fields[:-1])
+        write = None if file is None else lambda so_far: _write(file, "fit", campaign_entries(so_far))
+        campaign, surface = fitting.fit(adapted, request, earlier, finished, write, threads, progress)
+        if file is not None and surface is not finished:
+            entries = surface_entries(surface)
+            _write(file, "fit", entries | campaign_entries(campaign) | entries)
+    warn_of_trouble(campaign, surface)
+    return surface

@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from jaxmag import units
+from jaxmag.aliases import PathLike
 from jaxmag.io.files import whole_file
 from jaxmag.io.text import Line, NumberReader, error_at, is_number, read_lines, split_cells, without_comment
+from jaxmag.models.diatomic_table import Samples
 from jaxmag.models.elements import Atom, atom, atoms
 from jaxmag.models.planar_diatomic import PlanarDiatomic
-from jaxmag.models.sampling import planar_table
 from jaxmag.models.spline import MIN_POINTS
-from jaxmag.models.surface import Samples
+from jaxmag.surfaces.tabulation import planar_table
 
 MAX_ROWS = 100_000
 
@@ -25,6 +26,7 @@ _ATOMIC = {"au": 1.0, "a.u.": 1.0}
 _UNITS = {
     "d": {**_ATOMIC, "bohr": 1.0, "a0": 1.0, "angstrom": units.angstrom, "a": units.angstrom, "å": units.angstrom},
     "E": {**_ATOMIC, "hartree": 1.0, "eh": 1.0, "ha": 1.0, "ev": units.eV},
+    "mu1": {**_ATOMIC, "ebohr": 1.0, "e bohr": 1.0, "ea0": 1.0, "e a0": 1.0},
 }
 _PAIRS = ("11", "12", "21", "22")
 
@@ -54,6 +56,49 @@ def _find_header(path: Path, lines: list[Line]) -> tuple[Line, str | None, list[
     return found
 
 
+def _stated(path: Path, comments: list[Line], name: str, count: int) -> np.ndarray | None:
+    """The numbers of a comment such as `# masses (au): 5497.9 3671.5`, which a spreadsheet may have padded."""
+    for line in comments:
+        if found := re.match(rf'[\s"]*#\s*{name} \(au\):(.*)', line.text, re.IGNORECASE):
+            cells = re.sub('[,;"]', " ", found[1]).split()
+            if len(cells) != count:
+                raise error_at(path, line, f"{name} takes {count} number{'s' * (count > 1)}, with decimal points")
+            return np.array([NumberReader(path)(cell, line, name) for cell in cells])
+    return None
+
+
+def _atoms_stated(comments: list[Line]) -> tuple[Atom, ...] | None:
+    """The elements in the first comment of a table that jaxmag wrote, in their order."""
+    for line in comments:
+        if found := re.match(r'[\s"]*# ([A-Z][a-z]? [A-Z][a-z]?) perpendicular to B = ', line.text):
+            with suppress(ValueError):
+                return atoms(found[1])
+    return None
+
+
+def _particles(
+    path: Path, comments: list[Line], header: Line, names: list[str], symbols: Sequence[str] | None
+) -> tuple[tuple[Atom, ...], np.ndarray, np.ndarray]:
+    """The two atoms, their masses and their charges: from `symbols`, else from the comments, else from the columns."""
+    stated, masses = _atoms_stated(comments), _stated(path, comments, "masses", 2)
+    as_written = symbols is None and (masses is not None or "q11" in names)
+    pair = stated if stated and as_written else _atoms_named(path, header, names, symbols)
+    charges = _stated(path, comments, "charges", 2)
+    if stated and [one.symbol for one in stated] != [one.symbol for one in pair]:
+        # Columns that name the elements can be read in either order, but for the dipole about the first.
+        if [one.symbol for one in stated] != [one.symbol for one in pair[::-1]] or "q11" in names:
+            raise ValueError(f"{path} is a table of {stated[0].symbol} {stated[1].symbol}: name these atoms, or none")
+        masses, charges = (None if values is None else values[::-1] for values in (masses, charges))
+    if masses is None or (symbols is not None and (stated is None or _names_isotopes(symbols))):
+        masses = np.array([one.mass for one in pair])
+    return pair, masses, np.array([one.number for one in pair], float) if charges is None else charges
+
+
+def _names_isotopes(symbols: Sequence[str]) -> bool:
+    names = symbols.replace(",", " ").split() if isinstance(symbols, str) else symbols
+    return any(name.strip().capitalize() != atom(name).symbol for name in names)
+
+
 def _atoms_named(path: Path, header: Line, names: list[str], symbols: Sequence[str] | None) -> tuple[Atom, ...]:
     """`symbols`, or else the elements in names such as Q_HeHe and Q_HH, the heavier first."""
     if symbols is not None:
@@ -75,7 +120,7 @@ def _atoms_named(path: Path, header: Line, names: list[str], symbols: Sequence[s
 
 def _locate(path: Path, header: Line, cells: list[str], pair: tuple[Atom, ...]) -> dict[str, tuple[int, float]]:
     """The position and the unit of each known column."""
-    known = {"d": "d", "E": "E"}
+    known = {"d": "d", "E": "E", "mu1": "mu1"}
     for kind, (i, j) in itertools.product("QP", itertools.product("12", repeat=2)):
         known[f"{kind}{i}{j}".lower()] = f"{kind}{i}{j}"
         if pair[0].symbol != pair[1].symbol:
@@ -99,19 +144,19 @@ def _locate(path: Path, header: Line, cells: list[str], pair: tuple[Atom, ...]) 
     return columns
 
 
-def _check_charges(path: Path, rows: list[Line], table: dict[str, np.ndarray], protons: int, charge: int | None) -> int:
+def _check_charges(path: Path, rows: list[Line], table: dict[str, np.ndarray], expected: float | None) -> float:
     """Fill in the charges that antisymmetry fixes, check the rest, and return the number of electrons."""
     table.setdefault("Q12", table.get("Q21", table["d"]))
     table.setdefault("P12", -table.get("P21", table["d"]))
     q21 = table.get("Q21", table["Q12"])
     total = table["Q11"] + table["Q12"] + q21 + table["Q22"]
-    electrons = max(0, round(-float(np.median(total)))) if charge is None else protons - charge
+    electrons = max(0, round(-float(np.median(total)))) if expected is None else expected
     if (off := np.abs(total + electrons) > _TOLERANCE).any():
         raise error_at(
             path,
             rows[off.argmax()],
             f"the charges break the sum rule: the four Q sum to {total[off.argmax()]:.6g}, "
-            f"but must sum to {-electrons}, minus the number of electrons",
+            f"but must sum to {-electrons:g}, minus the number of electrons",
         )
     for rule, residual in (
         ("Q21 = Q12", q21 - table["Q12"]),
@@ -123,16 +168,25 @@ def _check_charges(path: Path, rows: list[Line], table: dict[str, np.ndarray], p
     return electrons
 
 
-def read_table(path: str | Path, symbols: Sequence[str] | None = None, *, charge: int | None = None) -> PlanarDiatomic:
+def read_table(path: PathLike, symbols: Sequence[str] | None = None, *, charge: int | None = None) -> PlanarDiatomic:
     """An in-plane model from a table with the columns d, E, Q11, Q12, Q22 and P12, in atomic units.
 
-    Columns may name the elements instead, as in Q_HeH. `symbols` gives the two atoms or isotopes where they do not,
-    and `charge` is checked against the sum rule. A table records no field, so the model runs at any.
+    Columns may name the elements instead, as in Q_HeH. A column mu1 gives the dipole about the first atom, along the
+    bond to the second. A table from `save_surface` also brings its masses and charges.
+
+    Args:
+        path: A text file with one header row, its columns apart by commas, semicolons, tabs or spaces.
+        symbols: The two elements or isotopes, where the file does not name them. Isotopes replace the file's masses.
+        charge: The molecule's charge, which is checked against the sum rule.
+
+    Returns:
+        A surface that runs at any field strength, as the paper's does.
     """
     path = Path(path)
     lines = read_lines(path)
     header, delimiter, cells = _find_header(path, lines)
-    pair = _atoms_named(path, header, [_name_and_unit(cell)[0] for cell in cells], symbols)
+    comments = lines[: header.number - 1]
+    pair, masses, charges = _particles(path, comments, header, [_name_and_unit(cell)[0] for cell in cells], symbols)
     columns = _locate(path, header, cells, pair)
 
     rows = [line for line in lines[header.number :] if without_comment(line.text).strip(',;"\t ')]
@@ -160,20 +214,37 @@ def read_table(path: str | Path, symbols: Sequence[str] | None = None, *, charge
         raise error_at(
             path, rows[first + 1], f"repeated distance {table['d'][first]:g}, as on line {rows[first].number}"
         )
-    names, protons, masses = zip(*pair, strict=True)
-    return PlanarDiatomic(names, masses, protons, _check_charges(path, rows, table, sum(protons), charge), table)
+    stated = _stated(path, comments, "electrons", 1)
+    expected = float(charges.sum()) - charge if charge is not None else None if stated is None else float(stated[0])
+    electrons = _check_charges(path, rows, table, expected)
+    if "mu1" in table and (_atoms_stated(comments) or pair)[0].symbol != pair[0].symbol:
+        table["mu1"] = (charges.sum() - electrons) * table["d"] - table["mu1"]  # about the other atom, and reversed
+    return PlanarDiatomic(tuple(one.symbol for one in pair), masses, charges, electrons, table)
 
 
 def write_table(path: Path, samples: Samples, overwrite: bool) -> None:
     """An in-plane tabulation as a CSV file for `read_table`."""
     table, names = planar_table(samples), samples.symbols
     pairs = _PAIRS if names is None or names[0] == names[1] else [f"_{i}{j}" for i in names for j in names]
+    electrons = round(-float(np.median(table["Q"].sum(axis=(1, 2)))), 5) + 0.0
+    # A table's dipole moves with the charges that it states. An outside calculator's may move with others.
+    dipoles = (
+        [table["mu1"]]
+        if "mu1" in table and abs(samples.charges.sum() - electrons - samples.total_charge) < 1e-4
+        else []
+    )
+    method = " ".join(samples.method.split())
     header = (
-        f"# {' '.join(names or ())} perpendicular to B = {float(samples.field):g} along z: {samples.method}.\n"
+        f"# {' '.join(names or ())} perpendicular to B = {float(samples.field):g} along z: {method}.\n"
         "# Atomic units. Omega_IJ = -Q_IJ Bt - P_IJ (Bt u u^T - u u^T Bt), with Bt v = B x v and u along the bond.\n"
-        + ",".join(["d", "E", *(kind + pair for kind in "QP" for pair in pairs)])
+        + "# mu1 is the dipole about the first atom, along the bond.\n" * len(dipoles)
+        + f"# masses (au): {' '.join(map(repr, samples.masses.tolist()))}\n"
+        + f"# charges (au): {' '.join(map(repr, samples.charges.tolist()))}\n"
+        + f"# electrons (au): {electrons:g}\n"
+        + ",".join(["d", "E", *(kind + pair for kind in "QP" for pair in pairs), *["mu1"] * len(dipoles)])
     )
     charges = np.round([table["Q"], table["P"]], 10).reshape(2, -1, 4) + 0.0
     with whole_file(path, overwrite) as scratch:
-        rows = np.column_stack([table["d"], table["E"], *charges])
-        np.savetxt(scratch, rows, ["%.15g", "%.12f", *["%.10f"] * 8], ",", header=header, comments="")
+        rows = np.column_stack([table["d"], table["E"], *charges, *dipoles])
+        formats = ["%.15g", "%.12f", *["%.10f"] * (8 + len(dipoles))]
+        np.savetxt(scratch, rows, formats, ",", header=header, comments="", encoding="utf-8")

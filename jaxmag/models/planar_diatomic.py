@@ -1,7 +1,6 @@
 """The paper's model: a diatomic that moves in the plane normal to the field."""
 
 from importlib import resources
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,18 +9,20 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmag import units
+from jaxmag.aliases import Field, Momenta, Numbers, Positions, Scalar, StatusCode, Vector
 from jaxmag.checks import as_array, as_particles
+from jaxmag.models.diatomic_table import AbstractTable, Samples
 from jaxmag.models.interface import Evaluation, PlanarCurvature
 from jaxmag.models.spline import Spline, fit, lowest_point, polynomial
-from jaxmag.models.surface import AbstractSurface, Samples
+from jaxmag.models.surface import nan_unless_ok
 from jaxmag.status import Status, first_failure, unless
-from jaxmag.xla import materialize
+from jaxmag.xla import computed_once
 
 _FLAT = 1e-12  # the relative size of a component that is round-off, as in a field rotated onto z
 _CONSISTENT = 1e-4  # how far a derived charge may be from the table's
 
 
-class PlanarDiatomic(AbstractSurface):
+class PlanarDiatomic(AbstractTable):
     """A diatomic perpendicular to a field along z, from a table over the bond length d.
 
         Omega_IJ = -Q_IJ Bt - P_IJ (Bt u u^T - u u^T Bt),    u = (R2 - R1)/d
@@ -39,13 +40,13 @@ class PlanarDiatomic(AbstractSurface):
     def __init__(
         self,
         symbols: tuple[str, ...] | None,
-        masses: Any,
-        charges: Any,
+        masses: Numbers,
+        charges: Numbers,
         electrons: float,
         table: dict[str, np.ndarray],
         samples: Samples | None = None,
     ) -> None:
-        """`table` has the columns d (increasing), E, Q12, Q22 and P12."""
+        """`table` has the columns d (increasing), E, Q12, Q22 and P12, and perhaps mu1, the dipole about atom 0."""
         d = table["d"]
         x = d * (table["P12"] - table["Q12"] - table["Q22"])
         derived = (x / d - fit(d, x)(d, nu=1)) / 2
@@ -54,8 +55,11 @@ class PlanarDiatomic(AbstractSurface):
         self.masses, self.charges = as_particles(masses, charges)
         self.geometry = as_array("geometry", [[0.0, 0.0, 0.0], [lowest_point(d, table["E"]), 0.0, 0.0]])
         self.electrons, self.symbols, self.samples, self.any_field = electrons, symbols, samples, samples is None
+        self.dipole_spline = Spline(d, table["mu1"]) if "mu1" in table else None
+        self.total_charge = float(np.sum(np.asarray(charges))) - electrons if samples is None else samples.total_charge
 
-    def _profile(self, d: Array, piece: Array, offset: Array) -> tuple[Array, ...]:
+    @computed_once
+    def _profile(self, d: Scalar, piece: Array, offset: Scalar) -> tuple[Scalar, ...]:
         """E, dE/dd, Q11, Q12, Q22 and P12."""
         one = jnp.ones_like(offset)
         energy, slope = jax.jvp(lambda t: polynomial(piece[:, 0], t), (offset,), (one,))
@@ -65,25 +69,27 @@ class PlanarDiatomic(AbstractSurface):
         q12 = p12 - q22 - x_over_d
         return energy, slope, -self.electrons - 2.0 * q12 - q22, q12, q22, p12
 
-    def _perpendicular(self, d: Array, piece: Array, offset: Array) -> tuple[Array, ...]:
+    def _perpendicular(self, d: Scalar, piece: Array, offset: Scalar) -> tuple[Scalar, ...]:
         energy, _, *charges = self._profile(d, piece, offset)
         return energy, *charges
 
-    def _evaluate(self, positions: Array, field: Array, status: Array) -> Evaluation:
+    def _evaluate(self, positions: Positions, field: Field, status: StatusCode) -> Evaluation:
         dx, dy = positions[1, 0] - positions[0, 0], positions[1, 1] - positions[0, 1]
         d = jnp.sqrt(dx * dx + dy * dy)
         status = first_failure(status, unless(self.spline.covers(d), Status.OUT_OF_RANGE))
         piece, offset = self.spline.piece(d)
-        offset, ux, uy = materialize((offset + jnp.where(status == 0, 0.0, jnp.nan), dx / d, dy / d))
-        energy, slope, q11, q12, q22, p12 = materialize(self._profile(d, piece, offset))
-
-        cos, sin, zero = p12 * (ux * ux - uy * uy), p12 * 2.0 * ux * uy, jnp.zeros_like(d)
-        elements = tuple(field[2] * element for element in (q11, sin, q12 - cos, -q12 - cos, -sin, q22))
-        forces = jnp.stack([slope * ux, slope * uy, zero, -slope * ux, -slope * uy, zero]).reshape(2, 3)
-        forces, elements = materialize((forces, elements))
+        energy, slope, *charges = self._profile(d, piece, nan_unless_ok(offset, status))
+        forces, elements = _forces_and_curvature(slope, charges, *_direction(dx, dy, d), field)
         return Evaluation(energy, forces, PlanarCurvature(elements), status)
 
-    def check_start(self, positions: Array, momenta: Array, field: Array) -> Array:
+    def _dipole(self, positions: Positions, field: Field, status: StatusCode) -> Vector | None:
+        if self.dipole_spline is None:
+            return None
+        bond = positions[1] - positions[0]
+        d = jnp.sqrt(bond[0] * bond[0] + bond[1] * bond[1])
+        return self.total_charge * positions[0] + nan_unless_ok(self.dipole_spline(d) / d, status) * bond
+
+    def check_start(self, positions: Positions, momenta: Momenta, field: Field) -> StatusCode:
         upright = jnp.abs(field[:2]).max() <= _FLAT * jnp.abs(field[2])
         level = jnp.abs(positions[1, 2] - positions[0, 2]) <= _FLAT * jnp.abs(positions).max()
         still = jnp.abs(momenta[:, 2]).max() <= _FLAT * jnp.abs(momenta).max()
@@ -93,19 +99,56 @@ class PlanarDiatomic(AbstractSurface):
             super().check_start(positions, momenta, field),
         )
 
-    def pseudomomentum(self, positions: Array, momenta: Array, field: Array) -> Array:
+    def _closed_bond(self, positions: Positions, quantity: str) -> tuple[Scalar, Vector]:
+        """d and X u, for a table whose curvature has a connection."""
         if self.spline.coefficients.shape[-1] > 3:
-            raise ValueError("this table's charges are too coarse or approximate to define a pseudomomentum")
+            raise ValueError(f"this table's charges are too coarse or approximate to define {quantity}")
         bond = positions[1] - positions[0]
         d = jnp.linalg.norm(bond)
-        dipole = self.charges @ positions - self.electrons * positions[0] - self.spline(d)[1] * bond / d
-        return momenta.sum(axis=0) + jnp.cross(field, dipole)
+        return d, jnp.where(self.spline.covers(d), self.spline(d)[1], jnp.nan) * bond / d
+
+    def _pseudomomentum(self, positions: Positions, momenta: Momenta, field: Field) -> Vector:
+        shift = self._closed_bond(positions, "a pseudomomentum")[1]
+        return momenta.sum(axis=0) + jnp.cross(field, self.charges @ positions - self.electrons * positions[0] - shift)
+
+    def _angular_momentum(self, positions: Positions, momenta: Momenta, field: Field) -> Scalar:
+        """sum (R x p)_z + B (sum Z R^2 / 2 - n R1^2 / 2 - X u . R1 + the integral of d Q22), signed along the field."""
+        d, shift = self._closed_bond(positions, "a conserved angular momentum")
+        squares = (positions[:, :2] ** 2).sum(axis=1)
+        spread = (self.charges @ squares - self.electrons * squares[0]) / 2 - shift @ positions[0]
+        about_z = jnp.cross(positions, momenta)[:, 2].sum() + field[2] * (spread + self._moment_of_q22(d))
+        return jnp.where(field[2] < 0.0, -about_z, about_z)
+
+    def _moment_of_q22(self, d: Scalar) -> Scalar:
+        """The integral of x Q22(x) from the start of the table to d, exact for the spline."""
+        knots, powers = self.spline.knots, np.arange(6.0, 0.0, -1.0)
+        spans = jnp.clip(d - knots[:-1], 0.0, jnp.diff(knots))[:, None]
+        moments = spans**powers * (knots[:-1, None] / powers + spans / (powers + 1))
+        return (self.spline.coefficients[..., 2] * moments).sum()
+
+
+@computed_once
+def _direction(dx: Scalar, dy: Scalar, d: Scalar) -> tuple[Scalar, Scalar]:
+    return dx / d, dy / d
+
+
+@computed_once
+def _forces_and_curvature(
+    slope: Scalar, charges: list[Scalar], ux: Scalar, uy: Scalar, field: Field
+) -> tuple[Positions, tuple[Scalar, ...]]:
+    q11, q12, q22, p12 = charges
+    cos, sin, zero = p12 * (ux * ux - uy * uy), p12 * 2.0 * ux * uy, jnp.zeros_like(slope)
+    elements = tuple(field[2] * element for element in (q11, sin, q12 - cos, -q12 - cos, -sin, q22))
+    return jnp.stack([slope * ux, slope * uy, zero, -slope * ux, -slope * uy, zero]).reshape(2, 3), elements
 
 
 def heh_plus() -> PlanarDiatomic:
     """The paper's HeH+: Hartree-Fock with uncontracted aug-cc-pVTZ London orbitals at 0.1 B0, from 0.7 to 10 bohr.
 
     Atom 0 is 4He and atom 1 is 1H. As in the paper, this one table serves at every field strength.
+
+    Returns:
+        An in-plane surface, with dipoles.
 
     >>> round(float(heh_plus().geometry[1, 0]), 5)
     1.45576

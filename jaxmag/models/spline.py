@@ -1,15 +1,19 @@
 """Quintic splines: fitted by SciPy, evaluated in JAX."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxmag.aliases import Scalar
 from jaxmag.checks import as_array
-from jaxmag.xla import materialize
+from jaxmag.xla import computed_once
+
+if TYPE_CHECKING:
+    from scipy.interpolate import BSpline
 
 # A cubic's third derivative jumps, which spoils the fourth- and sixth-order schemes.
 DEGREE = 5
@@ -17,7 +21,7 @@ MIN_POINTS = DEGREE + 1
 _MAX_BUCKETS = 4096
 
 
-def fit(knots: np.ndarray, values: np.ndarray) -> Any:
+def fit(knots: np.ndarray, values: np.ndarray) -> "BSpline":
     from scipy.interpolate import make_interp_spline
 
     return make_interp_spline(knots, values, k=DEGREE)
@@ -55,19 +59,23 @@ class Spline(eqx.Module):
         self.buckets = as_array("buckets", edges[:-1]).astype(jnp.int32)
         self.depth = int(np.diff(edges).max())
 
-    def covers(self, x: Array) -> Array:
+    def covers(self, x: Scalar) -> Bool[Array, ""]:
         return (x >= self.knots[0]) & (x <= self.knots[-1])
 
-    def piece(self, x: Array) -> tuple[Array, Array]:
-        """The polynomial that holds at the number `x`, and the offset of `x` to give `polynomial` with it."""
+    @computed_once
+    def interval(self, x: Scalar) -> Int[Array, ""]:
         low, high, count = self.knots[0], self.knots[-1], len(self.buckets)
         index = _row(self.buckets, ((x - low) * (count / (high - low))).astype(jnp.int32))
         for _ in range(self.depth):
             index = index + (x >= _row(self.knots, index + 1)).astype(jnp.int32)
-        index = materialize(jnp.minimum(index, len(self.knots) - 2))
+        return jnp.minimum(index, len(self.knots) - 2)
+
+    def piece(self, x: Scalar) -> tuple[Array, Scalar]:
+        """The polynomial that holds at `x`, and the offset of `x` to give `polynomial` with it."""
+        index = self.interval(x)
         return _row(self.coefficients, index), x - _row(self.knots, index)
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Scalar) -> Array:
         return polynomial(*self.piece(x))
 
 
@@ -75,7 +83,7 @@ def _row(table: Array, index: Array) -> Array:
     return table.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def polynomial(coefficients: Array, x: Array) -> Array:
+def polynomial(coefficients: Array, x: Scalar) -> Array:
     """Horner's rule along the first axis, the highest power first."""
     value = coefficients[0]
     for power in range(1, len(coefficients)):

@@ -1,91 +1,128 @@
-"""What the tabulated diatomics share: their samples, and the field at which they hold."""
+"""What all surfaces share: fast, differentiable models that hold within the range of their samples."""
 
 import abc
-import copy
-from typing import Any, Self
+import warnings
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from jaxmag.checks import as_array, as_field, as_positions
+from jaxmag.aliases import Field, FieldLike, Numbers, Positions, PositionsLike, Scalar, StatusCode, Vector
+from jaxmag.checks import as_array, as_field, as_particles, as_positions, is_traced
+from jaxmag.models.axis import field_direction
+from jaxmag.models.elements import atom
 from jaxmag.models.interface import AbstractModel, Evaluation
-from jaxmag.models.spline import Spline
-from jaxmag.status import Status, raise_if_known, unless
+from jaxmag.status import Status, raise_if_known
+from jaxmag.xla import computed_once
 
-_SAME_FIELD = 1e-4  # relative; a field given in whole tesla should match
+_LIGHTEST = 200.0  # electron masses; muonium has 208
 
 
-class Samples(eqx.Module):
-    """A two-atom model, evaluated in a field along z with atom 0 at the origin and atom 1 in the xz plane.
+@computed_once
+def nan_unless_ok(values: Array, status: StatusCode) -> Array:
+    return values + jnp.where(status == 0, 0.0, jnp.nan)
 
-    The results are flat over (bond length, angle), and stop early if the tabulation was interrupted.
-    """
 
-    method: str = eqx.field(static=True)
-    symbols: tuple[str, ...] | None = eqx.field(static=True)
-    masses: np.ndarray
-    charges: np.ndarray
-    field: np.ndarray
-    bond_lengths: np.ndarray
-    angles: np.ndarray  # to the field; a right angle alone for an in-plane surface
-    energies: np.ndarray
-    forces: np.ndarray
-    curvatures: np.ndarray
-
-    def geometries(self) -> np.ndarray:
-        height = np.zeros(1) if len(self.angles) == 1 else np.cos(self.angles)
-        directions = np.stack([np.sin(self.angles), 0.0 * height, height], axis=-1)
-        bonds = (self.bond_lengths[:, None, None] * directions).reshape(-1, 3)
-        return np.stack([0.0 * bonds, bonds], axis=1)
+axis_of = computed_once(field_direction)
 
 
 class AbstractSurface(AbstractModel):
+    """The base of tabulated and fitted surfaces.
+
+    Attributes:
+        masses: Shape (N,).
+        charges: Shape (N,).
+        geometry: The minimum, shape (N, 3).
+        symbols: The elements, or None.
+    """
+
     masses: Array
     charges: Array
     geometry: Array
-    spline: eqx.AbstractVar[Spline]
-    samples: Samples | None
     symbols: tuple[str, ...] | None = eqx.field(static=True)
-    any_field: bool = eqx.field(static=True)
 
     @abc.abstractmethod
-    def _evaluate(self, positions: Array, field: Array, status: Array) -> Evaluation:
-        """The evaluation, which is NaN unless `status` is OK and the bond is inside the table."""
+    def _evaluate(self, positions: Positions, field: Field, status: StatusCode) -> Evaluation:
+        """The evaluation without its dipole, which is NaN unless `status` is OK and the shape was sampled."""
 
     @abc.abstractmethod
-    def _perpendicular(self, d: Array, piece: Array, offset: Array) -> tuple[Array, ...]:
-        """E, Q11, Q12, Q22 and P12."""
+    def _dipole(self, positions: Positions, field: Field, status: StatusCode) -> Vector | None:
+        """The dipole, NaN in the same cases, or None if the samples had none."""
 
-    def profile(self, bond_lengths: Any) -> dict[str, Array]:
-        """E, Q11, Q12, Q22 and P12 at each bond length, perpendicular to the field. They are NaN outside the table."""
-
-        def at(d: Array) -> tuple[Array, ...]:
-            piece, offset = self.spline.piece(d)
-            return self._perpendicular(d, piece, jnp.where(self.spline.covers(d), offset, jnp.nan))
-
-        columns = jnp.vectorize(at)(as_array("bond_lengths", bond_lengths))
-        return dict(zip(("E", "Q11", "Q12", "Q22", "P12"), columns, strict=True))
-
+    @abc.abstractmethod
     def at_any_field(self) -> Self:
         """This surface with the paper's approximation: its energy and charges serve at every field strength."""
-        other = copy.copy(self)
-        object.__setattr__(other, "any_field", True)
-        return other
 
-    def evaluate(self, positions: Any, field: Any) -> Evaluation:
-        positions, field = as_positions(positions, 2), as_field(field)
-        result = self._evaluate(positions, field, self.check_start(positions, jnp.zeros_like(positions), field))
+    def _pseudomomentum(self, positions: Positions, momenta: Positions, field: Field) -> Vector:
+        return super().pseudomomentum(positions, momenta, field)
+
+    def _angular_momentum(self, positions: Positions, momenta: Positions, field: Field) -> Scalar:
+        return super().angular_momentum(positions, momenta, field)
+
+    def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
+        result = _first_evaluation(self, as_positions(positions, len(self.masses)), as_field(field))
         raise_if_known(result.status)
         return result
 
-    def evaluate_from(self, positions: Array, field: Array, previous: Evaluation) -> Evaluation:
-        return self._evaluate(positions, field, jnp.int32(Status.OK))  # what held at the start still holds
+    def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
+        if previous.dipole is not None:
+            return _first_evaluation(self, positions, field)
+        return self._evaluate(positions, field, jnp.int32(Status.OK))  # along a run, what held at the start still holds
 
-    def check_start(self, positions: Array, momenta: Array, field: Array) -> Array:
-        if self.any_field or self.samples is None:
-            return jnp.int32(Status.OK)
-        strength = jnp.linalg.norm(lax.stop_gradient(field))
-        return unless(jnp.abs(strength - self.samples.field) <= _SAME_FIELD * self.samples.field, Status.WRONG_FIELD)
+    def dipole_at(self, positions: Positions, field: Field, evaluation: Evaluation) -> Vector | None:
+        return self._dipole(positions, field, evaluation.status)
+
+    def pseudomomentum(self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike) -> Vector:
+        return eqx.filter_jit(type(self)._pseudomomentum)(self, *self._checked(positions, momenta, field))
+
+    def angular_momentum(self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike) -> Scalar:
+        return eqx.filter_jit(type(self)._angular_momentum)(self, *self._checked(positions, momenta, field))
+
+    def _checked(self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike) -> tuple[Array, ...]:
+        where, moving = as_positions(positions, len(self.masses)), as_array("momenta", momenta)
+        if moving.shape != where.shape:
+            raise ValueError(f"momenta must have the shape of positions, {where.shape}, got {moving.shape}")
+        return where, moving, as_field(field)
+
+    def with_masses(self, masses: Numbers | str) -> Self:
+        """An isotopologue, without new points. A DBOC in the surface is rescaled.
+
+        Args:
+            masses: For each atom, a mass in atomic units (electron masses) or an isotope such as "D" or "18O".
+
+        Returns:
+            A surface of the same kind.
+
+        >>> import jaxmag as jm
+        >>> (jm.heh_plus().with_masses(["3He", "D"]).masses / jm.units.amu).round(3).tolist()
+        [3.016, 2.014]
+        """
+        given = masses.replace(",", " ").split() if isinstance(masses, str) else masses
+        if isinstance(given, np.ndarray) and given.dtype.kind == "U":
+            given = given.tolist()
+        if isinstance(given, list | tuple) and len(given) == len(self.masses):
+            given = [self._isotope(k, one) if isinstance(one, str) else one for k, one in enumerate(given)]
+        elif isinstance(given, list | tuple) or np.shape(given) != self.masses.shape:  # type: ignore[arg-type]
+            raise ValueError(f"give one mass or isotope for each of the {len(self.masses)} atoms, got {masses!r:.60}")
+        new = as_particles(given, self.charges)[0]
+        if self.symbols is not None and not is_traced(new) and np.min(np.asarray(new)) < _LIGHTEST:
+            warnings.warn("these masses are taken in electron masses: multiply masses in u by units.amu", stacklevel=2)
+        return eqx.tree_at(lambda surface: surface.masses, self, new)
+
+    def _isotope(self, index: int, name: str) -> float:
+        found = atom(name)
+        if self.symbols is not None and found.symbol != self.symbols[index]:
+            raise ValueError(
+                f"atom {index} is {self.symbols[index]}, and {name!r} is no isotope of it. "
+                f"The atoms are {' '.join(self.symbols)}, in this order"
+            )
+        return found.mass
+
+
+@eqx.filter_jit
+def _first_evaluation(surface: AbstractSurface, positions: Positions, field: Field) -> Evaluation:
+    found = surface._evaluate(positions, field, surface.check_start(positions, jnp.zeros_like(positions), field))
+    dipole = surface._dipole(positions, field, found.status)
+    return Evaluation(found.energy, found.forces, found.stored_curvature, found.status, dipole=dipole)

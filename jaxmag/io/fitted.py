@@ -1,0 +1,188 @@
+"""The entries of a surface file that holds a fit, finished or not."""
+
+import math
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmag.checks import as_count, as_particles, as_real
+from jaxmag.models.elements import atoms
+from jaxmag.models.fitted.invariants import Invariants, atom_pairs
+from jaxmag.models.fitted.polynomial import Polynomial
+from jaxmag.models.fitted.region import Region
+from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
+from jaxmag.surfaces.records import Campaign, Planned, Request, Survey
+from jaxmag.surfaces.terms import MAX_DEGREE, MAX_ORDER
+
+Content: TypeAlias = Mapping  # of JSON values
+
+
+def _listed(columns: Mapping[str, object]) -> dict[str, object]:
+    return {name: None if value is None else np.asarray(value).tolist() for name, value in columns.items()}
+
+
+def _array(content: Content, name: str, *shape: int) -> np.ndarray:
+    """The entry in this shape, whose first length may be -1."""
+    array = as_real(name, content[name])
+    if array.size == 0 and shape[:1] == (-1,):
+        return array.reshape(0, *shape[1:])
+    if array.ndim != len(shape) or any(wanted not in (-1, got) for wanted, got in zip(shape, array.shape, strict=True)):
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}".replace("-1", "n"))
+    return array
+
+
+def _number(content: Content, name: str) -> float:
+    return float(_array(content, name))
+
+
+def campaign_entries(campaign: Campaign) -> dict[str, object]:
+    request = campaign.request
+    return {
+        **_listed({name: value for name, value in request._asdict().items() if name != "method"}),
+        "method": request.method,
+        "evaluations": campaign.evaluations,
+        "sampling": {
+            **_listed(campaign.survey._asdict()),
+            "rounds": campaign.rounds,
+            "enclosed": campaign.enclosed,
+            "failures": campaign.failures,
+            "planned": _listed(campaign.planned._asdict()),
+        },
+        "points": None if campaign.points is None else _listed(vars(campaign.points)),
+    }
+
+
+def surface_entries(surface: FittedSurface) -> dict[str, object]:
+    fits = {
+        "energy": surface.energy_fit,
+        "connection": surface.connection_fit,
+        "dipole": surface.dipole_fit,
+        "dboc": surface.dboc_fit,
+    }
+    return {
+        "method": surface.method,
+        **_listed({"symbols": surface.symbols, "masses": surface.masses, "charges": surface.charges}),
+        "fields": surface.fields,
+        "max_energy": surface.max_energy,
+        "evaluations": surface.evaluations,
+        "errors": surface.errors._asdict(),
+        "geometry": np.asarray(surface.geometry).tolist(),
+        "fit": {
+            "spin_projection": surface.spin_projection,
+            "electrons": surface.electrons,
+            "total_charge": surface.total_charge,
+            **_listed(vars(surface.invariants) | vars(surface.region)),
+            **{
+                name: None if fit is None else _listed({"degrees": fit.degrees, "coefficients": fit.table[:, 0]})
+                for name, fit in fits.items()
+            },
+        },
+        "points": _listed(vars(surface.points)),
+    }
+
+
+def _molecule(content: Content) -> tuple[tuple[str, ...] | None, np.ndarray, np.ndarray, tuple[float, float]]:
+    """The symbols, masses, charges and range of fields."""
+    masses, charges = map(np.asarray, as_particles(content["masses"], content["charges"]))
+    symbols = None if content["symbols"] is None else tuple(one.symbol for one in atoms(content["symbols"]))
+    low, high = _array(content, "fields", 2).tolist()
+    if not 2 <= len(masses) <= 4 or len(symbols or masses) != len(masses) or not 0.0 <= low < high:
+        raise ValueError("a fitted surface has 2 to 4 atoms, a symbol for each or none, and fields 0 <= low < high")
+    return symbols, masses, charges, (low, high)
+
+
+def _points(content: Content, size: int) -> Points:
+    count, elements = len(content["energies"]), len(atom_pairs(3 * size))
+    extras = {"curvatures": elements, "dipoles": 3, "dboc_traces": size}
+    return Points(
+        _array(content, "positions", count, size, 3),
+        _array(content, "fields", count, 3),
+        np.array(content["held_out"], bool).reshape(count),
+        _array(content, "energies", count),
+        _array(content, "forces", count, size, 3),
+        *(None if content[name] is None else _array(content, name, count, width) for name, width in extras.items()),
+    )
+
+
+def read_campaign(content: Content) -> Campaign:
+    symbols, masses, charges, fields = _molecule(content)
+    size, sampling, planned = len(masses), content["sampling"], content["sampling"]["planned"]
+    request = Request(
+        str(content["method"]),
+        symbols,
+        masses,
+        charges,
+        _array(content, "start", size, 3),
+        fields,
+        _number(content, "max_energy"),
+        tuple(as_count("seed", word, minimum=0) for word in content["seed"]),
+        bool(content["dboc"]),
+        as_count("max_points", content["max_points"]),
+    )
+    survey = Survey(
+        _number(sampling, "start_energy"),
+        _array(sampling, "minimum", size, 3),
+        tuple(map(int, _array(sampling, "kinds", size))),
+        _number(sampling, "electrons"),
+        _number(sampling, "total_charge"),
+    )
+    positions, held_out = _array(planned, "positions", -1, size, 3), np.array(planned["held_out"], bool)
+    return Campaign(
+        request,
+        survey,
+        Planned(
+            positions, _array(planned, "fields", -1, 3).reshape(len(positions), 3), held_out.reshape(len(positions))
+        ),
+        None if content["points"] is None else _points(content["points"], size),
+        as_count("rounds", sampling["rounds"], minimum=0),
+        bool(sampling["enclosed"]),
+        as_count("evaluations", content["evaluations"]),
+        tuple(map(str, sampling["failures"])),
+    )
+
+
+def _polynomial(content: Content, pairs: int, outputs: int, *, slopes: bool = True) -> Polynomial:
+    degrees = tuple(as_count("degrees", degree, minimum=0) for degree in content["degrees"])
+    if not 0 < len(degrees) <= MAX_ORDER + 1 or degrees[0] > MAX_DEGREE or (np.diff(degrees) > 0).any():
+        raise ValueError(f"degrees must be at most {MAX_ORDER + 1} numbers that fall from at most {MAX_DEGREE}")
+    terms = sum(math.comb(pairs + d, d) * math.comb(pairs + k, k) for k, d in enumerate(degrees))
+    return Polynomial.of(pairs, degrees, _array(content, "coefficients", terms, outputs), slopes=slopes)
+
+
+def read_surface(content: Content) -> FittedSurface:
+    symbols, masses, charges, fields = _molecule(content)
+    size, fit, errors = len(masses), content["fit"], content["errors"]
+    pairs, vectors = len(atom_pairs(size)), (size - 1) * (1 + len(atom_pairs(size - 1)))
+    orders = tuple(map(tuple, _array(fit, "orders", -1, size).astype(int).tolist()))
+    normals = _array(fit, "normals", -1, pairs)
+    if not orders or not len(normals) or any(sorted(order) != list(range(size)) for order in orders):
+        raise ValueError("a fit needs normals, and orders that each name every atom once")
+    lengths = {"reach": pairs, "centre": 2 * pairs + 1, "scale": 2 * pairs + 1}
+    return FittedSurface(
+        masses=jnp.asarray(masses),
+        charges=jnp.asarray(charges),
+        geometry=jnp.asarray(_array(content, "geometry", size, 3)),
+        symbols=symbols,
+        invariants=Invariants(*(jnp.asarray(_array(fit, name, length)) for name, length in lengths.items())),
+        region=Region(jnp.asarray(normals), jnp.asarray(_array(fit, "bounds", len(normals))), orders),
+        energy_fit=_polynomial(fit["energy"], pairs, 1),
+        connection_fit=None if fit["connection"] is None else _polynomial(fit["connection"], pairs, size * vectors),
+        dipole_fit=None if fit["dipole"] is None else _polynomial(fit["dipole"], pairs, 2 * size - 2, slopes=False),
+        dboc_fit=None if fit["dboc"] is None else _polynomial(fit["dboc"], pairs, size),
+        points=_points(content["points"], size),
+        spin_projection=_number(fit, "spin_projection"),
+        electrons=_number(fit, "electrons"),
+        total_charge=_number(fit, "total_charge"),
+        method=str(content["method"]),
+        fields=fields,
+        max_energy=_number(content, "max_energy"),
+        evaluations=as_count("evaluations", content["evaluations"]),
+        errors=FitErrors(
+            _number(errors, "energy"),
+            _number(errors, "forces"),
+            _number(errors, "curvature"),
+            None if errors["dipole"] is None else _number(errors, "dipole"),
+        ),
+    )

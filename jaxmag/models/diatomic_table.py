@@ -1,0 +1,135 @@
+"""What the tabulated diatomics share: their samples, and the one field strength at which they hold."""
+
+import abc
+import copy
+import warnings
+from typing import NoReturn, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmag.aliases import Field, FieldLike, Momenta, Numbers, Positions, PositionsLike, Scalar, StatusCode
+from jaxmag.checks import as_array, is_traced
+from jaxmag.models.interface import Evaluation
+from jaxmag.models.spline import Spline
+from jaxmag.models.surface import AbstractSurface
+from jaxmag.status import Status, unless
+
+T = TypeVar("T")
+
+_SAME_FIELD = 1e-4  # relative; a field given in whole tesla should match
+_ONE_STRENGTH = "a surface tabulated at one field strength does not know how the electrons respond to another"
+_REMEDY = "Use fit_surface over a range of strengths, or accept the paper's approximation with surface.at_any_field()"
+
+
+@jax.custom_jvp
+def fixed_strength(strengths: T) -> T:
+    """`strengths`, which refuse to be differentiated."""
+    return strengths
+
+
+@fixed_strength.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
+    raise ValueError(f"{_ONE_STRENGTH}, so it has no derivative by the strength. {_REMEDY}")
+
+
+@jax.custom_jvp
+def _turning_field(field: Field) -> Field:
+    """`field`, with a warning if it is differentiated. Reverse mode does not tell whether it turns or grows."""
+    return field
+
+
+@_turning_field.defjvp
+def _warn(primals: tuple, tangents: tuple) -> tuple:
+    warnings.warn(
+        f"this derivative by the field vector holds for its direction only: {_ONE_STRENGTH}. For its length: {_REMEDY}",
+        stacklevel=1,
+    )
+    return primals[0], tangents[0]
+
+
+class Samples(eqx.Module):
+    """A two-atom model, evaluated in a field along z with atom 0 at the origin and atom 1 in the xz plane.
+
+    The results are flat over (bond length, angle), and stop early if the tabulation was interrupted.
+    """
+
+    method: str = eqx.field(static=True)
+    symbols: tuple[str, ...] | None = eqx.field(static=True)
+    masses: Float[np.ndarray, "2"]
+    charges: Float[np.ndarray, "2"]
+    field: Float[np.ndarray, ""]
+    bond_lengths: Float[np.ndarray, " lengths"]
+    angles: Float[np.ndarray, " angles"]  # to the field; a right angle alone for an in-plane surface
+    energies: Float[np.ndarray, " points"]
+    forces: Float[np.ndarray, "points 2 3"]
+    curvatures: Float[np.ndarray, "points 6 6"]
+    dipoles: Float[np.ndarray, "points 3"] | None = None
+    total_charge: float = eqx.field(static=True, default=0.0)  # by which the dipole grows under a translation
+
+    def geometries(self) -> Float[np.ndarray, "planned 2 3"]:
+        height = np.zeros(1) if len(self.angles) == 1 else np.cos(self.angles)
+        directions = np.stack([np.sin(self.angles), 0.0 * height, height], axis=-1)
+        bonds = (self.bond_lengths[:, None, None] * directions).reshape(-1, 3)
+        return np.stack([0.0 * bonds, bonds], axis=1)
+
+
+class AbstractTable(AbstractSurface):
+    """The base of the diatomics on splines."""
+
+    spline: eqx.AbstractVar[Spline]
+    dipole_spline: Spline | None
+    samples: Samples | None
+    total_charge: float = eqx.field(static=True)
+    any_field: bool = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def _perpendicular(self, d: Scalar, piece: Array, offset: Scalar) -> tuple[Scalar, ...]:
+        """E, Q11, Q12, Q22 and P12."""
+
+    def profile(self, bond_lengths: Numbers) -> dict[str, Array]:
+        """The energy and the paper's charges, perpendicular to the field.
+
+        Args:
+            bond_lengths: In bohr, of any shape.
+
+        Returns:
+            E, Q11, Q12, Q22 and P12 by name, each of that shape, and NaN outside the table.
+        """
+
+        def at(d: Scalar) -> tuple[Scalar, ...]:
+            piece, offset = self.spline.piece(d)
+            return self._perpendicular(d, piece, jnp.where(self.spline.covers(d), offset, jnp.nan))
+
+        columns = jnp.vectorize(at)(as_array("bond_lengths", bond_lengths))
+        return dict(zip(("E", "Q11", "Q12", "Q22", "P12"), columns, strict=True))
+
+    def at_any_field(self) -> Self:
+        """This surface with the paper's approximation: its energy and charges serve at every field strength."""
+        other = copy.copy(self)
+        object.__setattr__(other, "any_field", True)
+        return other
+
+    def describe(self) -> str:
+        if self.samples is None:
+            return type(self).__name__
+        return f"surface of {self.samples.method} at {float(self.samples.field):g} B0"
+
+    def vary_strength(self, strengths: T) -> T:
+        return strengths if self.any_field else fixed_strength(strengths)
+
+    def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
+        as_number = is_traced(field) and jnp.asarray(field).ndim == 0
+        return super().evaluate(positions, self.vary_strength(field) if as_number else field)
+
+    def check_start(self, positions: Positions, momenta: Momenta, field: Field) -> StatusCode:
+        if self.any_field or self.samples is None:
+            return jnp.int32(Status.OK)
+        # An in-plane surface has but one direction, so any derivative by its field is one by the strength.
+        guarded = fixed_strength(field) if self.in_plane else _turning_field(field)
+        strength = jnp.linalg.norm(lax.stop_gradient(guarded))
+        return unless(jnp.abs(strength - self.samples.field) <= _SAME_FIELD * self.samples.field, Status.WRONG_FIELD)

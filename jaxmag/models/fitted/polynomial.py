@@ -1,0 +1,88 @@
+"""Polynomials in the shape variables and the field variables of `Invariants`."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmag.xla import computed_once
+
+
+@functools.cache
+def of_degree(variables: int, degree: int) -> Int[np.ndarray, "monomials variables"]:
+    """The exponents of the monomials of exactly this degree."""
+    choices = itertools.combinations_with_replacement(range(variables), degree)
+    return np.array([np.bincount(np.array(chosen, int), minlength=variables) for chosen in choices])
+
+
+def up_to_degree(variables: int, degree: int) -> Int[np.ndarray, "monomials variables"]:
+    return np.concatenate([of_degree(variables, each) for each in range(degree + 1)])
+
+
+def products(shape: np.ndarray, field: np.ndarray) -> Int[np.ndarray, "terms variables"]:
+    """The exponents of each monomial in the shape times each in the field."""
+    return np.hstack([np.repeat(shape, len(field), axis=0), np.tile(field, (len(shape), 1))])
+
+
+@functools.cache
+def exponents(pairs: int, degrees: tuple[int, ...]) -> Int[np.ndarray, "terms variables"]:
+    """The terms of a polynomial in which order k in the field goes with shapes up to `degrees[k]`."""
+    return np.concatenate(
+        [products(up_to_degree(pairs, degree), of_degree(pairs + 1, order)) for order, degree in enumerate(degrees)]
+    )
+
+
+def places(wanted: np.ndarray, among: np.ndarray) -> Int[np.ndarray, " terms"]:
+    """Where each row of exponents stands in a table of them."""
+    index = {row: place for place, row in enumerate(map(tuple, among.tolist()))}
+    return np.array([index[row] for row in map(tuple, wanted.tolist())], int)
+
+
+@computed_once
+def _monomials(x: Float[Array, " variables"], powers: np.ndarray) -> Float[Array, " monomials"]:
+    """By squaring, and choosing among the squares. That vectorises, where a look-up in a table of powers does not."""
+    product = jnp.ones(len(powers))
+    for variable, column in enumerate(powers.T):
+        square = x[variable]
+        for bit in range(int(column.max()).bit_length()):
+            product, square = product * jnp.where((column >> bit) % 2 == 1, square, 1.0), square * square
+    return product
+
+
+class Polynomial(eqx.Module):
+    """Several polynomials with the same terms, and their derivatives by all variables but the last, the strength.
+
+    A derivative has no term that the polynomial lacks, so one matrix product gives them all.
+    """
+
+    table: Float[Array, "terms derivatives outputs"]
+    degrees: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, pairs: int, degrees: Sequence[int], coefficients: np.ndarray, *, slopes: bool) -> Self:
+        """From the `coefficients` (terms, outputs) of `exponents(pairs, degrees)`."""
+        powers = exponents(pairs, tuple(degrees))
+        table = np.zeros((len(powers), 1 + 2 * pairs * slopes, coefficients.shape[1]))
+        table[:, 0] = coefficients
+        for variable in range(table.shape[1] - 1):
+            holds = powers[:, variable] > 0
+            lowered = places(powers[holds] - (np.arange(2 * pairs + 1) == variable), powers)
+            table[lowered, 1 + variable] = powers[holds, variable, None] * coefficients[holds]
+        return cls(jnp.asarray(table), tuple(degrees))
+
+    @computed_once
+    def __call__(self, variables: Float[Array, " variables"]) -> Float[Array, "derivatives outputs"]:
+        pairs = len(variables) // 2
+        shape = _monomials(variables[:pairs], up_to_degree(pairs, self.degrees[0]))
+        field = _monomials(variables[pairs:], up_to_degree(pairs + 1, len(self.degrees) - 1))
+        terms, first = [], 0
+        for order, degree in enumerate(self.degrees):
+            last = first + len(of_degree(pairs + 1, order))
+            terms.append(jnp.outer(shape[: len(up_to_degree(pairs, degree))], field[first:last]).ravel())
+            first = last
+        return jnp.tensordot(jnp.concatenate(terms), self.table, axes=1)

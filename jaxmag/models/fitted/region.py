@@ -1,0 +1,41 @@
+"""The shapes at which a fitted surface holds."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmag.aliases import Positions
+from jaxmag.models.fitted.invariants import atom_pairs, combine, pair_vectors
+from jaxmag.xla import computed_once
+
+Order = tuple[int, ...]  # the atoms in a new order: positions[order, :]
+
+
+def pair_order(order: Order) -> Int[np.ndarray, " pairs"]:
+    """The new order of the pairs."""
+    pairs = atom_pairs(len(order))
+    return np.array([pairs.index((min(order[i], order[j]), max(order[i], order[j]))) for i, j in pairs])
+
+
+class Region(eqx.Module):
+    """A convex polytope of distances, `normals @ distances <= bounds`, and its copies with identical atoms exchanged.
+
+    An exchange that the molecule can reach, like that of water's two H, maps the polytope and the polynomials onto
+    themselves. One that it cannot, like that of the two H of acetylene but not the two C, makes a separate copy.
+    `orders` has the order of atoms that brings each copy onto the first.
+    """
+
+    normals: Float[Array | np.ndarray, "faces pairs"]
+    bounds: Float[Array | np.ndarray, " faces"]
+    orders: tuple[Order, ...] = eqx.field(static=True)
+
+    @computed_once
+    def locate(self, positions: Positions) -> tuple[Bool[Array, ""], Int[Array, " atoms"], Int[Array, " atoms"]]:
+        """Whether the shape is inside, the order of atoms for the nearest copy, and the inverse of that order."""
+        bonds = pair_vectors(lax.stop_gradient(positions))
+        copies = jnp.sqrt(combine(bonds.T, bonds.T))[np.array([pair_order(order) for order in self.orders])]
+        beyond = (copies @ self.normals.T - self.bounds).max(axis=1)
+        nearest = beyond.argmin()
+        return beyond.min() <= 0.0, jnp.array(self.orders)[nearest], jnp.array(np.argsort(self.orders))[nearest]

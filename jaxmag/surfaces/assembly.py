@@ -1,0 +1,131 @@
+"""From computed points to a surface, with its errors and its minimum."""
+
+import dataclasses
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmag.models.fitted.invariants import distances
+from jaxmag.models.fitted.polynomial import Polynomial
+from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
+from jaxmag.surfaces.exploration import REACH, jitter, landscape, weighted
+from jaxmag.surfaces.quantities import fit_connection, fit_dboc, fit_dipole, fit_energy
+from jaxmag.surfaces.records import Campaign, Request
+from jaxmag.surfaces.residuals import evaluator, residuals
+from jaxmag.surfaces.symmetry import enclose, exchanges, with_images
+
+_MARGIN = 0.03  # of the width of the sampled shapes
+_MAX_TERMS = {2: 400, 3: 2400, 4: 3200}  # free coefficients of one quantity
+
+
+class Levels(NamedTuple):
+    """RMS errors in atomic units."""
+
+    forces: float
+    curvature: float
+    dipole: float
+
+
+def goals(request: Request) -> Levels:
+    """The errors at which a fit stops growing. Weak fields have weak effects, which must still stand out."""
+    error, weak = {2: 1e-7, 3: 2e-6, 4: 2e-5}[len(request.masses)], min(1.0, request.fields[1] / 0.2)
+    return Levels(error * max(weak**2, 0.05), 4 * error * weak, 5 * error)
+
+
+def good_enough(request: Request, errors: FitErrors) -> bool:
+    goal = goals(request)
+    return all((found or 0.0) <= 3 * wanted for found, wanted in zip(errors[1:], goal, strict=True))
+
+
+def assemble(campaign: Campaign, points: Points) -> FittedSurface:
+    """The surface of the points that are not held out, and its errors at those that are."""
+    request, survey = campaign.request, campaign.survey
+    fitted = points.select(~points.held_out)
+    heights = landscape(request, survey, fitted).heights
+    near = heights <= 1.3 * REACH * request.max_energy  # scouts may have strayed far beyond
+    if near.sum() < max(24, len(near) / 4):
+        near[:] = True  # the rough fit has failed, and the errors will say so
+    data = weighted(request, survey, fitted.select(near), heights[near])
+    goal, most = goals(request), _MAX_TERMS[len(request.masses)]
+    energy = fit_energy(data, goal.forces, most, snap=True)
+    shapes = distances(data.points.positions)
+    surface = FittedSurface(
+        masses=jnp.asarray(request.masses),
+        charges=jnp.asarray(request.charges),
+        geometry=jnp.asarray(survey.minimum),
+        symbols=request.symbols,
+        invariants=jax.tree.map(jnp.asarray, data.invariants),
+        region=jax.tree.map(jnp.asarray, enclose(survey.kinds, data.group, shapes, _MARGIN)),
+        energy_fit=Polynomial.of(shapes.shape[1], energy.degrees, energy.coefficients, slopes=True),
+        connection_fit=fit_connection(data, survey.electrons, goal.curvature, most),
+        dipole_fit=fit_dipole(data, survey.total_charge, goal.dipole, most),
+        dboc_fit=fit_dboc(data, 10 * goal.forces, most),
+        points=points,
+        spin_projection=energy.spin_projection,
+        electrons=survey.electrons,
+        total_charge=survey.total_charge,
+        method=request.method,
+        fields=request.fields,
+        max_energy=request.max_energy,
+        evaluations=campaign.evaluations,
+        errors=FitErrors(0.0, 0.0, 0.0, None),
+    )
+    missed = residuals(surface, points.select(points.held_out))
+    if not np.isfinite(missed["energy"]).any():
+        raise ValueError("no point is left to test the fit: the energy is too rough, or max_points is too small")
+    rms = {name: float(np.sqrt(np.nanmean(values**2))) for name, values in missed.items()}
+    errors = FitErrors(rms["energy"], rms["forces"], rms.get("curvature", 0.0), rms.get("dipole"))
+    return dataclasses.replace(surface, errors=errors)
+
+
+def _downhill(surface: FittedSurface, positions: np.ndarray) -> tuple[np.ndarray, float]:
+    """The stationary geometry below `positions`, in the weakest field along z, and its energy."""
+    from scipy.optimize import minimize
+
+    at, field = evaluator(surface), np.array([0.0, 0.0, surface.fields[0]])
+    top = float(at(positions, field).energy)
+
+    def height(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        found = at(flat.reshape(-1, 3), field)
+        return (1.0, 0.0 * flat) if found.status else (float(found.energy) - top, -np.ravel(found.forces))
+
+    found = minimize(height, positions.ravel(), jac=True, method="BFGS", options={"gtol": 1e-11, "maxiter": 400})
+    flat, gradient = found.x, found.jac
+    for _ in range(10):  # the energy no longer resolves these steps, but the forces do
+        energy, slope = height(trial := flat - found.hess_inv @ gradient)
+        if energy > found.fun + 1e-10 or np.abs(slope).max() >= np.abs(gradient).max():
+            break
+        flat, gradient = trial, slope
+    return flat.reshape(-1, 3), top + found.fun if np.abs(gradient).max() < 1e-6 else np.nan
+
+
+def settled(campaign: Campaign, surface: FittedSurface) -> FittedSurface:
+    """The surface with its minimum as `geometry`. A second well gives a warning."""
+    request, start, random = campaign.request, campaign.survey.minimum, np.random.default_rng(0)
+    lowest, energy = _downhill(surface, start)
+    other, below = _downhill(surface, lowest + 0.02 * random.normal(size=start.shape))
+    if below < energy - 1e-9 or (np.isnan(energy) and np.isfinite(below)):  # symmetry had held it on a saddle
+        lowest, energy = other, below
+    if np.isnan(energy):
+        warnings.warn(
+            f"the surface has no minimum near {request.place(start)}, so its geometry is not one. Start nearer to it",
+            stacklevel=4,
+        )
+
+    shapes = distances(surface.points.positions)
+    same = with_images(distances(lowest)[None], exchanges(campaign.survey.kinds))
+    inner = [index for column in shapes.T for index in column.argsort()[[len(column) // 20, -len(column) // 20]]]
+    for positions in surface.points.positions[inner] + 1e-3 * jitter(start, len(inner), random):
+        well, level = _downhill(surface, positions)
+        # A strong field can hold one shape in several orientations, and squeeze each a little differently.
+        if level < energy + request.max_energy and (np.abs(same / distances(well) - 1).max(axis=1) > 0.1).all():
+            warnings.warn(
+                f"there is a second well within max_energy, at {request.place(well)}, {level - energy:+.2g} hartree "
+                "from the first. The surface spans both, at some cost in accuracy: lower max_energy to keep to one",
+                stacklevel=4,
+            )
+            break
+    return dataclasses.replace(surface, geometry=jnp.asarray(lowest))

@@ -1,0 +1,118 @@
+"""Choosing points: random walks on a rough fit find the shapes within reach, and the extremes among them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmag.models.fitted.invariants import Invariants, distances
+from jaxmag.models.fitted.region import Order, Region
+from jaxmag.models.fitted.surface import Points
+from jaxmag.surfaces.quantities import Data, Energy, fit_energy, prepare
+from jaxmag.surfaces.records import Request, Survey
+from jaxmag.surfaces.symmetry import enclose, reachable, with_images
+
+REACH = 1.5  # shapes are sampled up to this many times max_energy, so that the edge of the fit lies beyond it
+_ROUGH_TERMS = 300
+_STEPS, _SNAPSHOTS = 150, 4
+_TRUST, _TRUST_BOHR = 0.4, 0.04  # how far beyond the known shapes a rough fit is believed: of their width, and more
+
+
+class Landscape(NamedTuple):
+    """A rough energy, and the height of each known shape: how far it lies above the minimum in the kindest field."""
+
+    energy: Energy
+    probes: Float[np.ndarray, "probes 3"]
+    floors: Float[np.ndarray, " probes"]
+    heights: Float[np.ndarray, " points"]
+    group: list[Order]
+
+
+def weighted(request: Request, survey: Survey, points: Points, heights: np.ndarray) -> Data:
+    """The points for a fit that cares most for low shapes, where runs spend their time."""
+    lengths = distances(points.positions)
+    group = reachable(survey.kinds, lengths)
+    images = with_images(lengths, group)
+    invariants = Invariants.spanning(images.min(axis=0), images.max(axis=0), request.fields)
+    return prepare(points, 1.0 / (1.0 + (heights / request.max_energy) ** 2), group, invariants)
+
+
+def landscape(request: Request, survey: Survey, points: Points) -> Landscape:
+    """The field's strength and direction move the minimum, so a few extreme fields each have their own floor."""
+    axes = np.linalg.svd(survey.minimum - survey.minimum.mean(axis=0))[2]
+    low, high = request.fields
+    probes = np.vstack([low * axes, high * axes, (low + high) / 2 * axes.sum(axis=0) / 3**0.5])
+    heights = np.zeros(len(points.energies))
+    for _ in range(2):  # the first fit gives the weights for the second
+        data = weighted(request, survey, points, heights)
+        energy = fit_energy(data, 1e-2 * request.max_energy, _ROUGH_TERMS, snap=False)
+        levels = np.array([energy(points.positions, np.tile(probe, (len(heights), 1))) for probe in probes])
+        floors = levels.min(axis=1)
+        heights = (levels - floors[:, None]).min(axis=0)
+    return Landscape(energy, probes, floors, heights, list(data.group))
+
+
+def jitter(minimum: np.ndarray, count: int, random: np.random.Generator) -> Float[np.ndarray, "count atoms 3"]:
+    """Displacements of unit size that neither shift nor turn the molecule. A linear one may bend in any direction."""
+    centred = minimum - minimum.mean(axis=0)
+    rigid = [np.tile(axis, len(minimum)) for axis in np.eye(3)] + [
+        np.cross(axis, centred).ravel() for axis in np.eye(3)
+    ]
+    _, sizes, directions = np.linalg.svd(np.array(rigid))
+    free = directions[(sizes > 0.1 * sizes[0]).sum() :]
+    return (random.normal(size=(count, len(free))) @ free).reshape(count, -1, 3)
+
+
+def spread_fields(strengths: tuple[float, float], count: int, random: np.random.Generator) -> np.ndarray:
+    """Evenly over all directions, and like Chebyshev's nodes over B^2, in a random order."""
+    from scipy.stats import qmc
+
+    size, height, turn = random.permutation(qmc.Halton(3, rng=random).random(count)).T
+    (low, high), z, phi = np.square(strengths), 2 * height - 1, 2 * np.pi * turn
+    directions = np.column_stack([np.sqrt(1 - z**2) * np.cos(phi), np.sqrt(1 - z**2) * np.sin(phi), z])
+    return np.sqrt(low + (high - low) * np.sin(np.pi / 2 * size) ** 2)[:, None] * directions
+
+
+def known_region(request: Request, survey: Survey, points: Points, land: Landscape) -> Region:
+    kept = land.heights <= max(2 * REACH * request.max_energy, np.sort(land.heights)[points.positions[0].size])
+    return enclose(survey.kinds, land.group, distances(points.positions[kept]), 0.0)
+
+
+def walk(
+    request: Request, survey: Survey, points: Points, land: Landscape, count: int, random: np.random.Generator
+) -> Float[np.ndarray, "snapshots count atoms 3"]:
+    """Late states of `count` walkers, each uniform over the shapes below its own ceiling in its own probe field.
+
+    A step is a part of the difference of two other walkers, so it suits stiff and soft directions alike.
+    """
+    known = known_region(request, survey, points, land)
+    bounds = known.bounds + _TRUST + _TRUST_BOHR * np.linalg.norm(known.normals, axis=1)
+    closest = 0.3 * distances(survey.minimum).min()
+    probe = random.integers(len(land.probes), size=count)
+    ceilings = REACH * request.max_energy * random.uniform(0.1, 1.9, count).clip(max=1.0)
+    starts = np.flatnonzero(land.heights <= max(REACH * request.max_energy, np.sort(land.heights)[3]))
+    positions, floors = points.positions[random.choice(starts, count)], land.floors.copy()
+    energies, snapshots = land.energy(positions, land.probes[probe]), []
+    for step in range(1, _STEPS + 1):
+        lengths = np.exp(random.uniform(-3.0, 0.0, (count, 1, 1)))
+        across = positions[random.permutation(count)] - positions[random.permutation(count)]
+        trial = positions + lengths * (across + 0.03 * jitter(survey.minimum, count, random))
+        shapes, found = distances(trial), land.energy(trial, land.probes[probe])
+        trusted = (shapes @ known.normals.T <= bounds).all(axis=1) & (shapes.min(axis=1) > closest)
+        moved = trusted & (found <= np.maximum(floors[probe] + ceilings, energies))
+        positions, energies = np.where(moved[:, None, None], trial, positions), np.where(moved, found, energies)
+        np.minimum.at(floors, probe, energies)
+        if step % 15 == 0:
+            snapshots.append(positions)
+    return np.array(snapshots[-_SNAPSHOTS:])
+
+
+def extremes(known: Region, group: list[Order], pool: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """The `count` shapes of `pool` that widen a region most, and the fraction of its width that the first adds."""
+    reaches, bounds, chosen = distances(pool) @ known.normals.T, np.array(known.bounds), []
+    beyond = float((reaches - bounds).max())
+    for _ in range(count):
+        chosen.append(best := int((reaches - bounds).max(axis=1).argmax()))
+        bounds = np.maximum(bounds, (with_images(distances(pool[best])[None], group) @ known.normals.T).max(axis=0))
+        reaches[best] = -np.inf
+    return pool[chosen], beyond

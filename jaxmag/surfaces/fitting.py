@@ -1,0 +1,218 @@
+"""The course of a fit: survey, scout for the edge of the shapes, fill them with points, fit, and judge."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxmag.aliases import Numbers, PositionsLike, ScalarLike
+from jaxmag.checks import as_count, as_positions, as_real, as_scalar, is_traced
+from jaxmag.models.fitted.invariants import distances
+from jaxmag.models.fitted.surface import FittedSurface, Points
+from jaxmag.models.interface import AbstractModel, describe
+from jaxmag.simulation.progress import counter
+from jaxmag.surfaces import exploration
+from jaxmag.surfaces.assembly import assemble, good_enough, settled
+from jaxmag.surfaces.checkpoints import Writer, checkpoints
+from jaxmag.surfaces.probe import Point, Probe, refuse_periodic
+from jaxmag.surfaces.records import Campaign, Planned, Request, as_points, joined
+from jaxmag.surfaces.survey import first_point, refuse_fragments, survey
+
+_MAX_POINTS = {2: 400, 3: 600, 4: 2000}
+_SCOUTS = {2: 6, 3: 12, 4: 30}  # points in a round that looks for the edge
+_MAX_ROUNDS = 14
+_ENCLOSED = 0.15  # the walkers stay within this fraction of the width of the known shapes
+_HELD_OUT, _AT_THE_EDGE = 0.14, 0.12  # shares of a round that fills
+_WALKERS = 700
+_MAX_FAILURES = 0.05
+
+
+def make_request(
+    model: AbstractModel,
+    positions: PositionsLike | None,
+    fields: Numbers,
+    key: Array,
+    max_energy: ScalarLike,
+    dboc: bool,
+    max_points: int | None,
+) -> Request:
+    """The arguments of `fit_surface`, checked."""
+    if is_traced((model, positions, fields, key, max_energy)):
+        raise TypeError("fit_surface cannot be transformed: fit first, and then use the surface under jit or grad")
+    if (atoms := len(model.masses)) not in _MAX_POINTS:
+        raise ValueError(f"a surface has 2 to 4 atoms, but the model has {atoms}: run it on the fly")
+    refuse_periodic(model)
+    if model.in_plane:
+        raise ValueError("a fit turns the field in every direction, but this model holds in a plane only")
+    if positions is None and (positions := model.geometry) is None:
+        raise ValueError("this model has no geometry of its own: pass positions near its minimum")
+    start = np.array(as_positions(positions, atoms))
+    if distances(start).min() < 0.01:
+        raise ValueError("two atoms are on top of each other: pass positions near the minimum, in bohr")
+    if (ends := as_real("fields", fields)).shape != (2,) or not 0.0 <= ends[0] < ends[1]:
+        raise ValueError(
+            f"fields must be two strengths (low, high) with 0 <= low < high, such as (0, 0.2), got {fields!r:.60}"
+        )
+    if (height := float(as_scalar("max_energy", max_energy))) <= 0.0:
+        raise ValueError(f"max_energy must be positive, in hartree, got {height:g}")
+    try:
+        seed = tuple(jax.random.bits(key, (4,), np.uint32).tolist())
+    except (TypeError, ValueError):
+        raise TypeError(f"key must be one random key, such as jax.random.key(0), got {key!r:.60}") from None
+    most = _MAX_POINTS[atoms] if max_points is None else as_count("max_points", max_points, minimum=14 * _SCOUTS[atoms])
+    symbols = None if model.symbols is None else tuple(model.symbols)
+    particles, strengths = (
+        (np.asarray(x, float) for x in (model.masses, model.charges)),
+        (float(ends[0]), float(ends[1])),
+    )
+    return Request(describe(model), symbols, *particles, start, strengths, height, seed, bool(dboc), most)  # type: ignore
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def fit(
+    model: AbstractModel,
+    request: Request,
+    earlier: Campaign | None,
+    finished: FittedSurface | None,
+    write: Writer[Campaign] | None,
+    workers: int,
+    progress: bool,
+) -> tuple[Campaign, FittedSurface]:
+    """Carry a fit to its end, from nothing or from an `earlier` checkpoint, which may hold a `finished` surface."""
+    probe = Probe(model, dboc=request.dboc)
+    anchors = [first_point(probe, request)]
+    if earlier is None:
+        found, lowest = survey(probe, request, anchors[0])
+        anchors.append(lowest)
+        campaign = Campaign(request, found, _nothing(request), evaluations=probe.evaluations)
+        if write is not None:
+            write(campaign)
+    elif abs(change := anchors[0].energy - earlier.survey.start_energy) > 1e-7:
+        raise ValueError(
+            f"the fit was begun with another model: its energy at the start differs by {change:.1e} hartree"
+        )
+    else:
+        campaign, probe.evaluations = replace(earlier, request=request), earlier.evaluations
+        if finished is not None and (
+            request.max_points <= earlier.request.max_points or good_enough(request, finished.errors)
+        ):
+            return earlier, finished
+
+    with checkpoints(write) as keep:
+        while True:
+            campaign = _compute(probe, campaign, anchors, keep, workers, progress)
+            if campaign.enclosed and campaign.points is not None:
+                if write is not None:
+                    write(campaign)  # the fit takes a while
+                with counter("Fitting", 1, progress) as count:
+                    surface = assemble(campaign, campaign.points)
+                    count()
+                spare = request.max_points - campaign.evaluations
+                if spare < 2 * _SCOUTS[len(request.masses)] or good_enough(request, surface.errors):
+                    return campaign, settled(campaign, surface)
+            keep(campaign := _next_round(campaign))
+
+
+def _nothing(request: Request) -> Planned:
+    return Planned(np.empty((0, *request.start.shape)), np.empty((0, 3)), np.empty(0, bool))
+
+
+def _next_round(campaign: Campaign) -> Campaign:
+    request, found, points = campaign.request, campaign.survey, campaign.points
+    random, scouts = np.random.default_rng([*request.seed, campaign.rounds]), _SCOUTS[len(request.masses)]
+    if points is None:
+        size = 0.4 * request.max_energy**0.5 / len(request.masses) ** 0.25
+        positions = found.minimum + size * exploration.jitter(found.minimum, 2 * scouts, random)
+        positions[0], tests, enclosed = found.minimum, 0, False
+    else:
+        positions, tests, enclosed = _choose(campaign, points.select(~points.held_out), random)
+    fields = exploration.spread_fields(request.fields, len(positions), random)
+    order = random.permutation(len(positions))
+    planned = Planned(positions[order], fields, order >= len(positions) - tests)
+    return replace(campaign, planned=planned, rounds=campaign.rounds + 1, enclosed=enclosed)
+
+
+def _choose(campaign: Campaign, points: Points, random: np.random.Generator) -> tuple[np.ndarray, int, bool]:
+    """The next shapes, how many of the last are to be held out, and whether they fill the region or still scout."""
+    request, found, scouts = campaign.request, campaign.survey, _SCOUTS[len(campaign.request.masses)]
+    land, spare = exploration.landscape(request, found, points), request.max_points - campaign.evaluations
+    known = exploration.known_region(request, found, points, land)
+    if not campaign.enclosed:
+        refuse_fragments(
+            request, found.minimum, points.positions[land.heights <= exploration.REACH * request.max_energy]
+        )
+        pool = np.concatenate(exploration.walk(request, found, points, land, _WALKERS, random))
+        positions, beyond = exploration.extremes(known, land.group, pool, scouts)
+        if beyond > _ENCLOSED or campaign.rounds < 2:
+            if campaign.rounds >= _MAX_ROUNDS or spare < 4 * scouts:
+                raise ValueError(
+                    f"after {campaign.evaluations} points, the shapes within max_energy={request.max_energy:g} hartree "
+                    f"still spread, towards {request.place(positions[0])}. The molecule may be too floppy, or its "
+                    "electronic states cross: lower max_energy, narrow the fields, or raise max_points"
+                )
+            return positions, 0, False
+    count = spare if campaign.enclosed else max(spare // 2, min(spare, 6 * scouts))
+    states, at_edge = (
+        exploration.walk(request, found, points, land, max(count, _WALKERS), random),
+        int(_AT_THE_EDGE * count),
+    )
+    edge = exploration.extremes(known, land.group, np.concatenate(states[:-1]), at_edge)[0]
+    return np.concatenate([edge, states[-1, : count - at_edge]]), round(_HELD_OUT * count), True
+
+
+def _compute(
+    probe: Probe, campaign: Campaign, anchors: list[Point], keep: Callable[[Campaign], None], workers: int, shown: bool
+) -> Campaign:
+    """The campaign with its planned points computed, each in the electronic state of the nearest of the `anchors`.
+
+    Anchors are added between batches, so the number of workers does not change the result.
+    """
+    request, total = campaign.request, len(campaign.planned.fields)
+    title = "Sampling" if campaign.enclosed else f"Scouting, round {campaign.rounds}"
+
+    def compute(positions: np.ndarray, field: np.ndarray) -> Point | str:
+        apart = ((shapes - positions) ** 2).sum(axis=(1, 2)) + 2.0 * ((fields - field) ** 2).sum(axis=1)
+        try:
+            return probe.following(anchors[int(apart.argmin())], positions, field)
+        except ValueError as error:
+            return f"at {request.place(positions, field)}: {error}"
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        with counter(title, total, shown and total > 0) as count:
+            while size := min(
+                len(campaign.planned.fields), max(8, len(anchors)), request.max_points - probe.evaluations
+            ):
+                if size < 0:
+                    break
+                shapes, fields = np.array([a.positions for a in anchors]), np.array([a.field for a in anchors])
+                batch = campaign.planned.positions[:size], campaign.planned.fields[:size]
+                for result in pool.map(compute, *batch) if workers > 1 else map(compute, *batch):
+                    keep(campaign := _with_result(campaign, result, probe.evaluations))
+                    if isinstance(result, Point):
+                        anchors.append(result)
+                    count()
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return replace(campaign, planned=_nothing(request))
+
+
+def _with_result(campaign: Campaign, result: Point | str, evaluations: int) -> Campaign:
+    held_out, rest = bool(campaign.planned.held_out[0]), Planned(*(column[1:] for column in campaign.planned))
+    campaign = replace(campaign, planned=rest, evaluations=evaluations)
+    if isinstance(result, Point):
+        return replace(campaign, points=joined(campaign.points, as_points([result], [held_out])))
+    done, failures = 0 if campaign.points is None else len(campaign.points.energies), (*campaign.failures, result)
+    if len(failures) > 4 + _MAX_FAILURES * done:
+        raise ValueError(
+            f"the model failed at {len(failures)} of {done + len(failures)} points. Its electronic state may be "
+            f"degenerate, or cross another: lower max_energy, or narrow the fields. The last was {result}"
+        )
+    return replace(campaign, failures=failures)

@@ -1,0 +1,135 @@
+"""How the energy, the curvature, the dipole and the DBOC each depend on their polynomials."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmag.models.fitted.invariants import Invariants, connection_vectors, dipole_vectors
+from jaxmag.models.fitted.polynomial import Polynomial, exponents
+from jaxmag.models.fitted.region import Order
+from jaxmag.models.fitted.surface import Points
+from jaxmag.surfaces.symmetry import on_arms, on_atoms, on_fluxes
+from jaxmag.surfaces.terms import Family, Fit, fit_terms, monomials
+
+_ENERGY_WEIGHT = 3.0  # per bohr, against the forces
+_CURVATURE_ROWS = 20_000  # each point gives a share of its elements beyond this
+_BATCH = 128
+
+
+class Data(NamedTuple):
+    """Points with all that their fits share."""
+
+    points: Points
+    weights: Float[np.ndarray, " points"]
+    group: Sequence[Order]
+    invariants: Invariants
+    variables: Float[np.ndarray, "points variables"]
+    gradients: Float[np.ndarray, "points slopes coordinates"]
+    vectors: Float[np.ndarray, "points vectors 3"]
+    turning: Float[np.ndarray, "points vectors 3 coordinates"]
+    dipole_vectors: Float[np.ndarray, "points dipoles 3"]
+
+
+@eqx.filter_jit
+def _measure(invariants: Invariants, positions: Array, fields: Array) -> tuple[Array, ...]:
+    return jax.vmap(lambda x, b: (*invariants(x, b), *connection_vectors(x, b), dipole_vectors(x, b)))(
+        positions, fields
+    )
+
+
+def prepare(points: Points, weights: np.ndarray, group: Sequence[Order], invariants: Invariants) -> Data:
+    count = len(weights)
+    batches = np.resize(np.arange(count), (-(-count // _BATCH), _BATCH))  # of one size, to compile once
+    parts = [_measure(invariants, points.positions[some], points.fields[some]) for some in batches]
+    variables, gradients, vectors, turning, arms = (np.concatenate(part)[:count] for part in zip(*parts, strict=True))
+    gradients, turning = (x.reshape(*x.shape[:-2], -1) for x in (gradients, turning))
+    return Data(points, weights, group, invariants, variables, gradients, vectors, turning, arms)
+
+
+class Energy(NamedTuple):
+    """A fitted energy in NumPy: a polynomial, and |B| times `spin_projection`."""
+
+    invariants: Invariants
+    degrees: tuple[int, ...]
+    coefficients: Float[np.ndarray, "terms 1"]
+    spin_projection: float
+
+    def __call__(self, positions: np.ndarray, fields: np.ndarray) -> Float[np.ndarray, " points"]:
+        variables = self.invariants.of_many(positions, fields)
+        terms = monomials(variables, exponents(variables.shape[1] // 2, self.degrees))
+        return terms @ self.coefficients[:, 0] + self.spin_projection * np.linalg.norm(fields, axis=1)
+
+
+def fit_energy(data: Data, goal: float, most: int, *, snap: bool) -> Energy:
+    """With `snap`, the factor of |B| is a half-integer unless the data speak against it."""
+    points, (count, slopes, coordinates) = data.points, data.gradients.shape
+    strengths, offset = np.linalg.norm(points.fields, axis=1), np.median(points.energies)
+    response, zeeman = np.zeros((count, 1 + coordinates, 1 + slopes, 1)), np.zeros((count, 1 + coordinates, 1, 1))
+    response[:, 0, 0, 0], zeeman[:, 0, 0, 0] = _ENERGY_WEIGHT, _ENERGY_WEIGHT * strengths
+    response[:, 1:, 1:, 0] = -data.gradients.transpose(0, 2, 1)
+    same = [np.eye(1)] * len(data.group)
+
+    def fit(known: float, *families: Family) -> Fit:
+        energies = _ENERGY_WEIGHT * (points.energies - offset - known * strengths)
+        values = np.column_stack([energies, points.forces.reshape(count, -1)])
+        return fit_terms(
+            data.variables, values, data.weights, families, data.group, goal=goal, most=most, least_degree=2
+        )
+
+    best = fit(0.0, Family(response, same), Family(zeeman, same, constant=True))
+    spin = float(best.coefficients[1][0, 0])
+    if snap and (snapped := fit(half := round(2 * spin) / 2, Family(response, same))).error <= max(
+        goal, 2 * best.error
+    ):
+        best, spin = snapped, half
+    best.coefficients[0][0] += offset
+    return Energy(data.invariants, best.degrees, best.coefficients[0], spin)
+
+
+def fit_connection(data: Data, electrons: float, goal: float, most: int) -> Polynomial | None:
+    if (curvatures := data.points.curvatures) is None:
+        return None
+    (count, atoms, _), slopes = data.points.positions.shape, data.gradients.shape[1]
+    shares = np.random.default_rng(0).random(curvatures.shape).argsort(axis=1)[:, : _CURVATURE_ROWS // count]
+    (a, b), point = (index[shares] for index in np.triu_indices(3 * atoms, 1)), np.arange(count)[:, None]
+    row = np.arange(shares.shape[1])
+
+    response = np.zeros((*shares.shape, 1 + slopes, atoms, data.vectors.shape[1]))
+    for sign, i, j in ((1.0, a, b), (-1.0, b, a)):  # Omega_ab = dA_a/dR_b - dA_b/dR_a
+        through_weights = data.gradients[point, :, j][..., None] * data.vectors[point, :, i % 3][:, :, None]
+        through_vectors = data.turning[point, :, i % 3, j][:, :, None]
+        response[point, row, :, i // 3] += sign * np.concatenate([through_vectors, through_weights], axis=2)
+    carried = electrons / atoms**2 * np.cross(np.eye(3), data.points.fields[:, None])[point, a % 3, b % 3]
+
+    parts = [(response[..., : atoms - 1], [np.kron(on_atoms(order), on_arms(order)) for order in data.group])]
+    if atoms > 2:
+        actions = [np.kron(on_atoms(order), np.kron(on_fluxes(order), on_arms(order))) for order in data.group]
+        parts.append((response[..., atoms - 1 :], actions))
+    families = [Family(part.reshape(*part.shape[:3], -1), actions) for part, actions in parts]
+    values = curvatures[point, shares] - carried
+    fit = fit_terms(data.variables, values, data.weights, families, data.group, goal=goal, most=most)
+    joined = np.concatenate([part.reshape(len(part), atoms, -1) for part in fit.coefficients], axis=-1)
+    return Polynomial.of(slopes // 2, fit.degrees, joined.reshape(len(joined), -1), slopes=True)
+
+
+def fit_dipole(data: Data, total_charge: float, goal: float, most: int) -> Polynomial | None:
+    if data.points.dipoles is None:
+        return None
+    values = data.points.dipoles - total_charge * data.points.positions.mean(axis=1)
+    actions = [on_arms(order) for order in data.group]
+    families = [Family(part, actions) for part in np.split(data.dipole_vectors.transpose(0, 2, 1)[:, :, None], 2, -1)]
+    fit = fit_terms(data.variables, values, data.weights, families, data.group, goal=goal, most=most)
+    return Polynomial.of(data.variables.shape[1] // 2, fit.degrees, np.hstack(fit.coefficients), slopes=False)
+
+
+def fit_dboc(data: Data, goal: float, most: int) -> Polynomial | None:
+    if (traces := data.points.dboc_traces) is None:
+        return None
+    count, atoms = traces.shape
+    family = Family(np.tile(np.eye(atoms)[:, None], (count, 1, 1, 1)), [on_atoms(order) for order in data.group])
+    fit = fit_terms(data.variables, traces, data.weights, [family], data.group, goal=goal, most=most)
+    return Polynomial.of(data.variables.shape[1] // 2, fit.degrees, fit.coefficients[0], slopes=True)

@@ -1,0 +1,80 @@
+"""A fitted surface against the points that its model gave."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmag.aliases import Field, Positions
+from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
+from jaxmag.models.interface import Evaluation
+from jaxmag.surfaces.records import Campaign
+
+_POOR = {2: 1e-4, 3: 1e-4, 4: 6e-4}  # the RMS error of the forces, and a fifth of that of the curvature and the dipole
+_OUTLIER = 30.0  # times that, at a single point
+
+
+@jax.jit
+def _evaluate(surface: FittedSurface, positions: Positions, field: Field) -> Evaluation:
+    return surface.evaluate(positions, field)
+
+
+def evaluator(surface: FittedSurface) -> Callable[[np.ndarray, np.ndarray], Evaluation]:
+    """`evaluate` in NumPy, which does not raise, and is not compiled again for another record of the same fit."""
+    bare = replace(surface, errors=FitErrors(0.0, 0.0, 0.0, None), points=surface.points.select(slice(0)))
+    return lambda positions, field: jax.tree.map(np.asarray, _evaluate(bare, positions, field))
+
+
+def computed_and_fitted(surface: FittedSurface, points: Points) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Both values (points, components) of each quantity that the surface has. It gives NaN outside its shapes."""
+    found = electronic = list(map(evaluator(surface), points.positions, points.fields))
+    energies, forces = points.energies[:, None], points.forces.reshape(len(found), -1)
+    if points.dboc_traces is not None:  # the model gives the DBOC's value, but not its slope
+        energies = energies + points.dboc_traces @ (0.5 / np.asarray(surface.masses))[:, None]
+        clamped = replace(surface, masses=jnp.inf * surface.masses)
+        electronic = list(map(evaluator(clamped), points.positions, points.fields))
+    pairs = {
+        "energy": (energies, np.array([[one.energy] for one in found])),
+        "forces": (forces, np.array([one.forces.ravel() for one in electronic])),
+    }
+    if points.curvatures is not None:
+        upper = np.triu_indices(forces.shape[1], 1)
+        pairs["curvature"] = points.curvatures, np.array([np.asarray(one.curvature)[upper] for one in found])
+    if points.dipoles is not None:
+        pairs["dipole"] = points.dipoles, np.array([one.dipole for one in found])
+    return pairs
+
+
+def residuals(surface: FittedSurface, points: Points) -> dict[str, np.ndarray]:
+    return {name: fitted - computed for name, (computed, fitted) in computed_and_fitted(surface, points).items()}
+
+
+def warn_of_trouble(campaign: Campaign, surface: FittedSurface) -> None:
+    """Say where the fit is poor, and where the model failed."""
+    request, points = campaign.request, surface.points
+    if campaign.failures:
+        warnings.warn(
+            f"the model failed at {len(campaign.failures)} of the points, which the fit passes over and its errors "
+            "leave out. Lower max_energy or narrow the fields to stay clear of them. "
+            f"The first was {campaign.failures[0]}",
+            stacklevel=4,
+        )
+    poor, missed = _POOR[len(request.masses)], residuals(surface, points)
+    limits = {"forces": poor, "curvature": 5 * poor * min(1.0, max(request.fields[1] / 0.2, 0.01)), "dipole": 10 * poor}
+    for name, error in zip(limits, surface.errors[1:], strict=True):
+        if name not in missed:
+            continue
+        each = np.sqrt(np.mean(missed[name] ** 2, axis=1))
+        worst = int(np.nanargmax(each))
+        if error > limits[name] or each[worst] > _OUTLIER * limits[name]:
+            warnings.warn(
+                f"the fit is poor: the RMS error of its {name} is {error:.1e}, and reaches {each[worst]:.1e} at "
+                f"{request.place(points.positions[worst], points.fields[worst])}. Electronic states may cross or be "
+                "degenerate there, or a second well begin. Lower max_energy or narrow the fields to stay clear of it; "
+                "if the model is smooth there, raise max_points",
+                stacklevel=4,
+            )
+            return

@@ -1,0 +1,119 @@
+"""Fitting polynomials, invariant under exchanges, to data that is linear in their values and derivatives."""
+
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmag.models.fitted.polynomial import exponents, of_degree, places, products
+from jaxmag.models.fitted.region import Order
+from jaxmag.surfaces.least_squares import Growth
+from jaxmag.surfaces.symmetry import invariant_combinations
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+MAX_DEGREE, MAX_ORDER = 16, 10
+_MAX_ENTRIES = 7e7  # of the design matrix
+_JUDGE_EVERY = 6  # every sixth point chooses the terms, before all of them set the coefficients
+_CHUNK = 64  # points
+
+
+class Family(NamedTuple):
+    """Outputs that an exchange mixes among themselves, and that take the same terms.
+
+    `response` is the change of each datum with each output (derivative 0), and with its derivative by each variable.
+    """
+
+    response: Float[np.ndarray, "points rows derivatives outputs"]
+    actions: Sequence[Float[np.ndarray, "outputs outputs"]]
+    constant: bool = False  # whether it takes no term but 1
+
+
+class Block(NamedTuple):
+    """The terms of one family that have one order in the field variables and one degree in the shape."""
+
+    family: int
+    order: int
+    degree: int
+
+
+class Fit(NamedTuple):
+    """For each family, the coefficients (terms, outputs) of `exponents(pairs, degrees)`."""
+
+    degrees: tuple[int, ...]
+    coefficients: list[np.ndarray]
+    error: float  # weighted, over the points that chose the terms
+
+
+def monomials(variables: np.ndarray, powers: np.ndarray) -> Float[np.ndarray, "points terms"]:
+    product = np.ones((len(powers), len(variables)))
+    for x, column in zip(variables.T, powers.T, strict=True):
+        if column.any():
+            product *= np.vander(x, column.max() + 1, increasing=True).T.copy()[column]
+    return product.T
+
+
+def _with_slopes(variables: np.ndarray, powers: np.ndarray, count: int) -> Float[np.ndarray, "points count terms"]:
+    lower = np.eye(powers.shape[1], dtype=int)[: count - 1]
+    slopes = [powers @ one * monomials(variables, (powers - one).clip(0)) for one in lower]
+    return np.stack([monomials(variables, powers), *slopes], axis=1)
+
+
+def fit_terms(
+    variables: Float[np.ndarray, "points variables"],
+    values: Float[np.ndarray, "points rows"],
+    weights: Float[np.ndarray, " points"],
+    families: Sequence[Family],
+    group: Sequence[Order],
+    *,
+    goal: float,
+    most: int,
+    least_degree: int = 0,
+) -> Fit:
+    """The smallest polynomials found that reach the RMS error `goal`, or the best with at most `most` coefficients."""
+    pairs, judges = variables.shape[1] // 2, np.arange(len(values)) % _JUDGE_EVERY == _JUDGE_EVERY - 1
+    in_turn = np.argsort(judges, kind="stable")
+
+    @functools.cache
+    def terms(block: Block) -> tuple[np.ndarray, "csr_array"]:
+        powers = products(of_degree(pairs, block.degree), of_degree(pairs + 1, block.order))
+        return powers, invariant_combinations(powers, group, families[block.family].actions)
+
+    def columns_of(block: Block) -> np.ndarray:
+        (powers, combinations), response = terms(block), families[block.family].response
+        columns = np.empty((values.size, combinations.shape[1]))
+        for first in range(0, len(values), _CHUNK):
+            some = in_turn[first : first + _CHUNK]
+            basis = _with_slopes(variables[some], powers, response.shape[2]) * weights[some, None, None]
+            plain = (basis.transpose(0, 2, 1)[:, None] @ response[some]).reshape(len(some) * values.shape[1], -1)
+            columns[first * values.shape[1] :][: len(plain)] = plain @ combinations if len(group) > 1 else plain
+        return columns
+
+    def after(taken: set[Block]) -> dict[Block, int]:
+        near = {Block(f, k + up, d + 1 - up) for f, k, d in taken for up in (0, 1) if not families[f].constant} - taken
+        return {
+            Block(f, k, d): terms(Block(f, k, d))[1].shape[1]
+            for f, k, d in sorted(near)
+            if (k == 0 or (f, k - 1, d) in taken) and (d == 0 or (f, k, d - 1) in taken)
+            if k <= MAX_ORDER and d <= MAX_DEGREE
+            if len(of_degree(pairs, d)) * len(of_degree(pairs + 1, k)) * len(families[f].actions[0])
+            <= most * len(group)
+        }
+
+    most = int(min(most, values.size // 2, _MAX_ENTRIES / values.size))
+    growth = Growth((weights[:, None] * values)[in_turn].ravel(), int((~judges).sum()) * values.shape[1], columns_of)
+    first = [Block(f, 0, d) for f, one in enumerate(families) for d in range(1 if one.constant else least_degree + 1)]
+    found, error = growth.grow(first, after, goal, most)
+
+    orders = range(1 + max(block.order for block in found))
+    degrees = tuple(max(block.degree for block in found if block.order == order) for order in orders)
+    every = exponents(pairs, degrees)
+    coefficients = [np.zeros((len(every), len(family.actions[0]))) for family in families]
+    for block, reduced in found.items():
+        powers, combinations = terms(block)
+        plain = combinations @ reduced if len(group) > 1 else reduced
+        coefficients[block.family][places(powers, every)] = plain.reshape(len(powers), -1)
+    return Fit(degrees, coefficients, error)
