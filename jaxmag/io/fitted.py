@@ -25,7 +25,7 @@ def _listed(columns: Mapping[str, object]) -> dict[str, object]:
 
 def _array(content: Content, name: str, *shape: int) -> np.ndarray:
     """The entry in this shape, whose first length may be -1."""
-    array = as_real(name, content[name])
+    array = np.asarray(as_real(name, content[name]))
     if array.size == 0 and shape[:1] == (-1,):
         return array.reshape(0, *shape[1:])
     if array.ndim != len(shape) or any(wanted not in (-1, got) for wanted, got in zip(shape, array.shape, strict=True)):
@@ -160,7 +160,7 @@ def read_surface(content: Content) -> FittedSurface:
     if not orders or not len(normals) or any(sorted(order) != list(range(size)) for order in orders):
         raise ValueError("a fit needs normals, and orders that each name every atom once")
     lengths = {"reach": pairs, "centre": 2 * pairs + 1, "scale": 2 * pairs + 1}
-    return FittedSurface(
+    return FittedSurface(  # type: ignore[call-arg]
         masses=jnp.asarray(masses),
         charges=jnp.asarray(charges),
         geometry=jnp.asarray(_array(content, "geometry", size, 3)),

@@ -1,6 +1,7 @@
 """Surface files, and the two ways to make a surface while saving its points as they come."""
 
 import dataclasses
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Array
 
-from jaxmag.aliases import FieldLike, Numbers, PathLike, PositionsLike, ScalarLike
+from jaxmag.aliases import FieldLike, ModelLike, Numbers, PathLike, PositionsLike, ScalarLike, Unchecked
 from jaxmag.checks import as_count
 from jaxmag.io.files import read_document, refuse_existing, write_document
 from jaxmag.io.fitted import campaign_entries, read_campaign, read_surface, surface_entries
@@ -18,12 +19,15 @@ from jaxmag.io.tabulated import PLAN, read_samples, sample_entries
 from jaxmag.models.diatomic_table import AbstractTable
 from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.functions import as_model
+from jaxmag.models.interface import AbstractModel
 from jaxmag.models.surface import AbstractSurface
 from jaxmag.surfaces import fitting, tabulation
 from jaxmag.surfaces.residuals import warn_of_trouble
 
 VERSION = 2
 _MAKERS = {"table": "tabulation", "fit": "fit"}
+_DATA = Path(__file__).parents[1] / "data"
+SHIPPED = {"H2O": "water.json", "water": "water.json", "HeH+": "heh_plus.json", "H2": "h2.json"}
 
 
 def _write(path: Path, form: str, entries: Mapping[str, object], overwrite: bool = True) -> None:
@@ -36,7 +40,7 @@ def _form(content: Mapping) -> str:
     return form
 
 
-def save_surface(path: PathLike, surface: AbstractSurface, *, overwrite: bool = False) -> None:
+def save_surface(path: PathLike, surface: Unchecked[AbstractSurface], *, overwrite: bool = False) -> None:
     """Save a surface with its method, its fields and its points, and for a fit its errors.
 
     Args:
@@ -58,16 +62,32 @@ def save_surface(path: PathLike, surface: AbstractSurface, *, overwrite: bool = 
     )
 
 
+def _shipped_file(name: PathLike) -> Path | None:
+    found = [file for known, file in SHIPPED.items() if known.lower() == os.fspath(name).lower()]
+    return _DATA / found[0] if found and not os.path.isfile(name) else None
+
+
+def is_shipped(name: PathLike) -> bool:
+    """Whether `name` is no file, but the name of a surface that comes with jaxmag."""
+    return _shipped_file(name) is not None
+
+
 def load_surface(path: PathLike) -> AbstractSurface:
-    """The model in a surface file.
+    """The model in a surface file, or one that comes with jaxmag.
 
     Args:
-        path: A file from `fit_surface`, `tabulate` or `save_surface`.
+        path: A file from `fit_surface`, `tabulate` or `save_surface`. Or a name: "H2O" (or "water") is RHF/cc-pVDZ up
+            to 0.2 B0, "HeH+" is RHF with uncontracted aug-cc-pVTZ up to 1 B0, and "H2" is FCI/cc-pVTZ up to 1 B0.
 
     Returns:
         A fitted surface, which holds over its range of fields, or a tabulated one, which holds at its one strength.
     """
-    with read_document(Path(path), "surface", VERSION) as content:
+    file = _shipped_file(path) or Path(path)
+    if not file.suffix and not file.exists():
+        raise FileNotFoundError(
+            f"{path} is no file, nor one of the surfaces that come with jaxmag: {', '.join(SHIPPED)}"
+        )
+    with read_document(file, "surface", VERSION) as content:
         if _form(content) == "fit" and "fit" in content:
             return read_surface(content)
         samples = read_samples(content) if _form(content) == "table" else None
@@ -108,11 +128,11 @@ def _require_same(path: Path, old: Mapping, new: Mapping, names: tuple[str, ...]
 
 
 def tabulate(
-    model: object,
+    model: ModelLike,
     *,
     field: FieldLike,
     bond_lengths: Numbers | None = None,
-    angles: int | None = None,
+    angles: Unchecked[int | None] = None,
     path: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -151,18 +171,18 @@ def tabulate(
 
 
 def fit_surface(
-    model: object,
+    model: ModelLike,
     positions: PositionsLike | None = None,
     *,
     fields: Numbers,
-    key: Array,
+    key: Unchecked[Array],
     max_energy: ScalarLike = 0.02,
     path: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
-    dboc: bool = False,
-    max_points: int | None = None,
-    workers: int | None = None,
+    dboc: Unchecked[bool] = False,
+    max_points: Unchecked[int | None] = None,
+    workers: Unchecked[int | None] = None,
     progress: bool = True,
 ) -> FittedSurface:
     """Turn a model of 2 to 4 atoms into a fast, differentiable one, for every orientation and a range of fields.
@@ -191,7 +211,13 @@ def fit_surface(
     """
     adapted = as_model(model)
     request = fitting.make_request(adapted, positions, fields, key, max_energy, dboc, max_points)
-    threads = as_count("workers", workers) if workers is not None else fitting.cores() if adapted is model else 1
+    threads = (
+        as_count("workers", workers)
+        if workers is not None
+        else fitting.cores()
+        if isinstance(model, AbstractModel)
+        else 1
+    )
     with _claimed(path, "fit", resume, overwrite) as (file, resuming):
         earlier = finished = None
         if file is not None and resuming:

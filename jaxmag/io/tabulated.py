@@ -21,13 +21,17 @@ def sample_entries(samples: Samples) -> dict[str, object]:
     return names | arrays | {"dipoles": dipoles, "total_charge": samples.total_charge}
 
 
+def _array(content: Mapping, name: str) -> np.ndarray:
+    return np.asarray(as_real(name, content[name]))
+
+
 def read_samples(content: Mapping) -> Samples:
     """Version 1 has no dipoles."""
-    plan = {name: as_real(name, content[name]) for name in PLAN}
-    results = {name: as_real(name, content[name]).reshape(-1, *shape) for name, shape in _RESULTS.items()}
+    plan = {name: _array(content, name) for name in PLAN}
+    results = {name: _array(content, name).reshape(-1, *shape) for name, shape in _RESULTS.items()}
     total_charge = 0.0
     if content["version"] > 1 and content["dipoles"] is not None:
-        results["dipoles"] = as_real("dipoles", content["dipoles"]).reshape(-1, 3)
+        results["dipoles"] = _array(content, "dipoles").reshape(-1, 3)
         total_charge = float(as_scalar("total_charge", content["total_charge"]))
     d, angles, counts = plan["bond_lengths"], plan["angles"], set(map(len, results.values()))
     if as_particles(plan["masses"], plan["charges"])[0].shape != (2,) or plan["field"].shape or plan["field"] <= 0:

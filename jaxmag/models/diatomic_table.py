@@ -12,9 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmag.aliases import Field, FieldLike, Momenta, Numbers, Positions, PositionsLike, Scalar, StatusCode
-from jaxmag.checks import as_array, is_traced
-from jaxmag.models.interface import Evaluation
+from jaxmag.aliases import Field, Momenta, Numbers, Positions, Scalar, StatusCode
+from jaxmag.checks import as_array
 from jaxmag.models.spline import Spline
 from jaxmag.models.surface import AbstractSurface
 from jaxmag.status import Status, unless
@@ -121,10 +120,6 @@ class AbstractTable(AbstractSurface):
 
     def vary_strength(self, strengths: T) -> T:
         return strengths if self.any_field else fixed_strength(strengths)
-
-    def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
-        as_number = is_traced(field) and jnp.asarray(field).ndim == 0
-        return super().evaluate(positions, self.vary_strength(field) if as_number else field)
 
     def check_start(self, positions: Positions, momenta: Momenta, field: Field) -> StatusCode:
         if self.any_field or self.samples is None:

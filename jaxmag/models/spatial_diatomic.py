@@ -60,7 +60,7 @@ class SpatialDiatomic(AbstractTable):
         node = int(energies.min(axis=0).argmin())
         direction = {0: (0.0, 0.0, 1.0), len(sin) - 1: (1.0, 0.0, 0.0)}.get(node, (sin[node], 0.0, cos[node]))
         series = np.polynomial.chebyshev.chebfit(np.cos(2 * samples.angles), energies.T, len(sin) - 1)
-        length = lowest_point(d, np.polynomial.chebyshev.chebval(2 * direction[2] ** 2 - 1, series))
+        length = lowest_point(d, np.asarray(np.polynomial.chebyshev.chebval(2 * direction[2] ** 2 - 1, series)))
         self.geometry = as_array("geometry", [np.zeros(3), length * np.array(direction)])
 
     def _perpendicular(self, d: Scalar, piece: Array, offset: Scalar) -> tuple[Scalar, ...]:

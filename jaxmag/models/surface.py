@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmag.aliases import Field, FieldLike, Numbers, Positions, PositionsLike, Scalar, StatusCode, Vector
+from jaxmag.aliases import Field, FieldLike, Numbers, Positions, PositionsLike, Scalar, StatusCode, Unchecked, Vector
 from jaxmag.checks import as_array, as_field, as_particles, as_positions, is_traced
 from jaxmag.models.axis import field_direction
 from jaxmag.models.elements import atom
+from jaxmag.models.functions import field_for
 from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.status import Status, raise_if_known
 from jaxmag.xla import computed_once
@@ -62,7 +63,7 @@ class AbstractSurface(AbstractModel):
         return super().angular_momentum(positions, momenta, field)
 
     def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
-        result = _first_evaluation(self, as_positions(positions, len(self.masses)), as_field(field))
+        result = _first_evaluation(self, as_positions(positions, len(self.masses)), field_for(self, field))
         raise_if_known(result.status)
         return result
 
@@ -86,7 +87,7 @@ class AbstractSurface(AbstractModel):
             raise ValueError(f"momenta must have the shape of positions, {where.shape}, got {moving.shape}")
         return where, moving, as_field(field)
 
-    def with_masses(self, masses: Numbers | str) -> Self:
+    def with_masses(self, masses: Unchecked[Numbers | str]) -> Self:
         """An isotopologue, without new points. A DBOC in the surface is rescaled.
 
         Args:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmag.models.fitted.invariants import distances
 from jaxmag.models.fitted.polynomial import Polynomial
 from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
-from jaxmag.surfaces.exploration import REACH, jitter, landscape, weighted
+from jaxmag.surfaces.exploration import REACH, landscape, weighted
 from jaxmag.surfaces.quantities import fit_connection, fit_dboc, fit_dipole, fit_energy
 from jaxmag.surfaces.records import Campaign, Request
 from jaxmag.surfaces.residuals import evaluator, residuals
@@ -52,7 +52,7 @@ def assemble(campaign: Campaign, points: Points) -> FittedSurface:
     goal, most = goals(request), _MAX_TERMS[len(request.masses)]
     energy = fit_energy(data, goal.forces, most, snap=True)
     shapes = distances(data.points.positions)
-    surface = FittedSurface(
+    surface = FittedSurface(  # type: ignore[call-arg]
         masses=jnp.asarray(request.masses),
         charges=jnp.asarray(request.charges),
         geometry=jnp.asarray(survey.minimum),
@@ -118,7 +118,7 @@ def settled(campaign: Campaign, surface: FittedSurface) -> FittedSurface:
     shapes = distances(surface.points.positions)
     same = with_images(distances(lowest)[None], exchanges(campaign.survey.kinds))
     inner = [index for column in shapes.T for index in column.argsort()[[len(column) // 20, -len(column) // 20]]]
-    for positions in surface.points.positions[inner] + 1e-3 * jitter(start, len(inner), random):
+    for positions in surface.points.positions[inner]:
         well, level = _downhill(surface, positions)
         # A strong field can hold one shape in several orientations, and squeeze each a little differently.
         if level < energy + request.max_energy and (np.abs(same / distances(well) - 1).max(axis=1) > 0.1).all():

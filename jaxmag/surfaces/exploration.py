@@ -52,15 +52,15 @@ def landscape(request: Request, survey: Survey, points: Points) -> Landscape:
     return Landscape(energy, probes, floors, heights, list(data.group))
 
 
-def jitter(minimum: np.ndarray, count: int, random: np.random.Generator) -> Float[np.ndarray, "count atoms 3"]:
-    """Displacements of unit size that neither shift nor turn the molecule. A linear one may bend in any direction."""
+def deformations(minimum: np.ndarray) -> Float[np.ndarray, "coordinates coordinates"]:
+    """Projects out the displacements that shift or turn the molecule. A linear one may bend in any direction."""
     centred = minimum - minimum.mean(axis=0)
     rigid = [np.tile(axis, len(minimum)) for axis in np.eye(3)] + [
         np.cross(axis, centred).ravel() for axis in np.eye(3)
     ]
     _, sizes, directions = np.linalg.svd(np.array(rigid))
     free = directions[(sizes > 0.1 * sizes[0]).sum() :]
-    return (random.normal(size=(count, len(free))) @ free).reshape(count, -1, 3)
+    return free.T @ free
 
 
 def spread_fields(strengths: tuple[float, float], count: int, random: np.random.Generator) -> np.ndarray:
@@ -87,7 +87,7 @@ def walk(
     """
     known = known_region(request, survey, points, land)
     bounds = known.bounds + _TRUST + _TRUST_BOHR * np.linalg.norm(known.normals, axis=1)
-    closest = 0.3 * distances(survey.minimum).min()
+    closest, internal = 0.3 * distances(survey.minimum).min(), deformations(survey.minimum)
     probe = random.integers(len(land.probes), size=count)
     ceilings = REACH * request.max_energy * random.uniform(0.1, 1.9, count).clip(max=1.0)
     starts = np.flatnonzero(land.heights <= max(REACH * request.max_energy, np.sort(land.heights)[3]))
@@ -96,7 +96,8 @@ def walk(
     for step in range(1, _STEPS + 1):
         lengths = np.exp(random.uniform(-3.0, 0.0, (count, 1, 1)))
         across = positions[random.permutation(count)] - positions[random.permutation(count)]
-        trial = positions + lengths * (across + 0.03 * jitter(survey.minimum, count, random))
+        stride = lengths * (across + 0.03 * random.normal(size=positions.shape))
+        trial = positions + (stride.reshape(count, -1) @ internal).reshape(positions.shape)
         shapes, found = distances(trial), land.energy(trial, land.probes[probe])
         trusted = (shapes @ known.normals.T <= bounds).all(axis=1) & (shapes.min(axis=1) > closest)
         moved = trusted & (found <= np.maximum(floors[probe] + ceilings, energies))

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxmag.aliases import Numbers, PositionsLike, ScalarLike
-from jaxmag.checks import as_count, as_positions, as_real, as_scalar, is_traced
+from jaxmag.aliases import Numbers, PositionsLike, ScalarLike, Unchecked
+from jaxmag.checks import as_count, as_flag, as_key, as_positions, as_real, as_scalar, is_traced
 from jaxmag.models.fitted.invariants import distances
 from jaxmag.models.fitted.surface import FittedSurface, Points
 from jaxmag.models.interface import AbstractModel, describe
@@ -35,10 +35,10 @@ def make_request(
     model: AbstractModel,
     positions: PositionsLike | None,
     fields: Numbers,
-    key: Array,
+    key: Unchecked[Array],
     max_energy: ScalarLike,
-    dboc: bool,
-    max_points: int | None,
+    dboc: Unchecked[bool],
+    max_points: Unchecked[int | None],
 ) -> Request:
     """The arguments of `fit_surface`, checked."""
     if is_traced((model, positions, fields, key, max_energy)):
@@ -59,17 +59,14 @@ def make_request(
         )
     if (height := float(as_scalar("max_energy", max_energy))) <= 0.0:
         raise ValueError(f"max_energy must be positive, in hartree, got {height:g}")
-    try:
-        seed = tuple(jax.random.bits(key, (4,), np.uint32).tolist())
-    except (TypeError, ValueError):
-        raise TypeError(f"key must be one random key, such as jax.random.key(0), got {key!r:.60}") from None
+    seed = tuple(jax.random.bits(as_key(key), (4,), np.uint32).tolist())
     most = _MAX_POINTS[atoms] if max_points is None else as_count("max_points", max_points, minimum=14 * _SCOUTS[atoms])
     symbols = None if model.symbols is None else tuple(model.symbols)
-    particles, strengths = (
-        (np.asarray(x, float) for x in (model.masses, model.charges)),
-        (float(ends[0]), float(ends[1])),
+    masses, charges = np.asarray(model.masses, float), np.asarray(model.charges, float)
+    strengths = float(ends[0]), float(ends[1])
+    return Request(
+        describe(model), symbols, masses, charges, start, strengths, height, seed, as_flag("dboc", dboc), most
     )
-    return Request(describe(model), symbols, *particles, start, strengths, height, seed, bool(dboc), most)  # type: ignore
 
 
 def cores() -> int:
@@ -129,7 +126,8 @@ def _next_round(campaign: Campaign) -> Campaign:
     random, scouts = np.random.default_rng([*request.seed, campaign.rounds]), _SCOUTS[len(request.masses)]
     if points is None:
         size = 0.4 * request.max_energy**0.5 / len(request.masses) ** 0.25
-        positions = found.minimum + size * exploration.jitter(found.minimum, 2 * scouts, random)
+        moves = random.normal(size=(2 * scouts, found.minimum.size)) @ exploration.deformations(found.minimum)
+        positions = found.minimum + size * moves.reshape(2 * scouts, -1, 3)
         positions[0], tests, enclosed = found.minimum, 0, False
     else:
         positions, tests, enclosed = _choose(campaign, points.select(~points.held_out), random)

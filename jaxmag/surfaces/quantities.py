@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmag.aliases import Real
 from jaxmag.models.fitted.invariants import Invariants, connection_vectors, dipole_vectors
 from jaxmag.models.fitted.polynomial import Polynomial, exponents
 from jaxmag.models.fitted.region import Order
@@ -35,7 +36,7 @@ class Data(NamedTuple):
 
 
 @eqx.filter_jit
-def _measure(invariants: Invariants, positions: Array, fields: Array) -> tuple[Array, ...]:
+def _measure(invariants: Invariants, positions: Real, fields: Real) -> tuple[Array, ...]:
     return jax.vmap(lambda x, b: (*invariants(x, b), *connection_vectors(x, b), dipole_vectors(x, b)))(
         positions, fields
     )

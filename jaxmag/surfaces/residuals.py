@@ -65,7 +65,7 @@ def warn_of_trouble(campaign: Campaign, surface: FittedSurface) -> None:
     poor, missed = _POOR[len(request.masses)], residuals(surface, points)
     limits = {"forces": poor, "curvature": 5 * poor * min(1.0, max(request.fields[1] / 0.2, 0.01)), "dipole": 10 * poor}
     for name, error in zip(limits, surface.errors[1:], strict=True):
-        if name not in missed:
+        if name not in missed or error is None:
             continue
         each = np.sqrt(np.mean(missed[name] ** 2, axis=1))
         worst = int(np.nanargmax(each))

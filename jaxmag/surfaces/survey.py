@@ -69,13 +69,11 @@ def _kinds(probe: Probe, request: Request, plain: Point) -> tuple[int, ...]:
             continue
         order = np.arange(len(kinds))
         order[[i, j]] = j, i
-        other, flat = (
-            _fresh(probe, request, plain.positions[order], plain.field),
-            (3 * order[:, None] + [0, 1, 2]).ravel(),
-        )
+        other = _fresh(probe, request, plain.positions[order], plain.field)
         changes = [other.energy - plain.energy, other.forces - plain.forces[order]]
         if plain.curvature is not None:
-            changes.append(other.curvature - plain.curvature[np.ix_(flat, flat)])
+            flat = np.arange(3 * len(order)).reshape(-1, 3)[order].ravel()
+            changes.append(other.curvature - plain.curvature[flat][:, flat])
         if plain.dipole is not None:
             changes.append(other.dipole - plain.dipole)
         if max(np.abs(change).max() for change in changes) <= _SAME:

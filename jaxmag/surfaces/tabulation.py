@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmag import units
-from jaxmag.aliases import FieldLike, Numbers
+from jaxmag.aliases import FieldLike, Numbers, Real, Unchecked
 from jaxmag.checks import as_count, as_field, as_real
 from jaxmag.models.diatomic_table import AbstractTable, Samples
 from jaxmag.models.elements import atoms
@@ -31,7 +31,9 @@ def _default_bond_lengths(symbols: tuple[str, ...]) -> np.ndarray:
     return np.geomspace(0.55, 3.5, 49) * covalent_radii[[one.number for one in atoms(symbols)]].sum() * units.angstrom
 
 
-def empty_samples(model: AbstractModel, field: FieldLike, bond_lengths: Numbers | None, angles: int | None) -> Samples:
+def empty_samples(
+    model: AbstractModel, field: FieldLike, bond_lengths: Numbers | None, angles: Unchecked[int | None]
+) -> Samples:
     """The plan of a tabulation."""
     if len(model.masses) != 2:
         raise ValueError(f"only a diatomic can be tabulated, but the model has {len(model.masses)} atoms")
@@ -110,7 +112,7 @@ def spline_surface(samples: Samples) -> AbstractTable:
 
 
 @eqx.filter_jit
-def _at_samples(surface: AbstractTable, geometries: jax.Array, field: jax.Array) -> Evaluation:
+def _at_samples(surface: AbstractTable, geometries: Real, field: Real) -> Evaluation:
     return jax.vmap(lambda positions: surface.evaluate(positions, field))(geometries)
 
 

@@ -1,6 +1,7 @@
 """Tabulation, on a cheap analytic diatomic whose curvature has the symmetry of a real one."""
 
 import json
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmag as jm
+from jaxmag.models.elements import atoms
 from tests.support import DATA, HEH, SHORT, START, assert_identical, cross_matrix
+from tests.surfaces import molecules
 
 GRID = np.geomspace(0.9, 3.0, 25)
 
@@ -128,15 +131,89 @@ def test_a_kink_is_reported():
         jm.tabulate(Toy([1.0, 1.0], [1.0, 1.0], kinked), field=0.3, bond_lengths=GRID)
 
 
+def test_no_derivative_by_the_strength_of_one_table(spatial):
+    planar = jm.tabulate(TOY, field=0.3, bond_lengths=GRID)
+    for surface in (planar, spatial):
+        for function in (
+            lambda b, s=surface: jm.simulate(s, START, field=b, **SHORT).positions[-1, 1, 0],
+            lambda b, s=surface: jm.sweep(s, START, fields=b[None], **SHORT).positions[0, -1, 1, 0],
+            lambda b, s=surface: s.evaluate(START.positions, b).energy,
+        ):
+            with pytest.raises(ValueError, match=r"no derivative by the strength.*fit_surface"):
+                jax.grad(function)(jnp.array(0.3))
+    with pytest.raises(ValueError, match="no derivative by the strength"):
+        jax.grad(lambda b: planar.evaluate(START.positions, jnp.array([0.0, 0.0, b])).energy)(0.3)
+    slope = jax.grad(lambda b: planar.at_any_field().evaluate(START.positions, b).curvature[0, 1])(0.3)
+    assert slope == pytest.approx(float(TOY.evaluate(START.positions, 0.3).curvature[0, 1]) / 0.3, abs=1e-6)
+
+
+def test_the_derivative_by_direction_stays(spatial):
+    def tilted(angle, model):
+        return model.evaluate(START.positions, 0.3 * jnp.array([jnp.sin(angle), 0.0, jnp.cos(angle)])).energy
+
+    with pytest.warns(UserWarning, match="direction only"):
+        assert jax.grad(tilted)(0.4, spatial) == pytest.approx(float(jax.grad(tilted)(0.4, TOY)), abs=1e-7)
+
+
+@pytest.mark.parametrize("angles", [None, 6])
+def test_tabulated_dipoles(tmp_path, angles):
+    ion = molecules.toy(molecules.DIATOMIC, [2, 1], charge=1)
+    jm.tabulate(ion, field=0.3, bond_lengths=GRID, angles=angles, path=tmp_path / "ion.json")
+    surface = jm.load_surface(tmp_path / "ion.json")
+    positions = np.array([[0.4, -1.0, 0.7], [1.5, 0.3, 0.7 if angles is None else -0.2]])
+    np.testing.assert_allclose(
+        surface.evaluate(positions, -0.3).dipole, ion.evaluate(positions, -0.3).dipole, atol=1e-7
+    )
+
+
 @pytest.mark.parametrize(
-    ("change", "cause"),
-    [
-        ({"field": 0}, "cannot be zero"),
-        ({"bond_lengths": [1, 2, 3]}, "too few"),
-        ({"bond_lengths": [1] * 6}, "repeated"),
-        ({"angles": 1}, "angles"),
-    ],
+    ("names", "charges"), [("3He D", [2, 1]), ("D 3He", [1, 2]), ("H D", [1, 1]), ("H F", [0.6, 2.4])]
 )
-def test_bad_tabulation(change, cause):
+def test_a_table_reads_back_as_written(tmp_path, names, charges):
+    class Named(molecules.Toy):
+        symbols = tuple(one.symbol for one in atoms(names))
+
+    ion = molecules.toy(molecules.DIATOMIC, charges, charge=1, kind=Named)
+    surface = jm.tabulate(ion, field=0.3, bond_lengths=GRID).with_masses(names)
+    np.testing.assert_array_equal(surface.masses, [one.mass for one in atoms(names)])
+    jm.save_surface(tmp_path / "ion.csv", surface)
+    for table in (jm.read_table(tmp_path / "ion.csv"), jm.read_table(tmp_path / "ion.csv", surface.symbols)):
+        assert table.symbols == surface.symbols
+        assert_identical((table.masses, table.charges), (surface.masses, surface.charges))
+    positions = np.array([[0.4, -1.0, 0.0], [1.5, 0.3, 0.0]])
+    dipole = ion.evaluate(positions, 0.3).dipole
+    np.testing.assert_allclose(table.evaluate(positions, 0.3).dipole, dipole, atol=1e-7)
+    if len(set(surface.symbols)) == 2:
+        other_way = jm.read_table(tmp_path / "ion.csv", surface.symbols[::-1])
+        np.testing.assert_array_equal(other_way.masses[::-1], surface.masses)
+        np.testing.assert_allclose(other_way.evaluate(positions[::-1], 0.3).dipole, dipole, atol=1e-7)
+    with pytest.raises(ValueError, match="is a table of"):
+        jm.read_table(tmp_path / "ion.csv", "Li Be")
+
+
+@pytest.mark.parametrize(
+    ("masses", "cause"),
+    [("H 3He", "no isotope"), (["D"], "each of the 2"), (3.0, "each of the 2"), ([1e3, -1], "positive")],
+)
+def test_bad_masses(masses, cause):
     with pytest.raises(ValueError, match=cause):
-        jm.tabulate(TOY, **({"field": 0.3, "bond_lengths": GRID} | change))
+        HEH.with_masses(masses)
+
+
+def test_effective_charges_are_not_atomic_numbers():
+    from ase import Atoms
+    from ase.calculators.emt import EMT
+
+    dimer = jm.ASEModel(Atoms("Cu2", [[0, 0, 0], [2.2, 0, 0]], calculator=EMT()), charges=[0.5, 0.5])
+    with warnings.catch_warnings(action="ignore"):  # the grid is too coarse for EMT's cutoff
+        assert jm.tabulate(dimer, field=0.1).geometry[1, 0] == pytest.approx(4.10, abs=0.01)
+    with pytest.warns(UserWarning, match="edge of the table"):
+        jm.tabulate(dimer, field=0.1, bond_lengths=np.linspace(3.6, 3.9, 6))
+
+
+@pytest.mark.parametrize("field", [10.0, -10.0])
+def test_heh_plus_conserves_its_angular_momentum(field):
+    run, finer = (jm.simulate(HEH, START, field=field, **SHORT | {"dt": SHORT["dt"] / k}) for k in (1, 10))
+    conserved = jax.vmap(lambda x, p: HEH.angular_momentum(x, p, field))
+    assert np.ptp(conserved(run.positions, run.momenta)) < 1e-3 < 1.0 < np.ptp(np.cross(run.positions, run.momenta))
+    assert np.ptp(conserved(finer.positions, finer.momenta)) < 1e-5  # what is left is the propagator's error

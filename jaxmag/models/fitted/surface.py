@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmag.aliases import Curvature, Field, Forces, Momenta, Numbers, Positions, Scalar, StatusCode, Vector
+from jaxmag.aliases import Curvature, Field, Forces, Momenta, Numbers, Positions, Scalar, StatusCode, Unchecked, Vector
 from jaxmag.models.fitted.invariants import Invariants, combine, connection_vectors, cross_matrix, dipole_vectors
 from jaxmag.models.fitted.polynomial import Polynomial
 from jaxmag.models.fitted.region import Region
@@ -104,7 +104,7 @@ class FittedSurface(AbstractSurface):
             "leave at_any_field (--any-field) out, or fit a wider range"
         )
 
-    def with_masses(self, masses: Numbers | str) -> Self:
+    def with_masses(self, masses: Unchecked[Numbers | str]) -> Self:
         other = super().with_masses(masses)
         return other if self.dboc_fit is None else eqx.tree_at(lambda s: s.geometry, other, _new_minimum(other))
 
