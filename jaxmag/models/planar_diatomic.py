@@ -30,6 +30,14 @@ class PlanarDiatomic(AbstractTable):
     A true Berry curvature has two free charges, X = d (P12 - Q12 - Q22) and Q22. If the table bears that out, the
     others are derived from those two splines, and the exact motion conserves the pseudomomentum. If not, because it is
     coarse or approximate, P12 has a spline of its own.
+
+    Args:
+        symbols: The two elements, or None.
+        masses: Shape (2,).
+        charges: Shape (2,).
+        electrons: How many electrons screen them.
+        table: The columns d (increasing), E, Q12, Q22 and P12, and perhaps mu1, the dipole about the first atom.
+        samples: The tabulation that the table came from. Without one the surface runs at any field strength.
     """
 
     spline: Spline  # E, X, Q22, and perhaps P12
@@ -46,7 +54,6 @@ class PlanarDiatomic(AbstractTable):
         table: dict[str, np.ndarray],
         samples: Samples | None = None,
     ) -> None:
-        """`table` has the columns d (increasing), E, Q12, Q22 and P12, and perhaps mu1, the dipole about atom 0."""
         d = table["d"]
         x = d * (table["P12"] - table["Q12"] - table["Q22"])
         derived = (x / d - fit(d, x)(d, nu=1)) / 2
@@ -150,8 +157,9 @@ def heh_plus() -> PlanarDiatomic:
     Returns:
         An in-plane surface, with dipoles.
 
-    >>> round(float(heh_plus().geometry[1, 0]), 5)
-    1.45576
+    Examples:
+        >>> round(float(heh_plus().geometry[1, 0]), 5)
+        1.45576
     """
     text = resources.files("jaxmag").joinpath("data/heh_plus_B0.1.csv").read_text()
     rows = np.genfromtxt([line for line in text.splitlines() if not line.startswith("#")], delimiter=",", names=True)

@@ -96,9 +96,10 @@ class AbstractSurface(AbstractModel):
         Returns:
             A surface of the same kind.
 
-        >>> import jaxmag as jm
-        >>> (jm.heh_plus().with_masses(["3He", "D"]).masses / jm.units.amu).round(3).tolist()
-        [3.016, 2.014]
+        Examples:
+            >>> import jaxmag as jm
+            >>> np.round(np.asarray(jm.heh_plus().with_masses(["3He", "D"]).masses) / jm.units.amu, 3).tolist()
+            [3.016, 2.014]
         """
         given = masses.replace(",", " ").split() if isinstance(masses, str) else masses
         if isinstance(given, np.ndarray) and given.dtype.kind == "U":

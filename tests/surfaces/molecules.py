@@ -44,6 +44,15 @@ class Toy(jm.AbstractModel):
         return _evaluate(self, jnp.asarray(positions, float), as_field(field))
 
 
+class Acetylene(Toy):
+    """Either H may be bound to either C."""
+
+    def potential(self, positions, field):
+        return jnp.minimum(
+            *(Toy.potential(self, positions[np.array(order)], field) for order in ([0, 1, 2, 3], [3, 1, 2, 0]))
+        )
+
+
 @eqx.filter_jit
 def _evaluate(self, positions, field):
     energy, gradient = jax.value_and_grad(self.potential)(positions, field)

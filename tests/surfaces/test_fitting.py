@@ -12,7 +12,16 @@ import pytest
 import jaxmag as jm
 from jaxmag.io.surfaces import fit_surface
 from tests.support import HEH, TRAP, assert_identical, python
-from tests.surfaces.molecules import ACETYLENE, AMMONIA, DIATOMIC, WATER, assert_symmetric, measured_errors, toy
+from tests.surfaces.molecules import (
+    ACETYLENE,
+    AMMONIA,
+    DIATOMIC,
+    WATER,
+    Acetylene,
+    assert_symmetric,
+    measured_errors,
+    toy,
+)
 
 QUIET = {"key": jax.random.key(0), "progress": False}
 SMALL = {"fields": (0.0, 0.5), "max_points": 100, **QUIET}
@@ -51,11 +60,13 @@ def test_three_atoms():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("positions", "charges", "orders"),
-    [(AMMONIA, [7, 1, 1, 1], [[0, 2, 3, 1], [0, 2, 1, 3]]), (ACETYLENE, [1, 6, 6, 1], [[3, 2, 1, 0], [3, 1, 2, 0]])],
+    ("model", "positions", "orders"),
+    [
+        (toy(AMMONIA, [7, 1, 1, 1]), AMMONIA, [[0, 2, 3, 1], [0, 2, 1, 3]]),
+        (toy(ACETYLENE, [1, 6, 6, 1], kind=Acetylene), ACETYLENE, [[3, 2, 1, 0], [3, 1, 2, 0], [0, 2, 1, 3]]),
+    ],
 )
-def test_four_atoms(positions, charges, orders):
-    model = toy(positions, charges)
+def test_four_atoms(model, positions, orders):
     surface = fit_surface(model, positions, fields=(0.0, 0.2), **QUIET)
     assert surface.evaluations <= 2000
     assert_accurate(model, surface, 2e-4, 1e-3, 1e-3)
