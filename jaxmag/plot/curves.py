@@ -3,18 +3,18 @@
 import numpy as np
 
 from jaxmag.aliases import ModelLike, Numbers
-from jaxmag.models.surface import AbstractSurface
+from jaxmag.models.diatomic_table import AbstractTable
 from jaxmag.plot.axes import Axes, draw_line, labelled, with_legend
 from jaxmag.tuning.tune import Tuning
 
 
-def _as_diatomic(model: ModelLike) -> AbstractSurface:
-    if not isinstance(model, AbstractSurface):
+def _as_diatomic(model: ModelLike) -> AbstractTable:
+    if not isinstance(model, AbstractTable):
         raise ValueError("only a tabulated diatomic has curves to plot: see tabulate")
     return model
 
 
-def _profile(model: AbstractSurface, bond_lengths: Numbers | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _profile(model: AbstractTable, bond_lengths: Numbers | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     low, high = float(model.spline.knots[0]), float(model.spline.knots[-1])
     d = np.linspace(low, high, 400) if bond_lengths is None else np.asarray(bond_lengths, float)
     return d, {name: np.asarray(values) for name, values in model.profile(d).items()}

@@ -222,3 +222,29 @@ def test_a_map_puts_each_line_at_its_field():
         jm.plot.spectrum_map(spectra[:, None], fields)
     with pytest.raises(ValueError, match="use infrared"):
         jm.plot.spectrum_map(spectra, fields, temperature=300.0)
+
+
+@pytest.mark.slow
+def test_water_has_the_intensities_of_pyscf():
+    from pyscf import gto, scf
+
+    water = jm.HartreeFock(["O", "H", "H"], "cc-pVDZ")
+    geometry = np.asarray(jm.optimize_geometry(water, [[0, 0, 0], [1.43, 0, 1.11], [-1.43, 0, 1.11]], field=0.0))
+
+    def solve(positions):
+        molecule = gto.M(atom=list(zip("OHH", positions, strict=True)), unit="bohr", basis="cc-pvdz", verbose=0)
+        return scf.RHF(molecule).run(conv_tol=1e-13, conv_tol_grad=1e-9)
+
+    def dipole(shift):
+        return solve(geometry + shift).dip_moment(unit="AU", verbose=0)
+
+    roots = np.repeat(np.sqrt(water.masses), 3)
+    hessian = solve(geometry).Hessian().kernel().transpose(0, 2, 1, 3).reshape(9, 9)
+    squares, modes = np.linalg.eigh(hessian / np.outer(roots, roots))
+    slopes = np.array([dipole(shift) - dipole(-shift) for shift in 1e-3 * np.eye(9).reshape(9, 3, 3)]).T / 2e-3
+    expected = KM_PER_MOL * (((slopes / roots) @ modes) ** 2).sum(axis=0)
+
+    lines = jm.infrared_lines(water, geometry, field=0.0)
+    np.testing.assert_allclose(lines.wavenumbers[-3:], CM * np.sqrt(squares[-3:]), rtol=1e-5)
+    np.testing.assert_allclose(lines.intensities[-3:], expected[-3:], rtol=1e-3)
+    assert lines.intensities.sum() == approx(expected.sum(), rel=1e-3)
