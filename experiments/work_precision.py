@@ -1,12 +1,14 @@
 """Energy and position errors against cost over 24 ps of HeH+, beside Diffrax's adaptive solvers, on one core."""
 
+import time
 from functools import partial
 
+import general_solver  # isort: skip
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import best_times, output_folder, panels, standard_start, use_cores
+from common import output_folder, panels, standard_start, use_cores
 
 import jaxmag as jm
 
@@ -18,26 +20,22 @@ OURS = {
     "EXP, RK4": jm.EXP(jm.schemes.RK4),
     "ExactKick, RK4": jm.ExactKick(jm.schemes.RK4),
     "ExactKick, S10": jm.ExactKick(jm.schemes.S10),
+    "ExactKick, M14": jm.ExactKick(jm.schemes.M14),
     "ExactKick, TUNED_100": jm.ExactKick(jm.schemes.TUNED_100),
 }
 # With the evaluations that a step takes, counting the last stage as the first of the next step.
-THEIRS = {"Tsit5": (diffrax.Tsit5(), 6), "Dopri8": (diffrax.Dopri8(), 13)}
+THEIRS = {"Tsit5": (diffrax.Tsit5(scan_kind="lax"), 6), "Dopri8": (diffrax.Dopri8(scan_kind="lax"), 13)}
 model, start = jm.heh_plus(), standard_start()
 
 
 def ours(propagator, field, evaluations):
-    steps = int(evaluations) // propagator.evaluations
+    steps = FRAMES * round(evaluations / propagator.evaluations / FRAMES)
     settings = {"dt": DURATION / steps, "steps": steps, "save_every": steps // FRAMES, "propagator": propagator}
     run = jm.simulate(model, start, field=field, throw=False, **settings)
-    return run.positions, run.total_energy, evaluations
+    return run.positions, run.total_energy, steps * propagator.evaluations
 
 
 def adaptive(solver, per_step):
-    def rate(_, y, field):
-        result, velocities = model.evaluate(y[0], field), y[1] / model.masses[:, None]
-        berry = (result.curvature * velocities.ravel()).sum(axis=1).reshape(2, 3)
-        return jnp.stack([velocities, result.forces + berry - model.charges[:, None] * jnp.cross(field, velocities)])
-
     @jax.jit
     def solve(field, tolerance):
         field, first = jnp.array([0.0, 0.0, field]), jnp.stack([start.positions, start.momenta])
@@ -51,7 +49,15 @@ def adaptive(solver, per_step):
             "throw": False,
         }
         found = diffrax.diffeqsolve(
-            diffrax.ODETerm(rate), solver, 0.0, DURATION, 1.0, first, field, adjoint=diffrax.ForwardMode(), **options
+            general_solver.term(model, start),
+            solver,
+            0.0,
+            DURATION,
+            1.0,
+            first,
+            field,
+            adjoint=diffrax.ForwardMode(),
+            **options,
         )
         x, p = found.ys[:, 0], found.ys[:, 1]
         energy = jax.vmap(lambda x: model.evaluate(x, field).energy)(x) + (p**2 / model.masses[:, None]).sum((1, 2)) / 2
@@ -60,20 +66,26 @@ def adaptive(solver, per_step):
     return solve
 
 
+def processor_time(run):
+    began = time.process_time()
+    jax.block_until_ready(run())
+    return time.process_time() - began
+
+
 def measure(run, exact):
     positions, energy, evaluations = run()
     distance = np.linalg.norm(positions - exact, axis=-1).max()
-    return float(evaluations), best_times(run, repeats=1)[0], np.std(energy), distance
+    return float(evaluations), processor_time(run), np.std(energy), distance
 
 
 out, (figure, axes) = output_folder(__doc__), panels(3, 4)
 solvers = {name: adaptive(*pair) for name, pair in THEIRS.items()}
 for field, row in zip(FIELDS, axes, strict=True):
-    exact, check = (ours(OURS["ExactKick, S10"], field, count)[0] for count in (7_680_000, 3_840_000))
+    exact, check = (ours(OURS["ExactKick, M14"], field, count)[0] for count in (7_680_000, 3_840_000))
     print(f"{field:g} B0 (the reference is good to {np.abs(exact - check).max():.0e} bohr), at 240,000 evaluations:")
     curves = {name: [measure(partial(ours, p, field, n), exact) for n in EVALUATIONS] for name, p in OURS.items()}
     for name, solve in solvers.items():
-        curves[name] = [measure(partial(solve, field, tolerance), exact) for tolerance in np.logspace(-5, -12, 8)]
+        curves[name] = [measure(partial(solve, field, tolerance), exact) for tolerance in np.logspace(-5, -13, 9)]
     for name, points in curves.items():
         evaluations, seconds, energy, position = np.array(points).T
         for ax, x, y in zip(row, (evaluations, seconds) * 2, (energy, energy, position, position), strict=True):
@@ -85,11 +97,11 @@ for field, row in zip(FIELDS, axes, strict=True):
         print(f"  {name:22} energy {at[0]:.1e}  position {at[1]:.1e}  {at[2]:.3f} s")
     for ax, x, y in zip(
         row,
-        ("Force evaluations", "Time (s)") * 2,
+        ("Force evaluations", "Processor time (s)") * 2,
         ["Energy error (hartree)"] * 2 + ["Position error (bohr)"] * 2,
         strict=True,
     ):
         ax.set(xlabel=x, ylabel=y, title=f"{field:g} $B_0$")
         ax.tick_params(which="minor", labelbottom=False)
-figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
+figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=8)
 figure.savefig(out / "work_precision.png", dpi=80)

@@ -22,13 +22,14 @@ def tune(
         Path | None, typer.Option(help="The JSON result; the loss plot goes beside it. By default a new tuned.json.")
     ] = None,
     model: Annotated[Path | None, typer.Option(help="A saved surface or a table, in place of HeH+.")] = None,
-    atoms: Annotated[str | None, typer.Option(help="The two atoms of a table that does not name them: H,D.")] = None,
-    any_field: Annotated[bool, typer.Option("--any-field", help="Use a surface away from its own field.")] = False,
-    dt: Annotated[
-        str, typer.Option(help="Time per stage: a scheme of K stages takes steps K times as long.")
-    ] = "0.1fs",
+    atoms: options.TableAtoms = None,
+    any_field: options.AnyField = False,
+    dt: options.DtPerStage = None,
+    dt_per_step: options.PerStep = None,
+    dt_per_stage: options.PerStage = None,
+    loss: Annotated[str, typer.Option(help="The error to lower: energy or position.")] = "energy",
     temperature: Annotated[str, typer.Option(help="Of the random starts, in K.")] = "300",
-    starts: Annotated[int, typer.Option(min=1, max=4096, help="Random starts; a quarter is kept for the report.")] = 12,
+    starts: Annotated[int, typer.Option(min=1, max=4096, help="Random starts. As many others give the report.")] = 12,
     iterations: Annotated[int | None, typer.Option(min=1, help="Of each descent; 250, or 25 for a coupling.")] = None,
     guesses: Annotated[int, typer.Option(min=1, max=1024, help="Descents, each from its own first guess.")] = 16,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the starts and the guesses.")] = 0,
@@ -43,7 +44,7 @@ def tune(
     if scheme is None and propagator.lower() != "acm" and not Path(propagator).is_file():
         scheme = "RK4"
     given = options.propagator(propagator, scheme)
-    step = given.scheme.stages * options.positive_time("--dt", dt)
+    step = options.time_step(given.scheme.stages, dt, dt_per_step, dt_per_stage, dt_means="stage")
     out = out or output.unused(Path("tuned.json"), ".png")
     if out.suffix.lower() != ".json":
         raise ValueError(f"--out must end in .json, got {out}")
@@ -53,10 +54,12 @@ def tune(
 
     system = jm.heh_plus() if model is None else options.tabulated_model(model, atoms, None, any_field)
     kelvin = options.quantity("--temperature", temperature, "temperature")
-    batch = jm.thermal_state(
-        system, np.tile(system.geometry, (starts, 1, 1)), temperature=kelvin, key=jax.random.key(seed)
+    positions, key = np.tile(np.asarray(system.geometry), (starts, 1, 1)), jax.random.key(seed)
+    batch, unseen = (
+        jm.thermal_state(system, positions, temperature=kelvin, key=k) for k in (key, jax.random.fold_in(key, 1))
     )
-    search = {"iterations": iterations, "guesses": guesses, "seed": seed}
+    print(f"Tuning for steps of {options.step_in_words(step, given.scheme.stages)}")
+    search = {"iterations": iterations, "guesses": guesses, "seed": seed, "loss": loss.lower(), "unseen": unseen}
     result = jm.tune(system, batch, field=fields, dt=step, propagator=given, progress=True, **search)  # type: ignore[arg-type]
     print(result)
     jm.save_propagator(out, result, overwrite=overwrite)

@@ -1,40 +1,48 @@
 """The small JSON file that holds a propagator, tuned or not."""
 
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxmag.aliases import PathLike, Unchecked
 from jaxmag.io.files import read_document, write_document
 from jaxmag.propagators.acm import ACM
 from jaxmag.propagators.exact_kick import ExactKick
 from jaxmag.propagators.exp import EXP
 from jaxmag.propagators.field_free import FieldFree
+from jaxmag.propagators.filtered import FilteredVerlet
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.langevin import Langevin
 from jaxmag.propagators.schemes import Scheme
 from jaxmag.propagators.taj import TAJ
-from jaxmag.tuning.tune import Tuning
+from jaxmag.tuning.result import Tuning
 
 VERSION = 1
-KINDS: dict[str, Any] = {kind.__name__: kind for kind in (ACM, TAJ, EXP, ExactKick, FieldFree)}
+KINDS: dict[str, type] = {kind.__name__: kind for kind in (ACM, TAJ, EXP, ExactKick, FieldFree, FilteredVerlet)}
 _OPTIONS = ("coupling", "degree", "use_expm")
 
 
-def describe_propagator(propagator: Any) -> dict[str, Any]:
+def describe_propagator(propagator: AbstractPropagator) -> dict[str, object]:
+    """The kind, the coefficients and the settings, as JSON holds them."""
     if isinstance(propagator, Langevin):
-        bath = {name: np.asarray(getattr(propagator, name)).tolist() for name in ("temperature", "friction", "seed")}
+        bath = {name: np.asarray(vars(propagator)[name]).tolist() for name in ("temperature", "friction", "seed")}
         return {**describe_propagator(propagator.propagator), "thermostat": bath}
     values = {"a": propagator.scheme.a, "b": propagator.scheme.b}
-    values |= {name: getattr(propagator, name) for name in _OPTIONS if hasattr(propagator, name)}
+    values |= {name: vars(propagator)[name] for name in _OPTIONS if name in vars(propagator)}
     if type(propagator) not in KINDS.values():
         values["parameters"] = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(propagator)])
     return {"propagator": type(propagator).__name__, **{name: np.asarray(x).tolist() for name, x in values.items()}}
 
 
-def save_propagator(path: str | Path, result: Tuning | AbstractPropagator, *, overwrite: bool = False) -> None:
-    """Save a propagator, or a result of `tune` with the fields, the step and the errors that it was tuned for."""
+def save_propagator(path: PathLike, result: Unchecked[Tuning | AbstractPropagator], *, overwrite: bool = False) -> None:
+    """Save a propagator, or a result of `tune` with the fields, the step and the errors that it was tuned for.
+
+    Args:
+        path: The JSON file to write.
+        result: One of the library's propagators, but not a thermostat; or a `Tuning`.
+        overwrite: Whether to replace a file that exists.
+    """
     propagator = result.propagator if isinstance(result, Tuning) else result
     if type(propagator) not in KINDS.values():
         raise TypeError(f"only {', '.join(KINDS)} can be saved, got {type(propagator).__name__}")
@@ -49,8 +57,15 @@ def save_propagator(path: str | Path, result: Tuning | AbstractPropagator, *, ov
     write_document(Path(path), "propagator", VERSION, content, overwrite)
 
 
-def load_propagator(path: str | Path) -> AbstractPropagator:
-    """The propagator in a file from `save_propagator` or `jaxmag tune`."""
+def load_propagator(path: PathLike) -> AbstractPropagator:
+    """The propagator in a file from `save_propagator` or `jaxmag tune`.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        The propagator, with its scheme and its settings.
+    """
     with read_document(Path(path), "propagator", VERSION) as content:
         if unknown := set(content) - {"format", "version", "propagator", "a", "b", "tuned_for", *_OPTIONS}:
             raise ValueError(f"unknown entry {min(unknown)!r}")

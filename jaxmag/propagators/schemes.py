@@ -2,27 +2,32 @@
 
 import json
 from importlib import resources
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 
+from jaxmag.aliases import Numbers, Real, Unchecked
 from jaxmag.checks import as_real, is_traced
 
 
 class Scheme(eqx.Module):
-    """K + 1 kick lengths `a` and K drift lengths `b`, as fractions of dt. Each list sums to 1.
+    """The lengths of a step's kicks and drifts, as fractions of dt.
 
     A step is kick a[0], drift b[0], kick a[1], ..., drift b[K-1], kick a[K], and evaluates the model K times.
 
-    >>> Scheme([0.25, 0.5, 0.25], [0.5, 0.5]).stages
-    2
+    Args:
+        a: The K + 1 lengths of the kicks, which sum to 1.
+        b: The K lengths of the drifts, which sum to 1.
+
+    Examples:
+        >>> Scheme([0.25, 0.5, 0.25], [0.5, 0.5]).stages
+        2
     """
 
-    a: Any
-    b: Any
+    a: Real
+    b: Real
 
-    def __init__(self, a: Any, b: Any) -> None:
+    def __init__(self, a: Unchecked[Numbers], b: Unchecked[Numbers]) -> None:
         self.a, self.b = as_real("the coefficients a", a), as_real("the coefficients b", b)
         if self.b.ndim != 1 or self.a.shape != (self.b.size + 1,):
             raise ValueError(
@@ -40,7 +45,7 @@ class Scheme(eqx.Module):
         return self.b.shape[-1]
 
 
-def palindrome(outer: Any, length: int) -> Any:
+def palindrome(outer: Real, length: int) -> Real:
     """The symmetric list of `length` numbers that starts with `outer`, (length - 1) // 2 of them, and sums to 1."""
     xp = outer.__array_namespace__()
     middle = length - 2 * len(outer)

@@ -4,12 +4,16 @@ A scheme's loss has long, narrow valleys, in which Adam stalls far above their f
 but its line search is not bounded and compiles the simulation a second time.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, Float
+
+from jaxmag.aliases import Scalar
+
+Vector = Float[Array, " free"]
 
 
 class _Anchor(NamedTuple):
@@ -25,11 +29,13 @@ class _Anchor(NamedTuple):
 def bounded_bfgs(max_step: float = 0.1) -> optax.GradientTransformationExtraArgs:
     """BFGS with one evaluation per iteration. A step that does not lower the loss is tried again shorter."""
 
-    def init(vector: Any) -> Any:
+    def init(vector: Vector) -> _Anchor:
         unit = 1e-3 * jnp.eye(len(vector))
         return _Anchor(vector, jnp.full((), jnp.inf, float), 0.0 * vector, unit, jnp.full((), max_step / 10, float))
 
-    def update(gradient: Any, anchor: Any, vector: Any = None, *, value: Array, **_: Any) -> Any:
+    def update(
+        gradient: Vector, anchor: _Anchor, vector: Vector, *, value: Scalar, **_: object
+    ) -> tuple[Vector, _Anchor]:
         step, change = vector - anchor.vector, gradient - anchor.gradient
         curvature = step @ change
         transfer = jnp.eye(len(step)) - jnp.outer(step, change) / curvature

@@ -1,36 +1,38 @@
 """Gradient descent from several guesses at once, which survives steps into divergence."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
 
 class _Trial(NamedTuple):
     vector: Array
-    optimizer_state: Any
+    optimizer_state: PyTree
     caution: Array  # scales the updates, and halves at each divergence
     best_vector: Array
     best_loss: Array
 
 
 @eqx.filter_jit
-def _value_and_grad(objective: Callable, vectors: Array) -> tuple[Array, Array]:
+def _value_and_grad(
+    objective: Callable, vectors: Float[Array, "guesses free"]
+) -> tuple[Float[Array, " guesses"], Float[Array, "guesses free"]]:
     return jax.vmap(jax.value_and_grad(objective))(vectors)
 
 
 def descend(
     objective: Callable[[Array], Array],
-    guesses: np.ndarray,
+    guesses: Float[np.ndarray, "guesses free"],
     optimizer: optax.GradientTransformation,
     iterations: int,
-    on_iteration: Callable[[], None],
-) -> tuple[np.ndarray, np.ndarray]:
+    on_iteration: Callable[..., None],
+) -> tuple[Float[np.ndarray, "guesses free"], Float[np.ndarray, "iterations guesses"]]:
     """The best vector reached from each guess, and the losses (iterations, guesses), infinite where a trial failed."""
     extended = optax.with_extra_args_support(optimizer)
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Float
 
+from jaxmag.aliases import Real
 from jaxmag.propagators.acm import ACM
+from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.schemes import Scheme, palindrome
 
 NAMES = ("scheme", "coupling")
@@ -28,7 +29,7 @@ class Parameters:
     coupling: bool
 
     @classmethod
-    def of(cls, propagator: Any, names: Sequence[str] | str | None) -> "Parameters":
+    def of(cls, propagator: AbstractPropagator, names: Sequence[str] | str | None) -> "Parameters":
         available = NAMES if isinstance(propagator, ACM) else NAMES[:1]
         names = available if names is None else (names,) if isinstance(names, str) else names
         if unknown := [name for name in names if name not in available]:
@@ -40,7 +41,7 @@ class Parameters:
     def size(self) -> int:
         return self.kicks + self.drifts + self.coupling
 
-    def build(self, propagator: Any, vector: Array) -> Any:
+    def build(self, propagator: AbstractPropagator, vector: Real) -> AbstractPropagator:
         if self.kicks:
             stages = propagator.scheme.stages
             a, b = vector[: self.kicks], vector[self.kicks : self.kicks + self.drifts]
@@ -50,7 +51,9 @@ class Parameters:
             propagator = eqx.tree_at(lambda p: p.coupling, propagator, jnp.exp(_LOG_UNIT * vector[-1]))
         return propagator
 
-    def guesses(self, propagator: Any, dt: float, count: int, seed: int) -> np.ndarray:
+    def guesses(
+        self, propagator: AbstractPropagator, dt: float, count: int, seed: int
+    ) -> Float[np.ndarray, "guesses free"]:
         """The given parameters, K equal Verlet steps, and `count` more scattered around and between the two."""
         a, b, stages = np.asarray(propagator.scheme.a), np.asarray(propagator.scheme.b), propagator.scheme.stages
         given = np.concatenate([(a + a[::-1])[: self.kicks], (b + b[::-1])[: self.drifts]]) / 2
@@ -61,7 +64,7 @@ class Parameters:
         weight, spread = random.choice([0.0, 0.5, 1.0], (count, 1)), random.uniform(0.0, 1.0 / stages, (count, 1))
         scattered = weight * given + (1.0 - weight) * equal + spread * random.normal(size=(count, len(given)))
         vectors = np.vstack([given, equal, scattered])
-        if not self.coupling:
+        if not (self.coupling and isinstance(propagator, ACM)):
             return vectors
         exchange = np.pi * stages / abs(dt)  # the coupling that swaps the copies in each stage
         own = max(abs(float(propagator.coupling)), 1e-6 * exchange)

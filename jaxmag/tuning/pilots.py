@@ -1,6 +1,5 @@
 """The short runs of `recommend`, all on common frames, and the count of what they cost."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,7 +7,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array
 
@@ -16,15 +14,15 @@ from jaxmag.aliases import Field, Fields, Scalar, StatusCode
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.field_free import FieldFree
 from jaxmag.propagators.gyration import gyration
-from jaxmag.propagators.interface import AbstractPropagator, StepState
-from jaxmag.propagators.schemes import Scheme
+from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.state import State
 from jaxmag.simulation.simulate import simulate, sweep
 from jaxmag.simulation.trajectory import Trajectory
 from jaxmag.status import Status, raise_if_known
+from jaxmag.tuning.substeps import Substeps
 
 _PIECE = 10  # frames in one call, after which a hopeless pilot is dropped
-_RESTART = 2  # evaluations, at most, with which a call begins
+_RESTART = 1  # the evaluation with which a call begins
 _POWER_ITERATIONS = 4
 _NUDGE = 1e-3  # bohr
 
@@ -57,7 +55,7 @@ class Grid(NamedTuple):
     def horizon(self) -> float:
         return self.duration * (self.frames / self.parts)
 
-    def count(self, least: float) -> int:
+    def substeps(self, least: float) -> int:
         """Steps a frame, from `least` up: a number of two digits, with which dt * steps is the duration to the bit."""
         count = max(1, math.ceil(least - 1e-9))
         while True:
@@ -73,25 +71,6 @@ class Piece(NamedTuple):
     positions: np.ndarray
     velocities: np.ndarray
     failure: str | None
-
-
-class _Substeps(AbstractPropagator):
-    """Each step is as many steps of `inner` as the next of `counts` says, so all step sizes share one compilation."""
-
-    inner: AbstractPropagator
-    counts: Array
-
-    @property  # type: ignore[misc]
-    def scheme(self) -> Scheme:  # type: ignore[override]
-        return self.inner.scheme
-
-    def initial_extra(self, start: State) -> Array:
-        return jnp.zeros((), int)
-
-    def advance(self, model: AbstractModel, state: StepState, field: Field, dt: Scalar) -> StepState:
-        count = unvmap_max(self.counts[state.extra])
-        state = lax.fori_loop(0, count, lambda _, state: self.inner.advance(model, state, field, dt / count), state)
-        return dataclasses.replace(state, extra=jnp.where(state.extra + 1 < _PIECE, state.extra + 1, 0))
 
 
 @eqx.filter_jit
@@ -111,14 +90,31 @@ def _fastest_frequency(model: AbstractModel, start: State, field: Field) -> tupl
     return jnp.hypot(vibration, gyration(model, state.evaluation, field).frequency()), state.status
 
 
+class Runs(NamedTuple):
+    """`model` from `start`: at one `field` (3,), or as a sweep over several (n, 3)."""
+
+    model: AbstractModel
+    start: State
+    field: Field | Fields
+    paired: bool
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.start.positions.shape[:-2]) * (1 if self.paired else self.field.size // 3)
+
+    def piece(self, start: State, dt: float, propagator: AbstractPropagator) -> Trajectory:
+        model, _, field, paired = self
+        if field.ndim == 2:
+            return sweep(model, start, fields=field, dt=dt, steps=_PIECE, propagator=propagator, paired=paired)
+        return simulate(model, start, field=field, dt=dt, steps=_PIECE, propagator=propagator, throw=False)
+
+
 class Pilots:
-    """Runs of `model` from `start`, at one field (3,) or at each of several (n, 3), within `budget` evaluations."""
+    """Makes `runs` with any propagator and step, within `budget` evaluations. `frequency` is their fastest."""
 
-    def __init__(self, model: AbstractModel, start: State, field: Field | Fields, duration: float, budget: float):
-        self.model, self.start, self.field, self.budget = model, start, field, budget
-        self.runs = runs_in(start, field)
-        self.spent = 0
-
+    def __init__(self, runs: Runs, duration: float, budget: float) -> None:
+        self.runs, self.budget, self.spent = runs, budget, 0
+        model, start, field, _ = runs
         self._pay(1 + _POWER_ITERATIONS)
         fields, shape = np.reshape(field, (-1, 3)), (-1, *start.positions.shape[-2:])
         first = State(np.reshape(start.positions, shape)[0], np.reshape(start.momenta, shape)[0])
@@ -138,23 +134,17 @@ class Pilots:
             raise OutOfBudget
         self.spent += evaluations
 
-    def _run(self, start: State, dt: float, propagator: AbstractPropagator) -> Trajectory:
-        if self.field.ndim == 2:
-            return sweep(self.model, start, fields=self.field, dt=dt, steps=_PIECE, propagator=propagator)
-        return simulate(self.model, start, field=self.field, dt=dt, steps=_PIECE, propagator=propagator, throw=False)
-
     def fly(self, propagator: AbstractPropagator, grid: Grid, count: int) -> Iterator[Piece]:
         """The frames of `grid` with `count` steps in each. A piece is computed only when it is asked for."""
-        start, done = self.start, 0
+        start, done = self.runs.start, 0
         while size := min(_PIECE, 2 + done, grid.frames - done):
-            self._pay(self.runs * (_RESTART + size * count * propagator.evaluations))
-            counts = jnp.asarray(np.where(np.arange(_PIECE) < size, count, 0))
-            run = self._run(start, grid.interval, _Substeps(propagator, counts))
+            self._pay(self.runs.size * (_RESTART + size * count * propagator.evaluations))
+            run = self.runs.piece(start, grid.interval, Substeps(propagator, [count] * size + [0] * (_PIECE - size)))
             if not done and not np.isfinite(np.asarray(run.total_energy)[..., 0]).all():
                 raise ValueError(next(failure for failure in run.failures() if "at the start" in failure))
-            shape = (self.runs, _PIECE + 1, -1, 3)
+            shape = (self.runs.size, _PIECE + 1, -1, 3)
             positions, momenta = (np.asarray(x).reshape(shape)[:, 1 : size + 1] for x in (run.positions, run.momenta))
-            yield Piece(positions, momenta / np.asarray(self.model.masses)[:, None], _failure(run))
+            yield Piece(positions, momenta / np.asarray(self.runs.model.masses)[:, None], _failure(run))
             start, done = run.final, done + size
 
 
@@ -172,10 +162,6 @@ def distances(first: Iterator[Piece], second: Iterator[Piece], lag: float, limit
         if max(found) > limit:
             break
     return np.maximum.accumulate(found)
-
-
-def runs_in(start: State, field: Field | Fields) -> int:
-    return math.prod(field.shape[:-1]) * math.prod(start.positions.shape[:-2])
 
 
 def _failure(run: Trajectory) -> str | None:

@@ -1,95 +1,116 @@
 """The runs that judge a propagator: its loss, and its errors against a converged run."""
 
+import dataclasses
 import math
-import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from jaxmag.aliases import Fields, Scalar, ScalarLike
 from jaxmag.analysis.invariants import cyclotron_frequency
+from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.exact_kick import ExactKick
-from jaxmag.propagators.schemes import S10
+from jaxmag.propagators.interface import AbstractPropagator
+from jaxmag.propagators.schemes import M14
 from jaxmag.propagators.state import State
 from jaxmag.simulation.simulate import sweep
 from jaxmag.simulation.trajectory import Trajectory
 from jaxmag.tuning.parameters import Parameters
+from jaxmag.tuning.substeps import Substeps
 
 _CONVERGED = 1e-8  # bohr
 _MAX_REFINEMENTS = 4
 
 
-def energy_loss(runs: Trajectory) -> Array:
+def energy_loss(runs: Trajectory) -> Scalar:
     """The log of the energy's variance, averaged over starts inside the log and over fields outside it."""
     return jnp.log((runs.energy_error**2).mean(axis=1) + 1e-40).mean()
 
 
-class Errors(NamedTuple):
-    """For each field, the root mean square over the starts. They are NaN where a run failed."""
+def position_loss(runs: Trajectory, exact: Array) -> Scalar:
+    """The log of the mean square distance from `exact`, averaged as in `energy_loss`."""
+    return jnp.log(((runs.positions - exact) ** 2).sum(axis=-1).mean(axis=(1, 2, 3)) + 1e-40).mean()
 
-    energy: np.ndarray  # hartree: the standard deviation of the total energy
-    position: np.ndarray  # bohr: the largest distance of an atom from the converged run
+
+class Errors(NamedTuple):
+    """For each field, the root mean square over the starts. They are NaN where a run failed.
+
+    Attributes:
+        energy: The standard deviation of the total energy, in hartree.
+        position: The largest distance of an atom from a converged run, in bohr.
+    """
+
+    energy: Float[np.ndarray, " fields"]
+    position: Float[np.ndarray, " fields"]
 
 
 class Problem(eqx.Module):
-    """Called with a parameter vector, it returns the loss, which is infinite if a run fails."""
+    """Called with a parameter vector, it returns the loss, which is infinite if a run fails.
 
-    model: Any
+    Without a `loss` it is the `position_loss` against `exact`, which `on` computes.
+    """
+
+    model: AbstractModel
     starts: State
-    fields: Array
-    dt: Array
-    propagator: Any
+    fields: Fields
+    dt: Scalar
+    propagator: AbstractPropagator
     parameters: Parameters
-    loss: Callable[[Trajectory], Array]
+    loss: Callable[[Trajectory], ScalarLike] | None
     steps: int
+    exact: Array | None = None
 
-    def run(self, propagator: Any, substeps: int = 1) -> Trajectory:
-        dt, steps = self.dt / substeps, self.steps * substeps
-        return sweep(
-            self.model, self.starts, fields=self.fields, dt=dt, steps=steps, save_every=substeps, propagator=propagator
-        )
+    def on(self, starts: State, steps: int) -> Self:
+        """The same problem for other starts, or other lengths of the runs."""
+        problem = dataclasses.replace(self, starts=starts, steps=steps, exact=None)
+        return problem if self.loss is not None else dataclasses.replace(problem, exact=problem.converged().positions)
 
-    def loss_of(self, propagator: Any) -> Array:
+    def run(self, propagator: AbstractPropagator) -> Trajectory:
+        return sweep(self.model, self.starts, fields=self.fields, dt=self.dt, steps=self.steps, propagator=propagator)
+
+    def loss_of(self, propagator: AbstractPropagator) -> Scalar:
         runs = self.run(propagator)
-        value = jnp.asarray(self.loss(runs))
+        value = position_loss(runs, jnp.asarray(self.exact)) if self.loss is None else jnp.asarray(self.loss(runs))
         if value.shape != ():
             raise ValueError(f"loss must return a single number, got shape {value.shape}")
         # An error as large as the kinetic energy is a divergence in the making. That of a failed run is NaN.
-        sound = runs.energy_error < 0.25 * runs.final.energy_scale
+        sound = runs.energy_error < 0.25 * runs.final.energy_scale  # type: ignore[attr-defined]
         return jnp.where(sound.all() & jnp.isfinite(value), value, jnp.inf)
 
-    def __call__(self, vector: Array) -> Array:
+    def __call__(self, vector: Float[Array, " free"]) -> Scalar:
         return self.loss_of(self.parameters.build(self.propagator, vector))
 
-    def losses(self, vectors: np.ndarray) -> np.ndarray:
+    def losses(self, vectors: Float[np.ndarray, "vectors free"]) -> Float[np.ndarray, " vectors"]:
         """One vector after another, on one compiled sweep."""
         return np.array([self(vector) for vector in jnp.asarray(vectors)])
 
     def converged(self) -> Trajectory:
-        """The runs with a sixth-order method, whose step is halved until the positions stand still."""
+        """The runs with a sixth-order method, whose step is halved until the positions stand still, or else NaN."""
         frequency = max(
             float(cyclotron_frequency(self.model, self.starts.positions[0], field=field)) for field in self.fields
         )
-        substeps = max(2, math.ceil(2.0 * frequency * abs(float(self.dt))))
-        coarse = self.run(ExactKick(S10), substeps)
+        substeps = max(1, math.ceil(frequency * abs(float(self.dt))))
+        coarse = self.run(Substeps(ExactKick(M14), [substeps]))
         for _ in range(_MAX_REFINEMENTS):
             substeps *= 2
-            fine = self.run(ExactKick(S10), substeps)
+            fine = self.run(Substeps(ExactKick(M14), [substeps]))
             # Of sixth order, the finer run is 64 times nearer the limit than the two are to each other.
-            if (change := float(jnp.abs(fine.positions - coarse.positions).max())) < 64 * _CONVERGED:
+            if jnp.abs(fine.positions - coarse.positions).max() < 64 * _CONVERGED:
                 return fine
             coarse = fine
-        warnings.warn(
-            f"the reference run did not converge (it still moves by {change:.1e} bohr), so the position errors are "
-            "NaN. The motion may be chaotic: pass fewer steps",
-            stacklevel=3,
-        )
         return eqx.tree_at(lambda run: run.positions, fine, fine.positions * jnp.nan)
 
-    def errors(self, propagator: Any, converged: Trajectory) -> Errors:
+    def errors(self, propagator: AbstractPropagator, exact: Array) -> Errors:
         runs = self.run(propagator)
-        distance = jnp.linalg.norm(runs.positions - converged.positions, axis=-1).max(axis=(-2, -1))
-        return Errors(*(np.sqrt(np.mean(np.square(x), axis=1)) for x in (runs.energy_error, distance)))
+        distance = jnp.linalg.norm(runs.positions - exact, axis=-1).max(axis=(-2, -1))
+        return Errors(*(np.sqrt(np.mean(np.square(np.asarray(x)), axis=1)) for x in (runs.energy_error, distance)))
+
+    def at_energy(self, factor: float, propagator: AbstractPropagator) -> Self:
+        """The problem from where each orbit is fastest, with `factor` times the kinetic energy there."""
+        runs = self.run(propagator)[0]
+        fastest = np.arange(len(runs.status)), np.argmax(runs.kinetic_energy, axis=-1)
+        return self.on(State(runs.positions[fastest], math.sqrt(factor) * runs.momenta[fastest]), self.steps)

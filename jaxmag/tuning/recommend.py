@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmag.aliases import FieldLike, FieldsLike, ScalarLike
-from jaxmag.checks import as_count, as_field, as_fields, as_real, as_scalar, is_traced
+from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, ScalarLike, Unchecked
+from jaxmag.checks import as_count, as_field, as_fields, as_flag, as_real, as_scalar, is_traced
 from jaxmag.models.functions import as_model
 from jaxmag.propagators import schemes
 from jaxmag.propagators.exact_kick import ExactKick
+from jaxmag.propagators.filtered import FilteredVerlet
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.state import State, check_atoms
-from jaxmag.tuning.pilots import OutOfBudget, Pilots, distances, runs_in
+from jaxmag.tuning.pilots import OutOfBudget, Pilots, Runs, distances
 from jaxmag.tuning.plan import Plan
 from jaxmag.tuning.reference import METHOD, ORDER, Pair, converge, growth, lag
 
@@ -27,7 +28,7 @@ _CANDIDATES = (
     (ExactKick(schemes.TUNED_100), 4),
     (ExactKick(schemes.S10), 6),
     (ExactKick(schemes.TUNED_1000), 3),
-    (ExactKick(schemes.VV), 2),
+    (FilteredVerlet(), 2),
 )
 # Shares of the tolerance: for the two runs of the reference, and for a measured and an extrapolated plan. The rest is
 # room for the reference's own error and for what lies between the frames.
@@ -39,23 +40,24 @@ _ON_THE_FLY_BUDGET = 2000  # for each run
 
 class _Trial(NamedTuple):
     propagator: AbstractPropagator
-    count: int  # steps a frame
+    substeps: int  # steps a frame
     error: float
 
     @property
     def cost(self) -> int:
-        return self.count * self.propagator.evaluations
+        return self.substeps * self.propagator.evaluations
 
 
 def recommend(
-    model: object,
-    start: State,
+    model: ModelLike,
+    start: Unchecked[State],
     *,
-    field: FieldLike | None = None,
-    duration: ScalarLike,
-    tolerance: ScalarLike,
-    budget: int | None = None,
-    fields: FieldsLike | None = None,
+    field: Unchecked[FieldLike | None] = None,
+    duration: Unchecked[ScalarLike],
+    tolerance: Unchecked[ScalarLike],
+    budget: Unchecked[int | None] = None,
+    fields: Unchecked[FieldsLike | None] = None,
+    paired: Unchecked[bool] = False,
 ) -> Plan:
     """The cheapest propagator and step that keep every atom within `tolerance` of the exact motion.
 
@@ -71,9 +73,10 @@ def recommend(
         tolerance: The largest distance of any atom from its exact position at any time, in bohr.
         budget: The most force evaluations to spend on pilots, over all starts and fields. If it does not cover the
             duration, the error is extrapolated from shorter pilots, which cannot foresee chaos. By default there is no
-            limit, and the pilots cost about 15 runs; but a model whose forces come from outside JAX, as with
+            limit, and the pilots cost 5 to 25 runs; but a model whose forces come from outside JAX, as with
             Hartree-Fock or ASE, gets 2,000 evaluations for each start and field.
         fields: In place of `field`, those of a `sweep`: the plan then holds for every start at each of them.
+        paired: As in `sweep`: the starts' first axis goes with the `fields`.
 
     Returns:
         A `Plan`, with `.propagator`, `.dt` and `.steps` for `simulate`, and the estimated `.error` in bohr.
@@ -82,7 +85,7 @@ def recommend(
         ValueError: If the motion itself fails, the tolerance cannot be held for any time, or the budget does not
             cover a first pilot.
 
-    Example:
+    Examples:
         >>> import jaxmag as jm
         >>> start = jm.State([[0, 0, 0], [1.45, 0, 0]], [[1.2, 1.0, 0], [-0.6, -0.8, 0]])
         >>> plan = recommend(jm.heh_plus(), start, field=10.0, duration=jm.units.ps, tolerance=1e-4)  # doctest: +SKIP
@@ -100,18 +103,20 @@ def recommend(
     check_atoms(model, start.positions)
     vectors = as_field(field) if fields is None else as_fields(as_real("fields", fields))
     duration, tolerance = _positive("duration", duration), _positive("tolerance", tolerance)
-    runs = runs_in(start, vectors)
-    usual = math.inf if model.differentiable_forces else _ON_THE_FLY_BUDGET * runs
+    if as_flag("paired", paired) and fields is None:
+        raise ValueError("paired=True pairs the starts with fields: pass fields, not field")
+    runs = Runs(model, start, vectors, bool(paired))
+    usual = math.inf if model.differentiable_forces else _ON_THE_FLY_BUDGET * runs.size
 
     try:
-        pilots = Pilots(model, start, vectors, duration, usual if budget is None else as_count("budget", budget))
+        pilots = Pilots(runs, duration, usual if budget is None else as_count("budget", budget))
         pair, out_of_budget = converge(pilots, duration, _REFERENCE * tolerance)
     except OutOfBudget:
         raise ValueError(
-            f"the budget ended before a first pilot had run. Allow at least {300 * runs:,} evaluations"
+            f"the budget ended before a first pilot had run. Allow at least {300 * runs.size:,} evaluations"
         ) from None
 
-    best, holds_for = _Trial(METHOD, pair.count, _at_the_end(pair.distances, pair, pilots)), duration
+    best, holds_for = _Trial(METHOD, pair.substeps, _at_the_end(pair.distances, pair, pilots)), duration
     if out_of_budget:
         best = _by_order(best, pair, _REFERENCE * tolerance)
     elif pair.holds_for < duration:
@@ -121,7 +126,7 @@ def recommend(
             for better in _improvements(best, pair, pilots, tolerance):
                 best = better
 
-    steps = best.count * pair.grid.parts
+    steps = best.substeps * pair.grid.parts
     checked_for = min(pair.checked_for, holds_for)
     if out_of_budget:  # this very step was never run
         checked_for = min(checked_for, math.nextafter(duration, 0.0))
@@ -135,7 +140,7 @@ def recommend(
     return plan
 
 
-def _positive(name: str, value: ScalarLike) -> float:
+def _positive(name: str, value: object) -> float:
     if (number := float(as_scalar(name, value))) <= 0.0:
         raise ValueError(f"{name} must be positive, got {number:g}")
     return number
@@ -149,8 +154,8 @@ def _at_the_end(found: np.ndarray, reference: Pair, pilots: Pilots) -> float:
 
 def _by_order(trial: _Trial, pair: Pair, wanted: float) -> _Trial:
     """The step that the method's order predicts, taken as one lower for safety, when no pilot can be afforded."""
-    count = pair.grid.count(trial.count * max(1.0, trial.error / wanted) ** (1 / (ORDER - 1)))
-    return _Trial(trial.propagator, count, trial.error * (trial.count / count) ** (ORDER - 1))
+    count = pair.grid.substeps(trial.substeps * max(1.0, trial.error / wanted) ** (1 / (ORDER - 1)))
+    return _Trial(trial.propagator, count, trial.error * (trial.substeps / count) ** (ORDER - 1))
 
 
 def _improvements(best: _Trial, reference: Pair, pilots: Pilots, tolerance: float) -> Iterator[_Trial]:
@@ -160,7 +165,7 @@ def _improvements(best: _Trial, reference: Pair, pilots: Pilots, tolerance: floa
     allowed = tolerance * (_MEASURED if whole else _EXTRAPOLATED)
 
     for propagator, order in _CANDIDATES:
-        tried = {best.count: best.error} if propagator is best.propagator else {}
+        tried = {best.substeps: best.error} if propagator is best.propagator else {}
         while count := _next_count(tried, propagator, order, best, allowed, reference, whole):
             between = lag(pilots, grid) if count > 1 else 0.0  # with one step a frame, nothing lies between the frames
             limit = allowed * grid.frames / grid.parts
@@ -187,7 +192,7 @@ def _next_count(
         predicted = 1.02 * ceiling * max(0.5, (best.error / allowed) ** (1 / order))
         wishes.append(predicted if predicted > 1.05 * failed else math.sqrt(failed * ceiling))
     wishes += [math.floor(share * ceiling) for share in (_CHALLENGES if whole else _CHALLENGES[:1])]
-    for count in map(grid.count, wishes):
+    for count in map(grid.substeps, wishes):
         if count < 0.95 * ceiling and all(abs(count - other) > 0.04 * count for other in tried):
             return count
     return None

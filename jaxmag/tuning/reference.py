@@ -20,17 +20,17 @@ _PERIODS_FOR_GROWTH = 16  # over fewer, the swing of the error hides how it grow
 
 
 class Pair(NamedTuple):
-    """A run of `METHOD` with `count` steps a frame, its `distances` from a finer one, and that run's `pieces`."""
+    """A run of `METHOD` with `substeps` steps a frame, its `distances` from a finer one, and that run's `pieces`."""
 
     grid: Grid
-    count: int
+    substeps: int
     distances: np.ndarray
     pieces: list[Piece]
     holds_for: float  # how long the two stay within the limit; extrapolated if they did so to the end
 
     @property
     def dt(self) -> float:
-        return self.grid.interval / self.count
+        return self.grid.interval / self.substeps
 
     @property
     def checked_for(self) -> float:
@@ -58,7 +58,7 @@ def lag(pilots: Pilots, grid: Grid) -> float:
 
 
 def _pair(pilots: Pilots, grid: Grid, dt: float, limit: float) -> Pair:
-    count, pieces = grid.count(grid.interval / dt), []
+    count, pieces = grid.substeps(grid.interval / dt), []
 
     def finer() -> Iterator[Piece]:
         for piece in pilots.fly(METHOD, grid, math.ceil(_FINER * count)):
@@ -127,8 +127,13 @@ def converge(pilots: Pilots, duration: float, limit: float) -> Outcome:
         earlier = pairs[-1]
         if last:
             return Outcome(earlier)
-        dt = min(earlier.dt * np.clip(_shrinkage(earlier), 0.1, 2.0), _LONGEST / pilots.frequency)
-        affordable = dt * (pilots.budget - pilots.spent) / (_EFFORT * pilots.runs * METHOD.evaluations)
+        # What is left at a resolved step is rounding, which calls for no shorter one.
+        shortest, longest = (
+            min(earlier.dt, _RESOLVED / pilots.frequency),
+            min(2 * earlier.dt, _LONGEST / pilots.frequency),
+        )
+        dt = float(np.clip(earlier.dt * _shrinkage(earlier), shortest, longest))
+        affordable = dt * (pilots.budget - pilots.spent) / (_EFFORT * pilots.runs.size * METHOD.evaluations)
         reach = min(duration, max(affordable, horizon))
         last = reach <= 20 * horizon
         horizon = reach if last else min(10 * horizon, reach / 10)
