@@ -13,6 +13,7 @@ import typer
 import jaxmag as jm
 from jaxmag.cli import options
 from jaxmag.io.geometry import Geometry, is_name, read_molecule
+from jaxmag.io.surfaces import is_shipped
 
 Source = Annotated[Path, typer.Argument(help="A geometry file, or a molecule's name such as H2O or HeH+.")]
 
@@ -129,7 +130,9 @@ class Electrons:
 def is_geometry(source: Path) -> bool:
     """Whether the name is plainly that of a geometry, and not of a surface or a table."""
     suffixes = (".xyz", ".extxyz", ".pdb", ".mol", ".sdf", ".com", ".gjf", ".tmol", ".traj")
-    return source.suffix.lower() in suffixes or source.name == "coord" or (not source.is_file() and is_name(source))
+    if source.suffix.lower() in suffixes or source.name == "coord":
+        return True
+    return not source.is_file() and is_name(source) and not is_shipped(str(source))
 
 
 def basis_set(text: str) -> str | dict[str, str]:

@@ -14,11 +14,10 @@ import typer
 
 import jaxmag as jm
 from jaxmag.io.propagators import KINDS
-from jaxmag.models.surface import AbstractSurface
-from jaxmag.propagators.interface import AbstractPropagator
 
 Choice = TypeVar("Choice")
 
+PROPAGATORS = ", ".join(KINDS)
 SCHEMES = {name: value for name, value in vars(jm.schemes).items() if isinstance(value, jm.Scheme)}
 # The unit "" is that of a bare number. A time has none, since "0.1" could well mean fs or atomic units.
 _UNITS = {
@@ -153,7 +152,7 @@ def grid(option: str, text: str, kind: str) -> np.ndarray:
     return np.geomspace(ends[0], ends[1], int(parts[2]))
 
 
-def _named(what: str, text: str, choices: dict[str, Choice]) -> Choice | AbstractPropagator:
+def _named(what: str, text: str, choices: dict[str, Choice]) -> Choice | jm.AbstractPropagator:
     """One of `choices`, in any letter case, or else the propagator in a file."""
     for name, choice in choices.items():
         if name.lower() == text.strip().lower():
@@ -163,7 +162,7 @@ def _named(what: str, text: str, choices: dict[str, Choice]) -> Choice | Abstrac
     raise ValueError(f"unknown {what} {text!r}: it is not a file, nor one of {', '.join(choices)}")
 
 
-def propagator(name: str, scheme: str | None) -> AbstractPropagator:
+def propagator(name: str, scheme: str | None) -> jm.AbstractPropagator:
     """A file gives a whole propagator. As a scheme it lends its coefficients, and its settings to its own kind."""
     kind = _named("propagator", name, KINDS)
     if not isinstance(kind, type):
@@ -184,7 +183,7 @@ def propagator_in(scheme: str | None) -> str | None:
     return None if isinstance(source, jm.Scheme) else type(source).__name__
 
 
-def tabulated_model(path: Path, atoms: str | None, charge: int | None, any_field: bool) -> AbstractSurface:
+def tabulated_model(path: Path, atoms: str | None, charge: int | None, any_field: bool) -> jm.AbstractSurface:
     """A saved surface, a shipped one by its name, or a user's table."""
     if path.suffix.lower() != ".json" and (path.suffix or path.is_file()):
         return jm.read_table(path, atoms, charge=charge)
@@ -194,6 +193,9 @@ def tabulated_model(path: Path, atoms: str | None, charge: int | None, any_field
     return surface.at_any_field() if any_field else surface
 
 
-def own_fields(surface: AbstractSurface) -> np.ndarray | None:
+def own_fields(surface: jm.AbstractSurface) -> np.ndarray | None:
     """Strengths that cover those at which a surface holds, unless it holds at any."""
-    return None if surface.samples is None else np.atleast_1d(surface.samples.field)
+    if isinstance(surface, jm.FittedSurface):
+        return np.unique(np.linspace(*surface.fields, 11))
+    samples = surface.samples if isinstance(surface, jm.AbstractTable) else None
+    return None if samples is None else np.atleast_1d(samples.field)

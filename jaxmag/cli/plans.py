@@ -10,7 +10,6 @@ import typer
 
 import jaxmag as jm
 from jaxmag.cli import options
-from jaxmag.propagators.interface import AbstractPropagator
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +57,7 @@ def recommended(
     return plan
 
 
-def scheme_name(propagator: AbstractPropagator) -> str:
+def scheme_name(propagator: jm.AbstractPropagator) -> str:
     """That of a propagator's scheme, which is a shipped one."""
     return next(name for name, scheme in options.SCHEMES.items() if scheme == propagator.scheme)
 

@@ -3,7 +3,7 @@
 import sys
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 import jax
 import numpy as np
@@ -13,7 +13,6 @@ import jaxmag as jm
 from jaxmag.cli import molecule, options, output, plans, process
 from jaxmag.io.files import refuse_existing
 from jaxmag.io.runs import is_extxyz
-from jaxmag.io.streaming import SavedRun
 
 
 @options.grouped
@@ -48,7 +47,7 @@ def run(
     ] = None,
     propagator: Annotated[
         str | None,
-        typer.Option(help="EXP (the default), ExactKick, TAJ, ACM, FieldFree, or a file from `jaxmag tune`."),
+        typer.Option(help=f"{options.PROPAGATORS}, or a file from `jaxmag tune`. EXP by default."),
     ] = None,
     scheme: options.SchemeOption = None,
     electrons: molecule.Electrons,
@@ -106,7 +105,8 @@ def run(
     spacing = save_every * step / jm.units.fs
     print(f"Step: {options.step_in_words(step, method.scheme.stages)}, with a frame every {spacing:.6g} fs", flush=True)
     if damping and kelvin is not None:
-        method = jm.Langevin(method, temperature=kelvin, friction=1.0 / damping, key=jax.random.fold_in(key, 1))
+        kick = cast(jm.AbstractSplitting, method)  # Langevin refuses any other
+        method = jm.Langevin(kick, temperature=kelvin, friction=1.0 / damping, key=jax.random.fold_in(key, 1))
 
     began = time.monotonic()
     with output.resumable(out):
@@ -157,7 +157,7 @@ def _system(
     return model, np.asarray(model.geometry), None
 
 
-def _report(saved: SavedRun, fields: list[list[float]], measure: str) -> None:
+def _report(saved: jm.SavedRun, fields: list[list[float]], measure: str) -> None:
     statuses = [jm.Status(code) for code in saved.status.ravel()]
     rows = zip(np.linalg.norm(fields, axis=1), saved.energy_error.ravel(), statuses, strict=True)
     header = ["field (B0)", f"energy {measure} (hartree)", "status"]

@@ -1,7 +1,7 @@
 """`jaxmag spectrum`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
 import typer
@@ -40,7 +40,7 @@ def spectrum(
                 print(f"At {strength}, {status.message}")
                 continue
             print(f"Peaks at {strength}:")
-            peaks = one.peaks(threshold)
+            peaks = cast(jm.Peaks, one.peaks(threshold))
             heights = peaks.intensities / peaks.intensities.max(initial=0.0)
             rows = [(f"{x:.1f}", f"{height:.3g}") for x, height in zip(peaks.wavenumbers, heights, strict=True)]
             output.print_table(["wavenumber (cm-1)", "relative height"], rows)

@@ -1,6 +1,7 @@
 """`jaxmag sweep`."""
 
 import csv
+import functools
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
@@ -11,7 +12,6 @@ import typer
 import jaxmag as jm
 from jaxmag.cli import options, output, plans, process
 from jaxmag.io.files import refuse_existing, whole_file
-from jaxmag.propagators.interface import AbstractPropagator
 
 _SAVE_EVERY = 24  # stages
 _PAPER_FIELDS = "0.01:1000:11"
@@ -21,7 +21,7 @@ _STANDARD_START = ([[0.0, 0.0, 0.0], [1.45576, 0.0, 0.0]], [[1.2, 1.0, 0.0], [-0
 class _Method(NamedTuple):
     name: str
     scheme: str
-    propagator: AbstractPropagator
+    propagator: jm.AbstractPropagator
     dt: float
     steps: int
     save_every: int
@@ -48,7 +48,7 @@ def sweep(
     propagators: Annotated[
         str | None,
         typer.Option(
-            help="A list of ACM, TAJ, EXP, ExactKick, FieldFree and files from `jaxmag tune`. By default ACM,TAJ,EXP, "
+            help=f"A list of {options.PROPAGATORS} and files from `jaxmag tune`. By default ACM,TAJ,EXP, "
             "or the one that --scheme was tuned for."
         ),
     ] = None,
@@ -106,11 +106,10 @@ def sweep(
         every = plans.divisor(plan.steps, _save_every(plan.steps, plan.propagator.scheme.stages))
         names = type(plan.propagator).__name__, plans.scheme_name(plan.propagator)
         methods = [_Method(*names, plan.propagator, plan.dt, plan.steps, every)]
-    results = []
+    run, results = functools.partial(jm.sweep, system, start, fields=strengths, progress=True), []
     for name, _, propagator, step, steps, every in methods:
         print(f"{name}: {steps:,} steps of {options.step_in_words(step, propagator.scheme.stages)}", flush=True)
-        timing = {"dt": step, "steps": steps, "save_every": every}
-        results.append(jm.sweep(system, start, fields=strengths, propagator=propagator, progress=True, **timing))
+        results.append(run(dt=step, steps=steps, save_every=every, propagator=propagator))
 
     print(f"Energy error (hartree) of {source or 'HeH+'} over {total / jm.units.ps:g} ps")
     _tabulate(methods, results, strengths, table, overwrite)

@@ -1,10 +1,14 @@
 """What geometry files state is read as stated, and only what is ambiguous is refused."""
 
+import warnings
+
 import ase.build
 import ase.io
 import numpy as np
 import pytest
 from ase.constraints import FixAtoms, FixBondLength
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 import jaxmag as jm
 from jaxmag.io.geometry import read_molecule
@@ -266,6 +270,7 @@ def test_what_ase_writes(tmp_path, suffix):
         ("a.gjf", gaussian(rows() + "H-Bq 5.0 0.0 0.0\n"), "ghost"),
         ("a.gjf", gaussian("O\nH 1 r\n"), "line 8: a coordinate must be a finite number"),
         ("a.gjf", gaussian(rows(symbols=["O(Iso=99)", "H", "H"])), "unknown isotope"),
+        ("a.gjf", gaussian(rows() + "\nH 5.0 0.0 0.0\n"), "line 11: a blank line ends the molecule"),
         ("coord", "$coord frac\n0 0 0 h\n$end", "periodic"),
         ("a.mol", mol("O", []), "2 implicit hydrogens"),
         ("a.mol", mol("CCO", [(1, 2, 1), (2, 3, 1)]), "line 5: this C has 3 implicit"),
@@ -302,3 +307,22 @@ def test_names_give_way_to_files(read, tmp_path, monkeypatch):
     assert jm.read_geometry("H2").symbols == ("O", "H", "H")
     with pytest.raises(FileNotFoundError):
         jm.read_geometry("H2O.xyz")
+
+
+@settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    sample=st.sampled_from(WATERS),
+    place=st.integers(0, 10**4),
+    cut=st.sampled_from([0, 1, 3, 20, 10**4]),
+    junk=st.sampled_from(["", "\n", "\n\n", " ", ",", ";", "x", "0", "-", '"', "(", "#", " 1 ", "²"]),
+)
+def test_a_damaged_file_is_read_or_refused_by_name(read, sample, place, cut, junk):
+    name, text = sample
+    place %= len(text)
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            geometry = read(name, text[:place] + junk + text[place + cut :]).geometry
+        except ValueError as error:
+            assert name in str(error)
+        else:
+            assert geometry.positions.shape == (len(geometry.symbols), 3) and np.isfinite(geometry.positions).all()

@@ -16,6 +16,7 @@ from jaxmag.models.elements import atom
 _CHARGE_AND_SPIN = re.compile(r"([+-]?[0-9]+)[\s,]+([0-9]+)(?:[\s,]+[+-]?[0-9]+)*")
 _ATOM = re.compile(r"([^\s,(]+)\s*(?:\(([^)]*)\))?(.*)")
 _VARIABLE = re.compile(r"([A-Za-z]\w*)\s*[=,\s]\s*([-+.0-9]\S*).*")
+_CARTESIAN = re.compile(r"\w{1,5}(\(.*\))?([\s,]+(0|-1))?([\s,]+[-+]?[0-9]*\.[0-9]*){3}")
 _DUMMY = re.compile(r"xx?[0-9]*|-1", re.I)
 
 
@@ -40,6 +41,8 @@ def _from_route_on(section: list[Line]) -> list[Line]:
 
 
 def _read(path: Path, route: str, section: list[Line], later: list[list[Line]]) -> Record:
+    if later and _CARTESIAN.fullmatch(later[0][0].text):
+        raise error_at(path, later[0][0], "a blank line ends the molecule, but more atoms follow: remove it or them")
     end = next((i for i, line in enumerate(section) if re.match("variables|constants", line.text, re.I)), len(section))
     defined = (_VARIABLE.fullmatch(line.text) for line in itertools.chain(section[end:], *later))
     variables = {match[1].lower(): match[2] for match in defined if match}
