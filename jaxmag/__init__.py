@@ -20,9 +20,11 @@ from jaxmag.io.geometry import Geometry, read_geometry
 from jaxmag.io.propagators import load_propagator, save_propagator
 from jaxmag.io.runs import load, load_settings, save
 from jaxmag.io.streaming import SavedRun, simulate_to_file
-from jaxmag.io.surfaces import load_surface, save_surface, tabulate
+from jaxmag.io.surfaces import fit_surface, load_surface, save_surface, tabulate
 from jaxmag.io.table import read_table
 from jaxmag.models.ase_calculator import ASEModel
+from jaxmag.models.diatomic_table import AbstractTable
+from jaxmag.models.fitted.surface import FitErrors, FittedSurface
 from jaxmag.models.functions import Model
 from jaxmag.models.hartree_fock import HartreeFock
 from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation
@@ -34,6 +36,7 @@ from jaxmag.propagators.acm import ACM
 from jaxmag.propagators.exact_kick import ExactKick
 from jaxmag.propagators.exp import EXP
 from jaxmag.propagators.field_free import FieldFree
+from jaxmag.propagators.filtered import FilteredVerlet
 from jaxmag.propagators.gyration import Gyration
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.langevin import Langevin
@@ -49,7 +52,8 @@ from jaxmag.status import Status
 from jaxmag.tuning.plan import Plan
 from jaxmag.tuning.problem import Errors
 from jaxmag.tuning.recommend import recommend
-from jaxmag.tuning.tune import Tuning, tune
+from jaxmag.tuning.result import Tuning
+from jaxmag.tuning.tune import tune
 
 __all__ = [
     "ACM",
@@ -60,11 +64,15 @@ __all__ = [
     "AbstractPropagator",
     "AbstractSplitting",
     "AbstractSurface",
+    "AbstractTable",
     "ElectronicProperties",
     "Errors",
     "Evaluation",
     "ExactKick",
     "FieldFree",
+    "FilteredVerlet",
+    "FitErrors",
+    "FittedSurface",
     "Geometry",
     "Gyration",
     "HartreeFock",
@@ -92,6 +100,7 @@ __all__ = [
     "cyclotron_frequency",
     "energy_drift",
     "ensemble",
+    "fit_surface",
     "heh_plus",
     "infrared",
     "infrared_lines",

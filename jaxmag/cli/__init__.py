@@ -6,6 +6,7 @@ import warnings
 
 import typer
 
+from jaxmag.cli.fit import fit
 from jaxmag.cli.infrared import infrared
 from jaxmag.cli.run import run
 from jaxmag.cli.spectrum import spectrum
@@ -20,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode="markdown",
 )
-for command in (sweep, run, spectrum, infrared, tune, tabulate):
+for command in (infrared, fit, tabulate, run, spectrum, sweep, tune):
     app.command()(command)
 
 
