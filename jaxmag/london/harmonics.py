@@ -1,4 +1,4 @@
-"""Index tables for Cartesian, Hermite and spherical Gaussians. All of it is NumPy, and runs before tracing."""
+"""Index tables for Cartesian, Hermite and spherical Gaussians."""
 
 import functools
 import itertools
@@ -40,3 +40,12 @@ def solid_harmonics(degree: int) -> np.ndarray:
                 column = hermite_index(2 * squares + (m - y, y, degree - m - 2 * k))
                 rows[degree + (-m if y % 2 else m), column] += factor * count
     return rows[:, -len(cartesian_powers(degree)) :]
+
+
+@functools.cache
+def angular_functions(degree: int, cartesian: bool) -> np.ndarray:
+    """A shell's functions as rows of coefficients of `cartesian_powers`, each with the norm of z^degree."""
+    if not cartesian or degree < 2:
+        return solid_harmonics(degree)
+    squares = [math.prod(math.prod(range(1, 2 * power, 2)) for power in row) for row in cartesian_powers(degree)]
+    return np.diag(np.sqrt(squares[0] / np.array(squares)))

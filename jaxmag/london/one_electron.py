@@ -1,95 +1,154 @@
-"""Overlap and kinetic energy of London orbitals, and their derivatives.
+"""Overlap, kinetic energy and moments of London orbitals, and their derivatives.
 
-Moving a function along axis c changes it by (-d/dr_c - i (rho x B)_c / 2), applied under its phase, with rho measured
-from its centre. The full derivative also turns the function's constant phase, which the orbital coefficients absorb,
-so it is left out here and in the Coulomb integrals.
+Operators act under a function's phase, and rho is measured from its centre. expansion.py says what a move is.
 """
 
+import cmath
 import itertools
+import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from jaxmag.london.basis import Basis
-from jaxmag.london.harmonics import cartesian_powers, solid_harmonics
-from jaxmag.london.products import (
-    MOMENT,
-    MOMENT_SQUARED,
-    NABLA,
-    NABLA_SQUARED,
-    cross_matrix,
-    operator_polynomials,
-    polynomial_values,
-    product,
-    quadrature,
-)
-from jaxmag.xla import materialize
+from jaxmag.london.arrays import Complexes, Reals, cross_matrix
+from jaxmag.london.basis import Basis, Shells
+from jaxmag.london.compiled import kernel
+from jaxmag.london.expansion import line_expansion
 
-_AXES = np.eye(3, dtype=int)
-_OFF_DIAGONAL = np.array(list(itertools.permutations(range(3), 2))).T
-# Operators in three dimensions, each a row of the operators along x, y and z.
-_FIRST_ORDER = np.concatenate([np.zeros((1, 3), int), NABLA * _AXES, MOMENT * _AXES])
-_SECOND_ORDER = np.concatenate(
+_NABLA, _MOMENT, _NABLA_SQUARED, _MOMENT_SQUARED = 1, 2, 3, 4  # along one axis; 0 is the identity
+_AXES = np.eye(3, dtype=np.int64)
+_OFF_DIAGONAL = tuple(np.array(list(itertools.permutations(range(3), 2))).T)
+# Operators in three dimensions, each a row of the operators along x, y and z. The first seven also act on the bra.
+_OPERATORS = np.concatenate(
     [
-        NABLA_SQUARED * _AXES,
-        MOMENT_SQUARED * _AXES,
-        MOMENT * _AXES[_OFF_DIAGONAL[0]] + MOMENT * _AXES[_OFF_DIAGONAL[1]],
-        MOMENT * _AXES[_OFF_DIAGONAL[1]] + NABLA * _AXES[_OFF_DIAGONAL[0]],
+        *(np.zeros((1, 3), np.int64), _NABLA * _AXES, _MOMENT * _AXES, _NABLA_SQUARED * _AXES, _MOMENT_SQUARED * _AXES),
+        _MOMENT * _AXES[_OFF_DIAGONAL[0]] + _MOMENT * _AXES[_OFF_DIAGONAL[1]],
+        _MOMENT * _AXES[_OFF_DIAGONAL[1]] + _NABLA * _AXES[_OFF_DIAGONAL[0]],
     ]
 )
+_BRAS, _KETS = 7, len(_OPERATORS)
+_FAR = 60.0  # exp(-60) is negligible beside any polynomial
 
 
 class OneElectron(NamedTuple):
-    """Matrices over the basis. A `moved` one has its bra moved along the leading axis; `both_moved` its ket too."""
+    """Matrices over the basis. A `moved` one has its bra moved along the leading axis; `both_moved` its ket too.
 
-    overlap: Array
-    kinetic: Array
-    moved_overlap: Array
-    moved_kinetic: Array
-    both_moved: Array
+    `by_field` are derivatives by the field. `nabla`, `moment` (rho) and `turning` (-i rho x nabla) act on the ket.
+    """
 
-
-def _cartesian_functions(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The shell and the powers of each Cartesian primitive, and the matrix that makes basis functions of them."""
-    from scipy.linalg import block_diag
-
-    powers = [cartesian_powers(momentum) for momentum in basis.momenta]
-    shells = np.repeat(np.arange(len(powers)), [len(rows) for rows in powers])
-    spherical = block_diag(*(solid_harmonics(int(momentum)).T for momentum in basis.momenta))
-    return shells, np.concatenate(powers), spherical @ basis.contraction
+    overlap: Complexes
+    kinetic: Complexes
+    moved_overlap: Complexes
+    moved_kinetic: Complexes
+    both_moved: Complexes
+    overlap_by_field: Complexes
+    kinetic_by_field: Complexes
+    nabla: Complexes
+    moment: Complexes
+    turning: Complexes
 
 
-def _combinations(field: Array) -> tuple[Array, Array]:
-    """The function and its three moves from `_FIRST_ORDER`; (-i nabla + B x rho / 2)^2 / 2 from `_SECOND_ORDER`."""
+@kernel
+def _stencil(operator: int, power: int, exponent: float, shift: int) -> float:
+    """The coefficient of x^(power + shift) in an operator applied to x^power exp(-exponent x^2)."""
+    if operator == _NABLA:
+        return power if shift == -1 else -2.0 * exponent if shift == 1 else 0.0
+    if operator == _NABLA_SQUARED:
+        if shift == 0:
+            return -2.0 * exponent * (2 * power + 1)
+        return power * (power - 1) if shift == -2 else 4.0 * exponent**2 if shift == 2 else 0.0
+    return 1.0 if 2 * shift == operator else 0.0
+
+
+@kernel
+def _operator_lines(la: int, lb: int, a: float, b: float, plain: Complexes, lines: Complexes) -> None:
+    """Fill lines[bra's power, ket's power, bra's operator, ket's operator] from the overlaps plain[i, j, 0]."""
+    lines.fill(0.0)
+    for i in range(la + 1):
+        for first in range(3):
+            for up in range(max(-1, -i), 2):
+                weight = _stencil(first, i, a, up)
+                for j in range(lb + 1 if weight else 0):
+                    for second in range(5):
+                        for down in range(max(-2, -j), 3):
+                            lines[i, j, first, second] += weight * _stencil(second, j, b, down) * plain[i + up, j + down, 0]
+
+
+@kernel
+def _elements(shells: Shells, positions: Reals, waves: Reals, out: Complexes) -> None:
+    """Add to out[mu, nu] the matrix elements of all pairs of operators. `waves` holds A(R) for each atom."""
+    plain, products = np.zeros((5, 6, 11), np.complex128), np.zeros(_BRAS * _KETS, np.complex128)
+    for s in range(len(shells.atoms)):
+        for t in range(len(shells.atoms)):
+            la, lb, one, two = shells.momenta[s], shells.momenta[t], shells.atoms[s], shells.atoms[t]
+            ma, mb = shells.sizes[la], shells.sizes[lb]
+            lines = np.zeros((3, la + 1, lb + 1, 3, 5), np.complex128)
+            for i in range(shells.first_primitive[s], shells.first_primitive[s + 1]):
+                for j in range(shells.first_primitive[t], shells.first_primitive[t + 1]):
+                    a, b, phase, apart = shells.exponents[i], shells.exponents[j], 0j, 0.0
+                    for axis in range(3):
+                        apart += a * b / (a + b) * (positions[one, axis] - positions[two, axis]) ** 2
+                    if apart > _FAR:
+                        continue
+                    for axis in range(3):
+                        x, y, wave = positions[one, axis], positions[two, axis], waves[one, axis] - waves[two, axis]
+                        centre = complex((a * x + b * y) / (a + b), 0.5 * wave / (a + b))
+                        phase += 1j * wave * centre.real - 0.5 * wave * centre.imag
+                        line_expansion(la + 1, lb + 2, centre - x, centre - y, a + b, plain)
+                        _operator_lines(la, lb, a, b, plain, lines[axis])
+                    scale = cmath.exp(phase - apart) * (math.pi / (a + b)) ** 1.5
+                    for c in range((la + 1) * (la + 2) // 2):
+                        for d in range((lb + 1) * (lb + 2) // 2):
+                            products.fill(scale)
+                            for axis in range(3):
+                                line = lines[axis, shells.powers[la, c, axis], shells.powers[lb, d, axis]]
+                                for bra in range(_BRAS):
+                                    for ket in range(_KETS):
+                                        products[bra * _KETS + ket] *= line[_OPERATORS[bra, axis], _OPERATORS[ket, axis]]
+                            for m in range(shells.columns[s] * ma):
+                                left = shells.angular[la, m % ma, c] * shells.weights[i, m // ma]
+                                for n in range(shells.columns[t] * mb if left else 0):
+                                    weight = left * shells.angular[lb, n % mb, d] * shells.weights[j, n // mb]
+                                    target = out[shells.first_function[s] + m, shells.first_function[t] + n]
+                                    for k in range(len(products) if weight else 0):
+                                        target[k] += weight * products[k]
+
+
+def _kinetic(field: Reals) -> Complexes:
+    """(-i nabla + B x rho / 2)^2 / 2 in terms of `_OPERATORS`."""
     cross = cross_matrix(field)
-    moves = jnp.concatenate([jnp.zeros((3, 1)), -jnp.eye(3), 0.5j * cross], axis=1)
-    square, off = cross.T @ cross / 8.0, tuple(_OFF_DIAGONAL)
-    kinetic = jnp.concatenate([jnp.full(3, -0.5), jnp.diagonal(square), square[off], -0.5j * cross[off]])
-    return jnp.concatenate([jnp.eye(1, 7), moves]), kinetic
+    square = cross.T @ cross / 8.0
+    terms = np.zeros(7), np.full(3, -0.5), np.diagonal(square), square[_OFF_DIAGONAL], -0.5j * cross[_OFF_DIAGONAL]
+    return np.concatenate(terms)
 
 
-def one_electron(basis: Basis, positions: Array, field: Array) -> OneElectron:
-    shells, powers, contraction = _cartesian_functions(basis)
-    top = int(basis.momenta.max())
-    pairs = materialize(product(basis, shells[:, None], shells[None, :], positions, field)[1:])
-    centre, weight, damping = pairs
-    exponents, centres = basis.exponents[shells], positions[basis.atoms[shells]].T
+_TURNING = np.array([_kinetic(axis) - _kinetic(-axis) for axis in np.eye(3)])
 
-    nodes, weights = quadrature(2 * top + 3)
-    widths = np.add.outer(exponents, exponents) ** -0.5
-    points = jnp.moveaxis(centre, -1, 0) + nodes[:, None, None, None] * widths  # node, axis, bra, ket
-    polynomials = operator_polynomials(powers.T, exponents, top + 3)[:, None]
-    bra = polynomial_values(polynomials[:3, ..., None, :], points - centres[:, :, None])
-    ket = polynomial_values(polynomials[..., None, :, :], points - centres[:, None, :])
-    bra, ket = materialize((bra, ket))
-    lines = materialize(sum(weights[node] * bra[:, None, node] * ket[None, :, node] for node in range(len(nodes))))
 
-    kets = np.concatenate([_FIRST_ORDER, _SECOND_ORDER])
-    x, y, z = (lines[_FIRST_ORDER[:, None, axis], kets[None, :, axis], axis] for axis in range(3))
-    first, kinetic = _combinations(field)
-    mixing = jnp.block([[first, jnp.zeros((4, len(kinetic)))], [jnp.zeros((1, 7)), kinetic[None]]])
-    matrices = jnp.einsum("pi,qj,ijab->pqab", first.conj(), mixing, x * y * z) * (weight * jnp.exp(-damping))
-    matrices = jnp.einsum("am,pqab,bn->pqmn", contraction, matrices, contraction)
-    return OneElectron(matrices[0, 0], matrices[0, 4], matrices[1:, 0], matrices[1:, 4], matrices[1:, 1:4])
+def one_electron(basis: Basis, positions: Reals, field: Reals) -> OneElectron:
+    size, cross = basis.size, cross_matrix(field)
+    elements = np.zeros((size, size, _BRAS * _KETS), complex)
+    _elements(basis.shells, positions, 0.5 * positions @ cross.T, elements)
+
+    moves = np.concatenate([np.zeros((3, 1)), -np.eye(3), 0.5j * cross], axis=1)
+    slopes = [(_kinetic(field + axis) - _kinetic(field - axis)) / 2.0 for axis in np.eye(3)]  # exact for a quadratic
+    kets = np.vstack([np.eye(7, _KETS), _kinetic(field), moves @ np.eye(7, _KETS), slopes, _TURNING])
+    matrices = (elements.reshape(-1, _KETS) @ kets.T).reshape(size, size, _BRAS, -1).transpose(2, 3, 0, 1)
+    plain, moved = matrices[0].copy(), np.tensordot(moves.conj(), matrices[:, [0, 7, 8, 9, 10]], axes=1)
+
+    # The derivative of the phase by the field is i (R_mu - R_nu) x r / 2, with r = rho + R_mu.
+    centres = positions[basis.owners].T[:, None, :, None]
+    weighted, apart = matrices[4:7, [0, 7]] + centres * plain[[0, 7]], centres - centres.swapaxes(-1, -2)
+    phase = 0.5j * (apart[[1, 2, 0]] * weighted[[2, 0, 1]] - apart[[2, 0, 1]] * weighted[[1, 2, 0]])
+    return OneElectron(
+        overlap=plain[0],
+        kinetic=plain[7],
+        moved_overlap=moved[:, 0],
+        moved_kinetic=moved[:, 1],
+        both_moved=moved[:, 2:],
+        overlap_by_field=phase[:, 0],
+        kinetic_by_field=phase[:, 1] + plain[11:14],
+        nabla=plain[1:4],
+        moment=plain[4:7],
+        turning=plain[14:],
+    )

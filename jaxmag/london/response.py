@@ -1,68 +1,96 @@
-"""Derivatives of a converged solution: the energy's gradient, and the Berry curvature by coupled-perturbed theory.
+"""Derivatives of a converged determinant: the energy's slopes, and the orbitals' by coupled-perturbed theory.
 
 Nothing here differentiates an eigenvector of the Fock matrix, so degenerate levels do no harm.
 """
 
-import jax.numpy as jnp
-from jaxtyping import Array
+from typing import NamedTuple
 
-from jaxmag.london.basis import Basis
-from jaxmag.london.fock import Hamiltonian, Occupation, Point, adjoint, join, split
-from jaxmag.london.one_electron import OneElectron
-from jaxmag.london.scf import FLAT
+import numpy as np
 
-_NEGLIGIBLE = 1e-7  # for the push along a flat mode, and for its part in the curvature
+from jaxmag.london.arrays import Complexes, Reals, adjoint
+from jaxmag.london.determinant import Determinant, Hessian
+from jaxmag.london.method import Failure
+from jaxmag.london.repulsion import Repulsion, set_of_each
+from jaxmag.london.system import Changes, System
+from jaxmag.status import Status
 
-
-def _tilt(system: Hamiltonian, overlap_changes: Array) -> Array:
-    """How the space that is kept turns towards the directions left out: zero, unless the basis is nearly dependent."""
-    across = ~system.kept[:, None] & system.kept
-    gaps = jnp.where(across, system.levels - system.levels[:, None], 1.0)
-    return system.axes @ (across / gaps * (adjoint(system.axes) @ overlap_changes @ system.axes)) @ adjoint(system.axes)
+_STRONGEST_PUSH = 1e-4  # along a flat mode; more means that the mode is no symmetry, and that the state is about to split
 
 
-def differentiate(
-    system: Hamiltonian, occupation: Occupation, point: Point, overlap: Array, core: Array, repulsion: Array
-) -> tuple[Array, Array, Array]:
-    """For each perturbation, the derivatives of the energy and of the occupied coefficients, and whether they exist.
+class Response(NamedTuple):
+    """The slopes of the electronic energy, and for each set the derivatives (3N, n, o) of the occupied coefficients."""
 
-    The last three arguments are the changes of the integrals, the two-electron ones applied to the orbitals.
-    """
-    occupied, tangents = point.occupied, point.tangents
-    weighted = point.multipliers.T @ occupied
-    residual = jnp.einsum("imn,in->im", point.fock[occupation.spins], occupied) - weighted @ system.overlap.T
-    tilt = _tilt(system, overlap)
-    tilted = jnp.einsum("xmn,in->xim", tilt, occupied)
-    fixed = jnp.einsum("xmn,in->xim", core, occupied) - jnp.einsum("xmn,in->xim", overlap, weighted)
-    slopes = (occupied.conj() * (fixed + 0.5 * repulsion) + 2.0 * tilted.conj() * residual).real.sum(axis=(1, 2))
+    slopes: Reals
+    orbitals: list[Complexes]
 
+
+def _mixing_potential(
+    system: System, repulsion: Repulsion, point: Determinant, mixings: list[Complexes]
+) -> list[Complexes]:
+    """The virtual-occupied blocks of G for the densities sum_jk |j> mixings[x, j, k] <k|."""
+    bras = list(zip(point.virtual, point.occupied, strict=True))
+    results = [np.zeros((len(mixings[0]), v.shape[1], o.shape[1]), complex) for v, o in bras]
+    for t, (occupied, mixing) in enumerate(zip(point.occupied, mixings, strict=True)):
+        for j, blocks in enumerate(repulsion.slices(bras, occupied, occupied)):  # (a i|k j) as [k, a, i]
+            for result, block in zip(results, blocks, strict=True):
+                result += system.molecule.weight * np.tensordot(mixing[:, j], block, axes=1)
+            results[t][..., j] -= np.tensordot(mixing, blocks[t], axes=((1, 2), (2, 0)))
+    return results
+
+
+def respond(
+    system: System, repulsion: Repulsion, point: Determinant, hessian: Hessian, changes: Changes, potential: Complexes
+) -> Response:
+    """`potential` is the change of G at fixed coefficients, applied to the occupied orbitals."""
+    moves, sets, slopes = system.positions.size, set_of_each(point.occupied), np.zeros(len(changes.core))
     # The part of the change that keeps the orbitals orthonormal is known. The rest rotates them into virtual ones.
-    mixing = occupation.same_spin * (occupied.conj() @ overlap @ occupied.T)
-    known = (tilted - 0.5 * jnp.einsum("xji,jm->xim", mixing, occupied)).reshape(len(overlap), -1)
-    push = (fixed + repulsion + jnp.einsum("xnm,in->xim", tilt.conj(), residual)).reshape(known.shape)
-    push += known @ point.direct.T + known.conj() @ point.crossed.T
-    push = split(push @ tangents.conj()) @ point.modes
-    flat = jnp.abs(point.stiffness) < FLAT
-    angles = join(jnp.where(flat, 0.0, -push / jnp.where(flat, 1.0, point.stiffness)) @ point.modes.T)
-    changes = (known + angles @ tangents.T).reshape(-1, *occupied.shape)
-    return occupation.weight * slopes, changes, (jnp.abs(push) * flat < _NEGLIGIBLE).all(axis=1)
+    mixings, knowns, pushes = [], [], []
+    for spin, (occupied, virtual, fock) in enumerate(zip(point.occupied, point.virtual, point.fock, strict=True)):
+        levels, overlap, own = point.levels[spin][: occupied.shape[1]], changes.overlap @ occupied, potential[..., sets == spin]
+        fixed, mixing = changes.core @ occupied - overlap * levels, adjoint(occupied) @ overlap
+        slopes += np.tensordot(fixed + 0.5 * own, occupied.conj(), axes=2).real
+        push, known = fixed + own, -0.5 * occupied @ mixing
+        if changes.tilt is not None:
+            tilted, residual = changes.tilt @ occupied, fock @ occupied - system.overlap @ occupied * levels
+            slopes += 2.0 * np.tensordot(tilted, residual.conj(), axes=2).real
+            push, known = push + fock @ tilted + adjoint(changes.tilt) @ residual, known + tilted
+        mixings.append(-mixing[:moves])
+        knowns.append(known[:moves])
+        pushes.append(adjoint(virtual) @ push[:moves])
+
+    if hessian.size:
+        pushes = [x + y for x, y in zip(pushes, _mixing_potential(system, repulsion, point, mixings), strict=True)]
+    for x, tilt in enumerate(() if changes.tilt is None else changes.tilt[:moves]):
+        halves = [tilt @ occupied @ adjoint(occupied) for occupied in point.occupied]
+        for spin, matrix in enumerate(repulsion.potential([half + adjoint(half) for half in halves])):
+            pushes[spin][x] += adjoint(point.virtual[spin]) @ matrix @ point.occupied[spin]
+
+    packed = point.pack(pushes)
+    if (np.abs(packed @ hessian.flat_modes) > _STRONGEST_PUSH).any():
+        raise Failure(Status.DEGENERATE_STATE)
+    angles = point.unpack(-hessian.solve(packed))
+    orbitals = [known + virtual @ angle for known, virtual, angle in zip(knowns, point.virtual, angles, strict=True)]
+    return Response(system.molecule.weight * slopes, orbitals)
 
 
-def berry_curvature(
-    basis: Basis, integrals: OneElectron, occupation: Occupation, point: Point, changes: Array
-) -> tuple[Array, Array]:
-    """-2 Im <d_x Phi|d_y Phi>, from the derivatives of the coefficients and of the functions, and whether it is unique.
+def geometric_tensor(
+    system: System, point: Determinant, hessian: Hessian, orbitals: list[Complexes]
+) -> tuple[Complexes, float]:
+    """<d_x Phi|(1 - |Phi><Phi|)|d_y Phi>, and how much its imaginary part depends on a turn along a flat mode.
 
-    How far the orbitals turn along a flat mode is not determined, and is taken as zero. That is harmless if the
-    curvature does not depend on it, as in a free atom or in stretched H2, or vanishes by time reversal.
+    Such a turn is not determined, and is taken as zero. In a free atom or in stretched H2 it makes no difference.
     """
-    owned, size = point.occupied * basis.ownership[:, None], len(changes)
-    functions = jnp.einsum("aim,cdmn,bin->acbd", owned.conj(), integrals.both_moved, owned).reshape(size, size)
-    moved = jnp.einsum("aim,cmn->acin", owned.conj(), integrals.moved_overlap).reshape(size, -1)
-    mixed = (changes.conj() @ integrals.overlap).reshape(size, -1)
-    half = (0.5 * functions + (moved + 0.5 * mixed) @ changes.reshape(size, -1).T).imag
-    curvature = -2.0 * occupation.weight * (half - half.T)
-
-    sensitivity = split(1j * ((moved + mixed) @ point.tangents).conj()) @ point.modes
-    harmless = (jnp.abs(sensitivity) * (jnp.abs(point.stiffness) < FLAT) < _NEGLIGIBLE).all()
-    return curvature, harmless | (jnp.abs(curvature) < _NEGLIGIBLE).all()
+    one, ownership, size = system.one, system.basis.ownership, system.positions.size
+    tensor, outside = np.zeros((size, size), complex), []
+    for occupied, virtual, changed in zip(point.occupied, point.virtual, orbitals, strict=True):
+        functions = ownership @ (one.both_moved * (occupied @ adjoint(occupied)).T) @ ownership.T
+        # The overlaps of the basis functions with each orbital's derivative; first with the functions' part of it.
+        moved = (adjoint(one.moved_overlap) @ (ownership[:, None, :, None] * occupied)).reshape(changed.shape)
+        whole = moved + system.overlap @ changed
+        inside = (adjoint(occupied) @ whole).reshape(size, -1)
+        flat = changed.reshape(size, -1)
+        tensor += functions.transpose(2, 0, 3, 1).reshape(size, size) - inside.conj() @ inside.T
+        tensor += moved.reshape(size, -1).conj() @ flat.T + flat.conj() @ whole.reshape(size, -1).T
+        outside.append(1j * adjoint(virtual) @ whole)
+    sensitivity = np.abs(point.pack(outside) @ hessian.flat_modes).max(initial=0.0)
+    return system.molecule.weight * tensor, float(sensitivity)

@@ -1,177 +1,184 @@
-"""The self-consistent field: DIIS from a first guess, then Newton steps with the exact Hessian.
+"""The self-consistent field: DIIS from a guess, then Newton steps with the exact Hessian where DIIS is not enough.
 
-A cold start ends in a local minimum: it leaves any saddle point that DIIS finds. A warm start skips DIIS and goes to
-the nearest stationary point, so that it stays on its state even where another one has dropped below it.
+A cold start ends in a local minimum: it leaves any saddle point that DIIS finds. A warm start goes to the nearest
+stationary point, so that it stays on its state even where another one has dropped below it.
 """
 
-from typing import Any, NamedTuple
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
+import numpy as np
 
-from jaxmag.london.fock import Hamiltonian, Occupation, Point, adjoint, energy_and_fock, examine, in_frame, join
+from jaxmag.london import guess
+from jaxmag.london.arrays import Complexes, Reals, adjoint
+from jaxmag.london.determinant import FLAT, SOFT, Determinant, Hessian, determinant, energy_and_fock
+from jaxmag.london.method import Failure
+from jaxmag.london.repulsion import Repulsion
+from jaxmag.london.system import System
+from jaxmag.status import Status
 
 TOLERANCE = 1e-10  # of the orbital gradient's norm; the curvature is first order in it
-FLAT = 1e-9  # a mode softer than this is a symmetry of the energy, such as the turning of an open shell
 
 _LOOSEST = 1e-7
-_DIIS_TOLERANCE = 1e-6
-_DIIS_ITERATIONS = 30
-_DIIS_HISTORY = 8
+_DIIS_ITERATIONS, _DIIS_HISTORY, _DIIS_PATIENCE = 60, 12, 8
 _LONGEST_STEP = 0.5  # tangent of the angle of rotation
-_SOFT = 1e-3
 _PATIENCE = 2
 _NEARBY = 0.2  # a warm start climbs to a stationary point only within this angle
 _MOST_CHANGE = 0.75  # electrons of one spin that may leave the previous orbitals; a jump of state moves a whole one
+_SAME = 1e-3  # in those electrons: two searches this close end alike
+_MANY_ROTATIONS = 1000  # from here on, a second guess is pursued only if it promises a lower energy
 
 
-def _choose(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
+class Converged(NamedTuple):
+    point: Determinant
+    hessian: Hessian
+    converged: bool
 
 
-class _Diis(NamedTuple):
-    iteration: Array
-    fock: Array
-    focks: Array
-    errors: Array
-    error: Array
-    best_energy: Array
-    best: Array
+class _Scf:
+    def __init__(self, system: System, repulsion: Repulsion, iterations: int) -> None:
+        self.system, self.repulsion, self.iterations = system, repulsion, iterations
+        self.frame, self.counts = system.frame, system.molecule.counts
+        self._core_noise = 1e-15 * (np.abs(self.frame).T @ np.abs(system.core)).max()
+
+    def tolerance(self, occupied: Sequence[Complexes]) -> float:
+        """Rounding grows with the coefficients, which are large in a nearly dependent basis."""
+        noise = self._core_noise + 1e-16 * np.linalg.norm(np.hstack(occupied)) ** 3 * np.linalg.norm(self.frame)
+        return min(max(float(noise), TOLERANCE), _LOOSEST)
+
+    def change(self, first: Sequence[Complexes], second: Sequence[Complexes]) -> float:
+        """The electrons by which two determinants differ."""
+        overlaps = (adjoint(x[:, :n]) @ y[:, :n] for x, y, n in zip(first, second, self.counts, strict=True))
+        return sum(self.counts) - float(sum(np.vdot(overlap, overlap).real for overlap in overlaps))
+
+    def diis(
+        self, orbitals: list[Complexes], follow: bool, known: Sequence[Complexes] | None = None
+    ) -> tuple[list[Complexes], float] | None:
+        """Pulay's iteration: its best orbitals and their energy, or None if it is heading for the `known` ones.
+
+        With `follow`, the orbitals that overlap most with the first ones are occupied, and not the lowest.
+        """
+        frame, start, best, best_energy, least, stalled = self.frame, orbitals, orbitals, np.inf, np.inf, 0
+        history: deque[tuple[Complexes, Reals]] = deque(maxlen=_DIIS_HISTORY)
+        for _ in range(min(self.iterations, _DIIS_ITERATIONS)):
+            if known is not None and self.change(orbitals, known) < _SAME:
+                return None
+            inside = [unitary[:, :count] for unitary, count in zip(orbitals, self.counts, strict=True)]
+            occupied = [frame @ one for one in inside]
+            energy, focks = energy_and_fock(self.system, self.repulsion, occupied)
+            fock = adjoint(frame) @ np.array(focks) @ frame
+            error = np.array([(f @ one) @ adjoint(one) for f, one in zip(fock, inside, strict=True)])
+            history.append((fock, (error - adjoint(error)).ravel().view(float)))
+            size = float(np.linalg.norm(history[-1][1]))
+            if size < least if follow else energy < best_energy + (1e-9 if size < least else 0.0):
+                best, best_energy = orbitals, energy
+            least, stalled = min(least, size), 0 if size < 0.9 * least else stalled + 1
+            if size < 0.5 * self.tolerance(occupied) or stalled > _DIIS_PATIENCE or not np.isfinite(size):
+                break
+
+            errors = np.array([error for _, error in history])
+            products = errors @ errors.T
+            scale = products.diagonal() ** -0.5
+            weights = scale * np.linalg.solve(scale[:, None] * products * scale + 1e-12 * np.eye(len(scale)), scale)
+            mixed = np.tensordot(weights / weights.sum(), [fock for fock, _ in history], axes=1)
+            orbitals = list(np.linalg.eigh(mixed)[1])
+            if follow:
+                shares = (np.abs(adjoint(x[:, :n]) @ y) ** 2 for x, y, n in zip(start, orbitals, self.counts, strict=True))
+                orbitals = [y[:, np.argsort(-share.sum(axis=0))] for y, share in zip(orbitals, shares, strict=True)]
+        return best, best_energy
+
+    def _rotated(self, point: Determinant, rotations: Reals) -> list[Complexes]:
+        """QR keeps the span of the leading columns, and completes the rest."""
+        triples = zip(point.orbitals, self.counts, point.unpack(rotations), strict=True)
+        return [np.linalg.qr(x[:, :n] + x[:, n:] @ angles, mode="complete")[0] for x, n, angles in triples]
+
+    def newton(self, trial: list[Complexes], warm: bool) -> Converged:
+        """Trust-region Newton steps.
+
+        A step along a curved, shallow valley climbs its wall. So a step that fails is not undone at once: first the
+        stiff modes get a few steps to settle. The anchor is the last point that was an improvement.
+        """
+        anchor, anchor_energy, anchor_slope, anchor_length = trial, np.inf, np.inf, _LONGEST_STEP
+        radius, misses, hits = _LONGEST_STEP, 0, 0
+        for iteration in range(self.iterations):
+            point = determinant(self.system, self.repulsion, trial)
+            hessian, gradient = Hessian(self.system, self.repulsion, point), point.gradient
+            slope, tolerance = float(np.linalg.norm(gradient)), self.tolerance(point.occupied)
+            noise = 1e-13 * (1.0 + abs(point.energy)) + 1e-16 * np.linalg.norm(np.hstack(point.occupied)) ** 4
+            improved = point.energy <= anchor_energy + noise
+            improved |= slope < anchor_slope and (warm or point.energy < anchor_energy + tolerance)
+            misses = 0 if improved else misses + 1
+            if undo := misses > _PATIENCE:
+                radius, misses = 0.25 * anchor_length, 0
+
+            # The shift by the slope tames flat modes, and vanishes fast enough to keep the convergence quadratic.
+            step, escaping = _step(hessian, gradient, slope + (0.0 if improved else SOFT), radius, warm, tolerance)
+            trial = anchor if undo else self._rotated(point, step)
+            if improved:
+                anchor, anchor_energy, anchor_slope = point.orbitals, point.energy, slope
+                anchor_length, radius = float(np.linalg.norm(step)), min(2.0 * radius, _LONGEST_STEP)
+            # A soft mode turns a small gradient into a large error of the orbitals, so it earns some more steps.
+            hits = hits + 1 if improved and slope < tolerance and not escaping else 0
+            if (converged := hits > (_PATIENCE if hessian.soft else 0)) or iteration + 1 == self.iterations:
+                break
+            del hessian  # two would not fit where one just does
+        return Converged(point, hessian, converged)
+
+    def lowest(self) -> Converged:
+        """The lower of the minima that two first guesses lead to."""
+        best = known = None
+        for operator in (self.system.screened_core(), self.system.core):
+            first = [np.linalg.eigh(adjoint(self.frame) @ operator @ self.frame)[1]] * len(self.counts)
+            if (found := self.diis(first, False, known)) is None:
+                continue
+            if best is None:
+                best, known = self.newton(found[0], False), found[0]
+            elif found[1] < best.point.energy or not best.converged or best.hessian.size < _MANY_ROTATIONS:
+                # A lower energy counts even if it has not converged: it shows that the other is not the lowest.
+                other = self.newton(found[0], False)
+                best = other if other.point.energy < best.point.energy + (-1e-9 if best.converged else 1e-9) else best
+        assert best is not None
+        return best
+
+    def following(self, past: guess.Past) -> Converged:
+        """The solution that continues the last one."""
+        before = adjoint(self.system.loewdin) @ past.orbitals[0]
+        expected = adjoint(self.system.loewdin) @ guess.extrapolate(past, self.system.place)
+        start = [np.linalg.qr(x[:, :n], mode="complete")[0] for x, n in zip(expected, self.counts, strict=True)]
+        if past.smooth[0] and (found := self.diis(start, True)) and self.change(found[0], start) < _NEARBY**2:
+            start = found[0]
+        result = self.newton(start, True)
+        return result._replace(converged=result.converged and self.change(before, result.point.orbitals) < _MOST_CHANGE)
 
 
-def diis(system: Hamiltonian, occupation: Occupation, guess: Array, iterations: Array) -> Array:
-    """The orbitals of lowest energy that Pulay's iteration visits from the one-electron operator `guess`."""
-
-    def iterate(state: _Diis) -> _Diis:
-        orbitals = jnp.linalg.eigh(state.fock)[1]
-        energy, fock = energy_and_fock(system, occupation, orbitals)
-        fock = in_frame(system, fock)
-        error = fock @ (orbitals * occupation.mask[:, None]) @ adjoint(orbitals)
-        error = (error - adjoint(error)).ravel()
-        slot = state.iteration % _DIIS_HISTORY
-        focks, errors = state.focks.at[slot].set(fock), state.errors.at[slot].set(error)
-
-        products = (errors.conj() @ errors.T).real
-        scale = (jnp.arange(_DIIS_HISTORY) <= state.iteration) / jnp.sqrt(jnp.diagonal(products) + 1e-30)
-        weights = scale * jnp.linalg.solve(scale[:, None] * products * scale + 1e-10 * jnp.eye(_DIIS_HISTORY), scale)
-        mixed = jnp.tensordot(weights / weights.sum(), focks, axes=1)
-        best = _choose(energy < state.best_energy, (energy, orbitals), (state.best_energy, state.best))
-        return _Diis(state.iteration + 1, mixed, focks, errors, jnp.sqrt(products[slot, slot]), *best)
-
-    fock = jnp.broadcast_to(in_frame(system, guess), (len(occupation.counts), *guess.shape))
-    focks, infinity = jnp.zeros((_DIIS_HISTORY, *fock.shape), complex), jnp.array(jnp.inf, float)
-    start = _Diis(jnp.zeros((), int), fock, focks, focks.reshape(_DIIS_HISTORY, -1), infinity, infinity, focks[0])
-    return lax.while_loop(
-        lambda state: (state.iteration < iterations) & (state.error > _DIIS_TOLERANCE), iterate, start
-    ).best
-
-
-def _rotated(occupation: Occupation, orbitals: Array, angles: Array) -> Array:
-    """Mix virtual orbitals into the occupied ones. QR keeps the span of leading columns, and completes the rest."""
-    mixing = jnp.zeros_like(orbitals).at[occupation.rotations].set(angles)
-    return jnp.linalg.qr(orbitals + orbitals @ mixing)[0]
-
-
-def _step(point: Point, shift: Array, radius: Array, warm: Array, tolerance: Array) -> tuple[Array, Array]:
-    """The next step in the basis of the modes, and whether it leaves a saddle point."""
-    gradient, stiffness = point.gradient, point.stiffness
-    noise = jnp.where(jnp.abs(stiffness) < FLAT, 0.1, 1e-4) * tolerance
-    step = jnp.where(jnp.abs(gradient) > noise, -gradient / (jnp.abs(stiffness) + shift), 0.0)
-    step = jnp.where(warm & (jnp.abs(gradient) < -_NEARBY * stiffness), -step, step)
-    escape = ~warm & (stiffness < -(10.0 * shift + FLAT)) & (jnp.arange(len(step)) == 0)
-    step = jnp.where(escape, jnp.where(gradient > 0.0, -radius, radius), step)
-    return step * radius / jnp.maximum(jnp.linalg.norm(step), radius), escape.any()
-
-
-class _Anchor(NamedTuple):
-    """The last point that was an improvement, and the length of the step away from it."""
-
-    orbitals: Array
-    energy: Array
-    slope: Array
-    length: Array
-
-
-class _Newton(NamedTuple):
-    iteration: Array
-    trial: Array
-    point: Point
-    anchor: _Anchor
-    radius: Array
-    misses: Array
-    hits: Array
-    converged: Array
-
-
-def _blank(system: Hamiltonian, occupation: Occupation, orbitals: Array) -> Point:
-    shapes = jax.eval_shape(lambda: examine(system, occupation, orbitals))
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-
-
-def newton(
-    system: Hamiltonian, occupation: Occupation, orbitals: Array, warm: Array, iterations: Array
-) -> tuple[Point, Array]:
-    """Trust-region Newton steps from `orbitals`. Returns the last point, and whether it has converged.
-
-    A step along a curved, shallow valley climbs its wall. So a step that fails is not undone at once: first the stiff
-    modes get a few steps to settle.
-    """
-    core_noise = 1e-15 * (jnp.abs(system.frame).T @ jnp.abs(system.core)).max()
-
-    def iterate(state: _Newton) -> _Newton:
-        point, anchor = examine(system, occupation, state.trial), state.anchor
-        slope, size = jnp.linalg.norm(point.gradient), jnp.linalg.norm(point.occupied)
-        # Rounding grows with the coefficients, which are large in a nearly dependent basis.
-        tolerance = jnp.clip(core_noise + 1e-16 * size**3 * jnp.linalg.norm(system.frame), TOLERANCE, _LOOSEST)
-        improved = point.energy <= anchor.energy + 1e-13 * (1.0 + jnp.abs(point.energy)) + 1e-16 * size**4
-        improved |= (slope < anchor.slope) & (warm | (point.energy < anchor.energy + tolerance))
-        misses = jnp.where(improved, 0, state.misses + 1)
-        undo = misses > _PATIENCE
-        radius = jnp.where(undo, 0.25 * anchor.length, state.radius)
-
-        # The shift by the slope tames flat modes, and vanishes fast enough to keep the convergence quadratic.
-        step, escaping = _step(point, slope + jnp.where(improved, 0.0, _SOFT), radius, warm, tolerance)
-        trial = jnp.where(undo, anchor.orbitals, _rotated(occupation, point.orbitals, join(point.modes @ step)))
-        anchor = _choose(improved, _Anchor(point.orbitals, point.energy, slope, jnp.linalg.norm(step)), anchor)
-        radius = jnp.where(improved, jnp.minimum(2.0 * radius, _LONGEST_STEP), radius)
-
-        # A soft mode turns a small gradient into a large error of the orbitals, so it earns some more steps.
-        hits = jnp.where(improved & (slope < tolerance) & ~escaping, state.hits + 1, 0)
-        converged = hits > jnp.where((jnp.abs(point.stiffness) < _SOFT).any(), _PATIENCE, 0)
-        return _Newton(state.iteration + 1, trial, point, anchor, radius, misses * ~undo, hits, converged)
-
-    zero, infinity, radius = jnp.zeros((), int), jnp.array(jnp.inf, float), jnp.array(_LONGEST_STEP, float)
-    blank, anchor = _blank(system, occupation, orbitals), _Anchor(orbitals, infinity, infinity, radius)
-    start = _Newton(zero, orbitals, blank, anchor, radius, zero, zero, jnp.array(False))
-    end = lax.while_loop(lambda state: (state.iteration < iterations) & ~state.converged, iterate, start)
-    return end.point, end.converged
-
-
-def remember(system: Hamiltonian, occupation: Occupation, orbitals: Array) -> Array:
-    """The occupied orbitals over Loewdin's orthonormal functions, which follow the atoms: (sets, n, most occupied)."""
-    return (system.axes @ (orbitals * occupation.mask[:, None]))[..., : max(occupation.counts)]
+def _step(
+    hessian: Hessian, gradient: Reals, shift: float, radius: float, warm: bool, tolerance: float
+) -> tuple[Reals, bool]:
+    """The next rotation, and whether it leaves a saddle point."""
+    if hessian.firm:
+        step, escaping = -hessian.solve(gradient), False
+    else:
+        gradient, stiffness = gradient @ hessian.modes, hessian.stiffness
+        noise = np.where(np.abs(stiffness) < FLAT, 0.1, 1e-4) * tolerance
+        step = np.where(np.abs(gradient) > noise, -gradient / (np.abs(stiffness) + shift + 1e-300), 0.0)
+        step = np.where(warm & (np.abs(gradient) < -_NEARBY * stiffness), -step, step)
+        if escaping := bool(not warm and (stiffness[:1] < -(10.0 * shift + FLAT)).any()):
+            step[0] = -radius if gradient[0] > 0.0 else radius
+        step = hessian.modes @ step
+    return step * radius / max(float(np.linalg.norm(step)), radius), escaping
 
 
 def converge(
-    system: Hamiltonian, occupation: Occupation, guesses: Array, memory: Array, warm: Array, iterations: Array
-) -> tuple[Point, Array]:
-    """The solution that continues `memory` if `warm`, and else the lowest that one of the `guesses` leads to."""
-    carried = system.kept[:, None] * (adjoint(system.axes) @ memory)
-    carried = jnp.linalg.qr(carried, mode="complete")[0]
-
-    def attempt(index: Array, best: tuple[Point, Array]) -> tuple[Point, Array]:
-        cold = diis(system, occupation, guesses[index], jnp.where(warm, 0, jnp.minimum(iterations, _DIIS_ITERATIONS)))
-        point, converged = newton(system, occupation, jnp.where(warm, carried, cold), warm, iterations)
-        # A lower energy counts even if it has not converged: it shows that the other solution is not the lowest.
-        better = point.energy < best[0].energy + jnp.where(best[1], -1e-9, 1e-9)
-        return _choose((index == 0) | better, (point, converged), best)
-
-    blank = _blank(system, occupation, carried)
-    point, converged = lax.fori_loop(0, jnp.where(warm, 1, len(guesses)), attempt, (blank, jnp.array(False)))
-
-    overlaps = adjoint(memory) @ remember(system, occupation, point.orbitals)
-    change = sum(occupation.counts) - (jnp.abs(overlaps) ** 2).sum()
-    fits = system.kept.sum() >= max(occupation.counts)
-    return point, converged & fits & (~warm | (change < _MOST_CHANGE))
+    system: System, repulsion: Repulsion, memory: Reals | None, iterations: int
+) -> tuple[Determinant, Hessian, Reals]:
+    """The solution that continues `memory`, or else the lowest that the guesses lead to; and the next memory."""
+    scf, molecule = _Scf(system, repulsion, iterations), system.molecule
+    point, hessian, converged = scf.lowest() if memory is None else scf.following(guess.unpack(molecule, memory))
+    if not converged:
+        advice = ". Allow more, or choose a basis that is less nearly dependent at this geometry"
+        if memory is not None:
+            advice = " to the state of `previous`. Take a smaller step, or use `evaluate`"
+        raise Failure(Status.SCF_NOT_CONVERGED, f"the SCF did not converge within max_iterations={iterations}{advice}")
+    occupied = [system.loewdin @ x[:, :n] for x, n in zip(point.orbitals, molecule.counts, strict=True)]
+    return point, hessian, guess.remember(molecule, memory, system.place, occupied, not hessian.soft)

@@ -3,27 +3,46 @@
 import itertools
 
 import basis_set_exchange as bse
-import jax
-import jax.numpy as jnp
 import numpy as np
 from pyscf import gto, scf
 
-from jaxmag.london import fock
+from jaxmag.london import guess, system
 from jaxmag.london.basis import load_basis
 from jaxmag.london.one_electron import one_electron
 
+WATER = np.array([[0.0, 0.0, 0.0], [1.43, 1.11, 0.0], [-1.38, 1.17, 0.0]])
+FIELD = np.array([0.2, -0.3, 0.4])
 
-def pyscf_molecule(symbols, positions, basis, *, charge=0, spin_projection=0):
-    shells = {symbol: gto.parse(bse.get_basis(basis, elements=[symbol], fmt="nwchem")) for symbol in set(symbols)}
-    atoms = list(zip(symbols, np.asarray(positions).tolist(), strict=True))
-    return gto.M(atom=atoms, basis=shells, unit="bohr", charge=charge, spin=round(2 * abs(spin_projection)), verbose=0)
+
+def bond(length, angle=np.pi / 2):
+    return np.array([[0.0, 0.0, 0.0], [length * np.sin(angle), 0.0, length * np.cos(angle)]])
+
+
+def pyscf_basis(symbols, basis):
+    names = basis if isinstance(basis, dict) else dict.fromkeys(symbols, basis)
+    return {symbol: gto.parse(bse.get_basis(name, elements=[symbol], fmt="nwchem")) for symbol, name in names.items()}
+
+
+def pyscf_molecule(symbols, positions, basis, *, charge=0, spin_projection=0, cartesian=False):
+    atoms, spin = list(zip(symbols, np.asarray(positions).tolist(), strict=True)), round(2 * abs(spin_projection))
+    shells = pyscf_basis(symbols, basis)
+    return gto.M(atom=atoms, basis=shells, unit="bohr", charge=charge, spin=spin, cart=cartesian, verbose=0)
+
+
+def pyscf_solver(symbols, *arguments, density_fitting=None, **options):
+    """A converged SCF at zero field."""
+    molecule = pyscf_molecule(symbols, *arguments, **options)
+    solver = scf.HF(molecule)
+    if density_fitting:
+        solver = solver.density_fit(pyscf_basis(symbols, density_fitting))
+    solver.run(conv_tol=1e-13, conv_tol_grad=1e-8, max_cycle=200)
+    assert solver.converged
+    return solver
 
 
 def pyscf_solution(*arguments, **options):
     """The energy and the forces at zero field."""
-    solver = scf.HF(pyscf_molecule(*arguments, **options))
-    solver.run(conv_tol=1e-13, conv_tol_grad=1e-8, max_cycle=200)
-    assert solver.converged
+    solver = pyscf_solver(*arguments, **options)
     return solver.e_tot, -solver.nuc_grad_method().kernel()
 
 
@@ -32,23 +51,25 @@ def berry_curvature_by_differences(model, positions, field, step):
 
     A determinant is rebuilt from the model's memory: Loewdin orbitals with the gauge origin at the centroid.
     """
-    numbers = tuple(int(charge) for charge in model.charges)
-    doubled = load_basis(model.basis, 2 * numbers, model.uncontracted)
-    overlap = jax.jit(lambda first, second: one_electron(doubled, jnp.concatenate([first, second]), field).overlap)
+    molecule = model._method.molecule
+    doubled = load_basis(molecule.basis_set, 2 * molecule.numbers, model.uncontracted, model.cartesian)
     size, centre = doubled.size // 2, model.evaluate(positions, field)
 
+    def overlap(first, second):
+        return doubled.given.T @ one_electron(doubled, np.concatenate([first, second]), field).overlap @ doubled.given
+
     def determinant(geometry):
-        real, imaginary = np.split(np.asarray(model.evaluate_from(geometry, field, centre).memory), 2, axis=-1)
+        memory = np.asarray(model.evaluate_from(geometry, field, centre).memory)
         origin = geometry.mean(axis=0)
-        levels, axes = np.linalg.eigh(np.asarray(overlap(geometry - origin, geometry - origin))[:size, :size])
+        levels, axes = np.linalg.eigh(overlap(geometry - origin, geometry - origin)[:size, :size])
         phases = np.exp(0.5j * np.cross(field, geometry) @ origin)[doubled.owners[:size]]
-        kept = levels > fock.LINEAR_DEPENDENCE
+        kept = levels > system.LINEAR_DEPENDENCE
         levels, axes = levels[kept], axes[:, kept]
-        sets = phases[:, None] * (axes / np.sqrt(levels) @ axes.conj().T @ (real + 1j * imaginary))
+        sets = phases[:, None] * (axes / np.sqrt(levels) @ axes.conj().T @ guess.unpack(molecule, memory).orbitals[0])
         return geometry, [orbitals[:, np.abs(orbitals).any(axis=0)] for orbitals in sets]
 
     def link(bra, ket):
-        between = np.asarray(overlap(bra[0], ket[0]))[:size, size:]
+        between = overlap(bra[0], ket[0])[:size, size:]
         return np.prod([np.linalg.det(a.conj().T @ between @ b) for a, b in zip(bra[1], ket[1], strict=True)])
 
     def estimate(step):
@@ -58,7 +79,7 @@ def berry_curvature_by_differences(model, positions, field, step):
         for x, y in itertools.permutations(range(positions.size), 2):
             loop = [ahead[x], ahead[y], behind[x], behind[y], ahead[x]]
             phases[x, y] = np.angle(np.prod([link(*pair) for pair in itertools.pairwise(loop)]))
-        return -(2 if model.spin_projection == 0 else 1) * phases / (2.0 * step**2)
+        return -molecule.weight * phases / (2.0 * step**2)
 
     return (4.0 * estimate(step) - estimate(2.0 * step)) / 3.0
 

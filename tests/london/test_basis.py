@@ -1,30 +1,130 @@
+import basis_set_exchange as bse
 import numpy as np
 import pytest
 
-from jaxmag.london.basis import load_basis, standard_name
+import jaxmag as jm
+from jaxmag.london.basis import load_basis
+from jaxmag.london.catalogue import basis_set, screening_charges, standard_name
 from jaxmag.london.harmonics import hermite_index, hermite_orders
-from tests.london.peers import pyscf_molecule
+from jaxmag.london.one_electron import one_electron
+from tests.london.peers import WATER, bond, pyscf_molecule, pyscf_solution
 
 
-@pytest.mark.parametrize("name", ["STO-3G", "6-31G*", "def2-SVP", "aug-cc-pVTZ"])
-def test_functions_on_each_atom_are_as_many_as_in_pyscf(name):
-    molecule = pyscf_molecule(["O", "H", "Li"], np.eye(3), name)
-    expected = [stop - start for *_, start, stop in molecule.aoslice_by_atom()]
-    assert load_basis(name, (8, 1, 3)).ownership.sum(axis=1).tolist() == expected
+def loaded(name, numbers, *options):
+    return load_basis(basis_set(name, numbers), numbers, *options)
+
+
+@pytest.mark.parametrize("name", ["STO-3G", "6-31G*", "def2-SVP", "aug-cc-pVTZ", "ANO-RCC-VDZP"])
+def test_the_given_functions_overlap_as_in_pyscf(name):
+    molecule, basis = pyscf_molecule(["O", "H", "Li"], WATER, name), loaded(name, (8, 1, 3))
+    assert basis.ownership.sum(axis=1).tolist() == [stop - start for *_, start, stop in molecule.aoslice_by_atom()]
+    overlap = basis.given.T @ one_electron(basis, WATER, np.zeros(3)).overlap @ basis.given
+    np.testing.assert_allclose(np.linalg.eigvalsh(overlap), np.linalg.eigvalsh(molecule.intor("int1e_ovlp")), atol=1e-12)
 
 
 def test_uncontracting_counts_a_shared_exponent_once():
-    assert load_basis("aug-cc-pVTZ", (2, 1), True).size == 51
-    assert load_basis("cc-pVDZ", (8,), True).size == 9 + 4 * 3 + 5
+    assert loaded("aug-cc-pVTZ", (2, 1), True).size == 51
+    assert loaded("cc-pVDZ", (8,), True).size == 9 + 4 * 3 + 5
 
 
 def test_screening_charges_neutralise_each_atom():
-    sites, _, charges = load_basis("STO-3G", (8, 1)).screening
-    np.testing.assert_allclose(np.bincount(sites, charges), [-8.0, -1.0], atol=1e-10)
+    assert [sum(charge for _, charge in screening_charges(z)) for z in (8, 1)] == pytest.approx([-8.0, -1.0], abs=1e-10)
 
 
-def test_names_are_matched_in_any_case():
-    assert standard_name(" CC-PVDZ") == "cc-pVDZ"
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        (" CC-PVDZ", "cc-pVDZ"),
+        ("6-31G(d)", "6-31G*"),
+        ("6-31+G(d,p)", "6-31+G**"),
+        ("6-311++G(d, p)", "6-311++G**"),
+        ("631gs", "6-31G*"),
+        ("sto3g", "STO-3G"),
+        ("ccpvdz", "cc-pVDZ"),
+        ("aug_cc_pvtz", "aug-cc-pVTZ"),
+        ("def2svp", "def2-SVP"),
+        ("def2sv(p)", "def2-SV(P)"),
+    ],
+)
+def test_the_usual_spellings_of_a_name(typed, meant):
+    assert standard_name(typed) == meant
+
+
+def test_the_usual_names_of_auxiliary_sets():
+    names = [standard_name(name, auxiliary=True) for name in ("def2-svp-jkfit", "ccpvtzjkfit", "cc-pvdz-ri")]
+    assert names == ["def2-universal-JKFIT", "cc-pVTZ-JKFIT", "cc-pVDZ-RIFIT"]
+
+
+def test_a_basis_by_element_matches_pyscf():
+    chosen = {"O": "6-31G*", "H": "STO-3G"}
+    model = jm.HartreeFock("O H D", {"o": "6-31G(d)", "default": "sto3g"})
+    assert model.basis == "H=STO-3G,O=6-31G*"
+    assert float(model.energy(WATER, 0.0)) == pytest.approx(pyscf_solution(model.symbols, WATER, chosen)[0], abs=1e-10)
+
+
+def test_cartesian_shells():
+    energies = [float(jm.HartreeFock("Li H", "6-31G*", cartesian=x).energy(bond(3.0), 0.0)) for x in (False, True)]
+    assert energies == pytest.approx([-7.98052003, -7.98057746], abs=1e-8)
+    basis = {"He": "cc-pVQZ", "H": "STO-3G"}  # with f shells
+    result = jm.HartreeFock("He H", basis, charge=1, cartesian=True).evaluate(bond(1.5, 0.4), 0.0)
+    energy, forces = pyscf_solution(["He", "H"], bond(1.5, 0.4), basis, charge=1, cartesian=True)
+    assert float(result.energy) == pytest.approx(energy, abs=1e-10)
+    np.testing.assert_allclose(result.forces, forces, atol=1e-8)
+
+
+def _without_heading(text):
+    return "\n".join(line for line in text.splitlines() if not line.startswith(("BASIS", "END")))
+
+
+@pytest.mark.parametrize(
+    ("kind", "edit", "encoding"),
+    [
+        ("nwchem", str, "utf-8"),
+        ("nwchem", _without_heading, "utf-8-sig"),
+        ("nwchem", lambda text: text.lower().replace("\n", " # é\r\n"), "cp1252"),
+        ("gaussian94", str, "utf-16"),
+        ("gaussian94", lambda text: "****\n" + text.lower().replace("\nh     0", "\n-H 0").rstrip("*\n"), "utf-8"),
+    ],
+)
+def test_a_file_gives_the_set_that_it_was_written_from(kind, edit, encoding, tmp_path):
+    path = tmp_path / "mine"
+    path.write_bytes(edit(bse.get_basis("6-311G*", elements=[1, 3], fmt=kind)).encode(encoding))
+    for source in (path, str(path), {"H": path, "Li": "6-311G*"}):
+        assert basis_set(source, (1, 3)).elements == basis_set("6-311G*", (1, 3)).elements
+
+
+def test_a_file_is_described_by_its_numbers(tmp_path):
+    """One Gaussian gives the hydrogen atom 3a/2 - 2 sqrt(2a/pi)."""
+    path, words = tmp_path / "h.nw", set()
+    for exponent in (0.25, 1):
+        path.write_text(f"H S\n {exponent} 1\n")
+        model = jm.HartreeFock("H", path, spin_projection=-0.5)
+        assert float(model.energy([[0, 0, 0]], 0)) == pytest.approx(1.5 * exponent - np.sqrt(8 * exponent / np.pi))
+        words.add(model.describe())
+    assert len(words) == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no functions for H|not a basis set"),
+        ("2\n\nH 0 0 0\nH 0 0 1\n", "not a basis set"),
+        ("He S\n 1.0 1.0\n", "no functions for H"),
+        ("H S\n -1.0 1.0\n", "exponent"),
+        ("H S\n 1.0 1.0\n 2.0\n", "not a basis set"),
+        ('BASIS "a"\nH S\n 1.0 1.0\nEND\nBASIS "b"\nH S\n 2.0 1.0\nEND\n', "several basis sets"),
+    ],
+)
+def test_a_bad_file_is_refused(text, message, tmp_path):
+    (path := tmp_path / "basis.nw").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        jm.HartreeFock("H H", path)
+
+
+def test_a_file_that_asks_for_cartesian_shells_is_not_overruled_in_silence(tmp_path):
+    (path := tmp_path / "basis.nw").write_text(bse.get_basis("6-31G*", elements=[4], fmt="nwchem"))
+    with pytest.warns(UserWarning, match="cartesian=True"):
+        jm.HartreeFock("Be", path)
 
 
 def test_hermite_index_inverts_hermite_orders():

@@ -5,30 +5,31 @@ The product of two London orbitals is that of the plain Gaussians times a plane 
 
 import itertools
 
-import jax
 import numpy as np
 import pytest
 from pyscf import gto
 from pyscf.gto.ft_ao import ft_aopair
 from scipy.integrate import lebedev_rule
-from scipy.linalg import block_diag
 
-from jaxmag.london.basis import Basis
-from jaxmag.london.coulomb import attraction, coulomb_potentials, repulsion
-from jaxmag.london.one_electron import one_electron
-from jaxmag.london.pairs import expand
+from jaxmag.london.arrays import hermitian
+from jaxmag.london.catalogue import BasisSet
+from jaxmag.london.exact import all_integrals
+from jaxmag.london.method import Question, Work
+from jaxmag.london.molecule import Molecule
+from jaxmag.london.system import System
 
-POSITIONS = np.array([[0.1, -0.3, 0.2], [0.9, 0.5, -0.6]])
+POSITIONS = np.array([[-0.4, -0.4, 0.4], [0.4, 0.4, -0.4]])
 FIELD = np.array([0.9, -0.4, 1.3])
 SHELLS = [(0, 0, 0.9), (0, 3, 0.6), (1, 3, 0.45)]  # atom, angular momentum, exponent
 
 
+ELEMENTS = [(atom + 1, tuple((m, ((a, 1.0),)) for owner, m, a in SHELLS if owner == atom)) for atom in (0, 1)]
+OURS = Molecule((1, 2), BasisSet("test", tuple(ELEMENTS)), 1, 1)
+
+
 @pytest.fixture(scope="module")
 def basis():
-    atoms, momenta, exponents = map(np.array, zip(*SHELLS, strict=True))
-    blocks = [gto.gto_norm(m, a) * np.sqrt((2 * m + 1) / (4 * np.pi)) * np.eye(2 * m + 1) for _, m, a in SHELLS]
-    screening = (np.array([0]), np.array([1.0]), np.array([-1.0]))
-    return Basis(atoms, momenta, exponents, block_diag(*blocks), np.repeat(atoms, 2 * momenta + 1), screening)
+    return OURS.basis
 
 
 @pytest.fixture(scope="module")
@@ -37,16 +38,10 @@ def molecule():
     return gto.M(atom=list(zip(shells, POSITIONS.tolist(), strict=True)), basis=shells, unit="bohr")
 
 
-@pytest.fixture(scope="module")
-def integrals(basis):
-    @jax.jit
-    def compute(positions, field):
-        expansions = expand(basis, positions, field)
-        potentials = coulomb_potentials(basis, expansions, positions)
-        nuclear = attraction(basis, [expansion.values for expansion in expansions], potentials)
-        return one_electron(basis, positions, field), nuclear, repulsion(basis, expansions, potentials)
-
-    return lambda field: jax.tree.map(np.asarray, compute(POSITIONS, field))
+def integrals(field):
+    system = System(OURS, Question(np.ones(2), POSITIONS, field, None, Work.ENERGY))
+    forms = all_integrals(system).reshape((OURS.size,) * 4)
+    return system.one, system.attraction.transpose(1, 2, 0), hermitian(hermitian(forms).transpose(2, 3, 0, 1))
 
 
 def london_transform(basis, molecule, waves):
@@ -58,22 +53,22 @@ def london_transform(basis, molecule, waves):
     return result
 
 
-def test_zero_field_integrals_match_pyscf(molecule, integrals):
+def test_zero_field_integrals_match_pyscf(molecule):
     matrices, nuclear, two_electron = integrals(np.zeros(3))
     np.testing.assert_allclose(matrices.overlap, molecule.intor("int1e_ovlp"), atol=1e-13)
     np.testing.assert_allclose(matrices.kinetic, molecule.intor("int1e_kin"), atol=1e-13)
     np.testing.assert_allclose(matrices.moved_overlap, -molecule.intor("int1e_ipovlp"), atol=1e-13)
-    np.testing.assert_allclose(-nuclear[..., :2].sum(axis=-1), molecule.intor("int1e_nuc"), atol=1e-13)
-    np.testing.assert_allclose(two_electron.transpose(1, 2, 0, 3), molecule.intor("int2e"), atol=1e-13)
+    np.testing.assert_allclose(-nuclear.sum(axis=-1), molecule.intor("int1e_nuc"), atol=1e-13)
+    np.testing.assert_allclose(two_electron, molecule.intor("int2e"), atol=1e-13)
 
 
-def test_london_overlap_matches_a_fourier_transform_and_the_kinetic_energy_is_hermitian(basis, molecule, integrals):
+def test_london_overlap_matches_a_fourier_transform_and_the_kinetic_energy_is_hermitian(basis, molecule):
     matrices, _, _ = integrals(FIELD)
     np.testing.assert_allclose(matrices.overlap, london_transform(basis, molecule, np.zeros((1, 3)))[0], atol=1e-13)
     np.testing.assert_allclose(matrices.kinetic, matrices.kinetic.conj().T, atol=1e-13)
 
 
-def test_london_coulomb_integrals_match_a_quadrature_in_reciprocal_space(basis, molecule, integrals):
+def test_london_coulomb_integrals_match_a_quadrature_in_reciprocal_space(basis, molecule):
     _, nuclear, two_electron = integrals(FIELD)
     directions, solid_angles = lebedev_rule(47)
     nodes, weights = np.polynomial.legendre.leggauss(48)
@@ -83,5 +78,5 @@ def test_london_coulomb_integrals_match_a_quadrature_in_reciprocal_space(basis, 
         transform = london_transform(basis, molecule, waves)
         expected_nuclear += np.einsum("g,gmn,ga->mna", measure, transform, np.exp(1j * waves @ POSITIONS.T))
         expected += np.tensordot(measure[:, None, None] * transform, transform.conj().swapaxes(1, 2), (0, 0))
-    np.testing.assert_allclose(nuclear[..., :2], expected_nuclear, atol=1e-10)
-    np.testing.assert_allclose(two_electron.transpose(1, 2, 0, 3), expected, atol=1e-10)
+    np.testing.assert_allclose(nuclear, expected_nuclear, atol=1e-10)
+    np.testing.assert_allclose(two_electron, expected, atol=1e-10)

@@ -1,4 +1,4 @@
-"""The numbers of HartreeFock. Each molecule and basis costs a compilation, so the quick tests share a few."""
+"""The numbers of HartreeFock."""
 
 import json
 from pathlib import Path
@@ -11,17 +11,12 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import jaxmag as jm
-from jaxmag.london import fock
-from tests.london.peers import berry_curvature_by_differences, pyscf_molecule, pyscf_solution, slopes_by_differences
+from jaxmag.london import guess, system
+from tests.london.peers import FIELD, WATER, bond, berry_curvature_by_differences, pyscf_molecule, pyscf_solution, slopes_by_differences
+from tests.support import assert_identical
 
 DATA = Path(__file__).parents[1] / "data"
 CASES = json.loads((DATA / "hartree_fock_cases.json").read_text())["cases"]
-WATER = np.array([[0.0, 0.0, 0.0], [1.43, 1.11, 0.0], [-1.38, 1.17, 0.0]])
-FIELD = np.array([0.2, -0.3, 0.4])
-
-
-def bond(length, angle=np.pi / 2):
-    return np.array([[0.0, 0.0, 0.0], [length * np.sin(angle), 0.0, length * np.cos(angle)]])
 
 
 def slow(*values):
@@ -34,7 +29,7 @@ def cross_matrix(field):
 
 @pytest.mark.parametrize(
     "case",
-    [slow(case) if case["name"].startswith(("h3", "he_")) else case for case in CASES],
+    CASES,
     ids=lambda case: case["name"],
 )
 def test_reference_cases(case):
@@ -45,6 +40,9 @@ def test_reference_cases(case):
     assert float(result.energy) == pytest.approx(case["energy"], abs=1e-10)
     np.testing.assert_allclose(result.forces, case["forces"], rtol=0, atol=1e-8)
     np.testing.assert_allclose(result.curvature, case["berry_curvature"], rtol=0, atol=1e-8)
+    np.testing.assert_allclose(result.dipole, case["dipole"], rtol=0, atol=1e-8)
+    traces = model.electronic_properties(case["positions"], case["field"], result).dboc_traces
+    np.testing.assert_allclose(traces, case["dboc_trace"], rtol=0, atol=3e-8)
 
 
 @pytest.mark.parametrize("rows", [slice(None, None, 50), slow(slice(None))], ids=["ends", "all"])
@@ -65,14 +63,14 @@ def test_the_heh_plus_table(rows):
         ("H H", bond(1.4, 0.7), "cc-pVDZ", 0),
         ("H H", bond(2.7, 0.0), "cc-pVDZ", -1),
         ("O H H", WATER, "STO-3G", 0),
-        slow("H", [[0.0, 0.0, 0.0]], "STO-3G", 0.5),  # no virtual orbital
-        slow("C", [[0.0, 0.0, 0.0]], "cc-pVDZ", -1),  # an open shell that is free to turn
-        slow("B H", bond(2.33), "6-31G", 0),  # the core guess alone leads to an excited state
-        slow("O H H", WATER, "cc-pVDZ", 0),
+        ("H", [[0.0, 0.0, 0.0]], "STO-3G", 0.5),  # no virtual orbital
+        ("C", [[0.0, 0.0, 0.0]], "cc-pVDZ", -1),  # an open shell that is free to turn
+        ("B H", bond(2.33), "6-31G", 0),  # the core guess alone leads to an excited state
+        ("O H H", WATER, "cc-pVDZ", 0),
         slow("O H", bond(1.83, 0.7), "cc-pVTZ", -0.5),  # f shells
     ],
 )
-def test_zero_field_matches_pyscf(symbols, positions, basis, spin, unoptimized):
+def test_zero_field_matches_pyscf(symbols, positions, basis, spin):
     result = jm.HartreeFock(symbols, basis, spin_projection=spin).evaluate(positions, 0.0)
     energy, forces = pyscf_solution(symbols.split(), positions, basis, spin_projection=spin)
     assert float(result.energy) == pytest.approx(energy, abs=1e-10)
@@ -80,7 +78,6 @@ def test_zero_field_matches_pyscf(symbols, positions, basis, spin, unoptimized):
     np.testing.assert_allclose(result.curvature, 0.0, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_the_energy_of_hydrogen_fluoride_in_the_test_suite_of_bagel():
     positions = [[-1.2, 2.5, 2.720616], [-1.2, 2.5, 0.305956]]
     result = jm.HartreeFock(["F", "H"], "def2-SVP").evaluate(positions, [0.2, 0.3, -0.15])
@@ -109,7 +106,8 @@ def test_shifts_and_rotations_change_nothing_and_the_curvature_obeys_its_sum_rul
 def test_hydrogen_perpendicular_to_a_strong_field_dissociates(spin):
     model = jm.HartreeFock(["H", "H"], "cc-pVDZ", spin_projection=spin)
     results = [model.evaluate(bond(length), 1.0) for length in np.arange(2.0, 20.1, 0.5)]
-    assert all(np.isfinite(result.curvature).all() for result in results)
+    for result in results:
+        np.testing.assert_allclose(result.curvature.reshape(2, 3, 2, 3).sum(axis=(0, 2)), cross_matrix([0, 0, 2.0]), atol=1e-8)
     # Two free atoms, each screened by one electron. RHF keeps its ionic terms, whose attraction is 1 / 2R.
     np.testing.assert_allclose(results[-1].curvature, np.kron(np.eye(2), cross_matrix([0, 0, 1.0])), atol=1e-3)
     assert float(results[-1].forces[0, 0]) == pytest.approx((spin == 0) * 0.5 / 20.0**2, abs=1e-5)
@@ -125,10 +123,10 @@ def test_the_spin_zeeman_term_splits_the_triplet():
     assert float(weak.energy) == pytest.approx(field_free - 1e-5, abs=1e-9)
 
 
-@pytest.mark.parametrize("vary_field", [False, slow(True)])
-def test_derivatives_are_exact_when_directions_are_left_out_of_the_basis(monkeypatch, vary_field, unoptimized):
-    """A high threshold makes the terms large. No other test may use this molecule, as its compiled code keeps it."""
-    monkeypatch.setattr(fock, "LINEAR_DEPENDENCE", 0.2)
+@pytest.mark.parametrize("vary_field", [False, True])
+def test_derivatives_are_exact_when_directions_are_left_out_of_the_basis(monkeypatch, vary_field):
+    """A high threshold makes the terms large."""
+    monkeypatch.setattr(system, "LINEAR_DEPENDENCE", 0.2)
     model, positions = jm.HartreeFock(["H"] * 3, "3-21G", spin_projection=-0.5), 0.7 * WATER
     result = model.evaluate(positions, FIELD)
     if vary_field:
@@ -155,11 +153,13 @@ def test_a_nearly_dependent_basis_converges():
         orbital = frame @ np.linalg.eigh(frame.T @ solver.get_fock(dm=density) @ frame)[1][:, 0]
         density = 2.0 * np.outer(orbital, orbital)
     assert float(model.evaluate(positions, 0.0).energy) == pytest.approx(solver.energy_tot(density), abs=1e-9)
-    assert np.isfinite(model.evaluate(positions, FIELD).curvature).all()
+    result = model.evaluate(positions, FIELD)
+    ahead, behind = (model.energy((1.0 + step) * positions, FIELD, result) for step in (1e-4, -1e-4))
+    assert float(behind - ahead) / 2e-4 == pytest.approx(float((result.forces * positions).sum()), rel=1e-5)
 
 
 @pytest.mark.parametrize(
-    ("symbols", "basis", "spin"), [("O H H", "STO-3G", 0), slow("O H", "6-31G*", -0.5), slow("Li H", "cc-pVTZ", 0)]
+    ("symbols", "basis", "spin"), [("O H H", "STO-3G", 0), ("O H", "6-31G*", -0.5), slow("Li H", "cc-pVTZ", 0)]
 )
 def test_forces_and_curvature_match_finite_differences(symbols, basis, spin):
     model = jm.HartreeFock(symbols, basis, spin_projection=spin)
@@ -192,11 +192,49 @@ def test_a_warm_start_stays_on_its_state_through_a_crossing():
     assert np.abs(np.diff([result.forces[0, 0] for result in followed], 4)).max() < 1e-6
 
 
-@pytest.mark.slow
-def test_a_radical_in_a_weak_field_converges_or_is_refused():
-    """The open shell of OH turns about the bond at a cost that goes as the square of the field."""
-    model = jm.HartreeFock(["O", "H"], "6-31G", spin_projection=-0.5)
-    first, second = model.evaluate(bond(1.83, 0.6), 1e-4), model.evaluate(bond(1.83, 0.6)[:, [1, 2, 0]], [0, 1e-4, 0])
-    np.testing.assert_allclose(np.linalg.norm(first.curvature), np.linalg.norm(second.curvature), atol=1e-6)
-    with pytest.raises(ValueError, match="degenerate"):
-        model.evaluate(bond(1.83, 0.6), 1e-6)
+@pytest.mark.parametrize("options", [{}, {"spin_projection": -0.5, "charge": 1}], ids=["RHF", "UHF"])
+def test_fitted_integrals_match_pyscf_with_the_same_auxiliary_basis(options):
+    model = jm.HartreeFock("O H H", "cc-pVDZ", density_fitting=True, **options)
+    assert model.density_fitting == "def2-universal-JKFIT"
+    energy, forces = pyscf_solution(model.symbols, WATER, "cc-pVDZ", density_fitting=model.density_fitting, **options)
+    result = model.evaluate(WATER, 0.0)
+    assert float(result.energy) == pytest.approx(energy, abs=1e-9)
+    np.testing.assert_allclose(result.forces, forces, rtol=0, atol=2e-8)
+
+
+@pytest.mark.parametrize("spin", [0, -1])
+def test_fitted_derivatives_are_those_of_the_fitted_state(spin, monkeypatch):
+    """A poor auxiliary basis makes the terms from its moves large, and each of its atoms is a chunk of its own."""
+    monkeypatch.setattr("jaxmag.london.fitted._CHUNK_BYTES", 0)
+    model = jm.HartreeFock("Li H", "3-21G", spin_projection=spin, density_fitting="def2-universal-JFIT")
+    positions = 1.6 * WATER[:2]
+    result, exact = (x.evaluate(positions, FIELD) for x in (model, jm.HartreeFock("Li H", "3-21G", spin_projection=spin)))
+    assert 1e-6 < np.abs(result.curvature - exact.curvature).max() < 1e-2
+    slopes = slopes_by_differences(lambda x: model.energy(x, FIELD, result), positions, 2e-3)
+    np.testing.assert_allclose(result.forces, -slopes, rtol=0, atol=1e-8)
+    slopes = slopes_by_differences(lambda field: model.energy(positions, field, result), FIELD, 1e-3)
+    np.testing.assert_allclose(jm.properties(model, positions, field=FIELD).magnetic_moment, -slopes, atol=1e-8)
+    np.testing.assert_allclose(result.curvature, berry_curvature_by_differences(model, positions, FIELD, 4e-4), atol=1e-7)
+
+
+def test_all_cores_give_the_bits_of_one(monkeypatch):
+    model, results = jm.HartreeFock("O H H", "cc-pVDZ"), []
+    for workers in (1, 3):
+        monkeypatch.setattr("jaxmag.london.threads.cores", lambda workers=workers: workers)
+        results.append(model.evaluate(WATER, FIELD))
+    assert_identical(*results)
+
+
+def test_the_extrapolated_guess_is_far_nearer_than_the_last_solution():
+    model = jm.HartreeFock("O H H", "STO-3G")
+    times = np.cumsum([0.0, 0.7, -0.2, 0.5, 0.7, -0.2, 0.5, 0.7])[:, None, None]  # uneven, as a splitting's are
+    path = WATER + 0.2 * np.sin(0.05 * times * np.random.default_rng(0).normal(size=(3, 3))) + times
+    result = model.evaluate(path[0], FIELD)
+    for positions in path[1:]:
+        before, result = result, model.evaluate_from(positions, FIELD, result)
+    past, now = (guess.unpack(model._method.molecule, np.asarray(x.memory)) for x in (before, result))
+
+    def miss(orbitals):
+        return np.linalg.norm(orbitals - now.orbitals[0, 0] @ (now.orbitals[0, 0].conj().T @ orbitals))
+
+    assert miss(guess.extrapolate(past, now.places[0])[0]) < 1e-3 * miss(past.orbitals[0, 0])

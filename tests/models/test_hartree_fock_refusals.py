@@ -25,8 +25,13 @@ def test_a_model_reads_back_what_it_was_given():
         ("Xe", "cc-pVDZ", {}, "no functions for Xe"),
         ("I H", "def2-SVP", {}, "effective core potential for I"),
         ("Ne", "cc-pVQZ", {}, "g shells on Ne"),
-        ("C C H H H H", "cc-pVTZ", {}, "116 functions .* size limit of 100"),
-        ("Cl Cl Cl Cl Ar", "cc-pVDZ", {}, "GB of integrals .* size limit"),
+        ("C C H H H H H H", "cc-pVTZ", {}, "144 functions .* size limit of 120 .* density_fitting=True"),
+        ("C " * 11, "cc-pVTZ", {"density_fitting": True}, "330 functions .* size limit of 300 .* smaller basis"),
+        ("H H", "STO-3G", {"density_fitting": "cc-pVDZ"}, "not made for density fitting"),
+        ("I I", "3-21G", {"density_fitting": True}, "no all-electron auxiliary basis is known for I"),
+        ("O", "PAW-L1", {}, "cannot describe the 1s core of O"),
+        ("O H H", {"O": "STO-3G"}, {}, "no entry for H"),
+        ("H H", {"Hh": "STO-3G"}, {}, "must be element symbols"),
         ("O H", "STO-3G", {}, "charge 0 and spin_projection 0 do not fit: with 9 electrons"),
         ("H H", "STO-3G", {"spin_projection": 0.5}, "do not fit"),
         ("H H", "STO-3G", {"spin_projection": -2}, "do not fit"),
@@ -50,6 +55,12 @@ def test_a_bad_molecule_is_refused_by_name(symbols, basis, options, message):
 def test_bad_positions_are_refused(positions, message):
     with pytest.raises(ValueError, match=message):
         jm.HartreeFock(["H", "H"], "cc-pVDZ").evaluate(positions, 0.1)
+
+
+def test_a_molecule_too_large_for_the_machine_is_refused_before_it_starts(monkeypatch):
+    monkeypatch.setattr("jaxmag.models.ab_initio.host_memory", lambda: 10**9)
+    with pytest.raises(ValueError, match=r"needs about 2\.\d GB .* has 1\.0 GB.*density_fitting=True"):
+        jm.HartreeFock("C C C C" + " H" * 10, "cc-pVDZ")
 
 
 def test_an_unconverged_scf_is_an_error():
@@ -77,12 +88,13 @@ def test_a_field_that_rounding_cannot_bear_is_refused():
     [
         lambda model: jax.jacfwd(lambda x: model.evaluate(x, 0.1).forces),
         lambda model: jax.jacrev(lambda x: model.evaluate(x, 0.1).curvature),
+        lambda model: jax.jacfwd(lambda x: model.evaluate(x, 0.1).dipole),
         lambda model: jax.hessian(lambda x: model.evaluate(x, 0.1).energy),
         lambda model: jax.grad(jax.jit(lambda x: model.evaluate(x, 0.1).forces[0, 0])),
         lambda model: jax.grad(lambda x: model.pseudomomentum(x, BOND, 0.1)[1]),
         lambda model: jax.grad(lambda x: jm.simulate(model, jm.State(x, BOND), field=0.1, dt=1, steps=1).energy_error),
     ],
-    ids=["forces", "curvature", "hessian", "jit", "pseudomomentum", "run"],
+    ids=["forces", "curvature", "dipole", "hessian", "jit", "pseudomomentum", "run"],
 )
 def test_further_derivatives_are_refused(derivative):
     with pytest.raises(NotImplementedError, match="first derivatives of its energy only"):

@@ -9,8 +9,7 @@ from jax import lax
 
 import jaxmag as jm
 from tests.london.peers import slopes_by_differences
-
-pytestmark = pytest.mark.usefixtures("unoptimized")
+from tests.support import assert_identical
 
 BOND = np.array([[-0.336, -0.252, -0.56], [0.336, 0.252, 0.56]])
 FIELD = np.array([0.2, -0.3, 0.4])
@@ -20,7 +19,7 @@ def test_the_gradient_in_the_positions_is_minus_the_forces_in_both_modes():
     model = jm.HartreeFock(["H", "H"], "cc-pVDZ")
     result = model.evaluate(BOND, FIELD)
     for derivative in (jax.grad, jax.jacfwd):
-        np.testing.assert_allclose(derivative(lambda x: model.evaluate(x, FIELD).energy)(BOND), -result.forces)
+        np.testing.assert_allclose(derivative(lambda x: model.evaluate(x, FIELD).energy)(BOND), -result.forces, atol=1e-13)
     with pytest.raises(NotImplementedError, match="first derivatives"):
         jax.jacfwd(lambda x: model.evaluate(x, FIELD).forces)(BOND)
 
@@ -37,7 +36,7 @@ def test_the_gradient_in_the_nuclear_charges_matches_finite_differences():
 
 @pytest.mark.parametrize(
     ("symbols", "basis", "spin"),
-    [("H H", "cc-pVDZ", -1), pytest.param("O H", "6-31G*", -0.5, marks=pytest.mark.slow)],
+    [("H H", "cc-pVDZ", -1), ("O H", "6-31G*", -0.5)],
 )
 def test_the_gradient_in_the_field_matches_finite_differences(symbols, basis, spin):
     model = jm.HartreeFock(symbols, basis, spin_projection=spin)
@@ -50,12 +49,35 @@ def test_the_gradient_in_the_field_matches_finite_differences(symbols, basis, sp
     np.testing.assert_allclose(jax.grad(energy)(np.array([0.0, 0.0, 0.3]))[2], jax.grad(energy)(0.3))
 
 
-def test_equal_molecules_share_one_compilation(caplog):
+def test_another_molecule_compiles_nothing(caplog):
     jm.HartreeFock(["H", "H"], "cc-pVDZ").evaluate(BOND, 0.1)
-    other = jm.HartreeFock(["D", "T"], "cc-pvdz", max_iterations=50)
+    other = jm.HartreeFock(["Li", "T"], "sto-3g", max_iterations=50)
     with jax.log_compiles():
         other.evaluate_from(BOND.tolist(), 1, other.evaluate(1.1 * BOND, FIELD))
     assert "Compiling" not in caplog.text
+
+
+def test_compiled_code_that_reads_the_energy_alone_does_no_more(monkeypatch):
+    model, asked = jm.HartreeFock("H H", "STO-3G"), []
+    solve = type(model._method).solve
+    monkeypatch.setattr(type(model._method), "solve", lambda self, q: asked.append(q.work.name) or solve(self, q))
+    energy = jax.jit(jax.vmap(lambda x: model.evaluate(x, FIELD).energy))(BOND[None]).block_until_ready()
+    both = jax.jit(jax.value_and_grad(lambda x: model.energy(x, FIELD)))(BOND)
+    np.testing.assert_allclose(both[1], -model.evaluate(BOND, FIELD).forces, atol=1e-13)
+    np.testing.assert_allclose([*energy, both[0]], model.energy(BOND, FIELD), rtol=0, atol=1e-13)
+    assert sorted(asked) == ["ENERGY", "ENERGY", "FORCES", "FORCES"]
+
+
+def test_a_run_continues_to_the_bit_without_a_cold_start(monkeypatch):
+    model, start = jm.HartreeFock("H H", "6-31G"), jm.State(BOND, [[3.0, -1.0, 2.0], [1.0, 2.0, -1.0]])
+    settings = {"field": FIELD, "dt": 4.0}
+    whole, half = (jm.simulate(model, start, steps=steps, **settings) for steps in (8, 4))
+    solve, cold = type(model._method).solve, []
+    monkeypatch.setattr(type(model._method), "solve", lambda self, q: cold.append(q.memory is None) or solve(self, q))
+    rest = jm.simulate(model, half.final, steps=4, **settings)
+    assert_identical((rest.momenta, rest.dipoles), (whole.momenta[4:], whole.dipoles[4:]))
+    assert cold == [False] * 5
+    np.testing.assert_allclose(rest.dipoles[-1], model.evaluate(rest.positions[-1], FIELD).dipole, atol=1e-9)
 
 
 def test_failures_under_tracing_are_nan_with_a_status_and_spare_the_rest_of_the_batch():
@@ -77,16 +99,20 @@ def test_failures_under_tracing_are_nan_with_a_status_and_spare_the_rest_of_the_
 
 
 @pytest.mark.parametrize(
-    ("basis", "propagator", "order", "dt"),
+    ("kind", "basis", "propagator", "order", "dt"),
     [
-        ("STO-3G", jm.EXP(), 2, 4.0),
-        pytest.param("cc-pVDZ", jm.EXP(), 2, 4.0, marks=pytest.mark.slow),
-        pytest.param("cc-pVDZ", jm.ExactKick(jm.schemes.OM), 4, 16.0, marks=pytest.mark.slow),
-        pytest.param("cc-pVDZ", jm.ExactKick(jm.schemes.S10), 6, 32.0, marks=pytest.mark.slow),
+        (jm.HartreeFock, "STO-3G", jm.EXP(), 2, 4.0),
+        (jm.FCI, "6-31G", jm.EXP(), 2, 4.0),
+        (jm.MP2, "6-31G", jm.EXP(), 2, 4.0),
+        pytest.param(jm.FCI, "cc-pVDZ", jm.ExactKick(jm.schemes.OM), 4, 16.0, marks=pytest.mark.slow),
+        pytest.param(jm.MP2, "cc-pVDZ", jm.ExactKick(jm.schemes.OM), 4, 16.0, marks=pytest.mark.slow),
+        pytest.param(jm.HartreeFock, "cc-pVDZ", jm.EXP(), 2, 4.0, marks=pytest.mark.slow),
+        pytest.param(jm.HartreeFock, "cc-pVDZ", jm.ExactKick(jm.schemes.OM), 4, 16.0, marks=pytest.mark.slow),
+        pytest.param(jm.HartreeFock, "cc-pVDZ", jm.ExactKick(jm.schemes.S10), 6, 32.0, marks=pytest.mark.slow),
     ],
 )
-def test_on_the_fly_the_energy_error_falls_at_the_order_of_the_method(basis, propagator, order, dt):
-    model, steps = jm.HartreeFock(["H", "H"], basis), round(400 / dt) + 2
+def test_on_the_fly_the_energy_error_falls_at_the_order_of_the_method(kind, basis, propagator, order, dt):
+    model, steps = kind(["H", "H"], basis), round(400 / dt) + 2
     start = jm.State(BOND, [[3.0, -1.0, 2.0], [1.0, 2.0, -1.0]])
     coarse = jm.simulate(model, start, field=0.1, dt=dt, steps=steps, propagator=propagator)
     first = jm.simulate(model, start, field=0.1, dt=dt / 2, steps=steps, propagator=propagator)
@@ -103,14 +129,15 @@ def test_on_the_fly_the_energy_error_falls_at_the_order_of_the_method(basis, pro
 
 
 @pytest.mark.parametrize(("symbols", "basis"), [("H H", "cc-pVDZ"), ("O H H", "STO-3G")])
-def test_the_equations_of_motion_conserve_the_pseudomomentum(symbols, basis):
-    model, random = jm.HartreeFock(symbols, basis), np.random.default_rng(0)
+def test_the_equations_of_motion_conserve_the_pseudomomentum_and_the_angular_momentum(symbols, basis):
+    model, random = (jm.FCI if symbols == "H H" else jm.HartreeFock)(symbols, basis), np.random.default_rng(0)
     positions = np.array([[0.0, 0.0, 0.0], [1.43, 1.11, 0.0], [-1.38, 1.17, 0.0]])[: len(model.symbols)] + 2.0
     velocities, result = random.normal(size=positions.shape), model.evaluate(positions, FIELD)
     push = result.forces + (result.curvature @ velocities.ravel()).reshape(-1, 3)
     push -= model.charges[:, None] * np.cross(FIELD, velocities)
-    ahead, behind = (model.pseudomomentum(positions + t * velocities, t * push, FIELD) for t in (1e-4, -1e-4))
-    np.testing.assert_allclose((ahead - behind) / 2e-4, 0.0, atol=1e-6)
+    for invariant in (model.pseudomomentum, model.angular_momentum):
+        ahead, behind = (invariant(positions + t * velocities, t * push, FIELD) for t in (1e-4, -1e-4))
+        np.testing.assert_allclose((ahead - behind) / 2e-4, 0.0, atol=1e-6)
 
 
 @pytest.mark.slow

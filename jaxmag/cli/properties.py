@@ -1,0 +1,67 @@
+"""`jaxmag properties`."""
+
+from collections.abc import Iterable
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import jaxmag as jm
+from jaxmag.cli import molecule, options, output, process
+
+_DEBYE = 0.393430269  # e bohr
+_LEVELS_A_LINE = 8
+
+
+def _numbers(values: Iterable[float], digits: int = 8) -> list[str]:
+    return [f"{round(float(value), digits) + 0.0:.{digits}f}" for value in values]
+
+
+@options.grouped
+def properties(
+    source: molecule.Source,
+    electrons: molecule.Electrons,
+    field: Annotated[str, typer.Option(help="In B0 or T: 23505T along z, or a vector 0,0.1,0.2.")] = "0",
+    optimize: Annotated[bool, typer.Option("--optimize", help="Relax the geometry in the field first.")] = False,
+    unit: options.Unit = None,
+    frame: options.Frame = None,
+) -> None:
+    """Print a molecule's energy, forces, moments, Berry charges and DBOC in a field. For example:
+
+    `jaxmag properties H2O --basis cc-pVDZ --field 0.1`
+    """
+    process.set_up()
+    vector = options.field_vector(field)
+    model, geometry = electrons.read(source, unit, frame)
+    positions = jm.optimize_geometry(model, geometry.positions, field=vector) if optimize else geometry.positions
+    found = jm.properties(model, positions, field=vector)
+    atoms = [f"{index} {symbol}" for index, symbol in enumerate(model.symbols or ())]
+
+    print(model.describe())
+    print(f"Field            {' '.join(f'{x:g}' for x in vector)} B0 ({np.linalg.norm(vector) / jm.units.tesla:.6g} T)")
+    print(f"Energy           {float(found.energy):.10f} hartree")
+    if found.dboc is not None:
+        print(f"DBOC             {float(found.dboc):.10f} hartree ({float(found.dboc) / jm.units.inverse_cm:.4f} cm-1)")
+    if found.dipole is not None:
+        print(f"Dipole           {' '.join(_numbers(found.dipole))} e bohr ({np.linalg.norm(found.dipole) / _DEBYE:.5f} D)")
+    if found.magnetic_moment is not None:
+        print(f"Magnetic moment  {' '.join(_numbers(found.magnetic_moment))} hartree/B0")
+    if found.spin_squared is not None:
+        print(f"<S^2>            {_numbers([float(found.spin_squared)], 6)[0]}")
+
+    print("\nPositions (bohr) and forces (hartree/bohr)")
+    rows = [[atom, *_numbers(x, 6), *_numbers(f)] for atom, x, f in zip(atoms, positions, found.forces, strict=True)]
+    output.print_table(["atom", "x", "y", "z", "force x", "force y", "force z"], rows)
+    if found.berry_charges is None or found.effective_charges is None:
+        print("\nBerry charges need a field: add --field 0.001 for their weak-field limit")
+    else:
+        print("\nBerry charges and effective charges (e)")
+        table = np.column_stack([found.berry_charges, found.effective_charges])
+        output.print_table(["atom", *atoms, "effective"], [[a, *_numbers(row, 6)] for a, row in zip(atoms, table, strict=True)])
+    if found.orbital_energies is not None:
+        sets = np.atleast_2d(found.orbital_energies)
+        for spin, levels in zip(["", ", spin along the field", ", spin against the field"][len(sets) - 1 :], sets, strict=False):
+            if len(known := levels[np.isfinite(levels)]):
+                print(f"\nOrbital energies (hartree){spin}, the occupied first")
+            for first in range(0, len(known), _LEVELS_A_LINE):
+                print("".join(f"{level:13.6f}" for level in known[first : first + _LEVELS_A_LINE]))

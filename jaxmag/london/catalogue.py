@@ -1,0 +1,207 @@
+"""Basis sets as users give them: by a name of basis-set-exchange, in a file, or one of those for each element."""
+
+import dataclasses
+import difflib
+import functools
+import hashlib
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxmag.london.basis_files import read_basis_file
+
+BasisLike: TypeAlias = str | os.PathLike | Mapping[str, str | os.PathLike] | Mapping[int, str | os.PathLike]
+Contraction: TypeAlias = tuple[int, tuple[tuple[float, float], ...]]  # l, and pairs of exponent and coefficient
+Functions: TypeAlias = tuple[Contraction, ...]
+
+MAX_ORBITAL_MOMENTUM, MAX_AUXILIARY_MOMENTUM = 3, 6
+_LETTERS = "spdfghiklmnoqrtuvwxyz"
+_UNIVERSAL, _LAST_UNIVERSAL = "def2-universal-JKFIT", 36  # past krypton it is made for core potentials
+_CORE_SHARE = 0.8  # of the energy of a bare nucleus's 1s level, which the s functions must reach
+
+
+@dataclasses.dataclass(frozen=True)
+class BasisSet:
+    """The contracted functions of a molecule's elements, and the words that name them in messages and files."""
+
+    name: str
+    elements: tuple[tuple[int, Functions], ...]
+
+    def __repr__(self) -> str:
+        return repr(self.name)
+
+
+def symbol_of(number: int) -> str:
+    import basis_set_exchange as bse
+
+    return bse.lut.element_sym_from_Z(number, normalize=True)
+
+
+@functools.cache
+def _catalogue() -> dict[str, dict]:
+    import basis_set_exchange as bse
+
+    return {entry["display_name"].lower(): entry for entry in bse.get_metadata().values()}
+
+
+def _spelling(name: str) -> str:
+    """What is the same in all the usual spellings of a name: 6-31G(d,p), 6-31g** and 631gss."""
+    bare = re.sub(r"[-_\s]", "", name.lower())
+    if re.match(r"\d+\+*g", bare):
+        bare = re.sub(r"g(\(d,?p\)|ss)$", "g**", re.sub(r"g(\(d\)|s)$", "g*", bare))
+    return bare
+
+
+def standard_name(name: str, auxiliary: bool = False) -> str:
+    """The name as basis-set-exchange spells it. An unknown one is refused, with the nearest that exist."""
+    catalogue, key = _catalogue(), name.strip().lower()
+    if key not in catalogue:
+        wanted = _spelling({"weigend": "def2-universal-jfit"}.get(key, key))
+        wanted = re.sub("^def2.*jkfit$", _spelling(_UNIVERSAL), re.sub("ri$", "rifit", wanted)) if auxiliary else wanted
+        found = sorted((other for other in catalogue if _spelling(other) == wanted), key=len)
+        if not found or (len(found) > 1 and "*" not in wanted):
+            close = found or difflib.get_close_matches(key, catalogue, 3)
+            hint = " or ".join(repr(catalogue[match]["display_name"]) for match in close)
+            raise ValueError(
+                f"unknown basis {name!r}. {f'Did you mean {hint}? ' if hint else ''}"
+                "The command `bse list-basis-sets` lists them all, and no file has that name"
+            )
+        key = found[0]
+    role = catalogue[key]["role"]
+    if not auxiliary and role != "orbital":
+        raise ValueError(f"the basis {name!r} is an auxiliary set (its role is {role!r}), not one for orbitals")
+    if auxiliary and role not in ("jkfit", "jfit", "rifit", "dftjfit"):
+        raise ValueError(f"the basis {name!r} is not made for density fitting: choose one such as {_UNIVERSAL!r}")
+    return catalogue[key]["display_name"]
+
+
+def _covers(name: str, number: int) -> bool:
+    entry = _catalogue()[name.lower()]
+    return str(number) in entry["versions"][entry["latest_version"]]["elements"]
+
+
+def _core_share(functions: Functions, number: int) -> float:
+    """How much of the 1s energy of the bare nucleus the s functions can give."""
+    contractions = [dict(terms) for momentum, terms in functions if momentum == 0]
+    if not contractions:
+        return 0.0
+    exponents = np.array(sorted(set().union(*contractions)))
+    weights = np.array([[one.get(exponent, 0.0) for one in contractions] for exponent in exponents])
+    total, product = np.add.outer(exponents, exponents), np.outer(exponents, exponents)
+    overlap = (2.0 * np.sqrt(product) / total) ** 1.5
+    energy = overlap * (3.0 * product / total - 2.0 * number * np.sqrt(total / np.pi))
+    levels, axes = np.linalg.eigh(weights.T @ overlap @ weights)
+    kept = levels > 1e-10 * levels[-1]
+    frame = weights @ axes[:, kept] / np.sqrt(levels[kept])
+    return float(np.linalg.eigvalsh(frame.T @ energy @ frame)[0] / (-0.5 * number**2))
+
+
+def _functions(name: str, number: int, data: dict | None, auxiliary: bool) -> Functions:
+    """An element's functions from its entry in basis-set-exchange's form, once it is sure that they will do."""
+    symbol, limit = symbol_of(number), MAX_AUXILIARY_MOMENTUM if auxiliary else MAX_ORBITAL_MOMENTUM
+    if data is not None and "ecp_potentials" in data:
+        raise ValueError(
+            f"the basis {name!r} needs an effective core potential for {symbol}, which is not supported. "
+            "Choose an all-electron basis"
+        )
+    if data is None or not data.get("electron_shells"):
+        raise ValueError(f"the basis {name!r} has no functions for {symbol}")
+    found = []
+    for shell in data["electron_shells"]:
+        momenta, columns = shell["angular_momentum"], shell["coefficients"]
+        for momentum, column in zip(momenta * (len(columns) // len(momenta)), columns, strict=True):
+            if momentum > limit:
+                raise ValueError(
+                    f"the basis {name!r} has {_LETTERS[momentum]} shells on {symbol}, but the limit is "
+                    f"{_LETTERS[limit]} shells. Choose a smaller basis"
+                )
+            terms: dict[float, float] = {}
+            for exponent, weight in zip(map(float, shell["exponents"]), map(float, column), strict=True):
+                if not (0.0 < exponent < np.inf and np.isfinite(weight)):
+                    raise ValueError(f"the basis {name!r} has the exponent {exponent:g} or weight {weight:g} on {symbol}")
+                terms[exponent] = terms.get(exponent, 0.0) + weight
+            if not any(terms.values()):
+                raise ValueError(f"the basis {name!r} has a function on {symbol} whose coefficients are all zero")
+            found.append((momentum, tuple(term for term in terms.items() if term[1])))
+    functions = tuple(sorted(found, key=lambda function: function[0]))
+    if not auxiliary and number > 2 and _core_share(functions, number) < _CORE_SHARE:
+        raise ValueError(
+            f"the basis {name!r} cannot describe the 1s core of {symbol}: it is a set for valence electrons alone, or "
+            "one contracted for a relativistic Hamiltonian. Choose an all-electron, non-relativistic basis"
+        )
+    return functions
+
+
+@functools.cache
+def _named(name: str, number: int, auxiliary: bool) -> Functions:
+    import basis_set_exchange as bse
+
+    data = bse.get_basis(name, elements=[number])["elements"][str(number)] if _covers(name, number) else None
+    return _functions(name, number, data, auxiliary)
+
+
+def _one_source(source: object, numbers: list[int], auxiliary: bool, cartesian: bool) -> BasisSet:
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(
+            f"basis must be the name of a basis set such as 'cc-pVDZ', a file, or a dict of those by element, "
+            f"got {source!r:.60}"
+        )
+    if isinstance(source, str) and (source.strip().lower() in _catalogue() or not _is_path(source)):
+        name = standard_name(source, auxiliary)
+        return BasisSet(name, tuple((number, _named(name, number, auxiliary)) for number in numbers))
+    path = Path(source).expanduser()
+    data = read_basis_file(path, cartesian or auxiliary)
+    elements = tuple((number, _functions(path.name, number, data.get(str(number)), auxiliary)) for number in numbers)
+    # The digest tells a run that resumes whether the file's numbers have changed.
+    return BasisSet(f"{path.name}#{hashlib.sha256(repr(elements).encode()).hexdigest()[:8]}", elements)
+
+
+def _is_path(text: str) -> bool:
+    return os.path.isfile(text) or bool(re.search(r"^[~./]|\.(nw|nwchem|gbs|g94|bas|basis|dat|txt)$", text, re.I))
+
+
+def basis_set(basis: BasisLike, numbers: tuple[int, ...], auxiliary: bool = False, cartesian: bool = False) -> BasisSet:
+    """What the user gave, for the elements with these atomic numbers. In a dict, "default" serves the unnamed."""
+    elements = sorted(set(numbers))
+    if not isinstance(basis, Mapping):
+        return _one_source(basis, elements, auxiliary, cartesian)
+    symbols, sources = {symbol_of(number): number for number in range(1, 119)}, {}
+    for key, source in basis.items():
+        number = {"Default": 0, **symbols}.get(key.strip().capitalize()) if isinstance(key, str) else key
+        if number not in range(119) or number in sources:
+            raise ValueError(f"the keys of a basis by element must be element symbols, each once, got {key!r}")
+        sources[number] = source
+    if missing := [symbol_of(number) for number in elements if number not in sources and 0 not in sources]:
+        raise ValueError(f"the basis by element has no entry for {' or '.join(missing)}, and none called 'default'")
+    parts = [_one_source(sources.get(number, sources.get(0)), [number], auxiliary, cartesian) for number in elements]
+    name = ",".join(f"{symbol_of(number)}={part.name}" for number, part in zip(elements, parts, strict=True))
+    return BasisSet(name, tuple(part.elements[0] for part in parts))
+
+
+def fitting_set(orbitals: BasisSet) -> BasisSet:
+    """The auxiliary basis that goes with `orbitals`: its own JKFIT set if it has one, and else the universal one."""
+    numbers = tuple(number for number, _ in orbitals.elements)
+    own = _catalogue().get(f"{orbitals.name.lower().removeprefix('aug-')}-jkfit", {}).get("display_name")
+    if own is not None and all(_covers(own, number) for number in numbers):
+        return basis_set(own, numbers, auxiliary=True)
+    if max(numbers) > _LAST_UNIVERSAL:
+        raise ValueError(
+            f"no all-electron auxiliary basis is known for {symbol_of(max(numbers))}: name one as density_fitting"
+        )
+    return basis_set(_UNIVERSAL, numbers, auxiliary=True)
+
+
+@functools.cache
+def screening_charges(number: int) -> tuple[tuple[float, float], ...]:
+    """Exponents and charges of Gaussians with a free atom's electronic potential.
+
+    The fit is by Lehtola, Visscher and Engel, J. Chem. Phys. 152, 144105 (2020).
+    """
+    import basis_set_exchange as bse
+
+    (shell,) = bse.get_basis("sap_helfem_small", elements=[number])["elements"][str(number)]["electron_shells"]
+    return tuple(zip(map(float, shell["exponents"]), map(float, shell["coefficients"][0]), strict=True))

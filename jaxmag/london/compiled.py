@@ -1,0 +1,19 @@
+"""How kernels are compiled. They know angular momenta only as numbers, so one compilation serves every molecule."""
+
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable)
+
+# Fused multiply-adds and reordered sums, but no assumption that numbers are finite.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, and keep the result on disk where there is a place for it."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))  # type: ignore[call-overload]
+    except RuntimeError:  # neither the package's folder nor the home can be written to
+        return cast(Function, numba.njit(**_OPTIONS)(function))  # type: ignore[call-overload]

@@ -1,0 +1,165 @@
+"""Two electrons, exactly within the basis.
+
+The state is sum c[mu, lambda] mu(1) lambda(2), with c symmetric (`sign` = 1) for a singlet and antisymmetric for a
+triplet. Its independent elements over orthonormal orbitals are few enough to diagonalise the whole Hamiltonian, so no
+root can be missed, and one factorisation gives the state's derivatives by all coordinates.
+"""
+
+import numpy as np
+from scipy.linalg import eigh, lu_factor, lu_solve
+
+from jaxmag.london import coulomb, observables
+from jaxmag.london.arrays import Complexes, Reals, adjoint, hermitian
+from jaxmag.london.exact import all_integrals
+from jaxmag.london.method import Failure, Question, Work
+from jaxmag.london.molecule import Molecule
+from jaxmag.london.rounding import check_rounding
+from jaxmag.london.system import Changes, System, by_perturbation
+from jaxmag.status import Status
+
+LEAST_GAP = 1e-3  # hartree, a tenth of a vibrational quantum; nearer states mix as the nuclei move
+_LEAST_OVERLAP = 0.5  # squared, with the previous state; at most one state can have more
+_FURTHER = 3  # states computed beyond the one expected
+
+
+class _Pairs:
+    """The orthonormal basis of the symmetric or the antisymmetric matrices."""
+
+    def __init__(self, size: int, sign: int) -> None:
+        self.size, self.sign = size, sign
+        self.first, self.second = np.tril_indices(size, 0 if sign > 0 else -1)
+        self.scale = np.where(self.first == self.second, 0.5, np.sqrt(0.5))
+
+    def pack(self, matrices: Complexes) -> Complexes:
+        return self.scale * (matrices[..., self.first, self.second] + self.sign * matrices[..., self.second, self.first])
+
+    def unpack(self, vectors: Complexes) -> Complexes:
+        matrices = np.zeros((*vectors.shape[:-1], self.size, self.size), complex)
+        matrices[..., self.first, self.second] = self.scale * vectors
+        return matrices + self.sign * matrices.swapaxes(-1, -2)
+
+
+def _repulsion(system: System) -> Complexes:
+    """(mu nu|lambda sigma) as [mu, lambda, nu, sigma]."""
+    size = system.basis.size
+    values, result = all_integrals(system).reshape((size,) * 4), np.empty((size,) * 4, complex)
+    for mu in range(size):
+        result[mu] = hermitian((0.5 + 0.5j) * values[mu] + (0.5 - 0.5j) * values[:, mu]).swapaxes(0, 1)
+    return result
+
+
+def _hamiltonian(system: System, repulsion: Complexes, pairs: _Pairs) -> Complexes:
+    frame, size = system.frame, len(system.frame)
+    half = np.stack([pairs.pack(frame.T @ np.tensordot(rows, frame, axes=1)) for rows in repulsion])
+    half = (adjoint(frame) @ half.reshape(size, -1)).reshape(pairs.size, size, -1)
+    matrix = pairs.pack((adjoint(frame) @ half).transpose(2, 0, 1)).T
+    # <pq|h(1) + h(2)|rs> is h_pr delta_qs and its three partners.
+    core, (p, q) = adjoint(frame) @ system.core @ frame, (pairs.first, pairs.second)
+    for left, spectator, right, other, sign in ((p, q, p, q, 1), (q, p, q, p, 1), (p, q, q, p, -1), (q, p, p, q, -1)):
+        rows, columns = np.nonzero(spectator[:, None] == other)
+        factor = 2.0 * pairs.scale[rows] * pairs.scale[columns] * (1 if sign > 0 else pairs.sign)
+        matrix[rows, columns] += factor * core[left[rows], right[columns]]
+    return matrix
+
+
+def _select(matrix: Complexes, root: int, previous: Complexes | None) -> tuple[int, float, Complexes]:
+    """The number, the energy and the vector of state `root`, or of the state that continues `previous`."""
+    count = min(len(matrix), root + 1 + _FURTHER)
+    while True:
+        levels, states = eigh(matrix, subset_by_index=(0, count - 1), check_finite=False)
+        shares = np.eye(count)[min(root, count - 1)] if previous is None else np.abs(previous.conj() @ states) ** 2
+        index, found = int(shares.argmax()), shares.max() > _LEAST_OVERLAP
+        if count == len(matrix) or (index < count - 1 if found else shares.sum() > 1.0 - _LEAST_OVERLAP):
+            break
+        count = min(len(matrix), 4 * count)
+    gap = np.abs(np.delete(levels, index) - levels[index]).min(initial=np.inf)
+    if gap < LEAST_GAP:
+        raise Failure(
+            Status.STATES_TOO_CLOSE,
+            f"state {index} has a gap of only {gap:.1e} hartree to another of its multiplicity. Below {LEAST_GAP:g} the "
+            "nuclei do not stay on one state: choose another root, or a field or geometry that parts the two",
+        )
+    if not found:
+        raise Failure(Status.STATE_LOST, "no state continues that of `previous`. Take a smaller step, or use `evaluate`")
+    return index, float(levels[index]), states[:, index]
+
+
+def _changed_repulsion(system: System, changes: Changes, state: Complexes) -> Complexes:
+    """The sum over nu and sigma of (d[mu nu]|lambda sigma) c[nu, sigma], as [perturbation, mu, lambda]."""
+    size, count, owners = system.basis.size, changes.count, system.basis.owners
+    result = np.zeros((len(system.positions), count, size, size), complex)
+    for rows, block in coulomb.blocks(changes.products, system.pairs):
+        mu, nu, _ = changes.products.labels[rows][:: 2 * count].T
+        forms, vectors = block.reshape(len(mu), 2 * count, size, size), np.stack([state[nu], state[mu]], axis=-1)[:, None]
+        direct = (forms @ ((0.5 + 0.5j) * vectors).view(float)).view(complex)
+        applied = direct + (forms.swapaxes(-1, -2) @ ((0.5 - 0.5j) * vectors).view(float)).view(complex)
+        real, imaginary = applied[:, 0::2], applied[:, 1::2]
+        np.add.at(result, (owners[mu], slice(None), mu), (real + 1j * imaginary)[..., 0])
+        np.add.at(result, (owners[mu], slice(None), nu), (real - 1j * imaginary)[..., 1])
+    return by_perturbation(result)
+
+
+def _changed_hamiltonian(
+    system: System, changes: Changes, repulsion: Complexes, follow: Complexes, orthonormal: Complexes
+) -> Complexes:
+    """dH applied to the state, over orbitals that change by `follow`; short of its projection on the pairs."""
+    frame, size = system.frame, system.basis.size
+    state, flat = frame @ orthonormal @ frame.T, repulsion.reshape(size**2, size**2)
+    core = adjoint(frame) @ (0.5 * changes.core + system.core @ follow) @ frame
+    two = _changed_repulsion(system, changes, state) + adjoint(follow) @ (flat @ state.ravel()).reshape(size, size)
+    two += ((follow @ state).reshape(len(follow), -1) @ flat.T).reshape(two.shape)
+    return 2.0 * ((core + adjoint(core)) @ orthonormal + adjoint(frame) @ two @ frame.conj())
+
+
+def _geometric_tensor(system: System, state: Complexes, changed: Complexes, sign: int) -> Complexes:
+    """<d_x Psi|(1 - |Psi><Psi|)|d_y Psi>, from the derivatives of the coefficients and of the functions."""
+    one, overlap, ownership, size = system.one, system.overlap, system.basis.ownership, len(changed)
+    owned = ownership[:, None, :, None] * state
+    moved = (adjoint(one.moved_overlap) @ owned).reshape(changed.shape)  # <nu|d mu> c[mu, lambda]
+    functions = ownership @ (one.both_moved * (state @ overlap.T @ adjoint(state)).T) @ ownership.T
+    crossed = moved.reshape(size, -1).conj() @ moved.swapaxes(1, 2).reshape(size, -1).T  # one move for each electron
+    tensor = 2.0 * (functions.transpose(2, 0, 3, 1).reshape(size, size) + sign * crossed)
+    basis_part, flat = 2.0 * (moved @ overlap.T).reshape(size, -1), changed.reshape(size, -1)
+    whole = basis_part + (overlap @ changed @ overlap.T).reshape(size, -1)
+    along = whole @ state.ravel().conj()
+    return tensor + basis_part.conj() @ flat.T + flat.conj() @ whole.T - np.outer(along.conj(), along)
+
+
+def solve(molecule: Molecule, question: Question, sign: int, root: int) -> dict[str, Reals]:
+    system, previous = System(molecule, question), None
+    frame, loewdin, size = system.frame, system.loewdin, system.basis.size
+    pairs, repulsion = _Pairs(frame.shape[1], sign), _repulsion(system)
+    if root >= len(pairs.first):
+        raise Failure(Status.ATOMS_OVERLAP, f"the atoms are so close that the basis has no room for root {root}")
+    matrix = _hamiltonian(system, repulsion, pairs)
+    if question.memory is not None:  # the state's number, and its coefficients over Loewdin's functions
+        root, before = int(question.memory[0]), question.memory[1:].copy().view(complex).reshape(size, size)
+        previous = pairs.pack(adjoint(loewdin) @ before @ loewdin.conj())
+    index, energy, vector = _select(matrix, root, previous)
+    orthonormal = pairs.unpack(vector)
+    state, natural = frame @ orthonormal @ frame.T, frame @ orthonormal
+    check_rounding(system, natural)
+    results = {
+        "energy": observables.total_energy(system, energy),
+        "memory": np.append(index, (loewdin @ orthonormal @ loewdin.T).ravel().view(float)),
+        "spin_squared": np.asarray(1.0 - sign),
+    }
+    if question.work == Work.ENERGY:
+        return results
+
+    changes, moves = system.changes(int(question.work)), system.positions.size
+    follow = -0.5 * frame @ adjoint(frame) @ changes.overlap + (0.0 if changes.tilt is None else changes.tilt)
+    pushes = pairs.pack(_changed_hamiltonian(system, changes, repulsion, follow, orthonormal))
+    slopes = (pushes @ vector.conj()).real
+    matrix += np.outer(vector, vector.conj())  # which makes H - E regular, and leaves the other states alone
+    matrix[np.diag_indices(len(matrix))] -= energy
+    factors = lu_factor(matrix, overwrite_a=True, check_finite=False)
+    turned = pairs.unpack(lu_solve(factors, (slopes[:, None] * vector - pushes)[:moves].T, check_finite=False).T)
+    carried = follow[:moves] @ state
+    changed = frame @ turned @ frame.T + carried + sign * carried.swapaxes(1, 2)
+    check_rounding(system, natural, frame @ turned + follow[:moves] @ natural)
+
+    results |= observables.from_geometric_tensor(_geometric_tensor(system, state, changed, sign))
+    observables.check_sum_rule(system, results["curvature"])
+    density = 2.0 * natural @ adjoint(natural)
+    return results | observables.first_derivatives(system, slopes, density) | observables.momenta(system, density)

@@ -1,0 +1,94 @@
+"""One Hartree-Fock calculation, from the geometry to the energy and its derivatives."""
+
+import warnings
+
+import numpy as np
+
+from jaxmag.london import observables
+from jaxmag.london.arrays import Complexes, Reals, adjoint
+from jaxmag.london.basis import load_basis
+from jaxmag.london.exact import ExactRepulsion
+from jaxmag.london.fitted import FittedRepulsion
+from jaxmag.london.method import Question, Work
+from jaxmag.london.molecule import Molecule
+from jaxmag.london.repulsion import Repulsion
+from jaxmag.london.response import geometric_tensor, respond
+from jaxmag.london.rounding import check_rounding
+from jaxmag.london.scf import converge
+from jaxmag.london.system import Changes, System
+
+_NEGLIGIBLE = 1e-7  # for the part of a flat mode in the curvature
+_CURRENT = 1e-4  # for the imaginary part of the density at zero field
+
+
+class Reference:
+    """A converged determinant, with the integrals that it was made from."""
+
+    def __init__(self, molecule: Molecule, question: Question, iterations: int) -> None:
+        self.system = system = System(molecule, question)
+        self.repulsion: Repulsion
+        if molecule.auxiliary is None:
+            self.repulsion = ExactRepulsion(system)
+        else:
+            self.repulsion = FittedRepulsion(system, load_basis(molecule.auxiliary, molecule.numbers))
+        self.point, self.hessian, self.memory = converge(system, self.repulsion, question.memory, iterations)
+        self.occupied, self.cold = np.hstack(self.point.occupied), question.memory is None
+        self.density = molecule.weight * self.occupied @ adjoint(self.occupied)
+        check_rounding(system, self.occupied)
+        if self.cold and not system.field.any():
+            self._warn_of_current()
+
+    def _warn_of_current(self) -> None:
+        if max(np.abs((one @ adjoint(one)).imag).max() for one in self.point.occupied) > _CURRENT:
+            kind = "RHF" if self.system.molecule.weight == 2 else "UHF"
+            warnings.warn(
+                f"at zero field the lowest solution found is complex {kind}, not real {kind}: it breaks time reversal "
+                "and may carry a current, so its curvature need not vanish as the true one does. Its conjugate has the "
+                "same energy. One determinant describes this state poorly: try another spin_projection"
+                + ", or unrestricted=True" * (kind == "RHF"),
+                stacklevel=2,
+            )
+
+    def results(self, correlation_energy: float = 0.0) -> dict[str, Reals]:
+        """What needs no derivative."""
+        molecule, point = self.system.molecule, self.point
+        levels = np.full((2 // molecule.weight, molecule.size), np.nan)
+        for row, one in zip(levels[int(not molecule.up) :], point.levels, strict=False):
+            row[: len(one)] = one
+        spin, paired = abs(molecule.up - molecule.down) / 2, min(molecule.up, molecule.down)
+        overlaps = adjoint(point.occupied[0]) @ self.system.overlap @ point.occupied[-1]
+        contamination = paired - np.vdot(overlaps, overlaps).real if len(point.occupied) == 2 else 0.0
+        if molecule.weight == 1:  # each electron's spin adds its Zeeman energy
+            levels += np.array([[0.5], [-0.5]]) * np.linalg.norm(self.system.field)
+        return {
+            "energy": observables.total_energy(self.system, point.energy + correlation_energy),
+            "memory": self.memory,
+            "orbital_energies": levels[0] if molecule.weight == 2 else levels,
+            "spin_squared": np.asarray(spin * (spin + 1.0) + contamination),
+        }
+
+    def differentiate(self, changes: Changes, potential: Complexes) -> tuple[Reals, dict[str, Reals]]:
+        """The slopes of the electronic energy, and what follows from the derivatives of the determinant."""
+        system = self.system
+        slopes, orbitals = respond(system, self.repulsion, self.point, self.hessian, changes, potential)
+        check_rounding(system, self.occupied, np.concatenate(orbitals, axis=-1))
+        tensor, sensitivity = geometric_tensor(system, self.point, self.hessian, orbitals)
+        results = observables.from_geometric_tensor(tensor)
+        observables.check_sum_rule(system, results["curvature"])
+        if self.cold and sensitivity > _NEGLIGIBLE and np.abs(results["curvature"]).max() > _NEGLIGIBLE:
+            warnings.warn(
+                "the electronic state is degenerate: it breaks a symmetry, and can turn at no cost in energy. The "
+                "energy and the forces are unaffected. The curvature is that of the state held from turning",
+                stacklevel=2,
+            )
+        return slopes, results | observables.momenta(system, self.density)
+
+
+def solve(molecule: Molecule, question: Question, iterations: int) -> dict[str, Reals]:
+    reference = Reference(molecule, question, iterations)
+    if question.work == Work.ENERGY:
+        return reference.results()
+    changes = reference.system.changes(int(question.work))
+    potential, _ = reference.repulsion.differentiate(changes, reference.point.occupied, None)
+    slopes, results = reference.differentiate(changes, potential)
+    return reference.results() | results | observables.first_derivatives(reference.system, slopes, reference.density)

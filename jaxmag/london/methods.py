@@ -1,0 +1,68 @@
+"""The electronic methods, each with its settings and its limits."""
+
+import dataclasses
+
+from jaxmag.london.arrays import Reals
+from jaxmag.london.guess import memory_shape
+from jaxmag.london.method import Method, Question
+
+MAX_FCI = 100  # basis functions
+
+
+@dataclasses.dataclass(frozen=True)
+class SelfConsistent(Method):
+    """Hartree-Fock, with the second-order correction of Moller and Plesset if `correlated`."""
+
+    max_iterations: int
+    correlated: bool = False
+
+    @property
+    def memory_shape(self) -> tuple[int, ...]:
+        return memory_shape(self.molecule)
+
+    @property
+    def peak_bytes(self) -> float:
+        molecule, size = self.molecule, self.molecule.size
+        occupied, rotations = sum(molecule.counts), sum(count * (size - count) for count in molecule.counts)
+        correlation = self.correlated * 64 * rotations**2
+        if molecule.auxiliary is None:
+            return 16 * size**4 + 16 * size**3 * occupied * (1 + self.correlated) + 32 * rotations**2 + correlation
+        return (160 + 80 * self.correlated) * size**3 + 32 * rotations**2 + correlation + 8e8
+
+    def solve(self, question: Question) -> dict[str, Reals]:
+        from jaxmag.london import hartree_fock, mp2, threads
+
+        with threads.calculation(self.molecule.size):
+            return (mp2 if self.correlated else hartree_fock).solve(self.molecule, question, self.max_iterations)
+
+
+@dataclasses.dataclass(frozen=True)
+class TwoElectrons(Method):
+    """State number `root` among the singlets or the triplets of two electrons."""
+
+    triplet: bool
+    root: int
+
+    has_orbitals = False
+
+    def __post_init__(self) -> None:
+        size = self.molecule.size
+        if self.root >= (states := size * (size + (-1 if self.triplet else 1)) // 2):
+            raise ValueError(
+                f"root {self.root} does not exist: {self.molecule.basis_in_words} has {states} "
+                f"{'triplet' if self.triplet else 'singlet'} states here, counted from 0"
+            )
+
+    @property
+    def memory_shape(self) -> tuple[int, ...]:
+        return (2 * self.molecule.size**2 + 1,)
+
+    @property
+    def peak_bytes(self) -> float:
+        return 64 * self.molecule.size**4
+
+    def solve(self, question: Question) -> dict[str, Reals]:
+        from jaxmag.london import fci, threads
+
+        with threads.calculation(self.molecule.size):
+            return fci.solve(self.molecule, question, -1 if self.triplet else 1, self.root)

@@ -1,0 +1,76 @@
+"""Sharing a calculation among the cores. The order of every sum is fixed, so the threads' timing changes no bit."""
+
+import functools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import TypeVar
+
+import scipy.linalg  # noqa: F401  (its BLAS has to be loaded before the libraries are listed)
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_THREADED_FUNCTIONS = 64  # below this many basis functions, BLAS's own threads cost more than they gain
+_THREADED_ITEMS = 8
+_one_large = threading.RLock()
+
+
+def cores() -> int:
+    """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return min(available, int(asked)) if asked.isdecimal() and int(asked) else available
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread for as long as any thread is inside. The setting is global, hence the count."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.limit = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            if not self.users:
+                self.limit.enter_context(_libraries().limit(limits=1))
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if not self.users:
+                    self.limit.close()
+
+
+_serial_blas = _SerialBlas()
+
+
+def calculation(functions: int) -> AbstractContextManager:
+    """Small calculations may run side by side. Large ones fill the cores and the memory, so they take turns."""
+    return _serial_blas() if functions < _THREADED_FUNCTIONS else _one_large
+
+
+def ordered_map(function: Callable[[Item], Result], items: Sequence[Item], shared: bool = True) -> Iterator[Result]:
+    """`map`, on all cores if `shared`, and never far ahead of the consumer."""
+    if not shared or len(items) < _THREADED_ITEMS or (workers := cores()) == 1:
+        yield from map(function, items)
+        return
+    pending: deque[Future[Result]] = deque()
+    with _serial_blas(), ThreadPoolExecutor(workers) as pool:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

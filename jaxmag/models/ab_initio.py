@@ -1,0 +1,217 @@
+"""What the ab initio models share: a method of the London-orbital engine, behind the interface of a model."""
+
+from collections.abc import Iterable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxmag.aliases import FieldLike, Numbers, PositionsLike, Scalar, Vector
+from jaxmag.checks import as_array, as_field, as_particles, as_positions, as_scalar, host_memory, is_traced
+from jaxmag.london.method import Method, Solution, Work
+from jaxmag.models.axis import field_direction
+from jaxmag.models.electronic_call import Start, solve
+from jaxmag.models.elements import atoms
+from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation, no_derivative
+from jaxmag.status import Status
+
+
+def electron_counts(protons: int, charge: object, spin_projection: object) -> tuple[int, int]:
+    """The numbers of electrons with their spin along the field and against it."""
+    if is_traced((charge, spin_projection)):
+        raise TypeError("charge and spin_projection set the shape of the calculation, so they cannot be traced")
+    net, spin = float(as_scalar("charge", charge)), float(as_scalar("spin_projection", spin_projection))
+    if not net.is_integer():
+        raise ValueError(f"charge must be a whole number, got {net:g}")
+    if (count := protons - int(net)) < 1:
+        raise ValueError(f"charge {net:g} leaves no electrons, as the nuclei hold {protons} protons")
+    if not (up := count / 2 + spin).is_integer() or not 0 <= up <= count:
+        raise ValueError(
+            f"charge {net:g} and spin_projection {spin:g} do not fit: with {count} electron{'s' * (count > 1)}, "
+            f"spin_projection runs from {-count / 2:g} to {count / 2:g} in steps of 1. "
+            f"Try {-0.5 if count % 2 else 0}"
+        )
+    return int(up), count - int(up)
+
+
+def nuclei(symbols: Iterable[str], masses: Numbers | None) -> tuple[tuple[str, ...], tuple[int, ...], Array, Array]:
+    """The element symbols, the atomic numbers, the masses and the charges."""
+    found = atoms(symbols)
+    numbers = tuple(atom.number for atom in found)
+    if masses is None:
+        masses = [atom.mass for atom in found]
+    elif (shape := as_array("masses", masses).shape) != (len(found),):
+        raise ValueError(f"masses must have shape ({len(found)},), one for each atom, got shape {shape}")
+    return tuple(atom.symbol for atom in found), numbers, *as_particles(masses, numbers)
+
+
+class AbstractAbInitio(AbstractModel):
+    """Its energy has analytic first derivatives by the positions, the field and `.charges`. Others are refused."""
+
+    masses: Array
+    charges: Array
+    symbols: tuple[str, ...] = eqx.field(static=True)
+    _method: Method = eqx.field(static=True)
+
+    differentiable_forces = False
+    batch_size = 1
+
+    def __check_init__(self) -> None:
+        molecule, needed, available = self._method.molecule, self._method.peak_bytes, host_memory()
+        if available is not None and needed > available:
+            fitting = molecule.auxiliary is None and molecule.up + molecule.down > 2
+            raise ValueError(
+                f"{type(self).__name__} in {molecule.basis_in_words} needs about {needed / 1e9:.1f} GB for this "
+                f"molecule, and this machine or job has {available / 1e9:.1f} GB. "
+                f"{'Pass density_fitting=True, or choose' if fitting else 'Choose'} a smaller basis"
+            )
+
+    @property
+    def basis(self) -> str:
+        """The name of the basis set. A file's is followed by a digest of its numbers."""
+        return self._method.molecule.basis_set.name
+
+    @property
+    def uncontracted(self) -> bool:
+        """Whether each primitive is used on its own."""
+        return self._method.molecule.uncontracted
+
+    @property
+    def cartesian(self) -> bool:
+        """Whether the shells are Cartesian."""
+        return self._method.molecule.cartesian
+
+    @property
+    def charge(self) -> int:
+        """The molecule's charge."""
+        molecule = self._method.molecule
+        return sum(molecule.numbers) - molecule.up - molecule.down
+
+    @property
+    def spin_projection(self) -> float:
+        """M_S along the field."""
+        return (self._method.molecule.up - self._method.molecule.down) / 2
+
+    def _further_settings(self) -> dict[str, object]:
+        """Those that `describe` names if they are true."""
+        return {}
+
+    def describe(self) -> str:
+        always = {"basis": self.basis, "charge": self.charge, "spin_projection": self.spin_projection}
+        further = {"cartesian": self.cartesian, **self._further_settings()}
+        settings = always | {"uncontracted": self.uncontracted} | {name: x for name, x in further.items() if x}
+        return ", ".join([type(self).__name__, *(f"{name}={value}" for name, value in settings.items())])
+
+    def _solve(
+        self, positions: PositionsLike, field: FieldLike, previous: Evaluation | None, work: Work = Work.FORCES
+    ) -> tuple[Solution[Array], Array]:
+        positions, field = as_positions(positions, len(self.symbols)), as_field(field)
+        if previous is None:
+            start = Start(np.zeros(0), np.int32(Status.OK))
+        elif (own := self.adopt(previous)) is not None:
+            start = Start(lax.stop_gradient(own.memory) if is_traced(own.memory) else own.memory, own.status)
+        else:
+            raise ValueError(
+                f"`previous` must be one evaluation of a {type(self).__name__} model with these electrons and basis"
+            )
+        return solve(self._method, work, self.charges, positions, field, start)
+
+    def _evaluation(self, positions: PositionsLike, field: FieldLike, previous: Evaluation | None) -> Evaluation:
+        solution, status = self._solve(positions, field, previous)
+        results = solution.energy, solution.forces, solution.curvature, status, solution.memory
+        return Evaluation(*results, dipole=solution.dipole, differentiable=False)
+
+    def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
+        """The energy, forces, Berry curvature and dipole, from a cold start.
+
+        Args:
+            positions: Shape (N, 3), in bohr.
+            field: A 3-vector, or a number meaning along z.
+
+        Returns:
+            The evaluation. A failure raises a `ValueError`, or under `jit` or `vmap` gives NaN and a status.
+        """
+        return self._evaluation(positions, field, None)
+
+    def evaluate_from(self, positions: PositionsLike, field: FieldLike, previous: Evaluation) -> Evaluation:
+        """`evaluate`, for the electronic state that continues an earlier one. It fails rather than jump to another.
+
+        Args:
+            positions: Shape (N, 3), in bohr.
+            field: A 3-vector, or a number meaning along z.
+            previous: An evaluation at a nearby geometry and field.
+
+        Returns:
+            The evaluation.
+        """
+        return self._evaluation(positions, field, previous)
+
+    def energy(self, positions: PositionsLike, field: FieldLike, previous: Evaluation | None = None) -> Scalar:
+        """The energy alone, without the work on derivatives. Under `jit`, `evaluate(...).energy` does the same.
+
+        Args:
+            positions: Shape (N, 3), in bohr.
+            field: A 3-vector, or a number meaning along z.
+            previous: An evaluation whose state to continue; by default the start is cold.
+
+        Returns:
+            The energy in hartree. Under `jit` or `vmap` a failure gives NaN.
+        """
+        return self._solve(positions, field, previous, Work.ENERGY)[0].energy
+
+    def _memory_from(self, stored: Array) -> Array | None:
+        return stored if stored.shape == self._method.memory_shape else None
+
+    def adopt(self, stored: Evaluation) -> Evaluation | None:
+        leaves = jax.tree.leaves(stored.memory)
+        if len(leaves) != 1 or not eqx.is_array(leaves[0]) or (memory := self._memory_from(leaves[0])) is None:
+            return None
+        results = stored.energy, stored.stored_forces, stored.stored_curvature, stored.status, memory
+        return Evaluation(*results, dipole=stored.stored_dipole, differentiable=False)
+
+    def electronic_properties(
+        self, positions: PositionsLike, field: FieldLike, evaluation: Evaluation
+    ) -> ElectronicProperties:
+        solution = self._solve(positions, field, evaluation)[0]
+        levels = solution.orbital_energies if self._method.has_orbitals else None
+        return ElectronicProperties(*no_derivative((solution.dboc_traces, levels, solution.spin_squared)))
+
+    def _canonical(
+        self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike
+    ) -> tuple[Array, Array, Array, Solution[Array]]:
+        positions, field = as_positions(positions, len(self.symbols)), as_field(field)
+        if (momenta := as_array("momenta", momenta)).shape != positions.shape:
+            raise ValueError(f"momenta must have the shape of positions, {positions.shape}, got {momenta.shape}")
+        return positions, momenta, field, no_derivative(self._solve(positions, field, None)[0])
+
+    def pseudomomentum(self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike) -> Vector:
+        """sum (p + Z B x R) over the nuclei, plus <p - A> over the electrons, in the state that `evaluate` finds.
+
+        Args:
+            positions: Shape (N, 3), in bohr.
+            momenta: The kinetic momenta, shape (N, 3).
+            field: A 3-vector, or a number meaning along z.
+
+        Returns:
+            The 3-vector that the exact motion conserves.
+        """
+        positions, momenta, field, solution = self._canonical(positions, momenta, field)
+        return momenta.sum(axis=0) + jnp.cross(field, self.charges @ positions) + solution.pseudomomentum
+
+    def angular_momentum(self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike) -> Scalar:
+        """The canonical angular momentum of nuclei and electrons about the field, in the state that `evaluate` finds.
+
+        Args:
+            positions: Shape (N, 3), in bohr.
+            momenta: The kinetic momenta, shape (N, 3).
+            field: A 3-vector, or a number meaning along z.
+
+        Returns:
+            Its component along the field, or along z at zero field, without the spin.
+        """
+        positions, momenta, field, solution = self._canonical(positions, momenta, field)
+        canonical = momenta + 0.5 * self.charges[:, None] * jnp.cross(field, positions)
+        return (jnp.cross(positions, canonical).sum(axis=0) + solution.angular_momentum) @ field_direction(field)
