@@ -23,6 +23,7 @@ from jaxmag.models.interface import AbstractModel
 from jaxmag.models.surface import AbstractSurface
 from jaxmag.surfaces import fitting, tabulation
 from jaxmag.surfaces.residuals import warn_of_trouble
+from jaxmag.surfaces.sampling import cores
 
 VERSION = 2
 _MAKERS = {"table": "tabulation", "fit": "fit"}
@@ -212,11 +213,7 @@ def fit_surface(
     adapted = as_model(model)
     request = fitting.make_request(adapted, positions, fields, key, max_energy, dboc, max_points)
     threads = (
-        as_count("workers", workers)
-        if workers is not None
-        else fitting.cores()
-        if isinstance(model, AbstractModel)
-        else 1
+        as_count("workers", workers) if workers is not None else cores() if isinstance(model, AbstractModel) else 1
     )
     with _claimed(path, "fit", resume, overwrite) as (file, resuming):
         earlier = finished = None

@@ -1,8 +1,5 @@
 """The course of a fit: survey, scout for the edge of the shapes, fill them with points, fit, and judge."""
 
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import jax
@@ -18,8 +15,9 @@ from jaxmag.simulation.progress import counter
 from jaxmag.surfaces import exploration
 from jaxmag.surfaces.assembly import assemble, good_enough, settled
 from jaxmag.surfaces.checkpoints import Writer, checkpoints
-from jaxmag.surfaces.probe import Point, Probe, refuse_periodic
-from jaxmag.surfaces.records import Campaign, Planned, Request, as_points, joined
+from jaxmag.surfaces.probe import Probe, refuse_periodic
+from jaxmag.surfaces.records import Campaign, Planned, Request
+from jaxmag.surfaces.sampling import compute_planned
 from jaxmag.surfaces.survey import first_point, refuse_fragments, survey
 
 _MAX_POINTS = {2: 400, 3: 600, 4: 2000}
@@ -28,7 +26,6 @@ _MAX_ROUNDS = 14
 _ENCLOSED = 0.15  # the walkers stay within this fraction of the width of the known shapes
 _HELD_OUT, _AT_THE_EDGE = 0.14, 0.12  # shares of a round that fills
 _WALKERS = 700
-_MAX_FAILURES = 0.05
 
 
 def make_request(
@@ -69,10 +66,6 @@ def make_request(
     )
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def fit(
     model: AbstractModel,
     request: Request,
@@ -88,7 +81,7 @@ def fit(
     if earlier is None:
         found, lowest = survey(probe, request, anchors[0])
         anchors.append(lowest)
-        campaign = Campaign(request, found, _nothing(request), evaluations=probe.evaluations)
+        campaign = Campaign(request, found, Planned.nothing(request), evaluations=probe.evaluations)
         if write is not None:
             write(campaign)
     elif abs(change := anchors[0].energy - earlier.survey.start_energy) > 1e-7:
@@ -96,7 +89,7 @@ def fit(
             f"the fit was begun with another model: its energy at the start differs by {change:.1e} hartree"
         )
     else:
-        campaign, probe.evaluations = replace(earlier, request=request), earlier.evaluations
+        campaign = replace(earlier, request=request)
         if finished is not None and (
             request.max_points <= earlier.request.max_points or good_enough(request, finished.errors)
         ):
@@ -104,7 +97,7 @@ def fit(
 
     with checkpoints(write) as keep:
         while True:
-            campaign = _compute(probe, campaign, anchors, keep, workers, progress)
+            campaign = compute_planned(model, campaign, anchors, keep, workers, progress)
             if campaign.enclosed and campaign.points is not None:
                 if write is not None:
                     write(campaign)  # the fit takes a while
@@ -115,10 +108,6 @@ def fit(
                 if spare < 2 * _SCOUTS[len(request.masses)] or good_enough(request, surface.errors):
                     return campaign, settled(campaign, surface)
             keep(campaign := _next_round(campaign))
-
-
-def _nothing(request: Request) -> Planned:
-    return Planned(np.empty((0, *request.start.shape)), np.empty((0, 3)), np.empty(0, bool))
 
 
 def _next_round(campaign: Campaign) -> Campaign:
@@ -163,54 +152,3 @@ def _choose(campaign: Campaign, points: Points, random: np.random.Generator) -> 
     )
     edge = exploration.extremes(known, land.group, np.concatenate(states[:-1]), at_edge)[0]
     return np.concatenate([edge, states[-1, : count - at_edge]]), round(_HELD_OUT * count), True
-
-
-def _compute(
-    probe: Probe, campaign: Campaign, anchors: list[Point], keep: Callable[[Campaign], None], workers: int, shown: bool
-) -> Campaign:
-    """The campaign with its planned points computed, each in the electronic state of the nearest of the `anchors`.
-
-    Anchors are added between batches, so the number of workers does not change the result.
-    """
-    request, total = campaign.request, len(campaign.planned.fields)
-    title = "Sampling" if campaign.enclosed else f"Scouting, round {campaign.rounds}"
-
-    def compute(positions: np.ndarray, field: np.ndarray) -> Point | str:
-        apart = ((shapes - positions) ** 2).sum(axis=(1, 2)) + 2.0 * ((fields - field) ** 2).sum(axis=1)
-        try:
-            return probe.following(anchors[int(apart.argmin())], positions, field)
-        except ValueError as error:
-            return f"at {request.place(positions, field)}: {error}"
-
-    pool = ThreadPoolExecutor(workers)
-    try:
-        with counter(title, total, shown and total > 0) as count:
-            while size := min(
-                len(campaign.planned.fields), max(8, len(anchors)), request.max_points - probe.evaluations
-            ):
-                if size < 0:
-                    break
-                shapes, fields = np.array([a.positions for a in anchors]), np.array([a.field for a in anchors])
-                batch = campaign.planned.positions[:size], campaign.planned.fields[:size]
-                for result in pool.map(compute, *batch) if workers > 1 else map(compute, *batch):
-                    keep(campaign := _with_result(campaign, result, probe.evaluations))
-                    if isinstance(result, Point):
-                        anchors.append(result)
-                    count()
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return replace(campaign, planned=_nothing(request))
-
-
-def _with_result(campaign: Campaign, result: Point | str, evaluations: int) -> Campaign:
-    held_out, rest = bool(campaign.planned.held_out[0]), Planned(*(column[1:] for column in campaign.planned))
-    campaign = replace(campaign, planned=rest, evaluations=evaluations)
-    if isinstance(result, Point):
-        return replace(campaign, points=joined(campaign.points, as_points([result], [held_out])))
-    done, failures = 0 if campaign.points is None else len(campaign.points.energies), (*campaign.failures, result)
-    if len(failures) > 4 + _MAX_FAILURES * done:
-        raise ValueError(
-            f"the model failed at {len(failures)} of {done + len(failures)} points. Its electronic state may be "
-            f"degenerate, or cross another: lower max_energy, or narrow the fields. The last was {result}"
-        )
-    return replace(campaign, failures=failures)

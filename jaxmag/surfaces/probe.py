@@ -1,6 +1,5 @@
 """Asking a model for single points, afresh or in the electronic state of an earlier one."""
 
-import threading
 from typing import NamedTuple
 
 import equinox as eqx
@@ -55,14 +54,16 @@ def _ask(
     return found, model.dipole_at(positions, field, found) if found.dipole is None else found.dipole
 
 
-class Probe:
-    """A model that counts its evaluations, and raises ValueError for any that fails. Threads may share it."""
+_ask_compiled = eqx.filter_jit(_ask)
 
-    def __init__(self, model: AbstractModel, *, dboc: bool = False, evaluations: int = 0) -> None:
-        self.model, self.dboc, self.evaluations = model, dboc, evaluations
+
+class Probe:
+    """A model that counts its evaluations, and raises ValueError for any that fails."""
+
+    def __init__(self, model: AbstractModel, *, dboc: bool = False) -> None:
+        self.model, self.dboc, self.evaluations = model, dboc, 0
         # Other models are called eagerly: they need not be traceable, and their errors then say more.
-        self._ask = eqx.filter_jit(_ask) if type(model) is Model else _ask
-        self._lock = threading.Lock()
+        self._ask = _ask_compiled if type(model) is Model else _ask
 
     def fresh(self, positions: np.ndarray, field: np.ndarray) -> Point:
         """In the state that the model finds by itself."""
@@ -82,8 +83,7 @@ class Probe:
         return self.following(halfway, positions, field, halvings - 1)
 
     def _point(self, positions: np.ndarray, field: np.ndarray, previous: Evaluation | None) -> Point:
-        with self._lock:
-            self.evaluations += 1
+        self.evaluations += 1
         with jax.enable_x64(True):  # a thread does not inherit it from a `with` block
             where = jnp.asarray(positions), jnp.asarray(field)
             found, dipole = self._ask(self.model, *where, previous)

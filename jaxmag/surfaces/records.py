@@ -60,6 +60,10 @@ class Planned(NamedTuple):
     fields: Float[np.ndarray, "points 3"]
     held_out: Bool[np.ndarray, " points"]
 
+    @staticmethod
+    def nothing(request: Request) -> "Planned":
+        return Planned(np.empty((0, *request.start.shape)), np.empty((0, 3)), np.empty(0, bool))
+
 
 @dataclass(frozen=True)
 class Campaign:

@@ -152,14 +152,14 @@ from tests.surfaces.test_fitting import *
 calls, evaluate = itertools.count(), Toy.evaluate
 def slowly(*arguments):
     time.sleep(0.1)
-    return os.kill(os.getpid(), 9) if next(calls) == 80 else evaluate(*arguments)
+    return os.kill(os.getpid(), 9) if next(calls) == 60 else evaluate(*arguments)
 Toy.evaluate = slowly
 fit_surface(RADICAL, 1.1 * DIATOMIC, path=sys.argv[1], **SMALL)
 """
     process = python(code, path := tmp_path / "fit.json")
     process.communicate(timeout=300)
     assert process.returncode == -signal.SIGKILL
-    assert 40 < json.loads(path.read_text())["evaluations"] <= 80
+    assert 20 < json.loads(path.read_text())["evaluations"] <= 60
     assert_identical(fit_surface(RADICAL, 1.1 * DIATOMIC, path=path, resume=True, **SMALL), radical[0])
 
 
