@@ -10,7 +10,7 @@ from jaxmag.aliases import Numbers, PositionsLike, ScalarLike, Unchecked
 from jaxmag.checks import as_count, as_flag, as_key, as_positions, as_real, as_scalar, is_traced
 from jaxmag.models.fitted.invariants import distances
 from jaxmag.models.fitted.surface import FittedSurface, Points
-from jaxmag.models.interface import AbstractModel, describe
+from jaxmag.models.interface import AbstractModel
 from jaxmag.simulation.progress import counter
 from jaxmag.surfaces import exploration
 from jaxmag.surfaces.assembly import assemble, good_enough, settled
@@ -62,7 +62,7 @@ def make_request(
     masses, charges = np.asarray(model.masses, float), np.asarray(model.charges, float)
     strengths = float(ends[0]), float(ends[1])
     return Request(
-        describe(model), symbols, masses, charges, start, strengths, height, seed, as_flag("dboc", dboc), most
+        model.describe(), symbols, masses, charges, start, strengths, height, seed, as_flag("dboc", dboc), most
     )
 
 

@@ -12,7 +12,7 @@ from jaxmag.aliases import FieldLike, Numbers, Real, Unchecked
 from jaxmag.checks import as_count, as_field, as_real
 from jaxmag.models.diatomic_table import AbstractTable, Samples
 from jaxmag.models.elements import atoms
-from jaxmag.models.interface import AbstractModel, Evaluation, describe
+from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.models.planar_diatomic import PlanarDiatomic
 from jaxmag.models.spatial_diatomic import SpatialDiatomic, angle_grid
 from jaxmag.models.spline import MIN_POINTS
@@ -55,7 +55,7 @@ def empty_samples(
         raise ValueError(f"angles must be at most {MAX_ANGLES}, got {angles}")
     grid = np.array([np.pi / 2]) if angles is None else angle_grid(int(angles))
     results = np.empty(0), np.empty((0, 2, 3)), np.empty((0, 6, 6))
-    return Samples(describe(model), symbols, np.asarray(model.masses), charges, np.array(strength), d, grid, *results)
+    return Samples(model.describe(), symbols, np.asarray(model.masses), charges, np.array(strength), d, grid, *results)
 
 
 def complete(model: AbstractModel, samples: Samples, write: Writer[Samples] | None, progress: bool) -> Samples:
