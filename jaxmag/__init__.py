@@ -14,6 +14,7 @@ from jaxmag.analysis.invariants import (
     temperature,
 )
 from jaxmag.analysis.modes import NormalModes, normal_modes
+from jaxmag.analysis.properties import Properties, properties
 from jaxmag.analysis.spectrum import Peaks, Spectrum, spectrum
 from jaxmag.io.atoms import to_ase
 from jaxmag.io.geometry import Geometry, read_geometry
@@ -24,9 +25,10 @@ from jaxmag.io.surfaces import fit_surface, load_surface, save_surface, tabulate
 from jaxmag.io.table import read_table
 from jaxmag.models.ase_calculator import ASEModel
 from jaxmag.models.diatomic_table import AbstractTable
+from jaxmag.models.fci import FCI
 from jaxmag.models.fitted.surface import FitErrors, FittedSurface
 from jaxmag.models.functions import Model
-from jaxmag.models.hartree_fock import HartreeFock
+from jaxmag.models.hartree_fock import MP2, HartreeFock
 from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation
 from jaxmag.models.neighbor_list import NeighborListModel
 from jaxmag.models.planar_diatomic import PlanarDiatomic, heh_plus
@@ -58,6 +60,8 @@ from jaxmag.tuning.tune import tune
 __all__ = [
     "ACM",
     "EXP",
+    "FCI",
+    "MP2",
     "TAJ",
     "ASEModel",
     "AbstractModel",
@@ -84,6 +88,7 @@ __all__ = [
     "Peaks",
     "Plan",
     "PlanarDiatomic",
+    "Properties",
     "SavedRun",
     "Scheme",
     "SimulationError",
@@ -111,6 +116,7 @@ __all__ = [
     "normal_modes",
     "optimize_geometry",
     "plot",
+    "properties",
     "pseudomomentum",
     "read_geometry",
     "read_table",

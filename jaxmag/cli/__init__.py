@@ -8,6 +8,7 @@ import typer
 
 from jaxmag.cli.fit import fit
 from jaxmag.cli.infrared import infrared
+from jaxmag.cli.properties import properties
 from jaxmag.cli.run import run
 from jaxmag.cli.spectrum import spectrum
 from jaxmag.cli.sweep import sweep
@@ -21,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode="markdown",
 )
-for command in (infrared, fit, tabulate, run, spectrum, sweep, tune):
+for command in (infrared, fit, tabulate, properties, run, spectrum, sweep, tune):
     app.command()(command)
 
 
