@@ -1,117 +1,175 @@
-"""Time `HartreeFock` against PySCF and BAGEL. Run it on one core, with no compilation cache:
+"""Time the ab initio models on one core, against PySCF and against each other.
 
-    taskset -c 1 python experiments/benchmark_hartree_fock.py
+    python experiments/benchmark_hartree_fock.py [exact] [fitted] [correlated] [starts] [cores] [large]
 
-BAGEL (Debian's package `bagel`) is used if it is on the path. Each time is the least of several, as CPU and wall time.
+Without names it runs all but `large`. Each case has a process of its own, so that its peak memory is its own. Times are
+CPU times, the least of several, and the two sides take turns. PySCF has no field: its integrals are real, it computes
+no curvature, and it stops at its default convergence (1e-9 in the energy) where we reach 1e-10 in the gradient.
 """
 
-import json
 import os
-import re
 import resource
-import shutil
-import subprocess
+import sys
 import tempfile
 import time
-from pathlib import Path
 
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "BAGEL_NUM_THREADS"):
-    os.environ[variable] = "1"
+if __name__ == "__main__" and sys.argv[1:2] == ["--case"] and sys.argv[2] != "threads":
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-1:])  # before any library counts the cores
 
-import jax  # noqa: E402
-import numpy as np  # noqa: E402
+import basis_set_exchange as bse
+import jax
+import numpy as np
+from common import in_new_process
 
-import jaxmag as jm  # noqa: E402
+import jaxmag as jm
 
-WATER = ["O", "H", "H"], np.array([[0.0, 0.0, 0.0], [1.43, 1.11, 0.0], [-1.38, 1.17, 0.0]])
-HYDROGEN = ["H", "H"], np.array([[-0.336, -0.252, -0.56], [0.336, 0.252, 0.56]])
-FIELD = [0.04, -0.06, 0.12]
-
-
-def clocks():
-    children = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return np.array([time.process_time() + children.ru_utime + children.ru_stime, time.perf_counter()])
+FIELD = np.array([0.04, -0.06, 0.12])
+STEPS = 8  # of 0.5 fs at 300 K, before the steps that are timed
 
 
-def measure(label, function, repeats, per=1):
-    """Print the time of `function`, divided by `per`. Returns its CPU time and its last result."""
-    times = []
-    for _ in range(repeats):
-        start = clocks()
-        result = jax.block_until_ready(function())
-        times.append((clocks() - start) / per)
-    cpu, wall = np.min(times, axis=0)
-    print(f"  {label:<52} {cpu:9.4f} s CPU {wall:9.4f} s wall", flush=True)
-    return cpu, result
+def molecule(name):
+    geometry = jm.read_geometry(name)
+    return list(geometry.symbols), geometry.positions + np.random.default_rng(0).normal(
+        0.0, 0.01, geometry.positions.shape
+    )
 
 
-def pyscf_energy_and_gradient(symbols, positions):
-    from pyscf import gto, scf
-
-    molecule = gto.M(atom=list(zip(symbols, positions.tolist(), strict=True)), basis="cc-pvdz", unit="bohr", verbose=0)
-    solver = scf.RHF(molecule)
-    solver.chkfile = None
-    return solver.kernel(), solver.nuc_grad_method().kernel()
+def seconds(function, clock=time.process_time):
+    began = clock()
+    jax.block_until_ready(function())
+    return clock() - began
 
 
-def bagel_energy(symbols, positions):
-    molecule = {
-        "title": "molecule",
-        "basis": "cc-pvdz",
-        "angstrom": False,
-        "basis_type": "giao",
-        "magnetic_field": FIELD,
-        "tesla": False,
-        "geometry": [{"atom": symbol, "xyz": xyz} for symbol, xyz in zip(symbols, positions.tolist(), strict=True)],
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "input.json").write_text(json.dumps({"bagel": [molecule, {"title": "hf", "df": False}]}))
-        output = subprocess.run(["BAGEL", "input.json"], cwd=folder, capture_output=True, text=True, check=True).stdout
-    return float(re.findall(r"^\s+\d+\s+(-\d+\.\d+)\s+\d+\.\d+\s+\d+\.\d+\s*$", output, re.MULTILINE)[-1])
+def peak():
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB"
 
 
-def water():
-    print("H2O/cc-pVDZ")
+def pyscf_scanner(model, positions):
+    """Its energy and gradient as a function of the positions. Each call starts from the density of the last."""
+    from pyscf import gto
 
-    def evaluate():
-        return jm.HartreeFock(WATER[0], "cc-pVDZ").evaluate(WATER[1], FIELD)
+    def named(name):
+        try:  # PySCF's own copy of a set has its best contraction
+            return {symbol: gto.basis.load(name, symbol) for symbol in model.symbols}
+        except RuntimeError:
+            return {symbol: gto.parse(bse.get_basis(name, [symbol], fmt="nwchem")) for symbol in model.symbols}
 
-    measure("first call", evaluate, 1)
-    print(f"  peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
-    ours, result = measure("energy, forces and curvature, from a cold start", evaluate, 5)
-    theirs, _ = measure("PySCF, field-free energy and gradient", lambda: pyscf_energy_and_gradient(*WATER), 5)
-    print(f"  ratio to PySCF {ours / theirs:.2f}")
-    if shutil.which("BAGEL") is None:
-        print("  BAGEL is not installed")
-        return
-    theirs, energy = measure("BAGEL, energy", lambda: bagel_energy(*WATER), 3)
-    print(f"  ratio to BAGEL {ours / theirs:.3f}; the energies differ by {abs(energy - float(result.energy)):.0e}")
+    atoms = list(zip(model.symbols, positions.tolist(), strict=True))
+    system = gto.M(atom=atoms, basis=named(model.basis), unit="bohr", verbose=0, max_memory=16_000)
+    auxiliary = named(model.density_fitting) if model.density_fitting else None
 
+    def fresh():
+        solver = system.RHF() if auxiliary is None else system.RHF().density_fit(auxiliary)
+        solver.chkfile = None
+        scanner = solver.nuc_grad_method().as_scanner()
+        return lambda x: scanner(system.set_geom_(x, unit="bohr", inplace=False))
 
-def hydrogen():
-    print("H2/cc-pVDZ on the fly")
-    model, start = jm.HartreeFock(HYDROGEN[0], "cc-pVDZ"), jm.State(HYDROGEN[1], [[3.0, -1.0, 2.0], [-3.0, 1.0, -2.0]])
-
-    def run():
-        return jm.simulate(model, start, field=0.1, dt=0.1 * jm.units.fs, steps=256)
-
-    measure("first run of 256 steps", run, 1)
-    ours, _ = measure("one step", run, 3, per=256)
-    theirs, _ = measure("PySCF, field-free energy and gradient", lambda: pyscf_energy_and_gradient(*HYDROGEN), 20)
-    print(f"  ratio to PySCF {ours / theirs:.2f}")
+    return fresh
 
 
-def heh_plus():
-    print("HeH+/uncontracted aug-cc-pVTZ")
-    model = jm.HartreeFock(["He", "H"], "aug-cc-pVTZ", charge=1, uncontracted=True)
-    bonds = [[[0.0, 0.0, 0.0], [length, 0.0, 0.0]] for length in np.linspace(0.7, 4.0, 51)]
-    measure("51 bond lengths, with the compilation", lambda: [model.evaluate(bond, 0.1) for bond in bonds], 1)
+def against_pyscf(name, basis, fitted):
+    symbols, positions = molecule(name)
+    model, repeats = jm.HartreeFock(symbols, basis, density_fitting=bool(fitted)), 2 if len(symbols) > 6 else 5
+    result, memory = model.evaluate(positions, FIELD), peak()
+    fresh = pyscf_scanner(model, positions)
+    turns = [
+        (seconds(lambda: model.evaluate(positions, FIELD)), seconds(lambda: fresh()(positions))) for _ in range(repeats)
+    ]
+    ours, theirs = np.min(turns, axis=0)
+    print(
+        f"{name}/{basis}{', fitted' * bool(fitted)}: cold {ours:.3f} s in {memory}, {ours / theirs:.2f} of PySCF's {theirs:.3f} s"
+    )
+
+    momenta = np.asarray(jm.thermal_state(model, positions, temperature=300.0, key=jax.random.key(0)).momenta)
+    scanner, dt, turns = fresh(), 0.5 * jm.units.fs, []
+    for step in range(STEPS + repeats):  # the path matters here, not its accuracy
+        momenta = momenta + dt * np.asarray(result.forces)
+        positions = positions + dt * momenta / np.asarray(model.masses)[:, None]
+        began = time.process_time()
+        result = model.evaluate_from(positions, FIELD, result)
+        if step >= STEPS - 1:
+            turns.append((time.process_time() - began, seconds(lambda x=positions: scanner(x))))
+    ours, theirs = np.min(turns[1:], axis=0)
+    print(f"  a step {ours:.3f} s, {ours / theirs:.2f} of PySCF's {theirs:.3f} s from its previous density")
+
+
+def correlated(kind, name, basis):
+    symbols, positions = molecule(name)
+    models = vars(jm)[kind](symbols, basis), jm.HartreeFock(symbols, basis)
+    turns = [[seconds(lambda m=m: m.evaluate(positions, FIELD)) for m in models] for _ in range(6)]
+    ours, reference = np.min(turns, axis=0)
+    print(f"{kind} of {name}/{basis}: {ours:.3f} s, {ours / reference:.2f} of Hartree-Fock with the same derivatives")
+
+
+def first_use():
+    symbols, positions = molecule("H2O")
+    jm.HartreeFock(symbols, "cc-pVDZ").evaluate(positions, FIELD)
+    print(f"{time.process_time():.1f} s", end="")
+
+
+def extra_time():
+    """What a first call takes beyond a second."""
+
+    def report(label, function):
+        print(f"  {label}: {seconds(function) - seconds(function):.2f} s")
+
+    symbols, positions = molecule("H2")
+    jm.HartreeFock(symbols, "STO-3G").evaluate(positions, FIELD)
+    symbols, positions = molecule("NH3")
+    print("A first call beyond a second, for NH3/6-31G* after H2/STO-3G")
+    report("evaluate", lambda: jm.HartreeFock(symbols, "6-31G*").evaluate(positions, FIELD))
+    model, start, settings = (
+        jm.HartreeFock(symbols, "6-31G*"),
+        jm.State(positions, 0 * positions),
+        {"field": FIELD, "dt": 10.0},
+    )
+    report("simulate", lambda: jm.simulate(model, start, steps=2, **settings))
+    report("another length", lambda: jm.simulate(model, start, steps=3, **settings))
+    final = jm.simulate(model, start, steps=2, **settings).final
+    report("a continuation", lambda: jm.simulate(model, final, steps=2, **settings))
+    report("optimize_geometry", lambda: jm.optimize_geometry(model, positions, field=0.0, tolerance=1e-3))
+
+
+def threads(name, basis, fitted, repeats="3"):
+    symbols, positions = molecule(name)
+    jm.HartreeFock("H H", "STO-3G", density_fitting=bool(fitted)).evaluate(positions[:2], FIELD)
+    model = jm.HartreeFock(symbols, basis, density_fitting=bool(fitted))
+    best = min(seconds(lambda: model.evaluate(positions, FIELD), time.perf_counter) for _ in range(int(repeats)))
+    print(f"{best:.2f} s in {peak()}", end="")
+
+
+def case(*arguments, **environment):
+    return in_new_process(__file__, "--case", *arguments, JAX_ENABLE_COMPILATION_CACHE="false", **environment)[
+        0
+    ].rstrip()
+
+
+def main(parts):
+    print(f"JAX {jax.__version__}")
+    case("first_use")  # the kernels are compiled from here on
+    if "exact" in parts:
+        for name, basis in (("H2O", "cc-pVDZ"), ("C2H4", "cc-pVDZ"), ("H2O", "cc-pVTZ")):
+            print(case("against_pyscf", name, basis, ""))
+    if "fitted" in parts:
+        print(case("against_pyscf", "C6H6", "cc-pVDZ", "fitted"))
+    if "correlated" in parts:
+        print(case("correlated", "FCI", "H2", "cc-pVTZ"), case("correlated", "MP2", "H2O", "cc-pVDZ"), sep="\n")
+    if "starts" in parts:
+        with tempfile.TemporaryDirectory() as empty:
+            for when in ("with no kernel compiled", "later"):
+                print(f"A whole process for H2O/cc-pVDZ, {when}:", case("first_use", NUMBA_CACHE_DIR=empty))
+        print(case("extra_time"))
+    if "cores" in parts:
+        for system in (("C2H4", "cc-pVDZ", ""), ("C6H6", "cc-pVDZ", "fitted")):
+            one, every = (case("threads", *system, OMP_NUM_THREADS=str(n)) for n in (1, os.cpu_count()))
+            print(f"{system[0]}/{system[1]}, wall time: {one} on one core, {every} on {os.cpu_count()}")
+    if "large" in parts:
+        for system in (("CH3COCH3", "cc-pVDZ", ""), ("C6H6", "cc-pVDZ", ""), ("C6H6", "cc-pVTZ", "fitted")):
+            print(f"{system[0]}/{system[1]} {system[2] or 'exact'}, on all cores:", case("threads", *system, "1"))
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
-    print(f"JAX {jax.__version__}")
-    water()
-    hydrogen()
-    heh_plus()
+    if sys.argv[1:2] == ["--case"]:
+        globals()[sys.argv[2]](*sys.argv[3:])
+    else:
+        main(sys.argv[1:] or ["exact", "fitted", "correlated", "starts", "cores"])

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from jaxmag.aliases import FieldLike, ModelLike, PositionsLike
 from jaxmag.checks import as_field, as_positions, is_traced
 from jaxmag.models.ab_initio import AbstractAbInitio
+from jaxmag.models.diatomic_table import AbstractTable
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import Evaluation
-from jaxmag.models.diatomic_table import AbstractTable
 from jaxmag.status import raise_if_known
 
 
@@ -74,7 +74,9 @@ def properties(model: ModelLike, positions: PositionsLike, *, field: FieldLike) 
         return result.energy, result if checked.differentiable_forces else lax.stop_gradient(result)
 
     moment = None
-    if isinstance(checked, AbstractAbInitio) or (checked.differentiable_forces and not isinstance(checked, AbstractTable)):
+    if isinstance(checked, AbstractAbInitio) or (
+        checked.differentiable_forces and not isinstance(checked, AbstractTable)
+    ):
         slope, evaluation = jax.grad(energy_and_rest, has_aux=True)(vector)
         moment = -slope
     else:

@@ -43,7 +43,8 @@ def properties(
     if found.dboc is not None:
         print(f"DBOC             {float(found.dboc):.10f} hartree ({float(found.dboc) / jm.units.inverse_cm:.4f} cm-1)")
     if found.dipole is not None:
-        print(f"Dipole           {' '.join(_numbers(found.dipole))} e bohr ({np.linalg.norm(found.dipole) / _DEBYE:.5f} D)")
+        debye = np.linalg.norm(found.dipole) / _DEBYE
+        print(f"Dipole           {' '.join(_numbers(found.dipole))} e bohr ({debye:.5f} D)")
     if found.magnetic_moment is not None:
         print(f"Magnetic moment  {' '.join(_numbers(found.magnetic_moment))} hartree/B0")
     if found.spin_squared is not None:
@@ -57,10 +58,14 @@ def properties(
     else:
         print("\nBerry charges and effective charges (e)")
         table = np.column_stack([found.berry_charges, found.effective_charges])
-        output.print_table(["atom", *atoms, "effective"], [[a, *_numbers(row, 6)] for a, row in zip(atoms, table, strict=True)])
+        output.print_table(
+            ["atom", *atoms, "effective"], [[a, *_numbers(row, 6)] for a, row in zip(atoms, table, strict=True)]
+        )
     if found.orbital_energies is not None:
         sets = np.atleast_2d(found.orbital_energies)
-        for spin, levels in zip(["", ", spin along the field", ", spin against the field"][len(sets) - 1 :], sets, strict=False):
+        for spin, levels in zip(
+            ["", ", spin along the field", ", spin against the field"][len(sets) - 1 :], sets, strict=False
+        ):
             if len(known := levels[np.isfinite(levels)]):
                 print(f"\nOrbital energies (hartree){spin}, the occupied first")
             for first in range(0, len(known), _LEVELS_A_LINE):

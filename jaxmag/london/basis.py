@@ -14,7 +14,7 @@ from jaxmag.london.harmonics import angular_functions, cartesian_powers
 
 
 class Shells(NamedTuple):
-    """Shell s has the primitives from `first_primitive[s]` and the functions from `first_function[s]`, up to the next's.
+    """Shell s has the primitives from `first_primitive[s]` on, and the functions from `first_function[s]` on.
 
     Its functions run over `columns[s]` columns of `weights`, and within each over the `sizes[l]` rows of `angular[l]`,
     which are coefficients of the monomials `powers[l]`.
@@ -81,8 +81,8 @@ def _separate(momentum: int, exponents: Reals, given: Reals) -> tuple[list[_Shel
     from scipy.sparse.csgraph import connected_components
 
     given = _normalised(momentum, exponents, given)
-    single = (given != 0.0).sum(axis=0) == 1
-    trimmed = np.where(given[:, single].any(axis=1)[:, None] & ~single, 0.0, given)
+    single = np.count_nonzero(given, axis=0) == 1
+    trimmed = np.where(given[:, single].any(axis=1, keepdims=True) & ~single, 0.0, given)
     weights = _normalised(momentum, exponents, trimmed if trimmed.any(axis=0).all() else given)
     if np.linalg.cond(weights) > 1e6:  # dependent functions are left for the SCF to drop
         weights = given
@@ -91,19 +91,20 @@ def _separate(momentum: int, exponents: Reals, given: Reals) -> tuple[list[_Shel
     mixing = np.eye(len(order))[order] if weights is given else np.linalg.lstsq(weights[:, order], given)[0]
     squared = (2.0 * exponents / np.pi) ** 1.5 * (4.0 * exponents) ** momentum / math.prod(range(1, 2 * momentum, 2))
     blocks = [np.sqrt(squared)[:, None] * weights[:, labels == label] for label in range(count)]
-    return [_Shell(momentum, exponents[x.any(axis=1)], x[x.any(axis=1)]) for x in blocks], mixing
+    return [_Shell(momentum, exponents[x.any(axis=1)], x[x.any(axis=1)]) for x in blocks], mixing.astype(float)
 
 
 @functools.lru_cache(maxsize=256)
 def _element(functions: Functions, uncontracted: bool, cartesian: bool) -> tuple[list[_Shell], list[Reals]]:
-    shells, mixings = [], []
+    shells: list[_Shell] = []
+    mixings: list[Reals] = []
     for momentum, group in itertools.groupby(functions, key=lambda function: function[0]):
         columns = [dict(terms) for _, terms in group]
         exponents = np.array(sorted(set().union(*columns), reverse=True))
         weights = np.array([[column.get(exponent, 0.0) for column in columns] for exponent in exponents])
         found, mixing = _separate(momentum, exponents, np.eye(len(exponents)) if uncontracted else weights)
         shells += found
-        mixings.append(np.kron(mixing, np.eye(len(angular_functions(momentum, cartesian)))))
+        mixings.append(np.kron(mixing, np.eye(len(angular_functions(momentum, cartesian)))).astype(float))
     return shells, mixings
 
 
@@ -132,7 +133,9 @@ def _assemble(shells: list[tuple[int, _Shell]], cartesian: bool) -> Shells:
 
 
 @functools.lru_cache(maxsize=32)
-def load_basis(source: BasisSet, numbers: tuple[int, ...], uncontracted: bool = False, cartesian: bool = False) -> Basis:
+def load_basis(
+    source: BasisSet, numbers: tuple[int, ...], uncontracted: bool = False, cartesian: bool = False
+) -> Basis:
     """The basis set on atoms with these atomic numbers."""
     from scipy.linalg import block_diag
 

@@ -44,7 +44,9 @@ def read_basis_file(path: Path, cartesian: bool) -> dict[str, dict]:
         if not headings:
             lines = ['BASIS "ao basis" SPHERICAL', *lines] + ["END"] * (not lines or lines[-1].lower() != "end")
         elif "cartesian" in headings[0] and not cartesian and any(re.fullmatch(r"\w+ [dfDF]", x) for x in lines):
-            warnings.warn(f"{path} asks for Cartesian shells, but they are spherical unless cartesian=True", stacklevel=2)
+            warnings.warn(
+                f"{path} asks for Cartesian shells, but they are spherical unless cartesian=True", stacklevel=2
+            )
     try:
         return read_formatted_basis_str("\n".join(lines) + "\n", kind)["elements"]
     except (RuntimeError, KeyError, IndexError, ValueError, AssertionError, NotImplementedError) as error:

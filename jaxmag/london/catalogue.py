@@ -122,7 +122,9 @@ def _functions(name: str, number: int, data: dict | None, auxiliary: bool) -> Fu
             terms: dict[float, float] = {}
             for exponent, weight in zip(map(float, shell["exponents"]), map(float, column), strict=True):
                 if not (0.0 < exponent < np.inf and np.isfinite(weight)):
-                    raise ValueError(f"the basis {name!r} has the exponent {exponent:g} or weight {weight:g} on {symbol}")
+                    raise ValueError(
+                        f"the basis {name!r} has the exponent {exponent:g} or weight {weight:g} on {symbol}"
+                    )
                 terms[exponent] = terms.get(exponent, 0.0) + weight
             if not any(terms.values()):
                 raise ValueError(f"the basis {name!r} has a function on {symbol} whose coefficients are all zero")

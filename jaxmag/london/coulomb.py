@@ -37,7 +37,9 @@ def by_function(distributions: Distributions, changes: int = 1) -> Kets:
 def by_pair(distributions: Distributions, size: int) -> Kets:
     """Products of `size` functions, as the elements of a real form."""
     mu, nu, mirrored = distributions.labels.T
-    return Kets(distributions, np.stack([mu * size + nu, np.where(mirrored, nu * size + mu, mu * size + nu)], 1), size**2)
+    return Kets(
+        distributions, np.stack([mu * size + nu, np.where(mirrored, nu * size + mu, mu * size + nu)], 1), size**2
+    )
 
 
 def _widths(distributions: Distributions) -> Integers:
@@ -65,9 +67,14 @@ def blocks(
     widths, ket = _widths(bra), kets.distributions
 
     def block(groups: range) -> tuple[slice, Reals]:
-        starts, edges = bra.first_row[groups.start : groups.stop + 1], np.cumsum([0, *widths[groups.start : groups.stop]])
+        starts, edges = (
+            bra.first_row[groups.start : groups.stop + 1],
+            np.cumsum([0, *widths[groups.start : groups.stop]]),
+        )
         found = np.zeros((starts[-1] if triangle else kets.size, edges[-1]))
-        potentials(bra, groups.start, groups.stop, ket, groups.stop if triangle else len(ket.orders), kets.targets, found)
+        potentials(
+            bra, groups.start, groups.stop, ket, groups.stop if triangle else len(ket.orders), kets.targets, found
+        )
         found = found if reduce is None else reduce(found)
         result, rows = np.empty((starts[-1] - starts[0], len(found))), starts - starts[0]
         for index, group in enumerate(groups):

@@ -1,6 +1,6 @@
 """A determinant's energy, with its gradient and its Hessian in the rotations of its orbitals.
 
-A rotation kappa[i, a] adds the virtual orbital a to the occupied orbital i. A vector of rotations runs over (set, i, a),
+A rotation kappa[i, a] adds the virtual orbital a to the occupied orbital i. A vector of them runs over (set, i, a),
 with real and imaginary parts side by side. The gradient and the Hessian are those of the energy over twice the weight.
 """
 
@@ -39,7 +39,9 @@ class Determinant(NamedTuple):
 
     def unpack(self, rotations: Reals) -> list[Complexes]:
         shapes = [(o.shape[1], v.shape[1]) for o, v in zip(self.occupied, self.virtual, strict=True)]
-        parts = np.split(np.ascontiguousarray(rotations).view(complex), [np.prod(shapes[0])][: len(shapes) - 1], axis=-1)
+        parts = np.split(
+            np.ascontiguousarray(rotations).view(complex), [np.prod(shapes[0])][: len(shapes) - 1], axis=-1
+        )
         return [x.reshape(*x.shape[:-1], *shape).swapaxes(-1, -2) for x, shape in zip(parts, shapes, strict=True)]
 
     @property
@@ -47,7 +49,9 @@ class Determinant(NamedTuple):
         return self.pack([adjoint(v) @ f @ o for v, f, o in zip(self.virtual, self.fock, self.occupied, strict=True)])
 
 
-def energy_and_fock(system: System, repulsion: Repulsion, occupied: Sequence[Complexes]) -> tuple[float, list[Complexes]]:
+def energy_and_fock(
+    system: System, repulsion: Repulsion, occupied: Sequence[Complexes]
+) -> tuple[float, list[Complexes]]:
     focks = [system.core + potential for potential in repulsion.potential_of(occupied)]
     twice = sum(np.vdot(one, (system.core + fock) @ one).real for one, fock in zip(occupied, focks, strict=True))
     return 0.5 * system.molecule.weight * float(twice), focks
@@ -56,7 +60,9 @@ def energy_and_fock(system: System, repulsion: Repulsion, occupied: Sequence[Com
 def determinant(system: System, repulsion: Repulsion, orbitals: Sequence[Complexes]) -> Determinant:
     """That of the leading columns of unitary `orbitals`."""
     counts, frame = system.molecule.counts, system.frame
-    energy, focks = energy_and_fock(system, repulsion, [frame @ x[:, :n] for x, n in zip(orbitals, counts, strict=True)])
+    energy, focks = energy_and_fock(
+        system, repulsion, [frame @ x[:, :n] for x, n in zip(orbitals, counts, strict=True)]
+    )
     result = Determinant([], [], [], [], focks, energy)
     for unitary, count, fock in zip(orbitals, counts, focks, strict=True):
         spaces, fock = (unitary[:, :count], unitary[:, count:]), adjoint(frame) @ fock @ frame
@@ -70,7 +76,7 @@ def determinant(system: System, repulsion: Repulsion, orbitals: Sequence[Complex
 
 
 def _hessian(system: System, repulsion: Repulsion, point: Determinant) -> Reals:
-    """A rotation changes the gradient by direct kappa + crossed conj(kappa). The rows are built one orbital at a time."""
+    """A rotation changes the gradient by direct kappa + crossed conj(kappa). Rows come one orbital at a time."""
     occupied, virtual, weight = point.occupied, point.virtual, system.molecule.weight
     edges = np.cumsum([0, *(o.shape[1] * v.shape[1] for o, v in zip(occupied, virtual, strict=True))])
     matrix = np.empty((edges[-1], 2, edges[-1]), complex)
@@ -101,6 +107,7 @@ class Hessian:
         matrix = _hessian(system, repulsion, point).T  # in LAPACK's order, so that nothing is copied
         self.size, diagonal = len(matrix), matrix.diagonal().copy()
         self.stiffness, self.modes = np.empty(0), np.empty((self.size, 0))
+        self._factor: Reals
         self._factor, failed = lapack.dpotrf(matrix, clean=False, overwrite_a=True) if self.size else (matrix, True)
         self.firm = not failed
         if self.firm:

@@ -72,7 +72,7 @@ class Products:
         bounds *= np.exp(-a * b / p * distance**2) * (1.0 + p) ** 0.75  # with room for a derivative
         bounds *= (b / p * distance + width) ** one.momenta[s] * (a / p * distance + width) ** two.momenta[t]
 
-        orders, parts = one.momenta[s] + two.momenta[t], 1 + waves.any(axis=1)
+        orders, parts = one.momenta[s] + two.momenta[t], np.where(waves.any(axis=1), 2, 1)
         kept = np.lexsort((t, s, parts, orders))
         kept = kept[bounds[kept] > _NEGLIGIBLE]
         self.first_primitive = np.append(np.flatnonzero(np.diff((s * len(two.atoms) + t)[kept], prepend=-1)), len(kept))

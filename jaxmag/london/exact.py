@@ -119,8 +119,8 @@ class ExactRepulsion(Repulsion):
     def differentiate(
         self, changes: Changes, occupied: Sequence[Complexes], correlation: Correlation | None
     ) -> tuple[Complexes, Reals]:
-        """Every term can be written with its changed function first and an occupied orbital last, or a whole density."""
-        basis, size, count, sets = self.system.basis, self.size, changes.count, set_of_each(occupied)
+        """Every term can be written with its changed function first, and last an occupied orbital or a density."""
+        basis, size, count, sets = self.system.basis, self.size, changes.each, set_of_each(occupied)
         orbitals, atoms = np.ascontiguousarray(np.hstack(occupied)), len(basis.spans)
         density = self.weight * orbitals @ adjoint(orbitals)
         wholes = [density] if correlation is None else [density, np.sum(correlation.densities, axis=0)]
@@ -135,7 +135,10 @@ class ExactRepulsion(Repulsion):
         inner = np.zeros((len(occupied), atoms, count, size, size), complex)
         source, slopes = np.zeros((atoms, count, *orbitals.shape), complex), np.zeros((atoms, count))
         for rows, block in coulomb.blocks(changes.products, self.system.pairs, reduce):
-            labels, block = changes.products.labels[rows][:: 2 * count].copy(), block.reshape(-1, count, 2, block.shape[1])
+            labels, block = (
+                changes.products.labels[rows][:: 2 * count].copy(),
+                block.reshape(-1, count, 2, block.shape[1]),
+            )
             mu, nu, _ = labels.T
             coulombs[:, :, mu, nu] = (block[:, :, 0, : len(wholes)] + 1j * block[:, :, 1, : len(wholes)]).T
             planes = np.ascontiguousarray(block[..., len(wholes) :]).reshape(len(block), count, 2, size, 2, -1)

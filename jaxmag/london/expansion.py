@@ -121,7 +121,10 @@ def expand(
         ma, mb, count = left.sizes[la], right.sizes[lb], (order + 1) * (order + 2) * (order + 3) // 6
         first, second, same = positions[left.atoms[s]], positions[right.atoms[t]], paired and s == t
         flat = out.coefficients[out.first_coefficient[group] : out.first_coefficient[group + 1]]
-        matrix, labels = flat.reshape(out.first_row[group + 1] - out.first_row[group], -1), out.labels[out.first_row[group] :]
+        matrix, labels = (
+            flat.reshape(out.first_row[group + 1] - out.first_row[group], -1),
+            out.labels[out.first_row[group] :],
+        )
         sides, planes = (2 if paired and not same else 1, 2 if paired else 1) if changes else (1, parts)
         lines, function = np.zeros((3, la + 2, lb + 1, la + lb + 2), np.complex128), np.zeros(count, np.complex128)
         tables = np.zeros((_TABLES if changes else 1, ma, mb, count), np.complex128)

@@ -31,7 +31,9 @@ class _Pairs:
         self.scale = np.where(self.first == self.second, 0.5, np.sqrt(0.5))
 
     def pack(self, matrices: Complexes) -> Complexes:
-        return self.scale * (matrices[..., self.first, self.second] + self.sign * matrices[..., self.second, self.first])
+        return self.scale * (
+            matrices[..., self.first, self.second] + self.sign * matrices[..., self.second, self.first]
+        )
 
     def unpack(self, vectors: Complexes) -> Complexes:
         matrices = np.zeros((*vectors.shape[:-1], self.size, self.size), complex)
@@ -76,27 +78,32 @@ def _select(matrix: Complexes, root: int, previous: Complexes | None) -> tuple[i
     if gap < LEAST_GAP:
         raise Failure(
             Status.STATES_TOO_CLOSE,
-            f"state {index} has a gap of only {gap:.1e} hartree to another of its multiplicity. Below {LEAST_GAP:g} the "
-            "nuclei do not stay on one state: choose another root, or a field or geometry that parts the two",
+            f"state {index} has a gap of only {gap:.1e} hartree to another of its multiplicity. Below {LEAST_GAP:g} "
+            "the nuclei do not stay on one state: choose another root, or a field or geometry that parts the two",
         )
     if not found:
-        raise Failure(Status.STATE_LOST, "no state continues that of `previous`. Take a smaller step, or use `evaluate`")
+        raise Failure(
+            Status.STATE_LOST, "no state continues that of `previous`. Take a smaller step, or use `evaluate`"
+        )
     return index, float(levels[index]), states[:, index]
 
 
 def _changed_repulsion(system: System, changes: Changes, state: Complexes) -> Complexes:
     """The sum over nu and sigma of (d[mu nu]|lambda sigma) c[nu, sigma], as [perturbation, mu, lambda]."""
-    size, count, owners = system.basis.size, changes.count, system.basis.owners
-    result = np.zeros((len(system.positions), count, size, size), complex)
+    size, count, owners = system.basis.size, changes.each, system.basis.owners
+    result = np.zeros((len(system.positions), size, count, size), complex)
     for rows, block in coulomb.blocks(changes.products, system.pairs):
         mu, nu, _ = changes.products.labels[rows][:: 2 * count].T
-        forms, vectors = block.reshape(len(mu), 2 * count, size, size), np.stack([state[nu], state[mu]], axis=-1)[:, None]
+        forms, vectors = (
+            block.reshape(len(mu), 2 * count, size, size),
+            np.stack([state[nu], state[mu]], axis=-1)[:, None],
+        )
         direct = (forms @ ((0.5 + 0.5j) * vectors).view(float)).view(complex)
         applied = direct + (forms.swapaxes(-1, -2) @ ((0.5 - 0.5j) * vectors).view(float)).view(complex)
         real, imaginary = applied[:, 0::2], applied[:, 1::2]
-        np.add.at(result, (owners[mu], slice(None), mu), (real + 1j * imaginary)[..., 0])
-        np.add.at(result, (owners[mu], slice(None), nu), (real - 1j * imaginary)[..., 1])
-    return by_perturbation(result)
+        np.add.at(result, (owners[mu], mu), (real + 1j * imaginary)[..., 0])
+        np.add.at(result, (owners[mu], nu), (real - 1j * imaginary)[..., 1])
+    return by_perturbation(result.swapaxes(1, 2))
 
 
 def _changed_hamiltonian(

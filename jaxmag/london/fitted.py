@@ -35,7 +35,9 @@ class FittedRepulsion(Repulsion):
                 Status.ATOMS_OVERLAP, "the auxiliary basis is linearly dependent at this geometry: choose a smaller one"
             ) from None
         values = coulomb.integrals(system.pairs, self._fitting)
-        self.factors = dtrsm(1.0, self._root, values.T, lower=True, overwrite_b=True).T.reshape(self.size, self.size, -1)
+        self.factors = dtrsm(1.0, self._root, values.T, lower=True, overwrite_b=True).T.reshape(
+            self.size, self.size, -1
+        )
         self._halves: list[tuple[Complexes, Complexes]] = []
 
     def _functions(self, atoms: range, changes: int = 0) -> coulomb.Kets:
@@ -61,7 +63,9 @@ class FittedRepulsion(Repulsion):
         for density in densities:
             levels, axes = np.linalg.eigh(density)
             roots, least = axes * np.sqrt(np.abs(levels)), 1e-14 * np.abs(levels).max()
-            results.append(shared - self._exchange(roots[:, levels > least]) + self._exchange(roots[:, levels < -least]))
+            results.append(
+                shared - self._exchange(roots[:, levels > least]) + self._exchange(roots[:, levels < -least])
+            )
         return results
 
     def _pairs(self, left: Complexes, right: Complexes) -> Complexes:
@@ -88,15 +92,18 @@ class FittedRepulsion(Repulsion):
     def _chunks(self, changes: int) -> Iterator[range]:
         spans, first = self.auxiliary.spans, 0
         for last in range(1, len(spans) + 1):
-            if last == len(spans) or 16 * changes * self.size**2 * (spans[last].stop - spans[first].start) > _CHUNK_BYTES:
+            if (
+                last == len(spans)
+                or 16 * changes * self.size**2 * (spans[last].stop - spans[first].start) > _CHUNK_BYTES
+            ):
                 yield range(first, last)
                 first = last
 
     def differentiate(
         self, changes: Changes, occupied: Sequence[Complexes], correlation: Correlation | None
     ) -> tuple[Complexes, Reals]:
-        """With the fit c = M^-1 (P|mu nu), the derivative of an integral is T c + c T, with T = d(mu nu|P) - dM c / 2."""
-        basis, size, count, spans = self.system.basis, self.size, changes.count, self.auxiliary.spans
+        """With the fit c = M^-1 (P|mu nu), an integral changes by T c + c T, where T = d(mu nu|P) - dM c / 2."""
+        basis, size, count, spans = self.system.basis, self.size, changes.each, self.auxiliary.spans
         fit = dtrsm(1.0, self._root, self.factors.reshape(size**2, -1).T, lower=True, trans_a=True).T
         terms = _Terms(fit.reshape(size, size, -1), occupied, self.weight)
         weights = None if correlation is None else terms.weights(correlation)
@@ -110,7 +117,9 @@ class FittedRepulsion(Repulsion):
             for atom, rows in enumerate(basis.spans):
                 applied[atom] += terms.of_moved_orbitals(changed[:, rows], rows, part)
                 if weights is not None:
-                    theirs = (0.5 - 0.5j) * weights[rows, :, part] + (0.5 + 0.5j) * weights[:, rows, part].swapaxes(0, 1)
+                    theirs = (0.5 - 0.5j) * weights[rows, :, part] + (0.5 + 0.5j) * weights[:, rows, part].swapaxes(
+                        0, 1
+                    )
                     slopes[atom] += 2.0 * np.tensordot(changed[:, rows], theirs, axes=3).real
             del changed
 
@@ -150,7 +159,7 @@ class _Terms:
 
     def of_moved_orbitals(self, changed: Complexes, rows: slice, part: slice) -> Complexes:
         """For T = changed[change, mu, nu, P] + its adjoint, with mu among `rows` and P in `part`."""
-        count, own, size, _ = changed.shape
+        count, own = changed.shape[:2]
         partner = self.partner[:, part]
         half = (self.orbitals.T @ changed).reshape(count, own, -1)
         pairs = (adjoint(self.orbitals[rows]) @ half).reshape(count, *self.same.shape, -1).transpose(0, 3, 1, 2)
@@ -165,7 +174,9 @@ class _Terms:
         half = from_planes(apply_forms(forms.reshape(size, size, -1), self.orbitals)).reshape(size, -1, count, 3)
         pairs = np.tensordot(self.orbitals.conj(), half, axes=(0, 0)).transpose(3, 2, 0, 1)
         own = np.tensordot(self.half[:, part], self.orbitals.conj(), axes=(0, 0)).swapaxes(1, 2)
-        return self._through_fit(pairs, part) + np.tensordot(half, self._mixing(own), axes=((2, 1), (0, 1))).swapaxes(0, 1)
+        return self._through_fit(pairs, part) + np.tensordot(half, self._mixing(own), axes=((2, 1), (0, 1))).swapaxes(
+            0, 1
+        )
 
     def weights(self, correlation: Correlation) -> Reals:
         """The real form [mu, nu, P] whose plain sum of products with that of T is the change of `correlation`."""
@@ -178,7 +189,9 @@ class _Terms:
                 np.tensordot(ket.conj(), amplitudes, axes=((2, 0), (0, 1)))
                 for ket, amplitudes in zip(kets, correlation.amplitudes[s], strict=True)
             )
-            one = 4.0 * np.tensordot(virtual, pulled, axes=(1, 1)) - 2.0 * np.tensordot(correlation.densities[s], halves[s], 1)
+            one = 4.0 * np.tensordot(virtual, pulled, axes=(1, 1)) - 2.0 * np.tensordot(
+                correlation.densities[s], halves[s], 1
+            )
             sums.append(one + self.weight * self.occupied[s][:, None] * fitted_total[:, None])
         joined, result = np.concatenate(sums, axis=-1), real_form(total)[..., None] * self.charge
         for mu in range(size):

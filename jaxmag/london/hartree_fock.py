@@ -45,7 +45,8 @@ class Reference:
                 f"at zero field the lowest solution found is complex {kind}, not real {kind}: it breaks time reversal "
                 "and may carry a current, so its curvature need not vanish as the true one does. Its conjugate has the "
                 "same energy. One determinant describes this state poorly: try another spin_projection"
-                + ", or unrestricted=True" * (kind == "RHF"),
+                + ", or unrestricted=True"
+                * (kind == "RHF"),
                 stacklevel=2,
             )
 

@@ -27,7 +27,7 @@ _SIGNS = (-1.0) ** _ORDERS.sum(axis=1)
 
 @kernel
 def _recur(order: int, lanes: int, complex_: bool, seeds: Reals, apart: Reals, real: Reals, imaginary: Reals) -> None:
-    """R_tuv from its `seeds` (-2 alpha)^n F_n and the vectors `apart`, whose rows alternate real and imaginary parts."""
+    """R_tuv from its `seeds` (-2 alpha)^n F_n and the vectors `apart`, with real and imaginary rows in turn."""
     width = uint64(lanes)
     for n in range(order, -1, -1):
         top = order - n
@@ -73,7 +73,11 @@ def potentials(
     for group in range(groups):
         rows = ket.first_row[group + 1] - ket.first_row[group]
         terms = (ket.first_coefficient[group + 1] - ket.first_coefficient[group]) // rows
-        most_rows, most_terms, top = max(most_rows, rows), max(most_terms, terms), max(top, bra_order + ket.orders[group])
+        most_rows, most_terms, top = (
+            max(most_rows, rows),
+            max(most_terms, terms),
+            max(top, bra_order + ket.orders[group]),
+        )
     room = (top + 1) * (top + 2) * (top + 3) // 6 * 2 * size
     real, imaginary, seeds, apart = np.empty(room), np.empty(room), np.empty(4 * (top + 1) * size), np.empty(12 * size)
     hermite, product = np.empty(most_terms * columns), np.empty(most_rows * columns)
@@ -135,7 +139,9 @@ def potentials(
 
         rows, width = ket.first_row[group + 1] - ket.first_row[group], bra_parts * bra_count
         matrix = ket.coefficients[ket.first_coefficient[group] : ket.first_coefficient[group + 1]].reshape(rows, term)
-        np.dot(matrix, hermite[: term * columns].reshape(term, columns), product[: rows * columns].reshape(rows, columns))
+        np.dot(
+            matrix, hermite[: term * columns].reshape(term, columns), product[: rows * columns].reshape(rows, columns)
+        )
         for row in range(rows):
             one, two = uint64(targets[ket.first_row[group] + row, 0]), uint64(targets[ket.first_row[group] + row, 1])
             for t in range(size):

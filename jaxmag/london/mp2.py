@@ -37,7 +37,9 @@ def _amplitudes(reference: Reference) -> tuple[float, list[list[Complexes]], lis
     energy, weights = 0.0, [[np.empty(0, complex) for _ in sets] for _ in sets]
     densities = [np.zeros((len(levels), len(levels)), complex) for levels in point.levels]
     for s, t in itertools.product(sets, sets):
-        slices = reference.repulsion.slices([(point.virtual[s], point.occupied[s])], point.virtual[t], point.occupied[t])
+        slices = reference.repulsion.slices(
+            [(point.virtual[s], point.occupied[s])], point.virtual[t], point.occupied[t]
+        )
         weights[s][t], count = np.empty((*gaps[t].T.shape, *gaps[s].shape), complex), molecule.counts[s]
         for j, (integrals,) in enumerate(slices):
             amplitudes = -integrals / (gaps[t][:, j, None, None] + gaps[s])
@@ -89,7 +91,10 @@ def solve(molecule: Molecule, question: Question, iterations: int) -> dict[str, 
     for density, n, relaxation in zip(densities, counts, point.unpack(-reference.hessian.solve(pushes)), strict=True):
         density[n:, :n], density[:n, n:] = relaxation, adjoint(relaxation)
 
-    changes, relaxed = system.changes(int(question.work)), [c @ p @ adjoint(c) for c, p in zip(orbitals, densities, strict=True)]
+    changes, relaxed = (
+        system.changes(int(question.work)),
+        [c @ p @ adjoint(c) for c, p in zip(orbitals, densities, strict=True)],
+    )
     correlation, total = Correlation(relaxed, weights, point.virtual), np.sum(relaxed, axis=0)
     potential, slopes = reference.repulsion.differentiate(changes, point.occupied, correlation)
     slopes += np.tensordot(changes.core, total.T, axes=2).real

@@ -27,7 +27,12 @@ def total_energy(system: System, electronic: float) -> Reals:
 
 def first_derivatives(system: System, slopes: Reals, density: Complexes) -> dict[str, Reals]:
     """Of the total energy, from the electronic one's `slopes` and its response to an operator X, tr(density X)."""
-    positions, charges, field, inverse = system.positions, system.charges, system.field, _inverse_distances(system.positions)
+    positions, charges, field, inverse = (
+        system.positions,
+        system.charges,
+        system.field,
+        _inverse_distances(system.positions),
+    )
     repulsion = -((charges[:, None] * charges * inverse**3)[..., None] * (positions[:, None] - positions)).sum(axis=1)
     populations, centres = (density.T * system.overlap).real.sum(axis=0), positions[system.basis.owners]
     electrons = (density.T * system.one.moment).real.sum(axis=(1, 2)) + populations @ centres
@@ -70,6 +75,6 @@ def check_sum_rule(system: System, curvature: Reals) -> None:
     if not np.abs(miss).max() < _SUM_RULE * (1.0 + np.linalg.norm(system.field)):
         raise Failure(
             Status.RESPONSE_NOT_CONVERGED,
-            f"the Berry curvature misses its sum rule by {np.abs(miss).max():.0e}, so rounding has spoilt it. The basis "
-            "is nearly dependent at this geometry, or the state nearly unstable: try a smaller basis",
+            f"the Berry curvature misses its sum rule by {np.abs(miss).max():.0e}, so rounding has spoilt it. The "
+            "basis is nearly dependent at this geometry, or the state nearly unstable: try a smaller basis",
         )

@@ -71,7 +71,9 @@ def _operator_lines(la: int, lb: int, a: float, b: float, plain: Complexes, line
                 for j in range(lb + 1 if weight else 0):
                     for second in range(5):
                         for down in range(max(-2, -j), 3):
-                            lines[i, j, first, second] += weight * _stencil(second, j, b, down) * plain[i + up, j + down, 0]
+                            lines[i, j, first, second] += (
+                                weight * _stencil(second, j, b, down) * plain[i + up, j + down, 0]
+                            )
 
 
 @kernel
@@ -104,7 +106,9 @@ def _elements(shells: Shells, positions: Reals, waves: Reals, out: Complexes) ->
                                 line = lines[axis, shells.powers[la, c, axis], shells.powers[lb, d, axis]]
                                 for bra in range(_BRAS):
                                     for ket in range(_KETS):
-                                        products[bra * _KETS + ket] *= line[_OPERATORS[bra, axis], _OPERATORS[ket, axis]]
+                                        products[bra * _KETS + ket] *= line[
+                                            _OPERATORS[bra, axis], _OPERATORS[ket, axis]
+                                        ]
                             for m in range(shells.columns[s] * ma):
                                 left = shells.angular[la, m % ma, c] * shells.weights[i, m // ma]
                                 for n in range(shells.columns[t] * mb if left else 0):

@@ -14,7 +14,9 @@ from jaxmag.london.repulsion import Repulsion, set_of_each
 from jaxmag.london.system import Changes, System
 from jaxmag.status import Status
 
-_STRONGEST_PUSH = 1e-4  # along a flat mode; more means that the mode is no symmetry, and that the state is about to split
+_STRONGEST_PUSH = (
+    1e-4  # along a flat mode; more means that the mode is no symmetry, and that the state is about to split
+)
 
 
 class Response(NamedTuple):
@@ -46,7 +48,11 @@ def respond(
     # The part of the change that keeps the orbitals orthonormal is known. The rest rotates them into virtual ones.
     mixings, knowns, pushes = [], [], []
     for spin, (occupied, virtual, fock) in enumerate(zip(point.occupied, point.virtual, point.fock, strict=True)):
-        levels, overlap, own = point.levels[spin][: occupied.shape[1]], changes.overlap @ occupied, potential[..., sets == spin]
+        levels, overlap, own = (
+            point.levels[spin][: occupied.shape[1]],
+            changes.overlap @ occupied,
+            potential[..., sets == spin],
+        )
         fixed, mixing = changes.core @ occupied - overlap * levels, adjoint(occupied) @ overlap
         slopes += np.tensordot(fixed + 0.5 * own, occupied.conj(), axes=2).real
         push, known = fixed + own, -0.5 * occupied @ mixing

@@ -33,7 +33,9 @@ def check_rounding(system: System, occupied: Complexes, changes: Complexes | Non
 
     i, j = products.primitives.T
     centres, reduced = system.positions[shells.atoms[shell_of]], exponents[i] * exponents[j] / products.exponents
-    overlaps = (4.0 * reduced / products.exponents) ** 1.5 * np.exp(-2.0 * reduced * ((centres[i] - centres[j]) ** 2).sum(1))
+    overlaps = (4.0 * reduced / products.exponents) ** 1.5 * np.exp(
+        -2.0 * reduced * ((centres[i] - centres[j]) ** 2).sum(1)
+    )
     growth = (1.0 + 4.0 * products.dampings) ** np.maximum(momenta[i] + momenta[j] - 0.5, 0.0) - 1.0
     both = weighted[:, i] * weighted[0, j] + weighted[:, j] * weighted[0, i]
     errors = both @ (overlaps * growth * products.exponents) * np.finfo(float).eps

@@ -84,7 +84,9 @@ class _Scf:
             mixed = np.tensordot(weights / weights.sum(), [fock for fock, _ in history], axes=1)
             orbitals = list(np.linalg.eigh(mixed)[1])
             if follow:
-                shares = (np.abs(adjoint(x[:, :n]) @ y) ** 2 for x, y, n in zip(start, orbitals, self.counts, strict=True))
+                shares = (
+                    np.abs(adjoint(x[:, :n]) @ y) ** 2 for x, y, n in zip(start, orbitals, self.counts, strict=True)
+                )
                 orbitals = [y[:, np.argsort(-share.sum(axis=0))] for y, share in zip(orbitals, shares, strict=True)]
         return best, best_energy
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmag.london import coulomb
-from jaxmag.london.arrays import Complexes, Reals, adjoint, cross_matrix, hermitian
+from jaxmag.london.arrays import Complexes, adjoint, cross_matrix, hermitian
 from jaxmag.london.basis import Basis
 from jaxmag.london.catalogue import screening_charges
 from jaxmag.london.distributions import Distributions, Products, gaussian_charges
@@ -21,12 +21,12 @@ LINEAR_DEPENDENCE = 1e-8  # eigenvectors of the overlap below this eigenvalue ar
 
 
 class Changes(NamedTuple):
-    """Derivatives by each coordinate, and then by each axis of the field if `count` is 6.
+    """Derivatives by each coordinate, and then by each axis of the field if `each` function has 6 changes.
 
     `tilt` acts on coefficients, and turns the space that is kept towards the directions left out, if there are any.
     """
 
-    count: int
+    each: int
     products: Distributions
     overlap: Complexes
     core: Complexes

@@ -48,12 +48,15 @@ def _answer(method: Method, work: Work, arguments: Sequence[np.ndarray]) -> list
         names = " and ".join(f"{atom} ({chemical_symbols[method.molecule.numbers[atom]]})" for atom in pair)
         raise Failure(
             Status.ATOMS_OVERLAP,
-            f"atoms {names} are on top of each other: {distances.min():.2g} bohr apart, and the least allowed is {CLOSEST}",
+            f"atoms {names} are on top of each other: {distances.min():.2g} bohr apart, "
+            f"and the least allowed is {CLOSEST}",
         )
     try:
         found = method.solve(Question(charges, positions, field, memory if memory.size else None, work))
     except np.linalg.LinAlgError as error:
-        raise Failure(Status.SCF_NOT_CONVERGED, f"the electronic structure broke down at this geometry: {error}") from None
+        raise Failure(
+            Status.SCF_NOT_CONVERGED, f"the electronic structure broke down at this geometry: {error}"
+        ) from None
     return [found.get(name, np.full(shape, np.nan)) for name, shape in method.shapes._asdict().items()]
 
 
@@ -79,7 +82,9 @@ def _through_callback(*arguments: Array, method: Method, work: Work) -> list[Arr
 
     # The numbers cross as raw bits: a callback's thread may not be in 64-bit mode, and would round them.
     bits = lax.bitcast_convert_type(jnp.concatenate([x.astype(float).ravel() for x in arguments]), np.uint32)
-    flat = lax.bitcast_convert_type(jax.pure_callback(on_host, jax.ShapeDtypeStruct((size, 2), np.uint32), bits), np.float64)
+    flat = lax.bitcast_convert_type(
+        jax.pure_callback(on_host, jax.ShapeDtypeStruct((size, 2), np.uint32), bits), np.float64
+    )
     *results, status = _split(flat, shapes)
     return [*results, status.astype(jnp.int32)]
 
@@ -91,7 +96,9 @@ def _one_by_one(arguments: Sequence[Array], axes: Sequence[int | None], *, metho
         own = (whole if part is None else part for part, whole in zip(mapped, arguments, strict=True))
         return _solve.bind(*own, method=method, work=work)
 
-    results = lax.map(one, [None if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arguments, axes, strict=True)])
+    results = lax.map(
+        one, [None if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arguments, axes, strict=True)]
+    )
     return results, [0] * len(results)
 
 
@@ -131,17 +138,18 @@ def _solution(method: Method, work: Work, charges: Array, positions: Array, fiel
     return _call(method, work, charges, positions, field, *start)
 
 
-def _solution_jvp(method: Method, _: Work, primals: tuple, tangents: tuple) -> tuple:
+def _solution_jvp(method: Method, asked: Work, primals: tuple, tangents: tuple) -> tuple:
     work = Work.FORCES if isinstance(tangents[2], SymbolicZero) else Work.FIELD_GRADIENT
     *moving, start = primals
-    result = solution, _ = _call(method, work, *(no_derivative(moving) if is_traced(moving) else moving), *start)
+    result = _call(method, work, *(no_derivative(moving) if is_traced(moving) else moving), *start)
+    solution = result[0]
     gradients = solution.charge_gradient, -solution.forces, solution.field_gradient
     pairs = zip(gradients, tangents[:3], strict=True)
     change = sum((jnp.sum(g * tangent) for g, tangent in pairs if not isinstance(tangent, SymbolicZero)), jnp.zeros(()))
     changes, no_change = jax.custom_derivatives.zero_from_primal(result, symbolic_zeros=True)
     # The rest must depend on the tangents, or JAX would take it for constant and never ask for its refusal.
-    unknown = Solution(*(jnp.full(shape, jnp.nan) * change for shape in method.shapes[:-1]), changes.memory)
-    return result, (unknown._replace(energy=change), no_change)
+    unknown = Solution(*(jnp.full(shape, jnp.nan) * change for shape in method.shapes))
+    return result, (unknown._replace(energy=change, memory=changes.memory), no_change)
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)

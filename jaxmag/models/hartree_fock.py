@@ -46,7 +46,11 @@ class AbstractSelfConsistent(AbstractAbInitio):
             auxiliary = fitting_set(orbitals) if density_fitting else None
         else:
             auxiliary = basis_set(density_fitting, numbers, auxiliary=True)
-        options = as_flag("uncontracted", uncontracted), bool(cartesian), as_flag("unrestricted", unrestricted) and up == down
+        options = (
+            as_flag("uncontracted", uncontracted),
+            bool(cartesian),
+            as_flag("unrestricted", unrestricted) and up == down,
+        )
         molecule = Molecule(numbers, orbitals, up, down, *options, auxiliary)
         self._method = SelfConsistent(molecule, self.max_iterations, self._correlated)
 

@@ -53,7 +53,9 @@ def test_one_electron_has_its_orbital_energy_and_the_moment_of_its_spin():
 
 
 def test_the_berry_charges_of_a_table_are_its_q():
-    d, _, *charges = np.loadtxt([x for x in (DATA / "heh_plus_B0.1.csv").read_text().splitlines() if x[0].isdigit()], delimiter=",")[15]
+    d, _, *charges = np.loadtxt(
+        [x for x in (DATA / "heh_plus_B0.1.csv").read_text().splitlines() if x[0].isdigit()], delimiter=","
+    )[15]
     found = jm.properties(HEH, bond(d), field=3.0)
     np.testing.assert_allclose(found.berry_charges.ravel(), charges[:4], atol=1e-5)
     assert found.magnetic_moment is found.dboc is found.orbital_energies is found.spin_squared is None

@@ -19,7 +19,9 @@ def test_the_given_functions_overlap_as_in_pyscf(name):
     molecule, basis = pyscf_molecule(["O", "H", "Li"], WATER, name), loaded(name, (8, 1, 3))
     assert basis.ownership.sum(axis=1).tolist() == [stop - start for *_, start, stop in molecule.aoslice_by_atom()]
     overlap = basis.given.T @ one_electron(basis, WATER, np.zeros(3)).overlap @ basis.given
-    np.testing.assert_allclose(np.linalg.eigvalsh(overlap), np.linalg.eigvalsh(molecule.intor("int1e_ovlp")), atol=1e-12)
+    np.testing.assert_allclose(
+        np.linalg.eigvalsh(overlap), np.linalg.eigvalsh(molecule.intor("int1e_ovlp")), atol=1e-12
+    )
 
 
 def test_uncontracting_counts_a_shared_exponent_once():

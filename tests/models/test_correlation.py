@@ -26,7 +26,12 @@ def test_reference_cases(case):
     result = model.evaluate(case["positions"], case["field"])
     traces = model.electronic_properties(case["positions"], case["field"], result).dboc_traces
     assert float(result.energy) == pytest.approx(case["energy"], abs=1e-10)
-    found = {"forces": result.forces, "berry_curvature": result.curvature, "dipole": result.dipole, "dboc_trace": traces}
+    found = {
+        "forces": result.forces,
+        "berry_curvature": result.curvature,
+        "dipole": result.dipole,
+        "dboc_trace": traces,
+    }
     for name in found.keys() & case.keys():
         np.testing.assert_allclose(found[name], case[name], rtol=0, atol=1e-7, err_msg=name)
 
@@ -153,20 +158,27 @@ def test_derivatives_by_positions_field_and_charges_match_differences(make, leas
     for index, gradient in enumerate(jax.grad(energy, (0, 1, 2))(*point)):
         steps = [(k == index) * random.normal(size=x.shape) for k, x in enumerate(point)]
         along = lambda t, steps=steps: energy(*(x + t * step for x, step in zip(point, steps, strict=True)))  # noqa: E731
-        assert (gradient * steps[index]).sum() == pytest.approx(slopes_by_differences(along, np.array(0.0), 3e-4), abs=2e-8)
+        assert (gradient * steps[index]).sum() == pytest.approx(
+            slopes_by_differences(along, np.array(0.0), 3e-4), abs=2e-8
+        )
 
 
 def test_mp2_has_the_curvature_of_its_reference_and_nothing_to_correlate_in_one_electron():
     first, second = (kind("Li H", "STO-3G").evaluate(bond(3.0), FIELD) for kind in (jm.MP2, jm.HartreeFock))
     np.testing.assert_allclose(first.curvature, second.curvature, rtol=0, atol=1e-12)
-    for symbols, basis, options in (("H H", "cc-pVDZ", {"charge": 1, "spin_projection": -0.5}), ("He He", "STO-3G", {})):
-        first, second = (kind(symbols, basis, **options).evaluate(bond(2.0), FIELD) for kind in (jm.MP2, jm.HartreeFock))
+    for symbols, basis, options in (
+        ("H H", "cc-pVDZ", {"charge": 1, "spin_projection": -0.5}),
+        ("He He", "STO-3G", {}),
+    ):
+        first, second = (
+            kind(symbols, basis, **options).evaluate(bond(2.0), FIELD) for kind in (jm.MP2, jm.HartreeFock)
+        )
         np.testing.assert_allclose(first.forces, second.forces, rtol=0, atol=1e-12)
 
 
 def test_a_vanishing_gap_is_a_status():
     model = jm.MP2("H H", "STO-3G")
-    with pytest.raises(ValueError, match="gap between occupied and virtual orbitals is 0.0"):
+    with pytest.raises(ValueError, match=r"gap between occupied and virtual orbitals is 0\.0"):
         model.evaluate(bond(20.0), 0.1)
     with pytest.warns(UserWarning, match="gap"):
         statuses = jax.vmap(lambda x: model.evaluate(x, 0.1).status)(np.array([bond(1.4), bond(20.0)])).tolist()

@@ -12,7 +12,15 @@ from scipy.spatial.transform import Rotation
 
 import jaxmag as jm
 from jaxmag.london import guess, system
-from tests.london.peers import FIELD, WATER, bond, berry_curvature_by_differences, pyscf_molecule, pyscf_solution, slopes_by_differences
+from tests.london.peers import (
+    FIELD,
+    WATER,
+    berry_curvature_by_differences,
+    bond,
+    pyscf_molecule,
+    pyscf_solution,
+    slopes_by_differences,
+)
 from tests.support import assert_identical
 
 DATA = Path(__file__).parents[1] / "data"
@@ -107,7 +115,9 @@ def test_hydrogen_perpendicular_to_a_strong_field_dissociates(spin):
     model = jm.HartreeFock(["H", "H"], "cc-pVDZ", spin_projection=spin)
     results = [model.evaluate(bond(length), 1.0) for length in np.arange(2.0, 20.1, 0.5)]
     for result in results:
-        np.testing.assert_allclose(result.curvature.reshape(2, 3, 2, 3).sum(axis=(0, 2)), cross_matrix([0, 0, 2.0]), atol=1e-8)
+        np.testing.assert_allclose(
+            result.curvature.reshape(2, 3, 2, 3).sum(axis=(0, 2)), cross_matrix([0, 0, 2.0]), atol=1e-8
+        )
     # Two free atoms, each screened by one electron. RHF keeps its ionic terms, whose attraction is 1 / 2R.
     np.testing.assert_allclose(results[-1].curvature, np.kron(np.eye(2), cross_matrix([0, 0, 1.0])), atol=1e-3)
     assert float(results[-1].forces[0, 0]) == pytest.approx((spin == 0) * 0.5 / 20.0**2, abs=1e-5)
@@ -208,13 +218,17 @@ def test_fitted_derivatives_are_those_of_the_fitted_state(spin, monkeypatch):
     monkeypatch.setattr("jaxmag.london.fitted._CHUNK_BYTES", 0)
     model = jm.HartreeFock("Li H", "3-21G", spin_projection=spin, density_fitting="def2-universal-JFIT")
     positions = 1.6 * WATER[:2]
-    result, exact = (x.evaluate(positions, FIELD) for x in (model, jm.HartreeFock("Li H", "3-21G", spin_projection=spin)))
+    result, exact = (
+        x.evaluate(positions, FIELD) for x in (model, jm.HartreeFock("Li H", "3-21G", spin_projection=spin))
+    )
     assert 1e-6 < np.abs(result.curvature - exact.curvature).max() < 1e-2
     slopes = slopes_by_differences(lambda x: model.energy(x, FIELD, result), positions, 2e-3)
     np.testing.assert_allclose(result.forces, -slopes, rtol=0, atol=1e-8)
     slopes = slopes_by_differences(lambda field: model.energy(positions, field, result), FIELD, 1e-3)
     np.testing.assert_allclose(jm.properties(model, positions, field=FIELD).magnetic_moment, -slopes, atol=1e-8)
-    np.testing.assert_allclose(result.curvature, berry_curvature_by_differences(model, positions, FIELD, 4e-4), atol=1e-7)
+    np.testing.assert_allclose(
+        result.curvature, berry_curvature_by_differences(model, positions, FIELD, 4e-4), atol=1e-7
+    )
 
 
 def test_all_cores_give_the_bits_of_one(monkeypatch):

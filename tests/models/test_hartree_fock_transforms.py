@@ -19,7 +19,9 @@ def test_the_gradient_in_the_positions_is_minus_the_forces_in_both_modes():
     model = jm.HartreeFock(["H", "H"], "cc-pVDZ")
     result = model.evaluate(BOND, FIELD)
     for derivative in (jax.grad, jax.jacfwd):
-        np.testing.assert_allclose(derivative(lambda x: model.evaluate(x, FIELD).energy)(BOND), -result.forces, atol=1e-13)
+        np.testing.assert_allclose(
+            derivative(lambda x: model.evaluate(x, FIELD).energy)(BOND), -result.forces, atol=1e-13
+        )
     with pytest.raises(NotImplementedError, match="first derivatives"):
         jax.jacfwd(lambda x: model.evaluate(x, FIELD).forces)(BOND)
 
