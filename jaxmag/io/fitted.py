@@ -75,7 +75,7 @@ def surface_entries(surface: FittedSurface) -> dict[str, object]:
             "total_charge": surface.total_charge,
             **_listed(vars(surface.invariants) | vars(surface.region)),
             **{
-                name: None if fit is None else _listed({"degrees": fit.degrees, "coefficients": fit.table[:, 0]})
+                name: None if fit is None else _listed({"degrees": fit.degrees, "coefficients": fit.coefficients})
                 for name, fit in fits.items()
             },
         },

@@ -60,7 +60,8 @@ class Polynomial(eqx.Module):
     A derivative has no term that the polynomial lacks, so one matrix product gives them all.
     """
 
-    table: Float[Array, "terms derivatives outputs"]
+    table: Float[Array, "results terms"]  # the outputs, then their derivatives by one variable after another
+    outputs: int = eqx.field(static=True)
     degrees: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
@@ -73,10 +74,18 @@ class Polynomial(eqx.Module):
             holds = powers[:, variable] > 0
             lowered = places(powers[holds] - (np.arange(2 * pairs + 1) == variable), powers)
             table[lowered, 1 + variable] = powers[holds, variable, None] * coefficients[holds]
-        return cls(jnp.asarray(table), tuple(degrees))
+        return cls(jnp.asarray(table.reshape(len(table), -1).T), table.shape[2], tuple(degrees))
+
+    @property
+    def coefficients(self) -> Float[np.ndarray, "terms outputs"]:
+        return np.asarray(self.table)[: self.outputs].T
 
     @computed_once
     def __call__(self, variables: Float[Array, " variables"]) -> Float[Array, "derivatives outputs"]:
+        return (self.table @ self._terms(variables)).reshape(-1, self.outputs)
+
+    @computed_once
+    def _terms(self, variables: Float[Array, " variables"]) -> Float[Array, " terms"]:
         pairs = len(variables) // 2
         shape = _monomials(variables[:pairs], up_to_degree(pairs, self.degrees[0]))
         field = _monomials(variables[pairs:], up_to_degree(pairs + 1, len(self.degrees) - 1))
@@ -85,4 +94,4 @@ class Polynomial(eqx.Module):
             last = first + len(of_degree(pairs + 1, order))
             terms.append(jnp.outer(shape[: len(up_to_degree(pairs, degree))], field[first:last]).ravel())
             first = last
-        return jnp.tensordot(jnp.concatenate(terms), self.table, axes=1)
+        return jnp.concatenate(terms)
