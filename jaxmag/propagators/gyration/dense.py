@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmag.aliases import Curvature, Momenta, ScalarLike
+from jaxmag.aliases import Curvature, Momenta, Scalar, ScalarLike
 from jaxmag.propagators.gyration.exponential import exp_by_matrix, fastest_exponential
 from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
 from jaxmag.xla import computed_once, one_of
@@ -45,6 +45,14 @@ class DenseGyration(Gyration):
             v.shape
         )
 
+    def _norm(self, h: ScalarLike) -> Scalar:
+        """A bound on the spectral radius of hW: the largest column sum of its antisymmetric, mass-weighted form."""
+        roots = jnp.repeat(jnp.sqrt(self.masses), 3)
+        return lax.stop_gradient(jnp.abs(h) * ((jnp.abs(self._columns) / roots).sum(axis=1) * roots).max())
+
+    def _solve(self, h: ScalarLike, v: Momenta) -> Momenta:
+        return jnp.linalg.solve(jnp.eye(v.size) - h * self.matrix(), v.reshape(-1)).reshape(v.shape)
+
     def _function(self, taylor: list[float], h: ScalarLike, vectors: tuple, by_matrix: Callable) -> Momenta:
         """Apply a function of hW by the shortest series that is exact for the whole batch."""
 
@@ -54,11 +62,8 @@ class DenseGyration(Gyration):
 
             return lax.scan(once, jnp.zeros_like(vectors[0]), jnp.stack(vectors))[0]
 
-        # The mass-weighted W is antisymmetric, so its largest column sum bounds its spectral radius.
-        roots = jnp.repeat(jnp.sqrt(self.masses), 3)
-        size = lax.stop_gradient(jnp.abs(h) * ((jnp.abs(self._columns) / roots).sum(axis=1) * roots).max())
         limits = np.array([(_ROUND_OFF / taylor[degree + 1]) ** (1 / (degree + 1)) for degree in _DEGREES])
-        return one_of((size > limits).sum(), [*(partial(by_series, degree) for degree in _DEGREES), by_matrix])
+        return one_of((self._norm(h) > limits).sum(), [*(partial(by_series, degree) for degree in _DEGREES), by_matrix])
 
     def exp(self, h: ScalarLike, *vectors: Momenta) -> Momenta:
         taylor = inverse_factorials(0, _DEGREES[-1] + 2)
@@ -76,7 +81,4 @@ class DenseGyration(Gyration):
         return self._function(inverse_factorials(1, _DEGREES[-1] + 2), h, (v,), by_matrix)
 
     def resolvent(self, h: ScalarLike, v: Momenta) -> Momenta:
-        def by_matrix() -> Array:
-            return jnp.linalg.solve(jnp.eye(v.size) - h * self.matrix(), v.reshape(-1)).reshape(v.shape)
-
-        return self._function([1.0] * (_DEGREES[-1] + 2), h, (v,), by_matrix)
+        return self._function([1.0] * (_DEGREES[-1] + 2), h, (v,), lambda: self._solve(h, v))
