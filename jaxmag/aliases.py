@@ -11,9 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 if TYPE_CHECKING:
+    from typing import Self as Self
+
     T = TypeVar("T")
     Unchecked: TypeAlias = Annotated[T, "unchecked"]
 else:
+    Self = TypeVar("Self")  # the runtime checker of the tests refuses typing.Self on a method
 
     class Unchecked:
         """`Unchecked[T]` should be a T, but the function checks that itself, so a runtime checker lets all pass."""
@@ -33,6 +36,7 @@ PathLike: TypeAlias = str | os.PathLike
 Real: TypeAlias = np.ndarray | Array  # float64: in NumPy where it is known, or else a tracer
 Count: TypeAlias = Int[Array, ""]
 Scalar: TypeAlias = Float[Array, ""]
+Duration: TypeAlias = Scalar | float
 Vector: TypeAlias = Float[Array, "3"]
 Field: TypeAlias = Float[Array, "3"]
 Fields: TypeAlias = Float[Array, "fields 3"]

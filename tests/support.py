@@ -52,6 +52,7 @@ TRAP_START = jm.State([[1.0, 0.2, -0.4]], [[0.3, -0.8, 0.5]])
 # Two atoms whose W depends on position and has no structure.
 WAVY = jm.Model([1.0, 2.5], [1.0, -0.6], _wavy_energy, _wavy_curvature)
 WAVY_START = jm.State([[0.5, -0.2, 0.1], [-0.3, 0.6, 0.4]], [[0.2, 0.4, -0.3], [0.5, -0.1, 0.6]])
+BRIEF = {"dt": 0.1, "steps": 20}
 OBLIQUE = np.array([0.6, -0.9, 1.5])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxmag.xla import checkpointed_kernel, materialize
+from jaxmag.xla import checkpointed_kernel, either, materialize, one_of
 
 
 def loop(carry):
@@ -36,3 +36,11 @@ def test_a_kernel_may_be_given_constants(constant, repeats):
 
     hinted = jax.jit(run, static_argnums=0)(checkpointed_kernel, *arrays)
     np.testing.assert_allclose(hinted, run(lambda function, x: function(x), *arrays), rtol=1e-12)
+
+
+def test_a_choice_is_made_once_for_a_whole_batch():
+    def choose(x):
+        return either(x > 1.0, lambda: 1, lambda: 0), one_of(x.astype(int), [lambda: 0, lambda: 1, lambda: 2])
+
+    assert [np.unique(choice).tolist() for choice in jax.vmap(choose)(jnp.array([0.5, 2.5]))] == [[1], [2]]
+    assert [np.unique(choice).tolist() for choice in jax.vmap(choose)(jnp.array([0.5, 1.0]))] == [[0], [1]]

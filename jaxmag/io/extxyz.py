@@ -100,7 +100,7 @@ def read_run(path: Path, streamed: bool) -> Trajectory:
         momenta=momenta,
         total_energy=column((atoms.info["total_energy"] for atoms in frames), units.eV),
         status=jnp.int32(frames[-1].info.get("status", 0)),
-        final=State(positions[-1], momenta[-1]),
+        final=State(positions[-1], momenta[-1]),  # type: ignore[arg-type]
         field=column(first.info["field_au"], 1.0),
         masses=column(first.get_masses(), units.amu),
         charges=column(first.get_initial_charges(), 1.0),

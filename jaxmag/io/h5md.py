@@ -63,7 +63,7 @@ def _lay_out(file: h5py.File, run: Trajectory, settings: dict) -> None:
             parameters[name] = np.asarray(value)
 
     particles, runs = file.create_group(_PARTICLES), run.status.shape
-    periodic = [False] * 3 if run.cell is None else _shared_cell(run).any(axis=1)
+    periodic = [run.cell is not None and _shared_cell(run)[axis].any() for axis in range(3)]
     particles.create_group("box").attrs.update(dimension=3, boundary=["periodic" if p else "none" for p in periodic])
     particles.create_dataset("mass", data=np.ravel(run.masses) / units.amu).attrs["unit"] = "u"
     particles.create_dataset("charge", data=np.ravel(run.charges)).attrs.update(unit="e", type="effective")
@@ -96,7 +96,7 @@ def _shared_cell(run: Trajectory) -> np.ndarray:
 
 def datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
     """Those of `group` and of the groups inside it, by path."""
-    found = {}
+    found: dict[str, h5py.Dataset] = {}
     for name, item in group.items():
         inner = datasets(item) if isinstance(item, h5py.Group) else None
         found |= {name: item} if inner is None else {f"{name}/{path}": dataset for path, dataset in inner.items()}

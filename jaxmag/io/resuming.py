@@ -52,7 +52,7 @@ def _check_start(stored: StoredRun, request: Request, layout: Layout) -> None:
     model, start, first = request.model, layout.runs.start, stored.read(slice(0, 1))
     if stored.final.positions.shape != start.positions.shape:
         raise _Mismatch("it has other atoms, or another number of runs")
-    comparisons = {
+    comparisons: dict[str, tuple] = {
         "field": (first.field, layout.runs.field),
         "masses": (first.masses, model.masses),
         "charges": (first.charges, model.charges),

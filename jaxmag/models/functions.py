@@ -92,7 +92,7 @@ class Model(AbstractModel):
         self.curvature = None if curvature is None else as_pytree("curvature", curvature)
         self.dipole = None if dipole is None else as_pytree("dipole", dipole)
 
-    @property
+    @property  # type: ignore[misc]
     def energy_is_extra(self) -> bool:  # type: ignore[override]
         return len(self.masses) >= _MANY_ATOMS
 

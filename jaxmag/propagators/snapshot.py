@@ -1,12 +1,11 @@
 """The one state that goes through a run."""
 
 import dataclasses
-from typing import Self
 
 import jax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxmag.aliases import Field, Memory, Positions
+from jaxmag.aliases import Field, Memory, Positions, Self
 from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.propagators.state import State
 from jaxmag.status import first_failure

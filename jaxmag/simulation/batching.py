@@ -23,10 +23,10 @@ _ALIGNMENT = 64
 
 
 class Blocks(NamedTuple):
-    """Each device works through `count` blocks of `size` vectorised runs. Copies of the last run fill them up."""
+    """Each device works through `per_device` blocks of `size` vectorised runs. Copies of the last run fill them up."""
 
     devices: tuple
-    count: int
+    per_device: int
     size: int
 
 
@@ -59,15 +59,15 @@ def _blockwise(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks) 
 
     if blocks.size == 1:  # without vmap, a model's own conditionals and loops skip what they can
         return lax.map(one, runs)
-    stacked = jax.tree.map(lambda x: x.reshape(blocks.count, blocks.size, *x.shape[1:]), runs)
-    return _merged(lax.map(jax.vmap(one), stacked), (blocks.count, blocks.size))
+    stacked = jax.tree.map(lambda x: x.reshape(blocks.per_device, blocks.size, *x.shape[1:]), runs)
+    return _merged(lax.map(jax.vmap(one), stacked), (blocks.per_device, blocks.size))
 
 
 @eqx.filter_jit
 def _map_here(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, shape: tuple[int, ...]) -> PyTree:
     if not shape:
         return function(*shared, runs)
-    padded = jax.tree.map(lambda x: _pad(x, blocks.count * blocks.size), _merged(runs, shape))
+    padded = jax.tree.map(lambda x: _pad(x, blocks.per_device * blocks.size), _merged(runs, shape))
     results = _blockwise(function, shared, padded, blocks)
     return jax.tree.map(lambda x: x[: math.prod(shape)].reshape(shape + x.shape[1:]), results)
 
@@ -103,9 +103,9 @@ def map_runs(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, sh
         return _map_here(function, shared, runs, blocks, shape)
 
     mesh = Mesh(np.array(blocks.devices), ("runs",))
-    count = len(blocks.devices) * blocks.count * blocks.size
+    count = len(blocks.devices) * blocks.per_device * blocks.size
 
-    def place(x: np.ndarray, *axes: str) -> jax.Array:
+    def place(x: Real, *axes: str) -> jax.Array:
         return jax.make_array_from_callback(x.shape, NamedSharding(mesh, PartitionSpec(*axes)), lambda part: x[part])
 
     def gather(x: jax.Array) -> jax.Array:
@@ -119,5 +119,7 @@ def map_runs(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, sh
     spread = jax.tree.map(lambda x: place(_pad(x, count), "runs"), _merged(jax.tree.map(np.asarray, runs), shape))
     results = _map_sharded(function, everywhere, spread, blocks, mesh)
     if is_traced(results):  # a function of the model closes over a tracer
-        return _map_here(function, shared, runs, Blocks((), len(blocks.devices) * blocks.count, blocks.size), shape)
+        return _map_here(
+            function, shared, runs, Blocks((), len(blocks.devices) * blocks.per_device, blocks.size), shape
+        )
     return jax.tree.map(gather, results)

@@ -59,5 +59,5 @@ def advance(request: Request, layout: Layout, start: Snapshot, wanted: int, bar:
     blocks = plan(request.model, math.prod(layout.shape), devices, layout.batch_size)
     shared = (request, np.array(wanted), None if bar is None else np.array(bar))
     here = sum(device.process_index == jax.process_index() for device in blocks.devices)
-    run = map_runs(_Run(blocks.count * max(1, here)), shared, Snapshot.of(start), blocks, layout.shape)
+    run = map_runs(_Run(blocks.per_device * max(1, here)), shared, Snapshot.of(start), blocks, layout.shape)
     return eqx.tree_at(lambda run: run.final, run, layout.end.of(run.final))

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmag import units
+from jaxmag.aliases import Unchecked
 from jaxmag.checks import is_traced, known_values
 from jaxmag.propagators.snapshot import Snapshot
-from jaxmag.propagators.state import State, kinetic_energy
+from jaxmag.propagators.state import kinetic_energy
 from jaxmag.status import Status
 
 
@@ -46,7 +47,7 @@ class Trajectory(eqx.Module):
     momenta: Float[Array, "*runs frames atoms 3"]
     total_energy: Float[Array, "*runs frames"]
     status: Int[Array, "*runs"]
-    final: State
+    final: Unchecked[Snapshot]
     field: Float[Array, "*runs 3"]
     masses: Float[Array, "*runs atoms"]
     charges: Float[Array, "*runs atoms"]
@@ -75,7 +76,7 @@ class Trajectory(eqx.Module):
         """The model's energy in each frame."""
         return self.total_energy - self.kinetic_energy
 
-    def __getitem__(self, index: object) -> "Trajectory":
+    def __getitem__(self, index: Unchecked[int | slice | tuple | list | np.ndarray]) -> "Trajectory":
         if self.status.ndim == 0:
             raise TypeError("this is a single run. Index its arrays to pick frames, as in run.positions[-1]")
         numbers = np.arange(self.status.size).reshape(self.status.shape)

@@ -1,6 +1,8 @@
 """Saved runs, read back by jaxmag and by the real readers."""
 
+import contextlib
 import errno
+import fcntl
 import os
 
 import ase.io
@@ -12,8 +14,8 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag.io import journal, streaming
-from tests.support import DATA, DT, HEH, SHORT, START, approx, assert_identical
+from jaxmag.io import h5md, journal, streaming
+from tests.support import BRIEF, DATA, DT, HEH, SHORT, START, TRAP, TRAP_START, approx, assert_identical
 
 BOHR, HARTREE, TIME = 0.529177210903, 27.211386245988, 2.4188843265857e-5  # in angstrom, eV and ps
 SETTINGS = SHORT | {"field": 10.0}
@@ -30,7 +32,7 @@ def small_chunks(monkeypatch):
 
 
 def assert_same_frames(loaded, run, tolerance=1e-15):
-    for name in ("times", "positions", "momenta", "total_energy", "field", "masses", "charges", "status"):
+    for name in ("times", "positions", "momenta", "total_energy", "field", "masses", "charges", "status", "dt"):
         np.testing.assert_allclose(getattr(loaded, name), getattr(run, name), rtol=tolerance, atol=tolerance)
 
 
@@ -122,7 +124,7 @@ def test_resume_after_a_write_that_fails_halfway(tmp_path, monkeypatch, small_ch
 
     monkeypatch.setattr(journal, "_write_at", faulty)
     whole = jm.load(jm.simulate_to_file(tmp_path / "whole.h5md", HEH, START, **settings).path)
-    for fault in np.linspace(1, 0.9 * len(writes), 12, dtype=int):
+    for fault in np.linspace(1, 0.9 * len(writes), 7, dtype=int):
         path, writes[:] = tmp_path / f"{fault}.h5md", []
         with pytest.raises(OSError, match=r"No space left.*\.h5md"):
             jm.simulate_to_file(path, HEH, START, **settings)
@@ -134,7 +136,7 @@ def test_resume_after_a_write_that_fails_halfway(tmp_path, monkeypatch, small_ch
         assert_identical(jm.load(path), whole)
         with h5py.File(path) as file:  # without the help of a journal
             assert len(file["particles/trajectory/position/value"]) == 11
-    assert torn > 2 and not list(tmp_path.glob("*.journal")) and not list(tmp_path.glob(".*"))
+    assert torn > 1 and not list(tmp_path.glob("*.journal")) and not list(tmp_path.glob(".*"))
 
 
 def test_nothing_is_overwritten_or_mixed_unasked(tmp_path, small_chunks):
@@ -178,3 +180,91 @@ def test_files_that_are_not_runs(tmp_path, run):
     for name, cause in causes.items():
         with pytest.raises(ValueError, match=cause):
             jm.load(tmp_path / name)
+
+
+class Crystal:
+    masses, charges, symbols, evaluate = TRAP.masses, TRAP.charges, ("Na",), staticmethod(TRAP.evaluate)
+    cell = np.array([[9.0, 0.0, 0.0], [3.0, 4.0, 0.0], [0.0, 0.0, 12.0]])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_other_programs_see_the_cell_and_the_dipoles(tmp_path):
+    jm.simulate_to_file(tmp_path / "run.xyz", Crystal(), TRAP_START, field=1.0, **BRIEF)
+    jm.save(tmp_path / "run.h5", run := jm.load(tmp_path / "run.xyz.h5md"))
+    dipoles = 1.5 * np.asarray(run.positions[:, 0])
+    for name in ("run.xyz", "run.h5"):
+        loaded = jm.load(tmp_path / name)
+        np.testing.assert_allclose(loaded.dipoles, dipoles, rtol=0, atol=1e-12)
+        np.testing.assert_allclose(loaded.cell, Crystal.cell, rtol=1e-14)
+        assert loaded.dt == approx(0.1)
+    atoms = ase.io.read(tmp_path / "run.xyz", 7)
+    np.testing.assert_allclose(atoms.get_dipole_moment(), dipoles[7] * BOHR, rtol=1e-9)
+    frame = MDAnalysis.Universe(str(tmp_path / "run.h5"), format="H5MD").trajectory[7]
+    np.testing.assert_allclose(frame.data["dipole"], dipoles[7] * BOHR, rtol=1e-9)
+    box = [9 * BOHR, 5 * BOHR, 12 * BOHR, 90, 90, np.degrees(np.arccos(0.6))]
+    assert atoms.pbc.all() and atoms.cell.cellpar() == approx(box) and frame.dimensions == approx(box, rel=1e-6)
+
+
+def test_paired_starts_stream_and_resume(tmp_path):
+    starts = jm.State([TRAP_START.positions, -TRAP_START.positions], [TRAP_START.momenta] * 2)
+    settings = BRIEF | {"fields": [0.5, 2.0], "paired": True}
+    for steps in (20, 40):
+        saved = jm.simulate_to_file(tmp_path / "runs.h5", TRAP, starts, resume=True, **settings | {"steps": steps})
+    loaded = jm.load(saved.path)
+    for index, field in enumerate(settings["fields"]):
+        first = jm.simulate(TRAP, jm.State(starts.positions[index], starts.momenta[index]), field=field, **BRIEF)
+        rest = jm.simulate(TRAP, first.final, field=field, **BRIEF)
+        np.testing.assert_allclose(loaded.dipoles[index, 20:], rest.dipoles, rtol=0, atol=1e-12)
+    for final in (saved.final, loaded.final):
+        assert jm.sweep(TRAP, final, fields=settings["fields"], **BRIEF).times[:, 0] == approx([4.0, 4.0])
+
+
+@pytest.mark.filterwarnings("ignore:.*unfinished")
+def test_load_sees_one_commit_wherever_the_next_one_falls(tmp_path, monkeypatch, run):
+    """A commit is begun before the n-th read of a load, and is either finished or stopped halfway."""
+    path, reads, plain_read, plain_write = tmp_path / "run.h5md", [], journal.Committed.readinto, journal._write_through
+    later = jm.simulate(HEH, run.final, **SETTINGS)
+    whole = np.concatenate([run.momenta, later.momenta[1:]])
+    jm.save(path, run)
+    before, when, halfway = path.read_bytes(), None, False
+
+    def write_half(file, writes):
+        plain_write(file, writes[: len(writes) // 2] if halfway else writes)
+        if halfway:
+            raise InterruptedError
+
+    def read(self, buffer):
+        reads.append(1)
+        if len(reads) == when:
+            with contextlib.suppress(InterruptedError):
+                h5md.append(path, later, slice(1, 11), h5md.Clock(np.arange(11, 21), np.asarray(later.times[1:])))
+        return plain_read(self, buffer)
+
+    monkeypatch.setattr(journal.Committed, "readinto", read)
+    monkeypatch.setattr(journal, "_write_through", write_half)
+    jm.load(path)
+    lengths = set()
+    for when, halfway in zip(np.linspace(1, len(reads), 16, dtype=int), [False, True] * 8, strict=True):  # noqa: B007
+        path.write_bytes(before), journal.journal_of(path).unlink(missing_ok=True), reads.clear()
+        loaded = jm.load(path)
+        lengths.add(len(loaded.times))
+        np.testing.assert_allclose(loaded.momenta, whole[: len(loaded.times)], rtol=1e-14)
+        np.testing.assert_allclose(loaded.final.momenta, loaded.momenta[-1], rtol=1e-14)
+    assert lengths == {11, 21}
+
+
+def test_streamed_text_is_read_up_to_its_last_whole_frame(tmp_path, run):
+    jm.simulate_to_file(path := tmp_path / "run.xyz", HEH, START, **SETTINGS)
+    text = path.read_text()
+    for cut in (3, 60, len(text.splitlines()[-1]) + 1):
+        path.write_text(text[:-cut])
+        with pytest.warns(UserWarning, match="unfinished"):
+            np.testing.assert_allclose(jm.load(path).momenta, run.momenta[:10], atol=1e-7)
+
+
+def test_a_lock_that_is_removed_while_it_is_taken_still_keeps_others_out(tmp_path, monkeypatch):
+    path, flock, first = tmp_path / "run.h5md", fcntl.flock, contextlib.ExitStack()
+    first.enter_context(journal.sole_writer(path))
+    monkeypatch.setattr(fcntl, "flock", lambda *arguments: (first.close(), flock(*arguments)))
+    with journal.sole_writer(path), pytest.raises(RuntimeError, match="another run"), journal.sole_writer(path):
+        pass

@@ -20,6 +20,10 @@ FORMS = ("bare", "planar", "dense")
 PAIR = jm.Model([4.0, 1.0], [2.0, -1.0], no_energy)
 
 
+class Outside(jm.Model):
+    differentiable_forces = False
+
+
 def curvature_of(form, numbers):
     if form == "planar":
         return PlanarCurvature(tuple(numbers[0]))
@@ -28,7 +32,8 @@ def curvature_of(form, numbers):
 
 @functools.partial(jax.jit, static_argnums=0)
 def functions(form, numbers, field, h, v):
-    w = gyration(PAIR, jm.Evaluation(0.0, v, curvature_of(form, numbers)), field)
+    model = Outside(PAIR.masses, PAIR.charges, no_energy) if form == "compact" else PAIR
+    w = gyration(model, jm.Evaluation(0.0, v, curvature_of(form, numbers)), field)
     return jnp.stack([w.exp(h, v), w.phi1(h, v), w.resolvent(h, v), h * w.apply(v)])
 
 
@@ -51,6 +56,14 @@ def test_exact_to_round_off_at_any_size(form, seed, size, sign):
     random = np.random.default_rng(seed)
     field = random.normal(size=3) * ([0, 0, 1] if form == "planar" else 1)
     check(form, random.normal(size=(6, 6)), field, sign * 10.0**size, random.normal(size=(2, 3)))
+
+
+@given(seed=st.integers(0, 2**32 - 1), size=st.floats(-5, 2.5), sign=st.sampled_from([-1, 1]))
+def test_the_form_for_outside_models_is_exact_too(seed, size, sign):
+    random = np.random.default_rng(seed)
+    numbers, field, v = random.normal(size=(6, 6)), random.normal(size=3), random.normal(size=(2, 3))
+    check("compact", numbers, field, sign * 10.0**size, v)
+    assert np.isnan(functions("compact", numbers, field, 1e100, v)[:2]).all()
 
 
 @pytest.mark.parametrize("h", [0.3, 1.9, 40.0, 1e4])

@@ -1,11 +1,13 @@
 """Sharded sweeps, in fresh processes, against one device."""
 
+import json
 import socket
 
 import numpy as np
+import pytest
 
 import jaxmag as jm
-from tests.support import HEH, SHORT, START, finish, python
+from tests.support import HEH, SHORT, START, TRAP, TRAP_START, finish, python
 
 FIELDS = [0.0, 10.0, 2000.0]  # an odd number, so one device is padded
 SWEEP = f"""
@@ -30,6 +32,34 @@ def test_two_devices(tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), on_one_device(), rtol=0, atol=1e-10)
 
 
+def test_derivatives_on_two_devices():
+    """By what leaves the start untraced: the step, ACM's coupling, and a number that the dipole closes over."""
+    code = """
+import numpy as np, jaxmag as jm
+from tests.support import TRAP_START, trap_energy
+assert jax.device_count() == 2
+jax.config.update("jax_disable_most_optimizations", True)
+def end(dt, coupling, scale):
+    model = jm.Model([2.0], [1.5], trap_energy, dipole=lambda x, _: scale * x[0])
+    return jm.sweep(model, TRAP_START, fields=[0.0, 1.0], dt=dt, steps=2, propagator=jm.ACM(coupling=coupling))
+def loss(*point):
+    return end(*point).dipoles[:, -1].sum()
+point = np.array([0.3, 0.8, 2.0])
+print([float(jax.grad(loss, k)(*point)) for k in range(3)])
+"""
+    found = json.loads(finish(python(SETUP + code, JAX_NUM_CPU_DEVICES="2")))
+
+    def loss(dt, coupling, scale):
+        propagator = jm.ACM(coupling=coupling)
+        runs = jm.sweep(TRAP, TRAP_START, fields=[0.0, 1.0], dt=dt, steps=2, propagator=propagator)
+        return scale * runs.positions[:, -1].sum()
+
+    point = np.array([0.3, 0.8, 2.0])
+    expected = [(loss(*point + shift) - loss(*point - shift)) / 2e-5 for shift in 1e-5 * np.eye(3)]
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -33,7 +33,7 @@ UP = np.array([[0.0, 0.0, 0.0], [0.0, 0.0, 0.1]])
         ({"propagator": jm.EXP}, "instance"),
         ({"model": "HeH+"}, "not a model"),
         ({"model": eqx.tree_at(lambda m: m.masses, HEH, -HEH.masses)}, "masses must be positive"),
-        ({"steps": 10**13, "save_every": 1}, r"1,120,000\.0 GB.*Raise save_every"),
+        ({"steps": 10**13, "save_every": 1}, r"1,360,000\.0 GB.*Raise save_every"),
     ],
 )
 def test_bad_input_names_its_cause(change, cause):
@@ -58,6 +58,9 @@ def test_bad_input_names_its_cause(change, cause):
         ),
         (lambda: jm.sweep(HEH, START, fields=1.0, **SHORT), r"shape \(n,\)"),
         (lambda: jm.sweep(HEH, START, fields=[], **SHORT), "at least 1"),
+        (lambda: jm.sweep(HEH, START, fields=[1, 2], paired=True, **SHORT), "lead with an axis for the 2 fields"),
+        (lambda: jm.sweep(HEH, jm.State([X] * 3, [P] * 3), fields=[1, 2], paired=True, **SHORT), r"\(3, 2, 3\)"),
+        (lambda: jm.Model([1.0], [1.0], trap_energy, dipole=lambda x, _: x).evaluate(X[:1], 1.0), "dipole must have"),
     ],
 )
 def test_bad_objects(make, cause):
@@ -77,6 +80,27 @@ def test_divergence_raises_and_keeps_the_frames():
 
 def test_growth_that_stays_finite_is_divergence():
     assert jm.simulate(TRAP, TRAP_START, field=0.0, dt=3.0, steps=20, throw=False).status == jm.Status.DIVERGED
+
+
+def test_a_blow_up_is_caught_in_pieces_that_each_grow_little():
+    run = jm.simulate(TRAP, TRAP_START, field=0.0, dt=2.83, steps=20, throw=False)  # the limit is 2.828
+    assert run.status == jm.Status.OK
+    for _ in range(5):
+        run = jm.simulate(TRAP, run.final, field=0.0, dt=2.83, steps=20, throw=False)
+    assert run.status == jm.Status.DIVERGED
+
+
+def test_derivatives_of_a_failed_run_name_the_cause(unoptimized):
+    def last(dt, throw=True):
+        run = jm.simulate(TRAP, TRAP_START, field=0.0, dt=dt, steps=20, throw=throw, propagator=jm.FieldFree())
+        return run.positions[-1, 0, 0]
+
+    with pytest.raises(jm.SimulationError, match=r"after [\d.]+ fs: the run diverged") as failure:
+        jax.grad(last)(3.0)
+    assert np.isfinite(np.asarray(failure.value.run.positions[1])).all()
+    with pytest.raises(Exception, match="the run diverged"):
+        jax.block_until_ready(eqx.filter_jit(jax.grad(last))(jnp.asarray(3.0)))
+    assert np.isnan(jax.grad(last)(3.0, throw=False))
 
 
 def test_start_at_rest_is_not_divergence():

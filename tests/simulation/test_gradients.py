@@ -7,8 +7,6 @@ import pytest
 import jaxmag as jm
 from tests.support import DT, HEH, OBLIQUE, START, TRAP_START, WAVY, WAVY_START, approx
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 
 def assert_gradient(function, point, directions, step=1e-5):
     """Reverse mode against central differences, along each direction: a dict that moves some of the arguments."""
@@ -22,7 +20,7 @@ def assert_gradient(function, point, directions, step=1e-5):
 
 
 @pytest.mark.parametrize("kind", [jm.EXP, jm.ACM])
-def test_heh_plus(kind):
+def test_heh_plus(kind, unoptimized):
     def function(v):
         propagator = kind(jm.Scheme(v["a"], v["b"]), *([v["s"]] if kind is jm.ACM else []))
         start = jm.State(v["x"], v["p"])
@@ -43,7 +41,7 @@ def test_heh_plus(kind):
             assert both(at)[1][name] == approx(difference, rel=1e-4, abs=1e-7)
 
 
-def test_dense_model_in_a_sweep_that_includes_zero_field():
+def test_dense_model_in_a_sweep_that_includes_zero_field(unoptimized):
     def function(v):
         model = eqx.tree_at(lambda m: m.masses, WAVY, v["masses"])
         runs = jm.sweep(model, WAVY_START, fields=v["fields"], dt=0.1, steps=4, save_every=2, propagator=jm.ExactKick())
@@ -57,16 +55,30 @@ def test_dense_model_in_a_sweep_that_includes_zero_field():
     )
 
 
-def test_spline_coefficients():
-    def function(v):
-        model = eqx.tree_at(lambda m: m.spline.coefficients, HEH, v["table"])
-        return jm.sweep(model, START, fields=[1.0, 30.0], dt=DT, steps=4, propagator=jm.TAJ()).momenta[:, -1, 0].sum()
-
-    table = HEH.spline.coefficients
-    assert_gradient(function, {"table": table}, [{"table": np.random.default_rng(0).normal(size=table.shape)}])
+def sweep_loss(v):
+    model = eqx.tree_at(lambda m: m.spline.coefficients, HEH, v["table"])
+    runs = jm.sweep(model, START, fields=v["fields"], dt=v["dt"], steps=192, save_every=24)
+    return (runs.momenta[:, -1, 0] ** 2).sum() + runs.positions[:, 3].sum()
 
 
-def test_closure_forward_mode_and_second_derivatives():
+SWEEP_POINT = {"table": HEH.spline.coefficients, "fields": np.array([1.0, 30.0]), "dt": DT}
+
+
+def test_a_sweep_as_users_compile_it():
+    """With the compiler's optimisations, and over several checkpointed blocks."""
+    table = 1e-2 * np.random.default_rng(0).normal(size=SWEEP_POINT["table"].shape[1:])  # alike in every interval
+    directions = [{"table": table * (np.arange(6) == 5)[:, None]}, {"dt": 1.0}]
+    assert_gradient(sweep_loss, SWEEP_POINT, [*directions, {"fields": np.eye(2)[0]}, {"fields": np.eye(2)[1]}])
+
+
+def test_a_sweep_and_its_gradient_lower_for_cuda_without_the_host():
+    exported = jax.export.export(jax.jit(jax.value_and_grad(sweep_loss)), platforms=["cuda"])(SWEEP_POINT)
+    module = exported.mlir_module()
+    assert exported.platforms == ("cuda",) and "stablehlo.while" in module
+    assert not [word for word in ("callback", "stablehlo.send", "outfeed", "lapack", "xla_cpu") if word in module]
+
+
+def test_closure_forward_mode_and_second_derivatives(unoptimized):
     """The stiffness reaches the model as a tracer in a closure, and x(t) = cos(sqrt(k) t) along the field."""
 
     def end(k):
@@ -81,7 +93,7 @@ def test_closure_forward_mode_and_second_derivatives():
     assert jax.hessian(end)(2.0) == approx(jax.hessian(exact)(2.0), rel=1e-5)
 
 
-def test_gradient_through_a_continued_run():
+def test_gradient_through_a_continued_run(unoptimized):
     model = jm.Model([1.0], [1.0], lambda x, field: 0.5 * (1 + field[2]) * (x**2).sum())
 
     def end(field, pieces):

@@ -72,13 +72,19 @@ def test_sweep_equals_separate_runs_and_continues_them(strict):
         np.testing.assert_allclose(runs[i, j].momenta, alone.momenta, rtol=0, atol=1e-10)
         onward = jm.simulate(HEH, runs[i][j].final, field=FIELDS[i], **SHORT)
         np.testing.assert_allclose(later.momenta[i, j], onward.momenta, rtol=0, atol=1e-10)
+    plain = jm.State(runs.final.positions, runs.final.momenta)
+    paired = jm.sweep(HEH, plain, fields=FIELDS, paired=True, **SHORT)
+    np.testing.assert_allclose(paired.momenta, later.momenta, rtol=0, atol=1e-10)
+    for part, shape in ((runs[:, 0], (3,)), (runs[1], (3, 2)), (runs[..., 0], (3,)), (runs[..., 1, :], (3, 2))):
+        lengths = jax.eval_shape(lambda final: jm.sweep(HEH, final, fields=FIELDS, dt=DT, steps=0).status, part.final)
+        assert lengths.shape == shape  # a part is paired only while it keeps the axis of the fields
     with pytest.raises(ValueError, match="sweep of 3 fields"):
         jm.sweep(HEH, runs.final, fields=[1.0], **SHORT)
     with pytest.raises(IndexError):
         runs[3]
 
 
-@pytest.mark.parametrize("batch_size", [None, 20_000])
+@pytest.mark.parametrize("batch_size", [pytest.param(None, marks=pytest.mark.slow), 20_000])
 def test_sweep_of_20000_fields(batch_size):
     fields = np.geomspace(0.01, 30.0, 20_000)[:, None] * OBLIQUE
     settings = {"dt": 0.05, "steps": 4, "save_every": 2}

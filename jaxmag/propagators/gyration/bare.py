@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxmag.aliases import Momenta, PerAtom, Scalar, ScalarLike
+from jaxmag.aliases import Duration, Momenta, PerAtom, Scalar
 from jaxmag.propagators.gyration.interface import Gyration
 from jaxmag.propagators.gyration.stumpff import stumpff
 from jaxmag.xla import computed_once
@@ -17,11 +17,11 @@ class BareGyration(Gyration):
 
     _shared_cross = computed_once(_cross)
 
-    def _angle_squared(self, h: ScalarLike) -> PerAtom:
+    def _angle_squared(self, h: Duration) -> PerAtom:
         return (h * self.charges / self.masses) ** 2 * (self.field**2).sum()
 
     @computed_once
-    def _quadratic(self, h: ScalarLike, first: PerAtom, second: PerAtom, v: Momenta) -> Momenta:
+    def _quadratic(self, h: Duration, first: PerAtom, second: PerAtom, v: Momenta) -> Momenta:
         """(1 + first hW + second (hW)^2) v."""
         rate = h * self.charges / self.masses
         once = self._shared_cross(v)
@@ -30,18 +30,18 @@ class BareGyration(Gyration):
     def apply(self, v: Momenta) -> Momenta:
         return (self.charges / self.masses)[:, None] * self._cross(v)
 
-    def exp(self, h: ScalarLike, *vectors: Momenta) -> Momenta:
+    def exp(self, h: Duration, *vectors: Momenta) -> Momenta:
         _, first, second, _ = stumpff(self._angle_squared(h))
         total = jnp.zeros_like(vectors[0])
         for v in vectors:
             total = self._quadratic(h, first, second, total + v)
         return total
 
-    def phi1(self, h: ScalarLike, v: Momenta) -> Momenta:
+    def phi1(self, h: Duration, v: Momenta) -> Momenta:
         _, _, first, second = stumpff(self._angle_squared(h))
         return self._quadratic(h, first, second, v)
 
-    def resolvent(self, h: ScalarLike, v: Momenta) -> Momenta:
+    def resolvent(self, h: Duration, v: Momenta) -> Momenta:
         both = 1.0 / (1.0 + self._angle_squared(h))
         return self._quadratic(h, both, both, v)
 

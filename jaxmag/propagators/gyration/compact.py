@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxmag.aliases import Momenta, ScalarLike
+from jaxmag.aliases import Duration, Momenta
 from jaxmag.propagators.gyration.dense import DenseGyration
 from jaxmag.propagators.gyration.interface import inverse_factorials
 
@@ -23,7 +23,7 @@ class CompactGyration(DenseGyration):
     def apply(self, v: Momenta) -> Momenta:
         return (v.reshape(-1) @ self._columns).reshape(v.shape)
 
-    def _flow(self, h: ScalarLike, start: Momenta, source: Momenta) -> Momenta:
+    def _flow(self, h: Duration, start: Momenta, source: Momenta) -> Momenta:
         """y(1), from dy/dt = hW y + source and y(0) = start, in parts that are short enough for one series."""
         size = self._norm(h)
         parts = jnp.where(size <= _MAX_PARTS, jnp.floor(size) + 1.0, 1.0)
@@ -33,12 +33,12 @@ class CompactGyration(DenseGyration):
 
         return lax.fori_loop(0, parts.astype(int), part, jnp.where(size <= _MAX_PARTS, start, jnp.nan))
 
-    def exp(self, h: ScalarLike, *vectors: Momenta) -> Momenta:
+    def exp(self, h: Duration, *vectors: Momenta) -> Momenta:
         zero = jnp.zeros_like(vectors[0])
         return lax.scan(lambda total, v: (self._flow(h, total + v, zero), None), zero, jnp.stack(vectors))[0]
 
-    def phi1(self, h: ScalarLike, v: Momenta) -> Momenta:
+    def phi1(self, h: Duration, v: Momenta) -> Momenta:
         return self._flow(h, jnp.zeros_like(v), v)
 
-    def resolvent(self, h: ScalarLike, v: Momenta) -> Momenta:
+    def resolvent(self, h: Duration, v: Momenta) -> Momenta:
         return self._solve(h, v)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmag.aliases import Curvature, Momenta, Scalar, ScalarLike
+from jaxmag.aliases import Curvature, Duration, Momenta, Scalar
 from jaxmag.propagators.gyration.exponential import exp_by_matrix, fastest_exponential
 from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
 from jaxmag.xla import computed_once, one_of
@@ -45,15 +45,15 @@ class DenseGyration(Gyration):
             v.shape
         )
 
-    def _norm(self, h: ScalarLike) -> Scalar:
+    def _norm(self, h: Duration) -> Scalar:
         """A bound on the spectral radius of hW: the largest column sum of its antisymmetric, mass-weighted form."""
         roots = jnp.repeat(jnp.sqrt(self.masses), 3)
         return lax.stop_gradient(jnp.abs(h) * ((jnp.abs(self._columns) / roots).sum(axis=1) * roots).max())
 
-    def _solve(self, h: ScalarLike, v: Momenta) -> Momenta:
+    def _solve(self, h: Duration, v: Momenta) -> Momenta:
         return jnp.linalg.solve(jnp.eye(v.size) - h * self.matrix(), v.reshape(-1)).reshape(v.shape)
 
-    def _function(self, taylor: list[float], h: ScalarLike, vectors: tuple, by_matrix: Callable) -> Momenta:
+    def _function(self, taylor: list[float], h: Duration, vectors: tuple, by_matrix: Callable) -> Momenta:
         """Apply a function of hW by the shortest series that is exact for the whole batch."""
 
         def by_series(degree: int) -> Array:
@@ -63,15 +63,16 @@ class DenseGyration(Gyration):
             return lax.scan(once, jnp.zeros_like(vectors[0]), jnp.stack(vectors))[0]
 
         limits = np.array([(_ROUND_OFF / taylor[degree + 1]) ** (1 / (degree + 1)) for degree in _DEGREES])
-        return one_of((self._norm(h) > limits).sum(), [*(partial(by_series, degree) for degree in _DEGREES), by_matrix])
+        forms: list[Callable] = [partial(by_series, degree) for degree in _DEGREES]
+        return one_of((self._norm(h) > limits).sum(), [*forms, by_matrix])
 
-    def exp(self, h: ScalarLike, *vectors: Momenta) -> Momenta:
+    def exp(self, h: Duration, *vectors: Momenta) -> Momenta:
         taylor = inverse_factorials(0, _DEGREES[-1] + 2)
         return self._function(
             taylor, h, vectors, lambda: exp_by_matrix(fastest_exponential(h * self.matrix()), *vectors)
         )
 
-    def phi1(self, h: ScalarLike, v: Momenta) -> Momenta:
+    def phi1(self, h: Duration, v: Momenta) -> Momenta:
         def by_matrix() -> Array:  # exp([[X, v], [0, 0]]) has phi1(X) v in its last column
             length = lax.stop_gradient(jnp.abs(v).sum())
             length = jnp.where(length > 0.0, length, 1.0)
@@ -80,5 +81,5 @@ class DenseGyration(Gyration):
 
         return self._function(inverse_factorials(1, _DEGREES[-1] + 2), h, (v,), by_matrix)
 
-    def resolvent(self, h: ScalarLike, v: Momenta) -> Momenta:
+    def resolvent(self, h: Duration, v: Momenta) -> Momenta:
         return self._function([1.0] * (_DEGREES[-1] + 2), h, (v,), lambda: self._solve(h, v))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmag.aliases import Curvature, Field, Momenta, PerAtom, Scalar, ScalarLike
+from jaxmag.aliases import Curvature, Duration, Field, Momenta, PerAtom, Scalar
 
 _CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1)  # Bt = sum_k B[k] _CROSS[k]
 
@@ -32,15 +32,15 @@ class Gyration(abc.ABC):
         """W v."""
 
     @abc.abstractmethod
-    def exp(self, h: ScalarLike, *vectors: Momenta) -> Momenta:
+    def exp(self, h: Duration, *vectors: Momenta) -> Momenta:
         """U v for one vector, U (v2 + U v1) for two, and so on, with U = exp(hW)."""
 
     @abc.abstractmethod
-    def phi1(self, h: ScalarLike, v: Momenta) -> Momenta:
+    def phi1(self, h: Duration, v: Momenta) -> Momenta:
         """phi1(hW) v, with phi1(z) = (e^z - 1)/z."""
 
     @abc.abstractmethod
-    def resolvent(self, h: ScalarLike, v: Momenta) -> Momenta:
+    def resolvent(self, h: Duration, v: Momenta) -> Momenta:
         """(1 - hW)^-1 v."""
 
     def berry(self) -> Curvature | float:
@@ -57,7 +57,7 @@ class Gyration(abc.ABC):
         roots = jnp.repeat(jnp.sqrt(self.masses), 3)
         return jnp.linalg.norm(self.matrix() * roots / roots[:, None], ord=2)
 
-    def series(self, coefficients: Sequence[float], h: ScalarLike, v: Momenta) -> Momenta:
+    def series(self, coefficients: Sequence[float], h: Duration, v: Momenta) -> Momenta:
         """The sum of coefficients[k] (hW)^k v."""
 
         def horner(total: Array, coefficient: Array) -> tuple[Array, None]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmag.aliases import Curvature, Momenta, Scalar, ScalarLike
+from jaxmag.aliases import Curvature, Duration, Momenta, Scalar
 from jaxmag.models.interface import PlanarCurvature
 from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
 from jaxmag.propagators.gyration.stumpff import Four, any_angle, small_angle
@@ -128,7 +128,7 @@ class PlanarGyration(Gyration):
         return (h1 * w01 + h2 * w23, w02 - w13, w03 + w12), (h1 * w01 - h2 * w23, w02 + w13, w03 - w12)
 
     @computed_once
-    def _function(self, coefficients: Callable[[Scalar, Scalar], Four], h: ScalarLike, vectors: tuple) -> Momenta:
+    def _function(self, coefficients: Callable[[Scalar, Scalar], Four], h: Duration, vectors: tuple) -> Momenta:
         h1, h2 = 0.5 * h / self.masses[0], 0.5 * h / self.masses[1]
         left, right = self._left_and_right(h1, h2)
         c0, c1, c2, c3 = coefficients(*(i * i + h1 * h2 * (j * j + k * k) for i, j, k in (left, right)))
@@ -154,11 +154,11 @@ class PlanarGyration(Gyration):
         along_field = sum(vectors[1:], vectors[0])
         return _in_space(plane, along_field[0, 2], along_field[1, 2])
 
-    def exp(self, h: ScalarLike, *vectors: Momenta) -> Momenta:
+    def exp(self, h: Duration, *vectors: Momenta) -> Momenta:
         return self._function(_exp, h, vectors)
 
-    def phi1(self, h: ScalarLike, v: Momenta) -> Momenta:
+    def phi1(self, h: Duration, v: Momenta) -> Momenta:
         return self._function(_phi1, h, (v,))
 
-    def resolvent(self, h: ScalarLike, v: Momenta) -> Momenta:
+    def resolvent(self, h: Duration, v: Momenta) -> Momenta:
         return self._function(_resolvent, h, (v,))
