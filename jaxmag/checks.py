@@ -5,6 +5,7 @@ Shapes are always checked. Values are checked where they are known; traced value
 
 import operator
 import os
+import sys
 from pathlib import Path
 from typing import SupportsIndex
 
@@ -40,7 +41,7 @@ def _cgroup_limits() -> list[int]:
 
 def host_memory() -> int | None:
     """The bytes of main memory that this process may use, if they are known."""
-    if not hasattr(os, "sysconf"):
+    if sys.platform == "win32":
         return None
     return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits()])
 

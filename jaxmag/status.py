@@ -3,7 +3,8 @@
 import enum
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxmag.checks import is_traced
 
@@ -92,7 +93,7 @@ _MESSAGES = {
 }
 
 
-def unless(ok: ArrayLike, status: Status) -> Array:
+def unless(ok: Bool[ArrayLike, "*runs"], status: Status) -> Int[Array, "*runs"]:
     """`Status.OK` where `ok` holds, and `status` elsewhere."""
     return jnp.where(ok, jnp.int32(Status.OK), jnp.int32(status))
 
@@ -105,7 +106,7 @@ def first_failure(first: ArrayLike, *others: ArrayLike) -> Array:
     return result
 
 
-def raise_if_known(status: Array) -> None:
+def raise_if_known(status: Array | np.ndarray | np.integer | int) -> None:
     """Raise for a failure that is known now. A traced status is left to the run that carries it."""
     if not is_traced(status) and status != Status.OK:
         raise ValueError(Status(int(status)).message)

@@ -39,7 +39,7 @@ def resume_run(path: Path, request: Request, layout: Layout, settings: dict) -> 
 
 def _check_settings(stored: StoredRun, settings: dict) -> None:
     old = dict(stored.settings)
-    if str(old.get("model")).startswith(f"{settings['model']}, "):  # version 1 may add a user's own attributes
+    if str(old.get("model")).partition(", ")[0] == settings["model"]:  # version 1 may list a class's attributes
         old["model"] = settings["model"]
     for name in ("model", "propagator", "dt", "save_every"):
         if old.get(name) != settings[name]:

@@ -20,7 +20,6 @@ from jaxmag.io.files import refuse_existing, whole_file
 from jaxmag.io.journal import sole_writer
 from jaxmag.io.propagators import describe_propagator
 from jaxmag.io.runs import is_extxyz, shared_times, store_of
-from jaxmag.models.interface import describe
 from jaxmag.propagators.exp import EXP
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot
@@ -186,7 +185,7 @@ def _refuse_tracers(*trees: object) -> None:
 
 def _settings(request: Request, notes: dict | None) -> dict:
     settings = {
-        "model": describe(request.model),
+        "model": request.model.describe(),
         "propagator": describe_propagator(request.propagator),
         "dt": float(request.dt),
         "steps": request.steps,

@@ -24,6 +24,7 @@ from jaxmag.aliases import (
     Vector,
 )
 from jaxmag.checks import as_array, as_count, as_field, as_fields, as_particles, as_positions, as_real, is_traced
+from jaxmag.models.axis import field_direction
 from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation
 from jaxmag.models.opaque import Opaque, enclosed, opened, up_to_date
 from jaxmag.status import Status
@@ -126,9 +127,8 @@ class Model(AbstractModel):
         """
         if self.curvature is not None:
             raise ValueError("a Model with a curvature does not define a conserved angular momentum")
-        axis = jnp.where((field == 0.0).all(), jnp.array([0.0, 0.0, 1.0]), field)
         canonical = momenta + self.charges[:, None] * jnp.cross(field, positions) / 2
-        return jnp.cross(positions, canonical).sum(axis=0) @ axis / jnp.linalg.norm(axis)
+        return jnp.cross(positions, canonical).sum(axis=0) @ field_direction(field)
 
 
 class _Adapter(AbstractModel):

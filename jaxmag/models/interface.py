@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmag.aliases import Field, FieldLike, Memory, Momenta, Positions, PositionsLike, Scalar, StatusCode, Vector
 from jaxmag.checks import is_traced
@@ -65,12 +65,12 @@ class Evaluation(eqx.Module):
             read; refusing any earlier would also stop the forward derivative of the energy.
     """
 
-    energy: Array
-    stored_forces: Array
+    energy: Float[Array, "*runs"]
+    stored_forces: Float[Array, "*runs atoms 3"]
     stored_curvature: Array | PlanarCurvature | None
-    status: Array
+    status: Int[Array, "*runs"]
     memory: Memory
-    stored_dipole: Array | None
+    stored_dipole: Float[Array, "*runs 3"] | None
     differentiable: bool = eqx.field(static=True)
 
     def __init__(
@@ -86,7 +86,8 @@ class Evaluation(eqx.Module):
     ) -> None:
         self.energy = jnp.asarray(energy, float)
         self.stored_forces = jnp.asarray(forces, float)
-        self.stored_curvature = curvature  # type: ignore[assignment]
+        as_given = curvature is None or isinstance(curvature, PlanarCurvature)
+        self.stored_curvature = curvature if as_given else jnp.asarray(curvature, float)  # type: ignore[assignment]
         self.status = jnp.asarray(status, jnp.int32)
         self.memory = memory
         self.stored_dipole = None if dipole is None else jnp.asarray(dipole, float)
@@ -96,18 +97,18 @@ class Evaluation(eqx.Module):
         return value if self.differentiable or not is_traced(value) else no_derivative(value)
 
     @property
-    def forces(self) -> Array:
+    def forces(self) -> Float[Array, "*runs atoms 3"]:
         """Shape (N, 3)."""
         return self._guarded(self.stored_forces)
 
     @property
-    def curvature(self) -> Array | None:
+    def curvature(self) -> Float[Array, "*runs coordinates coordinates"] | None:
         """Shape (3N, 3N), or None."""
         stored = self._guarded(self.stored_curvature)
         return stored.dense() if isinstance(stored, PlanarCurvature) else stored
 
     @property
-    def dipole(self) -> Array | None:
+    def dipole(self) -> Float[Array, "*runs 3"] | None:
         """Shape (3,), or None."""
         return self._guarded(self.stored_dipole)
 
@@ -117,7 +118,13 @@ class Evaluation(eqx.Module):
 
 
 class ElectronicProperties(NamedTuple):
-    """What only a wave function gives. `dboc_traces` holds sum_a <d_Ia phi|(1 - |phi><phi|)|d_Ia phi> for each atom."""
+    """What only a wave function gives.
+
+    Attributes:
+        dboc_traces: sum_a <d_Ia phi|(1 - |phi><phi|)|d_Ia phi> for each atom I.
+        orbital_energies: In hartree.
+        spin_squared: The expectation value of S^2.
+    """
 
     dboc_traces: Array | None = None
     orbital_energies: Array | None = None
@@ -172,55 +179,125 @@ class AbstractModel(eqx.Module):
 
     @abc.abstractmethod
     def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
-        """The energy, forces, Berry curvature and dipole at `positions` (N, 3), in `field` (a 3-vector or a number)."""
+        """Evaluate the model from scratch.
+
+        Args:
+            positions: Shape (N, 3), in bohr.
+            field: A 3-vector, or a number meaning along z. A run always passes a 3-vector.
+
+        Returns:
+            The energy, the forces, and the Berry curvature and the dipole if the model has them.
+        """
 
     def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
-        """`evaluate` along a trajectory, given the previous evaluation and its `memory`."""
+        """`evaluate` along a trajectory. A run calls this at every stage, and when it is continued.
+
+        Args:
+            positions: Shape (N, 3).
+            field: A 3-vector.
+            previous: The evaluation before this one, with its `memory`.
+
+        Returns:
+            An evaluation with the shapes of `previous`. It may leave the dipole to `dipole_at`.
+        """
         return self.evaluate(positions, field)
 
     def adopt(self, stored: Evaluation) -> Evaluation | None:
-        """An evaluation from a file or an earlier run as `evaluate_from` takes it, or None if it is not this model's.
+        """Bring an old evaluation into the form that `evaluate_from` takes.
 
-        A file gives `memory` back as a flat tuple of its arrays. The default leaves it to the caller to fit them.
+        Args:
+            stored: The last evaluation of an earlier run. From a file, its `memory` is a flat tuple of arrays.
+
+        Returns:
+            The evaluation, or None if this model cannot use it. The default returns it as it is, and the run then
+            uses it if its arrays have the right shapes.
         """
         return stored
 
     def check_start(self, positions: Positions, momenta: Momenta, field: Field) -> StatusCode:
-        """A status: whether this model holds for a run from this start."""
+        """Say whether this model holds for a run.
+
+        Args:
+            positions: Those of the start, shape (N, 3).
+            momenta: Those of the start, shape (N, 3).
+            field: A 3-vector.
+
+        Returns:
+            A `Status`, as an array.
+        """
         return jnp.int32(Status.OK)
 
     def vary_strength(self, strengths: T) -> T:
-        """Traced fields that were given as numbers, unchanged. A model of one strength refuses their derivative."""
+        """Let a model that holds at one field strength refuse the derivative by it.
+
+        Args:
+            strengths: Traced fields that were given as numbers along z.
+
+        Returns:
+            The same values.
+        """
         return strengths
 
     def dipole_at(self, positions: Positions, field: Field, evaluation: Evaluation) -> Vector | None:
-        """The dipole at a saved frame. A model whose dipole is extra work computes it here, and not at every step."""
+        """The dipole at a saved frame. A model whose dipole is extra work computes it here, and not at every step.
+
+        Args:
+            positions: Shape (N, 3).
+            field: A 3-vector.
+            evaluation: The model's answer at these positions.
+
+        Returns:
+            A 3-vector, or None if the model has no dipole. The default is `evaluation.dipole`.
+        """
         return evaluation.dipole
 
     def electronic_properties(self, positions: Positions, field: Field, evaluation: Evaluation) -> ElectronicProperties:
-        """Further properties of the state of `evaluation`, which was made at these positions in this field."""
+        """What `properties` can learn only from a wave function.
+
+        Args:
+            positions: Shape (N, 3).
+            field: A 3-vector.
+            evaluation: The model's answer there, which picks the electronic state.
+
+        Returns:
+            The properties; those that the model cannot give are None.
+        """
         return ElectronicProperties()
 
     def pseudomomentum(self, positions: Positions, momenta: Momenta, field: Field) -> Vector:
-        """The 3-vector that the exact motion conserves in place of the total momentum."""
+        """What the exact motion conserves in place of the total momentum. By default it is not defined.
+
+        Args:
+            positions: Shape (N, 3).
+            momenta: Kinetic momenta, shape (N, 3).
+            field: A 3-vector.
+
+        Returns:
+            A 3-vector.
+        """
         raise ValueError(f"{type(self).__name__} does not define a pseudomomentum")
 
     def angular_momentum(self, positions: Positions, momenta: Momenta, field: Field) -> Scalar:
-        """The angular momentum about the field, through the origin, that the exact motion conserves."""
+        """The angular momentum that the exact motion conserves. By default it is not defined.
+
+        Args:
+            positions: Shape (N, 3).
+            momenta: Kinetic momenta, shape (N, 3).
+            field: A 3-vector.
+
+        Returns:
+            Its component along the field, about the origin.
+        """
         raise ValueError(f"{type(self).__name__} does not define a conserved angular momentum")
 
     def describe(self) -> str:
-        """The model's method in words. Files record it, and a run resumes only with the same words."""
+        """Name the model's method. Files record it, and a run resumes only with the same words.
+
+        Returns:
+            By default, the name of the class.
+        """
         return type(self).__name__
 
 
-def describe(model: object) -> str:
-    """The model's method in words, for files."""
-    if isinstance(model, AbstractModel) and type(model).describe is not AbstractModel.describe:
-        return model.describe()
-    if (samples := getattr(model, "samples", None)) is not None:
-        return f"surface of {samples.method} at {float(samples.field):g} B0"
-    settings = ("basis", "charge", "spin_projection", "uncontracted")
-    return ", ".join(
-        [type(model).__name__, *(f"{key}={getattr(model, key)}" for key in settings if hasattr(model, key))]
-    )
+def describe(model: AbstractModel) -> str:
+    return model.describe()

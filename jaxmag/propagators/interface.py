@@ -15,8 +15,6 @@ from jaxmag.propagators.snapshot import Snapshot, recast
 from jaxmag.propagators.state import State, check_atoms
 from jaxmag.status import first_failure
 
-StepState = Snapshot
-
 
 def first_evaluation(model: AbstractModel, positions: Positions, field: Field) -> Evaluation:
     """`model.evaluate` in the form that steps hand on: without the dipole, unless every step gives one."""
@@ -99,7 +97,17 @@ class AbstractPropagator(eqx.Module):
 
     @abc.abstractmethod
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
-        """`step`, on arguments that are already checked, and leaving the clock alone."""
+        """`step`, on arguments that are already checked, and leaving the clock alone.
+
+        Args:
+            model: The model.
+            state: The state before the step. Change it with `state.replace` and `state.evaluated`.
+            field: A 3-vector.
+            dt: The length of the step.
+
+        Returns:
+            The state after the step, with the model's evaluation at its positions.
+        """
 
     def initial_extra(self, start: State) -> Memory:
         """What this propagator carries along beside positions and momenta, at a fresh `start`."""

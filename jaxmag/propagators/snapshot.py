@@ -47,7 +47,7 @@ class Snapshot(State):
         return cls(**{member.name: getattr(state, member.name) for member in dataclasses.fields(state)} | changes)
 
     def replace(self, **changes: PyTree) -> Self:
-        """A copy with the named members changed."""
+        """A copy with the members that `changes` names replaced."""
         return self.of(self, **changes)
 
     def evaluated(self, model: AbstractModel, positions: Positions, field: Field) -> Self:

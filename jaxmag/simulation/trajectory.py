@@ -136,7 +136,7 @@ def _keeps_first_axis(index: object, axes: int) -> bool:
     return isinstance(first, slice) or first is Ellipsis or np.ndim(first) == 1
 
 
-def _span(values: np.ndarray, style: str) -> str:
+def _span(values: np.ndarray | np.floating, style: str) -> str:
     low, high = format(values.min(), style), format(values.max(), style)
     return low if low == high else f"{low} to {high}"
 

@@ -199,7 +199,7 @@ def test_other_programs_see_the_cell_and_the_dipoles(tmp_path):
         assert loaded.dt == approx(0.1)
     atoms = ase.io.read(tmp_path / "run.xyz", 7)
     np.testing.assert_allclose(atoms.get_dipole_moment(), dipoles[7] * BOHR, rtol=1e-9)
-    frame = MDAnalysis.Universe(str(tmp_path / "run.h5"), format="H5MD").trajectory[7]
+    frame = MDAnalysis.Universe.empty(1).load_new(str(tmp_path / "run.h5"), format="H5MD").trajectory[7]
     np.testing.assert_allclose(frame.data["dipole"], dipoles[7] * BOHR, rtol=1e-9)
     box = [9 * BOHR, 5 * BOHR, 12 * BOHR, 90, 90, np.degrees(np.arccos(0.6))]
     assert atoms.pbc.all() and atoms.cell.cellpar() == approx(box) and frame.dimensions == approx(box, rel=1e-6)

@@ -25,6 +25,7 @@ class Outside(jm.Model):
 
 
 def curvature_of(form, numbers):
+    numbers = jnp.asarray(numbers)
     if form == "planar":
         return PlanarCurvature(tuple(numbers[0]))
     return None if form == "bare" else numbers - numbers.T

@@ -21,7 +21,15 @@ def inverse_factorials(first: int, count: int, stride: int = 1) -> list[float]:
 
 @dataclass
 class Gyration(abc.ABC):
-    """W as an operator on (N, 3) arrays. Its functions are exact to round-off for any size of h W."""
+    """W as an operator on (N, 3) arrays. Its functions are exact to round-off for any size of h W.
+
+    A kick is handed one, in the cheapest form that the model allows.
+
+    Attributes:
+        masses: Shape (N,).
+        charges: Shape (N,).
+        field: A 3-vector.
+    """
 
     masses: PerAtom
     charges: PerAtom
@@ -29,21 +37,22 @@ class Gyration(abc.ABC):
 
     @abc.abstractmethod
     def apply(self, v: Momenta) -> Momenta:
-        """W v."""
+        """W applied to `v`."""
 
     @abc.abstractmethod
     def exp(self, h: Duration, *vectors: Momenta) -> Momenta:
-        """U v for one vector, U (v2 + U v1) for two, and so on, with U = exp(hW)."""
+        """With U = exp(`h` W): U v for one of `vectors`, U (v2 + U v1) for two, and so on."""
 
     @abc.abstractmethod
     def phi1(self, h: Duration, v: Momenta) -> Momenta:
-        """phi1(hW) v, with phi1(z) = (e^z - 1)/z."""
+        """phi1(`h` W) `v`, with phi1(z) = (e^z - 1)/z."""
 
     @abc.abstractmethod
     def resolvent(self, h: Duration, v: Momenta) -> Momenta:
-        """(1 - hW)^-1 v."""
+        """(1 - `h` W)^-1 `v`."""
 
     def berry(self) -> Curvature | float:
+        """The Berry curvature as a matrix, or zero."""
         return 0.0
 
     def matrix(self) -> Float[Array, "coordinates coordinates"]:
@@ -58,7 +67,7 @@ class Gyration(abc.ABC):
         return jnp.linalg.norm(self.matrix() * roots / roots[:, None], ord=2)
 
     def series(self, coefficients: Sequence[float], h: Duration, v: Momenta) -> Momenta:
-        """The sum of coefficients[k] (hW)^k v."""
+        """The sum of `coefficients`[k] (`h` W)^k `v`."""
 
         def horner(total: Array, coefficient: Array) -> tuple[Array, None]:
             return coefficient * v + h * self.apply(total), None
