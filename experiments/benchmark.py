@@ -3,6 +3,7 @@
 import ctypes
 import subprocess
 import tempfile
+from operator import attrgetter
 from pathlib import Path
 
 import jax
@@ -146,6 +147,13 @@ def main():
         settings = {"dt": DT, "steps": steps, "save_every": SAVE_EVERY, "propagator": propagator}
         return jm.simulate(model, start, field=10.0, **settings).momenta[1:]
 
+    def saving(*names):
+        """The same sweep under `jit`, which leaves out the work on what is not returned."""
+        settings = {"dt": DT, "steps": 24_000, "save_every": SAVE_EVERY}
+        return jax.jit(lambda fields: attrgetter(*names)(jm.sweep(model, start, fields=fields, **settings)))
+
+    frames = ("positions", "momenta", "total_energy")
+    without_dipoles, with_dipoles = saving(*frames), saving(*frames, "dipoles")
     few, many, expm_loop = np.logspace(-2, 1, 64), np.logspace(-2, 1, 4096), plain_expm(model, start, 240)
     np.testing.assert_allclose(sweep(few, 24_000), c_loop(few, 24_000), rtol=0, atol=1e-7)
     np.testing.assert_allclose(sweep(few, 240), expm_loop(few), rtol=0, atol=1e-10)
@@ -156,6 +164,8 @@ def main():
         "vmap over expm, 64 fields": (lambda: expm_loop(few), 64 * 240),
         "EXP, 64 fields": (lambda: sweep(few, 24_000), 64 * 24_000),
         "EXP, 4096 fields": (lambda: sweep(many, 2400), 4096 * 2400),
+        "under jit, without dipoles": (lambda: without_dipoles(few), 64 * 24_000),
+        "under jit, with dipoles": (lambda: with_dipoles(few), 64 * 24_000),
         "EXP, one run": (lambda: single(960_000), 960_000),
         "ExactKick, 64 fields": (lambda: sweep(few, 24_000, jm.ExactKick()), 64 * 24_000),
         "ExactKick, one run": (lambda: single(960_000, jm.ExactKick()), 960_000),
@@ -165,6 +175,7 @@ def main():
     for name, cost in costs.items():
         print(f"{name:28}{cost:8.0f} ns per step and run{cost / costs['C loop, 64 fields']:8.2f} of the C loop")
     print(f"vmap over expm / EXP: {costs['vmap over expm, 64 fields'] / costs['EXP, 64 fields']:.0f}")
+    print(f"with dipoles / without: {costs['under jit, with dipoles'] / costs['under jit, without dipoles']:.2f}")
     print(f"4096 fields / 64 fields: {costs['EXP, 4096 fields'] / costs['EXP, 64 fields']:.2f}")
 
 

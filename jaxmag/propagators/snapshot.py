@@ -51,7 +51,7 @@ class Snapshot(State):
         return self.of(self, **changes)
 
     def evaluated(self, model: AbstractModel, positions: Positions, field: Field) -> Self:
-        """A copy with the model's answer at `positions` in `field`, and with its failure if that is the first."""
+        """A copy with the answer of `model` at `positions` in `field`, and with its failure if that is the first."""
         evaluation = model.evaluate_from(positions, field, self.evaluation)
         return self.replace(evaluation=evaluation, status=first_failure(self.status, evaluation.status))
 
