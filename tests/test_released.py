@@ -38,7 +38,8 @@ def accepts_what_it_did(old, new):
     before, after = ([argument.partition("=") for argument in text.split()] for text in (old, new))
     ordered = [[name for name, _, _ in listed if name[0] not in "*."] for listed in (before, after)]
     defaults = [{name.lstrip("*"): sign + default for name, sign, default in listed} for listed in (before, after)]
-    kept = all(name in defaults[1] and default in ("", defaults[1][name]) for name, default in defaults[0].items())
+    # A required argument may gain a default, and a function may come to go by a name.
+    kept = all(name in defaults[1] and was in ("", "=function", defaults[1][name]) for name, was in defaults[0].items())
     optional = all(default or name in defaults[0] or name[0] == "." for name, default in defaults[1].items())
     return ordered[1][: len(ordered[0])] == ordered[0] and kept and optional
 

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -18,7 +18,7 @@ from jaxmag.io.surfaces import is_shipped
 Source = Annotated[Path, typer.Argument(help="A geometry file, or a molecule's name such as H2O or HeH+.")]
 
 _PANEL = "Electrons"
-_METHODS = {"hf": "HartreeFock", "mp2": "MP2", "fci": "FCI"}
+METHODS: dict[str, Callable[..., jm.AbstractModel]] = {"hf": jm.HartreeFock, "mp2": jm.MP2, "fci": jm.FCI}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,8 +81,8 @@ class Electrons:
         """The model of these atoms."""
         if self.basis is None:
             raise ValueError("a molecule needs a basis set: add --basis, such as --basis sto-3g")
-        if (method := (self.method or "hf").strip().lower()) not in _METHODS:
-            raise ValueError(f"unknown --method {self.method!r}: choose from {', '.join(_METHODS)}")
+        if (method := (self.method or "hf").strip().lower()) not in METHODS:
+            raise ValueError(f"unknown --method {self.method!r}: choose from {', '.join(METHODS)}")
         chosen = {
             "masses": masses,
             "charge": self.charge,
@@ -91,7 +91,7 @@ class Electrons:
             **(self._exact() if method == "fci" else self._determinant(method)),
         }
         given = {name: value for name, value in chosen.items() if value is not None and value is not False}
-        return vars(jm)[_METHODS[method]](symbols, basis_set(self.basis), **given)
+        return METHODS[method](symbols, basis_set(self.basis), **given)
 
     def read(
         self, source: Path, unit: str | None = None, frame: int | None = None

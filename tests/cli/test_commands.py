@@ -156,22 +156,22 @@ def test_hartree_fock_run_resume_and_surface(command, tmp_path, unoptimized):
 @pytest.mark.parametrize(
     ("name", "given", "method", "expected"),
     [
-        ("H2O", {"auxiliary_basis": "x"}, "HartreeFock", {"charge": 0, "spin_projection": 0, "density_fitting": "x"}),
-        ("O2", {"method": "MP2", "cartesian": True}, "MP2", {"charge": 0, "spin_projection": -1, "cartesian": True}),
-        ("O2", {"spin_projection": 0.0}, "HartreeFock", {"charge": 0, "spin_projection": 0}),
-        ("O2", {"charge": 1, "multiplicity": 2}, "HartreeFock", {"charge": 1, "spin_projection": -0.5}),
-        ("OH", {"charge": -1, "unrestricted": True}, "HartreeFock", {"charge": -1, "unrestricted": True}),
-        ("HeH+", {"method": "fci", "root": 1}, "FCI", {"charge": 1, "multiplicity": 1, "root": 1}),
+        ("H2O", {"auxiliary_basis": "x"}, "hf", {"charge": 0, "spin_projection": 0, "density_fitting": "x"}),
+        ("O2", {"method": "MP2", "cartesian": True}, "mp2", {"charge": 0, "spin_projection": -1, "cartesian": True}),
+        ("O2", {"spin_projection": 0.0}, "hf", {"charge": 0, "spin_projection": 0}),
+        ("O2", {"charge": 1, "multiplicity": 2}, "hf", {"charge": 1, "spin_projection": -0.5}),
+        ("OH", {"charge": -1, "unrestricted": True}, "hf", {"charge": -1, "unrestricted": True}),
+        ("HeH+", {"method": "fci", "root": 1}, "fci", {"charge": 1, "multiplicity": 1, "root": 1}),
         (
             "H2",
             {"method": "fci", "spin_projection": -1},
-            "FCI",
+            "fci",
             {"charge": 0, "multiplicity": 3, "spin_projection": -1},
         ),
     ],
 )
 def test_the_options_and_the_molecule_choose_the_state(monkeypatch, name, given, method, expected):
-    monkeypatch.setattr(jm, method, lambda symbols, basis, **settings: (basis, settings), raising=False)
+    monkeypatch.setitem(molecule.METHODS, method, lambda symbols, basis, **settings: (basis, settings))
     model, _ = molecule.Electrons("H=6-31G(d,p),O=sto-3g", **given).read(name)
     assert model == ({"H": "6-31G(d,p)", "O": "sto-3g"}, expected)
 
