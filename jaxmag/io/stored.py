@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 _PIECE_BYTES = 2**24
 _PIECE_FRAMES = 2**16
+_READS_IN_A_PIECE = 16  # each is brief enough to fit between two commits
 
 
 class StoredRun:
@@ -35,7 +36,7 @@ class StoredRun:
 
     def __init__(self, path: Path, last_commit: Callable[[], Committed]) -> None:
         self.path, self._last_commit = path, last_commit
-        while (head := self._attempt(self._read_head)) is None:
+        while (head := self._attempt(last_commit(), self._read_head)) is None:
             pass
         parameters, arrays, of_sweep, self.frames, self.last_step, self.has_dipoles = head
         with self._blaming_the_file():
@@ -56,9 +57,8 @@ class StoredRun:
         except KeyError as error:
             raise ValueError(f"{self.path} is damaged: {error}") from None
 
-    def _attempt(self, read: Callable[[h5py.File], T]) -> T | None:
-        """`read(file)`, or None if a commit came in between."""
-        source = self._last_commit()
+    def _attempt(self, source: Committed, read: Callable[[h5py.File], T]) -> T | None:
+        """`read(file)`, or None if another commit came in between."""
         try:
             try:
                 file = h5py.File(source, "r")
@@ -88,15 +88,22 @@ class StoredRun:
 
     def _series(self, path: str, frames: slice, unit: float, *shape: int) -> np.ndarray:
         """With the frames as the first axis."""
-        rows, size, done = range(self.frames)[frames], self._piece, 0
+        rows, size, done = range(self.frames)[frames], max(1, self._piece // _READS_IN_A_PIECE), 0
         values = np.empty((len(rows), *shape))
-        while part := rows[done : done + size]:
-            piece = self._attempt(partial(_rows, path, part))
-            if piece is None:
-                size = max(1, size // 2)  # until it fits between two commits
-                continue
-            np.multiply(piece.reshape(len(part), *shape), unit, out=values[done : done + len(part)])
-            done += len(part)
+
+        def read_on(source: Committed, file: h5py.File) -> None:
+            nonlocal done
+            dataset = file[path]
+            while part := rows[done : done + size]:
+                found = dataset[part[0] : part[-1] + 1 : part.step]
+                if source.outdated:
+                    return
+                np.multiply(found.reshape(len(part), *shape), unit, out=values[done : done + len(part)])
+                done += len(part)
+
+        while done < len(rows):
+            source = self._last_commit()
+            self._attempt(source, partial(read_on, source))
         return values
 
     def values(self, name: str, frames: slice, *shape: int) -> np.ndarray:
@@ -129,10 +136,6 @@ class StoredRun:
             sums += change.sum(axis=-1), (change**2).sum(axis=-1)
         mean, square = sums / max(1, self.frames)
         return np.where(np.asarray(self.final.status) == 0, np.sqrt(np.maximum(square - mean**2, 0.0)), np.nan)
-
-
-def _rows(path: str, rows: range, file: h5py.File) -> np.ndarray:
-    return file[path][rows[0] : rows[-1] + 1 : rows.step]
 
 
 @contextmanager

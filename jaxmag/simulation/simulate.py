@@ -101,8 +101,8 @@ def sweep(
         >>> import jaxmag as jm
         >>> start = jm.State([[0, 0, 0], [1.45, 0, 0]], [[1.2, 1.0, 0], [-0.6, -0.8, 0]])
         >>> runs = sweep(jm.heh_plus(), start, fields=[0.1, 1, 10], dt=0.1 * jm.units.fs, steps=240, save_every=24)
-        >>> runs.dipoles.shape
-        (3, 11, 3)
+        >>> runs.positions.shape
+        (3, 11, 2, 3)
     """
     request = as_request(model, propagator, dt, steps, save_every)
     layout = over_fields(as_start(request.model, start), fields_for(request.model, fields), paired, batch_size)
