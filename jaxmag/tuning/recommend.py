@@ -83,7 +83,7 @@ def recommend(
 
     Raises:
         ValueError: If the motion itself fails, the tolerance cannot be held for any time, or the budget does not
-            cover a first pilot.
+            let the pilots converge.
 
     Examples:
         >>> import jaxmag as jm
@@ -113,7 +113,8 @@ def recommend(
         pair, out_of_budget = converge(pilots, duration, _REFERENCE * tolerance)
     except OutOfBudget:
         raise ValueError(
-            f"the budget ended before a first pilot had run. Allow at least {300 * runs.size:,} evaluations"
+            f"the budget ended before the pilots converged. Allow more evaluations ({300 * runs.size:,} is about the "
+            "least), or a larger tolerance: this one may be below rounding or the noise of the forces"
         ) from None
 
     best, holds_for = _Trial(METHOD, pair.substeps, _at_the_end(pair.distances, pair, pilots)), duration

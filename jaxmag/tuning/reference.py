@@ -107,6 +107,18 @@ def _cheapest_of_the_best(pairs: list[Pair], earlier: Pair | None) -> Pair:
     return next(pair for pair in pairs if pair.holds_for >= 0.85 * longest)
 
 
+def _promising(pairs: list[Pair], frequency: float) -> bool:
+    """Whether the method's order can be trusted to give the step from the last of `pairs`, without another pilot."""
+    last = pairs[-1]
+    if failure := last.pieces[-1].failure:
+        raise ValueError(f"the budget ended while a pilot still failed, with steps of {in_words(last.dt)}: {failure}")
+    if len(pairs) > 1 and (before := pairs[-2]).grid == last.grid and last.dt < before.dt:
+        frame = min(len(last.distances), len(before.distances)) - 1
+        if last.distances[frame] > before.distances[frame] * (last.dt / before.dt) ** (ORDER / 2):
+            return False
+    return last.dt * frequency * _shrinkage(last) > _RESOLVED / 2
+
+
 def converge(pilots: Pilots, duration: float, limit: float) -> Outcome:
     """A pair that stays within `limit` for `duration`, run for as much of it as the budget allows.
 
@@ -121,7 +133,7 @@ def converge(pilots: Pilots, duration: float, limit: float) -> Outcome:
             if not _refine(pilots, grid, dt, limit, duration if last else grid.horizon, pairs):
                 return Outcome(_cheapest_of_the_best(pairs, earlier))
         except OutOfBudget:
-            if not (known := [pair for pair in (earlier, *pairs) if pair and np.isfinite(pair.distances[-1])]):
+            if not (known := [pair for pair in (earlier, *pairs) if pair]) or not _promising(known, pilots.frequency):
                 raise
             return Outcome(known[-1], out_of_budget=True)
         earlier = pairs[-1]
