@@ -130,7 +130,7 @@ def _functions(name: str, number: int, data: dict | None, auxiliary: bool) -> Fu
                 raise ValueError(f"the basis {name!r} has a function on {symbol} whose coefficients are all zero")
             found.append((momentum, tuple(term for term in terms.items() if term[1])))
     functions = tuple(sorted(found, key=lambda function: function[0]))
-    if not auxiliary and number > 2 and _core_share(functions, number) < _CORE_SHARE:
+    if not auxiliary and number > 2 and (name.startswith("PAW-") or _core_share(functions, number) < _CORE_SHARE):
         raise ValueError(
             f"the basis {name!r} cannot describe the 1s core of {symbol}: it is a set for valence electrons alone, or "
             "one contracted for a relativistic Hamiltonian. Choose an all-electron, non-relativistic basis"

@@ -7,6 +7,7 @@ import numpy as np
 from jaxmag.london import observables
 from jaxmag.london.arrays import Complexes, Reals, adjoint
 from jaxmag.london.basis import load_basis
+from jaxmag.london.determinant import FLAT
 from jaxmag.london.exact import ExactRepulsion
 from jaxmag.london.fitted import FittedRepulsion
 from jaxmag.london.method import Question, Work
@@ -18,6 +19,7 @@ from jaxmag.london.scf import converge
 from jaxmag.london.system import Changes, System
 
 _NEGLIGIBLE = 1e-7  # for the part of a flat mode in the curvature
+_TOO_SOFT = 1e-4  # hartree: the stiffness of a mode that could not keep up with moving nuclei
 _CURRENT = 1e-4  # for the imaginary part of the density at zero field
 
 
@@ -32,10 +34,10 @@ class Reference:
         else:
             self.repulsion = FittedRepulsion(system, load_basis(molecule.auxiliary, molecule.numbers))
         self.point, self.hessian, self.memory = converge(system, self.repulsion, question.memory, iterations)
-        self.occupied, self.cold = np.hstack(self.point.occupied), question.memory is None
+        self.occupied = np.hstack(self.point.occupied)
         self.density = molecule.weight * self.occupied @ adjoint(self.occupied)
         check_rounding(system, self.occupied)
-        if self.cold and not system.field.any():
+        if question.memory is None and not system.field.any():
             self._warn_of_current()
 
     def _warn_of_current(self) -> None:
@@ -47,6 +49,23 @@ class Reference:
                 "same energy. One determinant describes this state poorly: try another spin_projection"
                 + ", or unrestricted=True"
                 * (kind == "RHF"),
+                stacklevel=2,
+            )
+
+    def _warn_of_soft_modes(self, sensitivities: Reals, rates: Reals) -> None:
+        """Some turn freely and make no difference, as in a free atom or in stretched H2."""
+        stiffness, strength = np.abs(self.hessian.stiffness), np.linalg.norm(self.system.field)
+        if (sensitivities[stiffness < FLAT] > _NEGLIGIBLE).any():
+            warnings.warn(
+                "the electronic state is degenerate: it breaks a symmetry, and can turn at no cost in energy. The "
+                "energy and the forces are unaffected. The curvature is that of the state held from turning",
+                stacklevel=2,
+            )
+        if ((sensitivities * rates)[stiffness < _TOO_SOFT] > strength + _NEGLIGIBLE).any():
+            warnings.warn(
+                "the electronic state is nearly degenerate: it swings round as the nuclei move, as a state that breaks "
+                "an axial symmetry does near that axis. The swing dominates its Berry curvature, which then belongs "
+                "to Hartree-Fock and not to the molecule. Do not trust the screening there",
                 stacklevel=2,
             )
 
@@ -73,15 +92,11 @@ class Reference:
         system = self.system
         slopes, orbitals = respond(system, self.repulsion, self.point, self.hessian, changes, potential)
         check_rounding(system, self.occupied, np.concatenate(orbitals, axis=-1))
-        tensor, sensitivity = geometric_tensor(system, self.point, self.hessian, orbitals)
+        tensor, sensitivities, rates = geometric_tensor(system, self.point, self.hessian, orbitals)
         results = observables.from_geometric_tensor(tensor)
         observables.check_sum_rule(system, results["curvature"])
-        if self.cold and sensitivity > _NEGLIGIBLE and np.abs(results["curvature"]).max() > _NEGLIGIBLE:
-            warnings.warn(
-                "the electronic state is degenerate: it breaks a symmetry, and can turn at no cost in energy. The "
-                "energy and the forces are unaffected. The curvature is that of the state held from turning",
-                stacklevel=2,
-            )
+        if np.abs(results["curvature"]).max() > _NEGLIGIBLE:
+            self._warn_of_soft_modes(sensitivities, rates)
         return slopes, results | observables.momenta(system, self.density)
 
 

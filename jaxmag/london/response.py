@@ -81,13 +81,14 @@ def respond(
 
 def geometric_tensor(
     system: System, point: Determinant, hessian: Hessian, orbitals: list[Complexes]
-) -> tuple[Complexes, float]:
-    """<d_x Phi|(1 - |Phi><Phi|)|d_y Phi>, and how much its imaginary part depends on a turn along a flat mode.
+) -> tuple[Complexes, Reals, Reals]:
+    """<d_x Phi|(1 - |Phi><Phi|)|d_y Phi>; and for each of the Hessian's modes, two measures of its part in that.
 
-    Such a turn is not determined, and is taken as zero. In a free atom or in stretched H2 it makes no difference.
+    The first is the most that a unit turn along the mode adds to the curvature, and the second the fastest turn per
+    bohr. Along a flat mode the turn is not determined, and is taken as zero.
     """
     one, ownership, size = system.one, system.basis.ownership, system.positions.size
-    tensor, outside = np.zeros((size, size), complex), []
+    tensor, outside, turns = np.zeros((size, size), complex), [], []
     for occupied, virtual, changed in zip(point.occupied, point.virtual, orbitals, strict=True):
         functions = ownership @ (one.both_moved * (occupied @ adjoint(occupied)).T) @ ownership.T
         # The overlaps of the basis functions with each orbital's derivative; first with the functions' part of it.
@@ -98,5 +99,6 @@ def geometric_tensor(
         tensor += functions.transpose(2, 0, 3, 1).reshape(size, size) - inside.conj() @ inside.T
         tensor += moved.reshape(size, -1).conj() @ flat.T + flat.conj() @ whole.reshape(size, -1).T
         outside.append(1j * adjoint(virtual) @ whole)
-    sensitivity = np.abs(point.pack(outside) @ hessian.flat_modes).max(initial=0.0)
-    return system.molecule.weight * tensor, float(sensitivity)
+        turns.append(adjoint(virtual) @ system.overlap @ changed)
+    sensitivities, rates = (np.abs(point.pack(blocks) @ hessian.modes).max(axis=0) for blocks in (outside, turns))
+    return system.molecule.weight * tensor, 2.0 * system.molecule.weight * sensitivities, rates

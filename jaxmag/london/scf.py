@@ -5,7 +5,7 @@ stationary point, so that it stays on its state even where another one has dropp
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,8 @@ _PATIENCE = 2
 _NEARBY = 0.2  # a warm start climbs to a stationary point only within this angle
 _MOST_CHANGE = 0.75  # electrons of one spin that may leave the previous orbitals; a jump of state moves a whole one
 _SAME = 1e-3  # in those electrons: two searches this close end alike
-_MANY_ROTATIONS = 1000  # from here on, a second guess is pursued only if it promises a lower energy
+_MANY_ROTATIONS = 1000  # from here on, the only further start is a second guess that promises a lower energy
+_WAYS_DOWN = 3
 
 
 class Converged(NamedTuple):
@@ -54,8 +55,8 @@ class _Scf:
 
     def diis(
         self, orbitals: list[Complexes], follow: bool, known: Sequence[Complexes] | None = None
-    ) -> tuple[list[Complexes], float] | None:
-        """Pulay's iteration: its best orbitals and their energy, or None if it is heading for the `known` ones.
+    ) -> tuple[list[Complexes], float]:
+        """Pulay's iteration: its best orbitals and their energy. It stops once it is near the `known` ones.
 
         With `follow`, the orbitals that overlap most with the first ones are occupied, and not the lowest.
         """
@@ -63,7 +64,7 @@ class _Scf:
         history: deque[tuple[Complexes, Reals]] = deque(maxlen=_DIIS_HISTORY)
         for _ in range(min(self.iterations, _DIIS_ITERATIONS)):
             if known is not None and self.change(orbitals, known) < _SAME:
-                return None
+                return orbitals, np.inf
             inside = [unitary[:, :count] for unitary, count in zip(orbitals, self.counts, strict=True)]
             occupied = [frame @ one for one in inside]
             energy, focks = energy_and_fock(self.system, self.repulsion, occupied)
@@ -127,20 +128,30 @@ class _Scf:
             del hessian  # two would not fit where one just does
         return Converged(point, hessian, converged)
 
+    def _other_ways_down(self, saddle: list[Complexes]) -> Iterator[list[Complexes]]:
+        """Starts along each of a saddle point's steepest modes. They can lead to different minima."""
+        point = determinant(self.system, self.repulsion, saddle)
+        hessian = Hessian(self.system, self.repulsion, point)
+        for mode in hessian.modes[:, hessian.stiffness < -SOFT].T[:_WAYS_DOWN]:
+            yield from (self._rotated(point, sign * mode) for sign in (1.0, -1.0))
+
     def lowest(self) -> Converged:
-        """The lower of the minima that two first guesses lead to."""
-        best = known = None
-        for operator in (self.system.screened_core(), self.system.core):
-            first = [np.linalg.eigh(adjoint(self.frame) @ operator @ self.frame)[1]] * len(self.counts)
-            if (found := self.diis(first, False, known)) is None:
-                continue
-            if best is None:
-                best, known = self.newton(found[0], False), found[0]
-            elif found[1] < best.point.energy or not best.converged or best.hessian.size < _MANY_ROTATIONS:
-                # A lower energy counts even if it has not converged: it shows that the other is not the lowest.
-                other = self.newton(found[0], False)
-                best = other if other.point.energy < best.point.energy + (-1e-9 if best.converged else 1e-9) else best
-        assert best is not None
+        """The lowest of the minima that two first guesses lead to, and the ways down from a saddle point on the way."""
+        screened, bare = (
+            [np.linalg.eigh(adjoint(self.frame) @ operator @ self.frame)[1]] * len(self.counts)
+            for operator in (self.system.screened_core(), self.system.core)
+        )
+        first, energy = self.diis(screened, False)
+        best, (second, other_energy) = self.newton(first, False), self.diis(bare, False, first)
+        cheap, starts = best.hessian.size < _MANY_ROTATIONS, []
+        if self.change(second, first) >= _SAME and (cheap or other_energy < best.point.energy or not best.converged):
+            starts.append(second)
+        if cheap and best.point.energy < energy - SOFT:
+            starts += self._other_ways_down(first)
+        for start in starts:
+            # A lower energy counts even if it has not converged: it shows that the other is not the lowest.
+            other = self.newton(start, False)
+            best = other if other.point.energy < best.point.energy + (-1e-9 if best.converged else 1e-9) else best
         return best
 
     def following(self, past: guess.Past) -> Converged:
@@ -148,8 +159,8 @@ class _Scf:
         before = adjoint(self.system.loewdin) @ past.orbitals[0]
         expected = adjoint(self.system.loewdin) @ guess.extrapolate(past, self.system.place)
         start = [np.linalg.qr(x[:, :n], mode="complete")[0] for x, n in zip(expected, self.counts, strict=True)]
-        if past.smooth[0] and (found := self.diis(start, True)) and self.change(found[0], start) < _NEARBY**2:
-            start = found[0]
+        if past.smooth[0] and self.change(found := self.diis(start, True)[0], start) < _NEARBY**2:
+            start = found
         result = self.newton(start, True)
         return result._replace(converged=result.converged and self.change(before, result.point.orbitals) < _MOST_CHANGE)
 

@@ -30,6 +30,8 @@ def test_a_model_reads_back_what_it_was_given():
         ("H H", "STO-3G", {"density_fitting": "cc-pVDZ"}, "not made for density fitting"),
         ("I I", "3-21G", {"density_fitting": True}, "no all-electron auxiliary basis is known for I"),
         ("O", "PAW-L1", {}, "cannot describe the 1s core of O"),
+        ("Li H", "PAW-L2", {}, "cannot describe the 1s core of Li"),
+        ("Au H", "ANO-RCC-MB", {}, "cannot describe the 1s core of Au"),
         ("O H H", {"O": "STO-3G"}, {}, "no entry for H"),
         ("H H", {"Hh": "STO-3G"}, {}, "must be element symbols"),
         ("O H", "STO-3G", {}, "charge 0 and spin_projection 0 do not fit: with 9 electrons"),

@@ -6,7 +6,9 @@ import pytest
 import jaxmag as jm
 from tests.london.peers import bond, slopes_by_differences
 
-pytestmark = pytest.mark.filterwarnings("ignore:the electronic state is degenerate", "ignore:at zero field the lowest")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:the electronic state is (nearly )?degenerate", "ignore:at zero field the lowest"
+)
 
 OXYGEN, CARBON = bond(1.21 * jm.units.angstrom, 0.0), bond(1.243 * jm.units.angstrom, 0.0)
 
@@ -51,6 +53,21 @@ def test_such_a_state_runs_along_the_axis_and_away_from_it(symbols, basis, spin,
 def test_a_degenerate_state_is_named_as_such():
     with pytest.warns(UserWarning, match="degenerate.*held from turning"):
         jm.HartreeFock("O O", "STO-3G", spin_projection=-1).evaluate(OXYGEN, 0.1)
+
+
+def test_a_curvature_that_comes_from_the_swing_of_such_a_state_is_not_given_in_silence():
+    with pytest.warns(UserWarning, match="swings round"):
+        result = jm.HartreeFock("C C", "STO-3G").evaluate(bond(2.35, 0.01), 0.01)
+    assert np.abs(result.curvature).max() > 12 * 0.01
+
+
+def test_a_saddle_point_with_several_ways_down_leads_to_the_lowest():
+    """Stretched CH is a triplet carbon atom and a hydrogen atom; the steepest way down ends at a singlet one."""
+    field, model = [-0.04, 0.019, -0.001], jm.HartreeFock("C H", "6-31G", spin_projection=-0.5)
+    atoms = (
+        jm.HartreeFock(x, "6-31G", spin_projection=s).energy([[0, 0, 0]], field) for x, s in (("C", -1), ("H", 0.5))
+    )
+    assert float(model.energy([[0, 0, 0], [3.78, 2.89, -0.05]], field)) == pytest.approx(float(sum(atoms)), abs=0.01)
 
 
 def test_the_curvature_of_a_radical_in_a_weak_field_turns_with_the_frame():
