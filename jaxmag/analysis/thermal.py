@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections import Counter
 from collections.abc import Iterator
 
 import equinox as eqx
@@ -31,35 +32,51 @@ _RUNS_PER_DEVICE = 64
 _BLOCK_BYTES = 2**27
 
 
-@dataclasses.dataclass
+class Moments:
+    """The mean of rows that come block by block, merged by the update of Chan, Golub and LeVeque."""
+
+    def __init__(self) -> None:
+        self.count, self._mean, self._squares = 0, np.zeros(()), np.zeros(())
+
+    def add(self, rows: np.ndarray) -> None:
+        if count := len(rows):
+            shift, total = rows.mean(axis=0) - self._mean, self.count + count
+            self._squares = self._squares + count * rows.var(axis=0) + shift**2 * (self.count * count / total)
+            self._mean, self.count = self._mean + shift * (count / total), total
+
+    @property
+    def mean(self) -> np.ndarray | float:
+        return self._mean if self.count else math.nan
+
+    @property
+    def standard_error(self) -> np.ndarray | float:
+        return np.sqrt(self._squares / (self.count * (self.count - 1))) if self.count > 1 else math.nan
+
+
 class Average:
-    """The running mean of one field's spectra, over the axes (`PARTS`, points), and how its runs went."""
+    """One field's `spectra` over the axes (`PARTS`, points), the `area` of the whole, and how the runs went."""
 
-    runs: int = 0
-    mean: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(()))
-    squares: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(()))  # of the deviations, summed
-    energy_error: float = 0.0  # the largest
-    failures: dict[Status, int] = dataclasses.field(default_factory=dict)
+    def __init__(self) -> None:
+        self.spectra, self.area = Moments(), Moments()
+        self.energy_error = math.nan  # the largest
+        self.failures: Counter[Status] = Counter()
 
-    def add(self, spectra: np.ndarray, status: np.ndarray, energy_errors: np.ndarray) -> None:
-        """Merge more runs, by the update of Chan, Golub and LeVeque."""
-        for code in map(Status, status[status != 0]):
-            self.failures[code] = self.failures.get(code, 0) + 1
-        if count := len(spectra := spectra[status == 0]):
-            shift, total = spectra.mean(axis=0) - self.mean, self.runs + count
-            self.squares = self.squares + count * spectra.var(axis=0) + shift**2 * (self.runs * count / total)
-            self.mean, self.runs = self.mean + shift * (count / total), total
-            self.energy_error = max(self.energy_error, energy_errors[status == 0].max())
+    def add(self, runs: Trajectory, parts: list[Spectrum], wanted: int) -> None:
+        """Take the first `wanted` of the runs."""
+        status = np.asarray(runs.status)[:wanted]
+        good = np.flatnonzero(status == 0)
+        self.failures.update(map(Status, status[status != 0]))
+        self.spectra.add(spectra := np.stack([part.intensities for part in parts], axis=1)[good])
+        self.area.add(np.trapezoid(spectra[:, 0], np.asarray(parts[0].wavenumbers)))
+        self.energy_error = np.fmax.reduce(np.asarray(runs.energy_error)[good], initial=self.energy_error)
 
 
 def collect(averages: list[Average], like: Spectrum) -> Spectrum:
     """The averages as one spectrum with the axes (fields, `PARTS`) and the wavenumbers of `like`."""
-    blank = np.full((len(PARTS), len(like.wavenumbers)), np.nan)
-    means = [one.mean if one.runs else blank for one in averages]
-    errors = [np.sqrt(one.squares / (one.runs * (one.runs - 1))) if one.runs > 1 else blank for one in averages]
-    return dataclasses.replace(
-        like, intensities=jnp.asarray(np.array(means)), standard_error=jnp.asarray(np.array(errors))
-    )
+    values = np.empty((2, len(averages), len(PARTS), len(like.wavenumbers)))
+    for index, average in enumerate(averages):
+        values[0, index], values[1, index] = average.spectra.mean, average.spectra.standard_error
+    return dataclasses.replace(like, intensities=jnp.asarray(values[0]), standard_error=jnp.asarray(values[1]))
 
 
 @eqx.filter_jit
@@ -122,8 +139,6 @@ def accumulate(
                 propagator=propagator,
                 throw=False,
             )
-            parts = _parts(runs, window)
-            results = (np.stack([part.intensities for part in parts], axis=1), runs.status, runs.energy_error)
-            average.add(*(np.asarray(result)[:wanted] for result in results))
+            average.add(runs, parts := _parts(runs, window), wanted)
             del runs
             yield wanted, parts[0]

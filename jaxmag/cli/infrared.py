@@ -18,13 +18,14 @@ from jaxmag.analysis.windows import check_window
 from jaxmag.checks import as_fields
 from jaxmag.cli import options, output, process
 from jaxmag.io.files import refuse_existing, whole_file
+from jaxmag.plot.axes import Axes
 from jaxmag.plot.spectra import POLARIZATION_LABELS
 from jaxmag.simulation.progress import counter
 
 _COLUMNS = ("intensity", "counter_clockwise", "clockwise", "along_field")
 _POLARIZATIONS = {"all": None, "+1": 1, "1": 1, "-1": -1, "0": 0}
 _STAGES_PER_FRAME = 6
-_ENERGY_ERROR = 0.01  # of kT
+_ENERGY_ERROR = 0.05  # of kT
 
 
 def infrared(
@@ -44,6 +45,9 @@ def infrared(
     tesla: Annotated[
         bool, typer.Option("--tesla", help="Show the fields in tesla, as when they are given so.")
     ] = False,
+    wavenumbers: Annotated[
+        tuple[float, float] | None, typer.Option(help="The picture's range in cm-1, such as 3800 4500.")
+    ] = None,
     window: Annotated[str, typer.Option(help="blackman-harris, or hann for narrower lines.")] = "blackman-harris",
     propagator: Annotated[str, typer.Option(help="A propagator's name, or a file from `jaxmag tune`.")] = "ExactKick",
     scheme: Annotated[str | None, typer.Option(help="Splitting coefficients, by name or file; RK4 by default.")] = None,
@@ -86,6 +90,9 @@ def infrared(
     given = dt_per_step or dt_per_stage
     step = options.time_step(stages, None, dt_per_step, dt_per_stage, dt_means="step") if given else None
     dt, steps, save_every = _plan(frame_interval(model, vectors), total, stages, step)
+    nyquist = math.pi / (dt * save_every) / jm.units.inverse_cm
+    if wavenumbers and not min(wavenumbers[1], nyquist) - max(wavenumbers[0], 0.0) > 2.0 * nyquist * save_every / steps:
+        raise ValueError(f"--wavenumbers must be a rising range below {nyquist:.0f} cm-1, wider than the resolution")
     out.mkdir(parents=True, exist_ok=True)
     print(
         f"{len(strengths)} x {samples:,} runs at {kelvin:g} K, each of {steps:,} steps of "
@@ -114,14 +121,15 @@ def infrared(
         interrupted = True
         print("\nInterrupted.", file=sys.stderr)
 
-    failures = sum((Counter(average.failures) for average in averages), Counter())
+    failures = sum((average.failures for average in averages), Counter())
     for status, count in failures.items():
         print(f"Warning: {count:,} failed runs are left out, which biases the mean: {status.message}", file=sys.stderr)
-    if last is not None and any(average.runs for average in averages):
+    if last is not None and any(average.spectra.count for average in averages):
         spectra = collect(averages, last)
         _write_table(table, overwrite, strengths, averages, spectra, factor)
         unit = "T" if tesla or "t" in fields.lower() else "B0"
-        _draw(picture, overwrite, strengths, spectra, _POLARIZATIONS[polarization], kelvin, unit)
+        with output.figure(picture, overwrite) as ax:
+            _draw(ax, strengths, spectra, _POLARIZATIONS[polarization], kelvin, unit, wavenumbers)
         _summarize(strengths, averages, spectra, kelvin)
         print(f"Wrote {table} and {picture}")
     elif not interrupted:
@@ -154,35 +162,37 @@ def _write_table(
     with whole_file(path, overwrite) as scratch, open(scratch, "w", encoding="utf-8") as file:
         print(",".join(header), file=file)
         for strength, average, columns in zip(strengths, averages, values, strict=True):
-            rows = np.column_stack(np.broadcast_arrays(strength, average.runs, wavenumbers, *np.vstack(columns)))
+            rows = np.column_stack(
+                np.broadcast_arrays(strength, average.spectra.count, wavenumbers, *np.vstack(columns))
+            )
             np.savetxt(file, rows, ["%.12g", "%d", "%.9g", *["%.6g"] * (len(header) - 3)], ",")
 
 
 def _draw(
-    path: Path, overwrite: bool, strengths: np.ndarray, spectra: Spectrum, part: int | None, kelvin: float, unit: str
+    ax: Axes, strengths: np.ndarray, spectra: Spectrum, part: int | None, kelvin: float, unit: str, limits: tuple | None
 ) -> None:
     """A map; or, for a single field, its polarizations."""
-    with output.figure(path, overwrite) as ax:
-        if len(strengths) > 1:
-            jm.plot.spectrum_map(spectra[:, PARTS.index(part)], strengths, ax, temperature=kelvin, field_unit=unit)
-            ax.set_title(f"{kelvin:g} K" + ("" if part is None else f", polarization {POLARIZATION_LABELS[part]}"))
-            return
-        for one, label in POLARIZATION_LABELS.items():
-            if part in (None, one):
-                jm.plot.spectrum(spectra[0, PARTS.index(one)], ax, label=label, temperature=kelvin)
-        ax.set_title(f"{kelvin:g} K, {strengths[0]:g} $B_0$ ({strengths[0] / jm.units.tesla:,.0f} T)")
+    if len(strengths) > 1:
+        chosen = spectra[:, PARTS.index(part)]
+        jm.plot.spectrum_map(chosen, strengths, ax, temperature=kelvin, field_unit=unit, wavenumbers=limits)
+        ax.set_title(f"{kelvin:g} K" + ("" if part is None else f", polarization {POLARIZATION_LABELS[part]}"))
+        return
+    for one, label in POLARIZATION_LABELS.items():
+        if part in (None, one):
+            jm.plot.spectrum(spectra[0, PARTS.index(one)], ax, label=label, temperature=kelvin)
+    ax.set_xlim(limits)
+    ax.set_title(f"{kelvin:g} K, {strengths[0]:g} $B_0$ ({strengths[0] / jm.units.tesla:,.0f} T)")
 
 
 def _summarize(strengths: np.ndarray, averages: list[Average], spectra: Spectrum, kelvin: float) -> None:
-    areas = absorption_factor(kelvin) * np.trapezoid(spectra.intensities[:, 0], spectra.wavenumbers)
-    errors = [average.energy_error / (kelvin * jm.units.kelvin) if average.runs else math.nan for average in averages]
+    factor, rows = absorption_factor(kelvin), []
+    errors = [average.energy_error / (kelvin * jm.units.kelvin) for average in averages]
+    for strength, average, error in zip(strengths, averages, errors, strict=True):
+        area = f"{factor * average.area.mean:.4g} +- {factor * average.area.standard_error:.3g}"
+        rows.append(
+            (f"{strength:.4g}", f"{strength / jm.units.tesla:.0f}", str(average.area.count), area, f"{error:.1e}")
+        )
     print(f"Resolution {float(spectra.resolution):.4g} cm-1, Nyquist limit {float(spectra.nyquist):.6g} cm-1")
-    output.print_table(
-        ["field (B0)", "field (T)", "runs", "area (km/mol)", "largest energy error (kT)"],
-        [
-            (f"{strength:.4g}", f"{strength / jm.units.tesla:.0f}", f"{average.runs}", f"{area:.4g}", f"{error:.1e}")
-            for strength, average, area, error in zip(strengths, averages, areas, errors, strict=True)
-        ],
-    )
+    output.print_table(["field (B0)", "field (T)", "runs", "area (km/mol)", "largest energy error (kT)"], rows)
     if np.nanmax(errors) > _ENERGY_ERROR:
-        print("Warning: the energy error is above 1% of kT, so lines may be shifted. Shorten the step", file=sys.stderr)
+        print("Warning: the energy error is above 5% of kT, so lines may be shifted. Shorten the step", file=sys.stderr)

@@ -135,7 +135,7 @@ def sticks(lines: InfraredLines, ax: Axes | None = None, *, label: str | None = 
     scale.vlines(wavenumbers[firsts], 0.0, heights, **options)
     scale.set_ylim(0.0, 1.05 * scale.dataLim.y1 if scale.dataLim.y1 > 0.0 else 1.0)
     ax.vlines([], [], [], label=label or "", **options)  # for the legend, which belongs to `ax`
-    ax.set_xlim(0.0, end)
+    ax.set_xlim(-0.01 * end, end)  # the frame would hide a slow gyration
     return with_legend(ax)
 
 
@@ -170,8 +170,8 @@ def spectrum_map(
         ax: The Matplotlib axis to draw on; a new one by default.
         field_unit: "B0" or "T", for the axis.
         temperature: That of the ensemble, in kelvin, to show an infrared spectrum in km/mol per cm-1.
-        wavenumbers: The range (low, high) in cm-1; by default up to a little past the last line. Neighbouring points
-            are averaged into at most 500 rows, so use this to look closer.
+        wavenumbers: The range (low, high) in cm-1; by default up to the last line that is not faint. Neighbouring
+            points are averaged into at most 500 rows, so use this to look closer.
         decades: How many powers of ten the colours span.
         **style: Options for Matplotlib's `pcolormesh`.
 
@@ -185,7 +185,7 @@ def spectrum_map(
     strengths, faintest = _strengths(fields, spectra) / size, 0.1 ** float(as_scalar("decades", decades, minimum=0.1))
     points = np.asarray(spectra.wavenumbers)
     limits = as_real(
-        "wavenumbers", (0.0, _end(spectra, faintest) or points[-1]) if wavenumbers is None else wavenumbers
+        "wavenumbers", (0.0, _end(spectra, faintest ** (2 / 3)) or points[-1]) if wavenumbers is None else wavenumbers
     )
     if limits.shape != (2,) or len(inside := np.flatnonzero((limits[0] <= points) & (points <= limits[1]))) < 2:
         raise ValueError(f"wavenumbers must be a range (low, high) within 0 to {points[-1]:g} cm-1, got {wavenumbers}")
