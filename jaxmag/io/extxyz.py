@@ -57,13 +57,13 @@ def append_frames(path: Path, run: Trajectory) -> None:
 def _whole_frames(path: Path, text: str) -> str:
     """A streamed file without the frame that its writer is in the middle of, or was when it was stopped."""
     *lines, rest = text.split("\n")
-    size = int(lines[0]) + 2 if lines and lines[0].strip().isdecimal() else len(lines) + 1
-    while lines and not rest and not lines[-1].strip():
-        lines.pop()
-    if len(lines) < size or not (rest.strip() or len(lines) % size):
+    if not (lines and all(map(str.strip, lines)) and lines[0].strip().isdecimal()):  # not as it was written
+        return text
+    whole = len(lines) - len(lines) % (int(lines[0]) + 2)
+    if whole == 0 or (whole == len(lines) and not rest.strip()):
         return text
     warnings.warn(f"{path} is unfinished: its last frame is not whole, and is left out", stacklevel=4)
-    return "\n".join(lines[: len(lines) - len(lines) % size]) + "\n"
+    return "\n".join([*lines[:whole], ""])
 
 
 def read_run(path: Path, streamed: bool) -> Trajectory:
@@ -73,14 +73,12 @@ def read_run(path: Path, streamed: bool) -> Trajectory:
     with open(path, "rb") as raw:
         encoding = encoding_of(raw.read(200))
     text = path.read_text(encoding=encoding, errors="replace")
-    filled = sum(bool(line.strip()) for line in text.split("\n"))
-    if streamed and filled == len(text.rstrip().split("\n")):
-        text = _whole_frames(path, text)
-        filled = len(text.rstrip().split("\n"))
+    text = _whole_frames(path, text) if streamed else text
     try:
         frames = list(ase.io.iread(io.StringIO(text), index=":", format="extxyz"))
     except Exception as error:  # ASE's parser fails in many ways
         raise ValueError(f"{path} is not valid extended XYZ: {error}") from None
+    filled = sum(bool(line.strip()) for line in text.split("\n"))
     if filled > sum(len(atoms) + 2 for atoms in frames):  # ASE stops at a blank line without a word
         raise ValueError(f"{path} has a blank line after frame {len(frames)}, which hides the rest: remove it")
     keys = {"time_fs", "total_energy", "field_au"}

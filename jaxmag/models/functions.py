@@ -1,10 +1,12 @@
 """Models made of a user's own functions or objects."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxmag.aliases import (
@@ -131,6 +133,15 @@ class Model(AbstractModel):
         return jnp.cross(positions, canonical).sum(axis=0) @ field_direction(field)
 
 
+def _member(model: object, name: str, shape: tuple[int, ...]) -> Unchecked[Iterable | None]:
+    """An object's optional attribute. One of another shape may well mean something else, so it does not stop a run."""
+    value = getattr(model, name, None)
+    if value is not None and np.shape(value) != shape:
+        warnings.warn(f"the model's `{name}` is ignored, since it does not have the shape {shape}", stacklevel=2)
+        return None
+    return value
+
+
 class _Adapter(AbstractModel):
     """A plain object as a model. This is the one place that asks an object which members it has."""
 
@@ -147,15 +158,13 @@ class _Adapter(AbstractModel):
     def __init__(self, model: object) -> None:
         if missing := [name for name in ("masses", "charges", "evaluate") if not hasattr(model, name)]:
             raise TypeError(f"{model!r:.60} is not a model: it has no {' or '.join(missing)}")
-        masses, charges, geometry, cell, symbols, batch_size = (
-            getattr(model, name, None) for name in ("masses", "charges", "geometry", "cell", "symbols", "batch_size")
-        )
-        self.masses, self.charges = as_particles(masses, charges)
-        self.geometry = None if geometry is None else as_positions(geometry, len(self.masses))
-        self.cell = None if cell is None else _shaped("cell", as_array("cell", cell), (3, 3))
+        self.masses, self.charges = as_particles(model.masses, model.charges)  # type: ignore[attr-defined]
+        atoms, batch_size = len(self.masses), getattr(model, "batch_size", None)
+        geometry, cell = _member(model, "geometry", (atoms, 3)), _member(model, "cell", (3, 3))
+        self.geometry = None if geometry is None else as_array("geometry", geometry)
+        self.cell = None if cell is None else as_array("cell", cell)
+        symbols = _member(model, "symbols", (atoms,))
         self.symbols = None if symbols is None else tuple(map(str, symbols))
-        if self.symbols is not None and len(self.symbols) != len(self.masses):
-            raise ValueError(f"the model has {len(self.masses)} masses, but {len(self.symbols)} symbols")
         self.in_plane = bool(getattr(model, "in_plane", False))
         self.batch_size = None if batch_size is None else as_count("batch_size", batch_size)
         self.differentiable_forces = bool(getattr(model, "differentiable_forces", True))

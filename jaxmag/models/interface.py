@@ -297,7 +297,3 @@ class AbstractModel(eqx.Module):
             By default, the name of the class.
         """
         return type(self).__name__
-
-
-def describe(model: AbstractModel) -> str:
-    return model.describe()

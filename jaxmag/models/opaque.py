@@ -7,6 +7,7 @@ it is known by a digest of all that it holds, which is taken anew whenever a mod
 
 import contextlib
 import dataclasses
+import dis
 import functools
 import hashlib
 import sys
@@ -29,9 +30,12 @@ def _is_users(module: object) -> bool:
     return module == "__main__" or str(module).partition(".")[0] not in _LIBRARIES
 
 
-def _names(code: types.CodeType) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
-    return set(code.co_names).union(*inner)
+@functools.lru_cache(maxsize=1024)
+def _names(code: types.CodeType, operation: str) -> tuple[str, ...]:
+    """The names that `code` and the functions inside it use in an `operation`."""
+    own = {step.argval for step in dis.get_instructions(code) if step.opname == operation}
+    inner = (_names(constant, operation) for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return tuple(sorted(own.union(*inner)))
 
 
 def _variables(function: types.FunctionType) -> Iterator[object]:
@@ -40,11 +44,11 @@ def _variables(function: types.FunctionType) -> Iterator[object]:
         with contextlib.suppress(ValueError):  # not assigned yet
             yield cell.cell_contents
     yield from (function.__defaults__, function.__kwdefaults__)
-    names = sorted(_names(function.__code__))
-    for value in [function.__globals__[name] for name in names if name in function.__globals__]:
+    code, scope = function.__code__, function.__globals__
+    for value in [scope[name] for name in _names(code, "LOAD_GLOBAL") if name in scope]:
         yield value
         if isinstance(value, types.ModuleType) and _is_users(value.__name__):
-            yield from (vars(value)[name] for name in names if name in vars(value))
+            yield from (vars(value).get(name) for name in _names(code, "LOAD_ATTR") + _names(code, "LOAD_METHOD"))
 
 
 def _attributes(thing: object) -> Iterator[object]:

@@ -47,7 +47,7 @@ class _Run:
             masses=jnp.asarray(model.masses),
             charges=jnp.asarray(model.charges),
             symbols=None if model.symbols is None else tuple(model.symbols),
-            cell=None if model.cell is None else jnp.asarray(model.cell, float),
+            cell=jnp.asarray(model.cell, float) if np.shape(model.cell) == (3, 3) else None,
             dt=dt,
         )
 

@@ -62,14 +62,14 @@ def wavy_solution():
         (jm.ACM(VV, 1.0), 2),
     ],
 )
-def test_order_when_w_depends_on_position(propagator, order, wavy_solution):
+def test_order_when_w_depends_on_position(propagator, order, wavy_solution, unoptimized):
     counts = np.array([8, 16, 32] if order == 6 else [32, 64, 128])
     errors = [np.abs(end(propagator, WAVY, WAVY_START, OBLIQUE, 2.0 / n, n) - wavy_solution).max() for n in counts]
     assert slope(1 / counts, errors) == approx(order, abs=0.3)
 
 
 @pytest.mark.parametrize("kind", [jm.FieldFree, jm.EXP, jm.TAJ, jm.ExactKick])
-def test_zero_field_gives_velocity_verlet(kind, strict):
+def test_zero_field_gives_velocity_verlet(kind, strict, unoptimized):
     x, p = np.array([TRAP_START.positions, TRAP_START.momenta])
     for _ in range(20):
         p = p - 0.05 * x
@@ -91,7 +91,7 @@ def test_exact_cyclotron_momentum_in_oblique_fields(propagator, seed, size):
 
 
 @pytest.mark.parametrize("propagator", [jm.EXP(RK4), jm.TAJ(VV), jm.ExactKick(S10)])
-def test_reversal_flips_momenta_and_field(propagator):
+def test_reversal_flips_momenta_and_field(propagator, unoptimized):
     x, p = end(propagator, WAVY, WAVY_START, OBLIQUE, 0.1, 30)
     back = end(propagator, WAVY, jm.State(x, -p), -OBLIQUE, 0.1, 30)
     np.testing.assert_allclose(back, [WAVY_START.positions, -WAVY_START.momenta], atol=1e-12)
@@ -105,7 +105,7 @@ def test_default_exponential_equals_expm(field):
     np.testing.assert_allclose(fast.momenta, slow.momenta, rtol=0, atol=1e-9)
 
 
-def test_one_step_of_many_atoms_against_expm():
+def test_one_step_of_many_atoms_against_expm(unoptimized):
     random = np.random.default_rng(2)
     upper, x, p = random.normal(size=(15, 15)), random.normal(size=(5, 3)), random.normal(size=(5, 3))
     model = jm.Model(random.uniform(1, 9, 5), random.normal(size=5), trap_energy, lambda *_: upper - upper.T)
@@ -117,7 +117,7 @@ def test_one_step_of_many_atoms_against_expm():
 
 
 @pytest.mark.parametrize("degree", [0, 2])
-def test_neumann_series_keeps_powers_up_to_degree(degree):
+def test_neumann_series_keeps_powers_up_to_degree(degree, unoptimized):
     x = 0.05 * w_matrix(FREE, None, OBLIQUE)
     kick = sum(np.linalg.matrix_power(x, n) for n in range(degree + 1)) @ (np.eye(9) + x)
     momenta = np.arange(9.0).reshape(3, 3)
@@ -129,7 +129,7 @@ def test_neumann_series_keeps_powers_up_to_degree(degree):
     ("propagator", "per_step"),
     [(jm.FieldFree(), 1), (jm.EXP(OM), 4), (jm.TAJ(RK4), 6), (jm.ExactKick(S10), 10), (jm.ACM(OM), 12)],
 )
-def test_model_evaluations_per_step(propagator, per_step):
+def test_model_evaluations_per_step(propagator, per_step, unoptimized):
     calls = []
 
     class Counting:  # any object with these three members is a model

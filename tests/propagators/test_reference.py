@@ -14,7 +14,7 @@ ROWS = list(csv.DictReader((DATA / "heh_plus_energy_errors.csv").read_text().spl
 
 
 @pytest.mark.parametrize("case", END_STATES["runs"], ids=lambda c: f"{c['propagator']}-{c['scheme']}-{c['field']}")
-def test_end_states(case, strict):
+def test_end_states(case, strict, unoptimized):
     propagator = getattr(jm, case["propagator"])(getattr(jm.schemes, case["scheme"]))
     settings = {key: case[key] for key in ("field", "dt", "steps")}
     run = jm.simulate(HEH, START, propagator=propagator, save_every=case["steps"], **settings)
@@ -22,7 +22,14 @@ def test_end_states(case, strict):
     np.testing.assert_allclose(run.momenta[-1], case["momenta"], rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row['propagator']}-{row['scheme']}-{row['degree']}")
+def row_case(row):
+    """By default, one row of each kind."""
+    name = f"{row['propagator']}-{row['scheme']}-{row['degree']}"
+    usual = name in ("ACM-VV-exact", "EXP-VV-exact", "EXP-VV-2", "ExactKick-S10-exact")
+    return pytest.param(row, id=name, marks=() if usual else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("row", [row_case(row) for row in ROWS])
 def test_energy_errors_over_24_ps(row):
     scheme = getattr(jm.schemes, row["scheme"])
     propagator = getattr(jm, row["propagator"])(scheme, *([] if row["degree"] == "exact" else [int(row["degree"])]))

@@ -52,7 +52,7 @@ def test_equipartition_and_averages_do_not_depend_on_the_field():
     assert not jnp.allclose(runs.positions[0, 0], runs.positions[0, 1])  # each run has its own noise
 
 
-def test_thermostat_keeps_the_plane_and_vanishes_without_friction():
+def test_thermostat_keeps_the_plane_and_vanishes_without_friction(unoptimized):
     def run(start, friction=1e-3):
         bath = jm.Langevin(temperature=300.0, friction=friction, key=KEY)
         return jm.simulate(HEH, start, field=10.0, propagator=bath, **SHORT)
@@ -70,7 +70,7 @@ def in_a_bath(start, seed=0, temperature=UNIT, friction=1.0, dt=0.1):
     return jm.simulate(TRAP, start, field=0.5, dt=dt, steps=20, propagator=bath, throw=False)
 
 
-def test_the_same_key_continues_and_another_branches():
+def test_the_same_key_continues_and_another_branches(unoptimized):
     first = in_a_bath(TRAP_START)
     bath = jm.Langevin(temperature=UNIT, friction=1.0, key=KEY)
     whole = jm.simulate(TRAP, TRAP_START, field=0.5, dt=0.1, steps=40, propagator=bath)

@@ -19,7 +19,7 @@ def assert_gradient(function, point, directions, step=1e-5):
     return both
 
 
-@pytest.mark.parametrize("kind", [jm.EXP, jm.ACM])
+@pytest.mark.parametrize("kind", [pytest.param(jm.EXP, marks=pytest.mark.slow), jm.ACM])
 def test_heh_plus(kind, unoptimized):
     def function(v):
         propagator = kind(jm.Scheme(v["a"], v["b"]), *([v["s"]] if kind is jm.ACM else []))
@@ -41,6 +41,7 @@ def test_heh_plus(kind, unoptimized):
             assert both(at)[1][name] == approx(difference, rel=1e-4, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_dense_model_in_a_sweep_that_includes_zero_field(unoptimized):
     def function(v):
         model = eqx.tree_at(lambda m: m.masses, WAVY, v["masses"])
@@ -78,7 +79,8 @@ def test_a_sweep_and_its_gradient_lower_for_cuda_without_the_host():
     assert not [word for word in ("callback", "stablehlo.send", "outfeed", "lapack", "xla_cpu") if word in module]
 
 
-def test_closure_forward_mode_and_second_derivatives(unoptimized):
+@pytest.mark.parametrize("derivative", [jax.jacfwd, pytest.param(jax.hessian, marks=pytest.mark.slow)])
+def test_closure_forward_mode_and_second_derivatives(derivative, unoptimized):
     """The stiffness reaches the model as a tracer in a closure, and x(t) = cos(sqrt(k) t) along the field."""
 
     def end(k):
@@ -89,8 +91,7 @@ def test_closure_forward_mode_and_second_derivatives(unoptimized):
     def exact(k):
         return jnp.cos(jnp.sqrt(k))
 
-    assert jax.jvp(end, (2.0,), (1.0,))[1] == approx(jax.grad(exact)(2.0), rel=1e-5)
-    assert jax.hessian(end)(2.0) == approx(jax.hessian(exact)(2.0), rel=1e-5)
+    assert derivative(end)(2.0) == approx(derivative(exact)(2.0), rel=1e-5)
 
 
 def test_gradient_through_a_continued_run(unoptimized):

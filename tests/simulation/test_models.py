@@ -76,6 +76,10 @@ def test_compiled_code_follows_every_change_to_what_a_model_reads(unoptimized, m
     spring.k = slotted.k = inner.k = Shared.table["k"][0] = factor = 2.0
     monkeypatch.setitem(globals(), "STIFFNESS", 2.0)
     assert [energy(as_model(model)) for model in models] == [3.0] * len(models)
+    monkeypatch.setitem(globals(), "k", 5.0)  # no model reads this one, though some read an attribute of its name
+    known = [jax.tree.structure(as_model(model)) for model in models]
+    monkeypatch.setitem(globals(), "k", 6.0)
+    assert known == [jax.tree.structure(as_model(model)) for model in models]
     assert energy(pickle.loads(pickle.dumps(TRAP))) == 1.5
 
 
@@ -93,6 +97,8 @@ def test_an_object_brings_its_optional_members(unoptimized):
     run = jm.simulate(flat := Flat(), start, **FREE_OF_FIELD)
     assert run.symbols == ("He",) and start.momenta[0, 2] == 0.0 != start.momenta[0, 1]
     assert_identical(run.dipoles, -run.positions[:, 0])
+    with pytest.warns(UserWarning, match="`cell` is ignored"):
+        assert as_model(types.SimpleNamespace(masses=[1], charges=[1], evaluate=flat.evaluate, cell=9.0)).cell is None
     with pytest.raises(ValueError, match="out of the plane"):
         jm.simulate(flat, TRAP_START, **FREE_OF_FIELD)
 

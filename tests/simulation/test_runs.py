@@ -36,7 +36,7 @@ def test_other_values_do_not_compile(compilations):
 
 
 @pytest.mark.parametrize(("steps", "save_every"), [(0, 1), (263, 1), (263, 263), (2104, 1052)])
-def test_any_length_and_spacing(steps, save_every):
+def test_any_length_and_spacing(steps, save_every, unoptimized):
     """263 is prime, so it leaves a remainder after the checkpointed blocks."""
     every = jm.simulate(HEH, START, field=10.0, dt=DT, steps=2104)
     run = jm.simulate(HEH, START, field=10.0, dt=DT, steps=steps, save_every=save_every)
@@ -115,7 +115,8 @@ def test_memory_follows_the_frames_not_the_steps():
     assert scratch(2**27) < 100_000
 
 
-def test_many_atoms_give_the_same_frames_at_any_spacing_and_can_diverge(unoptimized):
+@pytest.mark.parametrize("gradient", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_many_atoms_give_the_same_frames_at_any_spacing_and_can_diverge(gradient, unoptimized):
     """Such a model skips its energy between frames. It starts at rest, and the frames fall on its turning points."""
     half = jnp.asarray(0.5)
     model = jm.Model(np.ones(300), np.linspace(-1, 1, 300), lambda x, _: half * (x**2).sum())
@@ -128,6 +129,7 @@ def test_many_atoms_give_the_same_frames_at_any_spacing_and_can_diverge(unoptimi
     def end(dt):
         return jm.simulate(model, start, field=0.7, dt=dt, steps=40, save_every=20).potential_energy[-1]
 
-    assert jax.grad(end)(0.1) == approx((end(0.1 + 1e-6) - end(0.1 - 1e-6)) / 2e-6, rel=1e-6)
+    if gradient:
+        assert jax.grad(end)(0.1) == approx((end(0.1 + 1e-6) - end(0.1 - 1e-6)) / 2e-6, rel=1e-6)
     unstable = jm.simulate(model, start, field=0.0, dt=2.1, steps=40, save_every=20, throw=False)
     assert unstable.status == jm.Status.DIVERGED
