@@ -47,7 +47,7 @@ class _Run:
             masses=jnp.asarray(model.masses),
             charges=jnp.asarray(model.charges),
             symbols=None if model.symbols is None else tuple(model.symbols),
-            cell=jnp.asarray(model.cell, float) if np.shape(model.cell) == (3, 3) else None,
+            cell=None if model.cell is None or np.shape(model.cell) != (3, 3) else jnp.asarray(model.cell, float),
             dt=dt,
         )
 
