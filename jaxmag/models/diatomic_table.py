@@ -3,7 +3,7 @@
 import abc
 import copy
 import warnings
-from typing import NoReturn, Self, TypeVar
+from typing import NoReturn, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmag.aliases import Field, Momenta, Numbers, Positions, Scalar, StatusCode
+from jaxmag.aliases import Field, Momenta, Numbers, Positions, Scalar, Self, StatusCode
 from jaxmag.checks import as_array
 from jaxmag.models.spline import Spline
 from jaxmag.models.surface import AbstractSurface

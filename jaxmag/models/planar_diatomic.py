@@ -164,5 +164,6 @@ def heh_plus() -> PlanarDiatomic:
     text = resources.files("jaxmag").joinpath("data/heh_plus_B0.1.csv").read_text()
     rows = np.genfromtxt([line for line in text.splitlines() if not line.startswith("#")], delimiter=",", names=True)
     table = {"d": rows["d"], "E": rows["E"], "Q12": rows["Q_HeH"], "Q22": rows["Q_HH"], "P12": rows["P_HeH"]}
+    table["mu1"] = rows["mu1"]
     masses = np.array([4.00260325413, 1.00782503223]) * units.amu
     return PlanarDiatomic(("He", "H"), masses, [2.0, 1.0], 2, table)

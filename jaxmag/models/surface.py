@@ -2,14 +2,24 @@
 
 import abc
 import warnings
-from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmag.aliases import Field, FieldLike, Numbers, Positions, PositionsLike, Scalar, StatusCode, Unchecked, Vector
+from jaxmag.aliases import (
+    Field,
+    FieldLike,
+    Numbers,
+    Positions,
+    PositionsLike,
+    Scalar,
+    Self,
+    StatusCode,
+    Unchecked,
+    Vector,
+)
 from jaxmag.checks import as_array, as_field, as_particles, as_positions, is_traced
 from jaxmag.models.axis import field_direction
 from jaxmag.models.elements import atom

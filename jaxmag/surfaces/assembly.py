@@ -18,7 +18,8 @@ from jaxmag.surfaces.residuals import evaluator, residuals
 from jaxmag.surfaces.symmetry import enclose, exchanges, with_images
 
 _MARGIN = 0.03  # of the width of the sampled shapes
-_MAX_TERMS = {2: 400, 3: 2400, 4: 3200}  # free coefficients of one quantity
+_MAX_TERMS = {2: 400, 3: 2600, 4: 2800}  # free coefficients of one quantity
+_TRIAL_TERMS = 700
 
 
 class Levels(NamedTuple):
@@ -30,18 +31,18 @@ class Levels(NamedTuple):
 
 
 def goals(request: Request) -> Levels:
-    """The errors at which a fit stops growing. Weak fields have weak effects, which must still stand out."""
-    error, weak = {2: 1e-7, 3: 2e-6, 4: 2e-5}[len(request.masses)], min(1.0, request.fields[1] / 0.2)
+    """The weighted errors at which a fit stops growing. Weak fields have weak effects, which must still stand out."""
+    error, weak = {2: 5e-8, 3: 1e-6, 4: 1e-5}[len(request.masses)], min(1.0, request.fields[1] / 0.2)
     return Levels(error * max(weak**2, 0.05), 4 * error * weak, 5 * error)
 
 
 def good_enough(request: Request, errors: FitErrors) -> bool:
     goal = goals(request)
-    return all((found or 0.0) <= 3 * wanted for found, wanted in zip(errors[1:], goal, strict=True))
+    return all((found or 0.0) <= 6 * wanted for found, wanted in zip(errors[1:], goal, strict=True))
 
 
-def assemble(campaign: Campaign, points: Points) -> FittedSurface:
-    """The surface of the points that are not held out, and its errors at those that are."""
+def assemble(campaign: Campaign, points: Points, *, last: bool) -> FittedSurface:
+    """The surface of the points not held out, and its errors at the others. Before the `last` round it stays small."""
     request, survey = campaign.request, campaign.survey
     fitted = points.select(~points.held_out)
     heights = landscape(request, survey, fitted).heights
@@ -50,7 +51,12 @@ def assemble(campaign: Campaign, points: Points) -> FittedSurface:
         near[:] = True  # the rough fit has failed, and the errors will say so
     data = weighted(request, survey, fitted.select(near), heights[near])
     goal, most = goals(request), _MAX_TERMS[len(request.masses)]
-    energy = fit_energy(data, goal.forces, most, snap=True)
+    most = most if last else min(most, _TRIAL_TERMS)
+    spin = fit_energy(data, goal.forces, min(most, _TRIAL_TERMS // 2)).spin_projection
+    # An open shell adds |B| M_S exactly. In a narrow range far from zero, no data tell it from the other terms.
+    energy = fit_energy(
+        data, goal.forces, most, round(2 * spin) / 2 if abs(spin - round(2 * spin) / 2) < 0.03 else None
+    )
     shapes = distances(data.points.positions)
     surface = FittedSurface(  # type: ignore[call-arg]
         masses=jnp.asarray(request.masses),

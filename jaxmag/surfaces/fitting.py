@@ -101,11 +101,11 @@ def fit(
             if campaign.enclosed and campaign.points is not None:
                 if write is not None:
                     write(campaign)  # the fit takes a while
+                last = request.max_points - campaign.evaluations < 2 * _SCOUTS[len(request.masses)]
                 with counter("Fitting", 1, progress) as count:
-                    surface = assemble(campaign, campaign.points)
+                    surface = assemble(campaign, campaign.points, last=last)
                     count()
-                spare = request.max_points - campaign.evaluations
-                if spare < 2 * _SCOUTS[len(request.masses)] or good_enough(request, surface.errors):
+                if last or good_enough(request, surface.errors):
                     return campaign, settled(campaign, surface)
             keep(campaign := _next_round(campaign))
 

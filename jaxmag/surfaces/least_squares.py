@@ -35,6 +35,7 @@ class Growth(Generic[Key]):
         self.taken: dict[Key, _Block] = {}
         self.offered: dict[Key, _Block] = {}
         self.factor, self.solved = np.empty((0, 0)), np.empty(0)
+        self.judged = np.empty((len(values) - fitted, 0))  # the judging rows of the columns taken, made orthonormal
 
     def _offer(self, key: Key) -> None:
         from scipy.linalg import solve_triangular
@@ -60,17 +61,19 @@ class Growth(Generic[Key]):
         corner = _cholesky(block.rest)
         solved = solve_triangular(corner, block.target, lower=True, check_finite=False)
         new = solve_triangular(corner, solved, lower=True, trans="T", check_finite=False)
-        old = solve_triangular(self.factor, self.solved - block.cross @ new, lower=True, trans="T", check_finite=False)
-        residual = self.values[self.fitted :] - block.columns[self.fitted :] @ new
-        for one, part in zip(self.taken.values(), self._split(old), strict=True):
-            residual -= one.columns[self.fitted :] @ part
+        predicted = block.columns[self.fitted :] @ new + self.judged @ (self.solved - block.cross @ new)
+        residual = self.values[self.fitted :] - predicted
         return float(np.sqrt(np.mean(residual**2))), corner, solved
 
     def _take(self, key: Key, corner: np.ndarray, solved: np.ndarray) -> None:
         from scipy.linalg import solve_triangular
 
         block = self.taken[key] = self.offered.pop(key)
-        self.factor = np.block([[self.factor, np.zeros_like(block.cross)], [block.cross.T, corner]])
+        old, self.factor = self.factor, np.zeros((len(self.solved) + len(solved),) * 2)
+        self.factor[: len(old), : len(old)] = old
+        self.factor[len(old) :] = np.hstack([block.cross.T, corner])
+        judged = block.columns[self.fitted :] - self.judged @ block.cross
+        self.judged = np.hstack([self.judged, solve_triangular(corner, judged.T, lower=True, check_finite=False).T])
         self.solved = np.concatenate([self.solved, solved])
         for other in self.offered.values():
             shared = block.columns[: self.fitted].T @ other.columns[: self.fitted] - block.cross.T @ other.cross

@@ -14,7 +14,7 @@ from jaxmag.models.fitted.polynomial import Polynomial, exponents
 from jaxmag.models.fitted.region import Order
 from jaxmag.models.fitted.surface import Points
 from jaxmag.surfaces.symmetry import on_arms, on_atoms, on_fluxes
-from jaxmag.surfaces.terms import Family, Fit, fit_terms, monomials
+from jaxmag.surfaces.terms import Family, fit_terms, monomials
 
 _ENERGY_WEIGHT = 3.0  # per bohr, against the forces
 _CURVATURE_ROWS = 20_000  # each point gives a share of its elements beyond this
@@ -65,8 +65,8 @@ class Energy(NamedTuple):
         return terms @ self.coefficients[:, 0] + self.spin_projection * np.linalg.norm(fields, axis=1)
 
 
-def fit_energy(data: Data, goal: float, most: int, *, snap: bool) -> Energy:
-    """With `snap`, the factor of |B| is a half-integer unless the data speak against it."""
+def fit_energy(data: Data, goal: float, most: int, spin_projection: float | None = None) -> Energy:
+    """The factor of |B| is fitted too, unless it is given."""
     points, (count, slopes, coordinates) = data.points, data.gradients.shape
     strengths, offset = np.linalg.norm(points.fields, axis=1), np.median(points.energies)
     response, zeeman = np.zeros((count, 1 + coordinates, 1 + slopes, 1)), np.zeros((count, 1 + coordinates, 1, 1))
@@ -74,19 +74,11 @@ def fit_energy(data: Data, goal: float, most: int, *, snap: bool) -> Energy:
     response[:, 1:, 1:, 0] = -data.gradients.transpose(0, 2, 1)
     same = [np.eye(1)] * len(data.group)
 
-    def fit(known: float, *families: Family) -> Fit:
-        energies = _ENERGY_WEIGHT * (points.energies - offset - known * strengths)
-        values = np.column_stack([energies, points.forces.reshape(count, -1)])
-        return fit_terms(
-            data.variables, values, data.weights, families, data.group, goal=goal, most=most, least_degree=2
-        )
-
-    best = fit(0.0, Family(response, same), Family(zeeman, same, constant=True))
-    spin = float(best.coefficients[1][0, 0])
-    if snap and (snapped := fit(half := round(2 * spin) / 2, Family(response, same))).error <= max(
-        goal, 2 * best.error
-    ):
-        best, spin = snapped, half
+    families = [Family(response, same)] + [Family(zeeman, same, constant=True)] * (spin_projection is None)
+    energies = _ENERGY_WEIGHT * (points.energies - offset - (spin_projection or 0.0) * strengths)
+    values = np.column_stack([energies, points.forces.reshape(count, -1)])
+    best = fit_terms(data.variables, values, data.weights, families, data.group, goal=goal, most=most, least_degree=2)
+    spin = float(best.coefficients[1][0, 0]) if spin_projection is None else spin_projection
     best.coefficients[0][0] += offset
     return Energy(data.invariants, best.degrees, best.coefficients[0], spin)
 

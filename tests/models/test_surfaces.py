@@ -62,6 +62,7 @@ def test_heh_plus_curvature_against_hartree_fock():
     result = HEH.evaluate(case["positions"], case["field"])
     np.testing.assert_allclose(result.curvature, case["berry_curvature"], atol=1e-6)
     np.testing.assert_allclose(result.forces, case["forces"], atol=1e-6)
+    np.testing.assert_allclose(result.dipole, case["dipole"], atol=1e-6)
 
 
 evaluate = jax.jit(lambda model, positions, field: model.evaluate(positions, field))

@@ -7,14 +7,13 @@ divides by an area or a volume, so linear and planar shapes are as smooth as any
 
 import functools
 import itertools
-from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmag.aliases import Field, Positions, Scalar
+from jaxmag.aliases import Field, Positions, Scalar, Self
 from jaxmag.xla import computed_once
 
 MORSE_RANGE = 1.5  # in units of the pair's typical distance

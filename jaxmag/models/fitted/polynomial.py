@@ -3,13 +3,13 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmag.aliases import Self
 from jaxmag.xla import computed_once
 
 

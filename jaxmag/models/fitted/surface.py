@@ -1,6 +1,6 @@
 """The fitted surface as a model."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmag.aliases import Curvature, Field, Forces, Momenta, Numbers, Positions, Scalar, StatusCode, Unchecked, Vector
+from jaxmag.aliases import (
+    Curvature,
+    Field,
+    Forces,
+    Momenta,
+    Numbers,
+    Positions,
+    Scalar,
+    Self,
+    StatusCode,
+    Unchecked,
+    Vector,
+)
 from jaxmag.models.fitted.invariants import Invariants, combine, connection_vectors, cross_matrix, dipole_vectors
 from jaxmag.models.fitted.polynomial import Polynomial
 from jaxmag.models.fitted.region import Region
