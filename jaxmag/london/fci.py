@@ -5,11 +5,13 @@ triplet. Its independent elements over orthonormal orbitals are few enough to di
 root can be missed, and one factorisation gives the state's derivatives by all coordinates.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg import eigh, lu_factor, lu_solve
 
 from jaxmag.london import coulomb, observables
-from jaxmag.london.arrays import Complexes, Reals, adjoint, hermitian
+from jaxmag.london.arrays import Complexes, Reals, adjoint
 from jaxmag.london.exact import all_integrals
 from jaxmag.london.method import Failure, Question, Work
 from jaxmag.london.molecule import Molecule
@@ -41,22 +43,33 @@ class _Pairs:
         return matrices + self.sign * matrices.swapaxes(-1, -2)
 
 
-def _repulsion(system: System) -> Complexes:
-    """(mu nu|lambda sigma) as [mu, lambda, nu, sigma]."""
-    size = system.basis.size
-    values, result = all_integrals(system).reshape((size,) * 4), np.empty((size,) * 4, complex)
-    for mu in range(size):
-        result[mu] = hermitian((0.5 + 0.5j) * values[mu] + (0.5 - 0.5j) * values[:, mu]).swapaxes(0, 1)
-    return result
+def _slabs(repulsion: Reals) -> Iterator[Complexes]:
+    """(mu nu|lambda sigma) from the real forms, one mu at a time: `hermitian` on both pairs, written out."""
+    slab = np.empty(repulsion.shape[1:], complex)
+    for one, other in zip(repulsion, repulsion.swapaxes(0, 1), strict=True):
+        np.add(one.swapaxes(1, 2), other, out=slab.real)
+        np.subtract(one, other.swapaxes(1, 2), out=slab.imag)
+        yield 0.5 * slab
 
 
-def _hamiltonian(system: System, repulsion: Complexes, pairs: _Pairs) -> Complexes:
-    frame, size = system.frame, len(system.frame)
-    half = np.stack([pairs.pack(frame.T @ np.tensordot(rows, frame, axes=1)) for rows in repulsion])
-    half = (adjoint(frame) @ half.reshape(size, -1)).reshape(pairs.size, size, -1)
-    matrix = pairs.pack((adjoint(frame) @ half).transpose(2, 0, 1)).T
+def _repel(repulsion: Reals, states: Complexes) -> Complexes:
+    """The sum over nu and sigma of (mu nu|lambda sigma) c[nu, sigma], for each c of `states`."""
+    columns = np.ascontiguousarray(states.transpose(1, 2, 0))
+    return np.array([(slab @ columns).sum(axis=0) for slab in _slabs(repulsion)]).transpose(2, 0, 1)
+
+
+def _hamiltonian(system: System, repulsion: Reals, pairs: _Pairs) -> Complexes:
+    frame, (p, q) = system.frame, (pairs.first, pairs.second)
+    half, matrix = np.empty((*frame.shape, len(p)), complex), np.empty((len(p), len(p)), complex)
+    for row, slab in zip(half, _slabs(repulsion), strict=True):
+        for factor in (frame, frame.conj(), frame):  # each turns the first index into orbitals, and moves it last
+            slab = slab.reshape(len(frame), -1).T @ factor
+        row[:] = pairs.pack(slab.reshape((pairs.size,) * 3).swapaxes(0, 1))
+    for second in range(pairs.size):  # the electrons are alike, so the rows need no partner
+        rows = np.flatnonzero(q == second)
+        matrix[rows] = adjoint(2.0 * pairs.scale[rows] * frame[:, p[rows]]) @ half[:, second]
     # <pq|h(1) + h(2)|rs> is h_pr delta_qs and its three partners.
-    core, (p, q) = adjoint(frame) @ system.core @ frame, (pairs.first, pairs.second)
+    core = adjoint(frame) @ system.core @ frame
     for left, spectator, right, other, sign in ((p, q, p, q, 1), (q, p, q, p, 1), (p, q, q, p, -1), (q, p, p, q, -1)):
         rows, columns = np.nonzero(spectator[:, None] == other)
         factor = 2.0 * pairs.scale[rows] * pairs.scale[columns] * (1 if sign > 0 else pairs.sign)
@@ -107,14 +120,14 @@ def _changed_repulsion(system: System, changes: Changes, state: Complexes) -> Co
 
 
 def _changed_hamiltonian(
-    system: System, changes: Changes, repulsion: Complexes, follow: Complexes, orthonormal: Complexes
+    system: System, changes: Changes, repulsion: Reals, follow: Complexes, orthonormal: Complexes
 ) -> Complexes:
     """dH applied to the state, over orbitals that change by `follow`; short of its projection on the pairs."""
-    frame, size = system.frame, system.basis.size
-    state, flat = frame @ orthonormal @ frame.T, repulsion.reshape(size**2, size**2)
+    frame = system.frame
+    state = frame @ orthonormal @ frame.T
     core = adjoint(frame) @ (0.5 * changes.core + system.core @ follow) @ frame
-    two = _changed_repulsion(system, changes, state) + adjoint(follow) @ (flat @ state.ravel()).reshape(size, size)
-    two += ((follow @ state).reshape(len(follow), -1) @ flat.T).reshape(two.shape)
+    repelled = _repel(repulsion, np.concatenate([state[None], follow @ state]))
+    two = _changed_repulsion(system, changes, state) + adjoint(follow) @ repelled[0] + repelled[1:]
     return 2.0 * ((core + adjoint(core)) @ orthonormal + adjoint(frame) @ two @ frame.conj())
 
 
@@ -135,7 +148,7 @@ def _geometric_tensor(system: System, state: Complexes, changed: Complexes, sign
 def solve(molecule: Molecule, question: Question, sign: int, root: int) -> dict[str, Reals]:
     system, previous = System(molecule, question), None
     frame, loewdin, size = system.frame, system.loewdin, system.basis.size
-    pairs, repulsion = _Pairs(frame.shape[1], sign), _repulsion(system)
+    pairs, repulsion = _Pairs(frame.shape[1], sign), all_integrals(system).reshape((size,) * 4)
     if root >= len(pairs.first):
         raise Failure(Status.ATOMS_OVERLAP, f"the atoms are so close that the basis has no room for root {root}")
     matrix = _hamiltonian(system, repulsion, pairs)
@@ -160,8 +173,10 @@ def solve(molecule: Molecule, question: Question, sign: int, root: int) -> dict[
     slopes = (pushes @ vector.conj()).real
     matrix += np.outer(vector, vector.conj())  # which makes H - E regular, and leaves the other states alone
     matrix[np.diag_indices(len(matrix))] -= energy
-    factors = lu_factor(matrix, overwrite_a=True, check_finite=False)
-    turned = pairs.unpack(lu_solve(factors, (slopes[:, None] * vector - pushes)[:moves].T, check_finite=False).T)
+    factors = lu_factor(matrix.T, overwrite_a=True, check_finite=False)
+    turned = pairs.unpack(
+        lu_solve(factors, (slopes[:, None] * vector - pushes)[:moves].T, trans=1, check_finite=False).T
+    )
     carried = follow[:moves] @ state
     changed = frame @ turned @ frame.T + carried + sign * carried.swapaxes(1, 2)
     check_rounding(system, natural, frame @ turned + follow[:moves] @ natural)

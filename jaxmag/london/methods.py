@@ -59,7 +59,7 @@ class TwoElectrons(Method):
 
     @property
     def peak_bytes(self) -> float:
-        return 64 * self.molecule.size**4
+        return 28 * self.molecule.size**4
 
     def solve(self, question: Question) -> dict[str, Reals]:
         from jaxmag.london import fci, threads
