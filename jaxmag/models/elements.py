@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from jaxmag import units
+from jaxmag.aliases import Unchecked
 
 _HYDROGENS = {"D": "2H", "T": "3H"}
 
@@ -46,7 +47,7 @@ def _unknown(name: str, letters: str) -> ValueError:
     return ValueError(f"unknown element {name!r}. {hint}Name one atom at a time, such as 'He', 'D' or '3He'")
 
 
-def atom(name: str) -> Atom:
+def atom(name: Unchecked[str]) -> Atom:
     """The atom called `name`: a symbol in any case, after a mass number if it is not the most common isotope.
 
     >>> atom("d").symbol, atom("3He").number
@@ -70,7 +71,7 @@ def atom(name: str) -> Atom:
     return Atom(symbol, number, mass * units.amu)
 
 
-def atoms(names: Iterable[str]) -> tuple[Atom, ...]:
+def atoms(names: Unchecked[Iterable[str]]) -> tuple[Atom, ...]:
     """One `Atom` for each name. A single string holds names apart by spaces or commas: "O H H"."""
     if not isinstance(names, Iterable):
         raise TypeError(f"symbols must be a list of element symbols such as ['O', 'H', 'H'], got {names!r}")

@@ -4,6 +4,7 @@ import re
 import signal
 import sys
 import time
+from pathlib import Path
 
 import ase.io
 import jax
@@ -58,9 +59,15 @@ def test_main_job(tmp_path):
     assert (tmp_path / "energy_errors.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_tune_then_sweep(command, tmp_path, unoptimized):
-    code, printed = command("tune --field 10 --propagator acm --starts 4 --guesses 2 --iterations 2 --out =$s$.json")
-    assert code == 0 and (tmp_path / "=$s$.png").exists(), printed
+@pytest.mark.parametrize("tuning", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_tune_then_sweep(command, tmp_path, unoptimized, tuning):
+    if tuning:
+        code, printed = command(
+            "tune --field 10 --propagator acm --starts 4 --guesses 2 --iterations 2 --out =$s$.json"
+        )
+        assert code == 0 and (tmp_path / "=$s$.png").exists(), printed
+    else:
+        jm.save_propagator("=$s$.json", jm.ACM(coupling=0.02))
     assert command("sweep --fields 10 --scheme =$s$.json --duration 24fs --seed 1")[0] == 0
     (row,) = rows_of(tmp_path / "results/sweep/energy_errors.csv")
     assert (row["propagator"], row["scheme"], row["status"]) == ("ACM", "'=$s$.json", "ok")
@@ -106,7 +113,7 @@ def test_spellings_of_the_step(given, means, femtoseconds):
 def known_plan(model, start, *, fields, duration, tolerance, budget):
     """In place of the pilots, whose compilation is the slow part."""
     assert (fields, budget) == ([[0.0, 0.0, 10.0]], None)
-    return jm.Plan(jm.ExactKick(jm.schemes.RK4), duration / 240, 240, tolerance / 2, tolerance, duration, duration, 1)
+    return jm.Plan(jm.EXP(), duration / 120_000, 120_000, tolerance / 2, tolerance, duration, duration, 1)
 
 
 @pytest.mark.parametrize("recommend", [known_plan, pytest.param(jm.recommend, marks=pytest.mark.slow)])
@@ -123,13 +130,14 @@ def test_a_tolerance_is_met_and_its_plan_is_kept(command, monkeypatch, unoptimiz
     assert run.times[-1] == approx(60 * jm.units.fs) and settings["notes"]["plan"]["tolerance"] == 1e-6
     start = jm.State(run.positions[0], run.momenta[0])
     exact = solve_with_scipy(jm.read_table(TABLE), start, np.array([0, 0, 10.0]), 60 * jm.units.fs)
-    assert 1e-9 < np.linalg.norm(run.positions[-1] - exact[0], axis=1).max() < 1e-6
+    assert 1e-11 < np.linalg.norm(run.positions[-1] - exact[0], axis=1).max() < 1e-6
     code, printed = command(f"{line} 1e-7")
     assert code == 1 and "its plan is for --duration 60fs --tolerance 1e-06" in printed
 
 
 def interrupted(simulate_to_file, *arguments, **settings):
-    simulate_to_file(*arguments, **settings | {"steps": settings["save_every"]})
+    half = settings["steps"] // (2 * settings["save_every"]) * settings["save_every"]
+    simulate_to_file(*arguments, **settings | {"steps": half})
     raise KeyboardInterrupt
 
 
@@ -164,7 +172,7 @@ def test_hartree_fock_run_resume_and_surface(command, tmp_path, unoptimized):
         ("HeH+", {"method": "fci", "root": 1}, "fci", {"charge": 1, "multiplicity": 1, "root": 1}),
         (
             "H2",
-            {"method": "fci", "spin_projection": -1},
+            {"method": "fci", "spin_projection": -1.0},
             "fci",
             {"charge": 0, "multiplicity": 3, "spin_projection": -1},
         ),
@@ -172,7 +180,7 @@ def test_hartree_fock_run_resume_and_surface(command, tmp_path, unoptimized):
 )
 def test_the_options_and_the_molecule_choose_the_state(monkeypatch, name, given, method, expected):
     monkeypatch.setitem(molecule.METHODS, method, lambda symbols, basis, **settings: (basis, settings))
-    model, _ = molecule.Electrons("H=6-31G(d,p),O=sto-3g", **given).read(name)
+    model, _ = molecule.Electrons("H=6-31G(d,p),O=sto-3g", **given).read(Path(name))
     assert model == ({"H": "6-31G(d,p)", "O": "sto-3g"}, expected)
 
 
@@ -234,6 +242,7 @@ def test_fields_with_units(text, expected):
     assert options.field_vector(text) == approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*unfinished")
 def test_resume_after_ctrl_c_kill_and_a_full_disk(tmp_path):
     options = "--field 10 --steps 4800000 --save-every 160 --temperature 300 --propagator ACM"

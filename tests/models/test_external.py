@@ -41,8 +41,8 @@ def test_ions_in_a_periodic_box_with_and_without_a_neighbour_list():
     # Forces between pairs cancel, so the pseudomomentum of bare charges is conserved.
     pseudo = (first.momenta + CHARGES[:, None] * np.cross([1.0, 0.0, 2.0], first.positions)).sum(axis=1)
     np.testing.assert_allclose(pseudo - pseudo[0], 0.0, atol=1e-3)
-    with pytest.raises(ValueError, match="overflowed"):
-        fast.evaluate(LATTICE / 3, 0.0)
+    crowded = jax.jit(lambda x: fast.evaluate(x, 0.0))(LATTICE / 3)
+    assert crowded.status == jm.Status.NEIGHBOR_OVERFLOW and np.isnan(crowded.energy)
 
 
 def test_ase_calculator_against_ase_dynamics():
