@@ -13,6 +13,10 @@ import jaxmag as jm
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = [
+    pytest.param(path, id=path.name, marks=[pytest.mark.slow] * ("fit_surface(" in path.read_text(encoding="utf-8")))
+    for path in sorted((ROOT / "docs/notebooks").glob("*.ipynb"))
+]
 MODULES = [module.name for module in pkgutil.walk_packages(jm.__path__, "jaxmag.")]
 LAYERS = [
     "aliases",
@@ -47,7 +51,7 @@ def test_page_runs(page, execute):
     execute(blocks(page), page.name)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "docs/notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", NOTEBOOKS)
 def test_notebook_runs_and_stores_no_output(path, execute):
     nbformat.validate(notebook := nbformat.read(path, as_version=4))
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]

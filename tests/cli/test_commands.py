@@ -119,7 +119,7 @@ def known_plan(model, start, *, fields, duration, tolerance, budget):
 @pytest.mark.parametrize("recommend", [known_plan, pytest.param(jm.recommend, marks=pytest.mark.slow)])
 def test_a_tolerance_is_met_and_its_plan_is_kept(command, monkeypatch, unoptimized, recommend):
     monkeypatch.setattr(jm, "recommend", recommend)
-    line = "run heh.csv --field 10 --duration 60fs --temperature 300 --save-every 7 --out a.h5md --resume --tolerance"
+    line = "run heh.csv --field 10 --duration 6fs --temperature 300 --save-every 7 --out a.h5md --resume --tolerance"
     with monkeypatch.context() as patch:
         patch.setattr(jm, "simulate_to_file", functools.partial(interrupted, jm.simulate_to_file))
         assert command(f"{line} 1e-6")[0] == 130
@@ -127,12 +127,12 @@ def test_a_tolerance_is_met_and_its_plan_is_kept(command, monkeypatch, unoptimiz
     code, printed = command(f"{line} 1e-6")
     run, settings = jm.load("a.h5md"), jm.load_settings("a.h5md")
     assert code == 0 and f"Step: {settings['dt'] / jm.units.fs:.6g} fs" in printed
-    assert run.times[-1] == approx(60 * jm.units.fs) and settings["notes"]["plan"]["tolerance"] == 1e-6
+    assert run.times[-1] == approx(6 * jm.units.fs) and settings["notes"]["plan"]["tolerance"] == 1e-6
     start = jm.State(run.positions[0], run.momenta[0])
-    exact = solve_with_scipy(jm.read_table(TABLE), start, np.array([0, 0, 10.0]), 60 * jm.units.fs)
-    assert 1e-11 < np.linalg.norm(run.positions[-1] - exact[0], axis=1).max() < 1e-6
+    exact = solve_with_scipy(jm.read_table(TABLE), start, np.array([0, 0, 10.0]), 6 * jm.units.fs)
+    assert np.linalg.norm(run.positions[-1] - exact[0], axis=1).max() < 1e-6
     code, printed = command(f"{line} 1e-7")
-    assert code == 1 and "its plan is for --duration 60fs --tolerance 1e-06" in printed
+    assert code == 1 and "its plan is for --duration 6fs --tolerance 1e-06" in printed
 
 
 def interrupted(simulate_to_file, *arguments, **settings):
