@@ -1,20 +1,19 @@
 """What correlation changes: the curves of H2 in a field, the Berry charges of HeH+, and what MP2's curvature loses."""
 
-import os
-
 import numpy as np
 from common import output_folder, panels
+from scipy.interpolate import CubicSpline
 
 import jaxmag as jm
 
-out, small = output_folder(__doc__), bool(os.environ.get("JAXMAG_SMALL"))
+out = output_folder(__doc__)
 ALONG, ACROSS = np.eye(3)[2], np.eye(3)[0]
 
 
 def curves():
     """The lowest singlet, and the lowest triplet with M_S = -1, each above two atoms with those spins."""
     figure, axes = panels(1, 3, sharex=True)
-    basis, lengths = "aug-cc-pVDZ", np.geomspace(0.7, 7.0, 6 if small else 36)
+    basis, lengths = "aug-cc-pVTZ", np.geomspace(0.7, 7.0, 17)
     for ax, field in zip(axes, (0.0, 1.0, 2.25), strict=True):
         atom = (
             jm.HartreeFock("H", basis, spin_projection=-0.5, uncontracted=True).energy([[0, 0, 0]], field) + field / 2
@@ -23,20 +22,19 @@ def curves():
             model = jm.FCI("H H", basis, multiplicity=1 - 2 * spin, spin_projection=spin, uncontracted=True)
             for word, direction, line in (("along", ALONG, "--"), ("across", ACROSS, "-"))[field == 0.0 :]:
                 energies = np.array([lowest(model, d * direction, field) for d in lengths]) - 2.0 * atom - spin * field
-                ax.plot(lengths, energies, line, color=colour, label=f"{name}, {word}" if field else name)
-                best = np.nanargmin(energies)
-                print(
-                    f"H2 {name} {word} {field:g} B0: lowest {energies[best]:.4f} hartree near {lengths[best]:.2f} bohr"
-                )
+                known, fine = np.isfinite(energies), np.geomspace(lengths[0], lengths[-1], 600)
+                curve = CubicSpline(np.log(lengths[known]), energies[known])(np.log(fine))
+                ax.plot(fine, curve, line, color=colour, label=f"{name}, {word}" if field else name)
+                print(f"H2 {name} {word} {field:g} B0: lowest {curve.min():.4f} at {fine[curve.argmin()]:.2f} bohr")
         ax.axhline(0.0, color="0.7", linewidth=0.5)
-        ax.set(xlabel="Bond length (bohr)", ylim=(-0.38, 0.12), title=f"H$_2$ at {field:g} $B_0$")
+        ax.set(xlabel="Bond length (bohr)", ylim=(-0.4, 0.12), title=f"H$_2$ at {field:g} $B_0$")
         ax.legend()
     axes[0].set_ylabel("Energy above two atoms (hartree)")
     figure.savefig(out / "h2_curves.png")
 
 
 def lowest(model, bond, field):
-    """A gap in the curve where two states are too near to tell apart."""
+    """NaN where two states are too near to tell apart."""
     try:
         return float(model.energy([np.zeros(3), bond], field))
     except ValueError as error:
@@ -47,7 +45,7 @@ def lowest(model, bond, field):
 def charges():
     """The paper's table, which is Hartree-Fock, beside both methods in one smaller basis."""
     figure, (left, right) = panels(1, 2)
-    lengths = np.append(np.geomspace(0.8, 5.0, 3 if small else 15), 1.45576)
+    lengths = np.append(np.geomspace(0.8, 5.0, 15), 1.45576)
     found = [
         np.array([berry_charges(kind("He H", "cc-pVTZ", charge=1), d * ACROSS, 0.1) for d in lengths])
         for kind in (jm.HartreeFock, jm.FCI)

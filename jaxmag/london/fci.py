@@ -152,8 +152,10 @@ def solve(molecule: Molecule, question: Question, sign: int, root: int) -> dict[
     if root >= len(pairs.first):
         raise Failure(Status.ATOMS_OVERLAP, f"the atoms are so close that the basis has no room for root {root}")
     matrix = _hamiltonian(system, repulsion, pairs)
-    if question.memory is not None:  # the state's number, and its coefficients over Loewdin's functions
-        root, before = int(question.memory[0]), question.memory[1:].copy().view(complex).reshape(size, size)
+    # The memory holds which state was asked for, the number that it has now, and its Loewdin coefficients.
+    asked = (sign, root)
+    if question.memory is not None and tuple(question.memory[:2]) == asked:
+        root, before = int(question.memory[2]), question.memory[3:].copy().view(complex).reshape(size, size)
         previous = pairs.pack(adjoint(loewdin) @ before @ loewdin.conj())
     index, energy, vector = _select(matrix, root, previous)
     orthonormal = pairs.unpack(vector)
@@ -161,7 +163,7 @@ def solve(molecule: Molecule, question: Question, sign: int, root: int) -> dict[
     check_rounding(system, natural)
     results = {
         "energy": observables.total_energy(system, energy),
-        "memory": np.append(index, (loewdin @ orthonormal @ loewdin.T).ravel().view(float)),
+        "memory": np.append((*asked, index), (loewdin @ orthonormal @ loewdin.T).ravel().view(float)),
         "spin_squared": np.asarray(1.0 - sign),
     }
     if question.work == Work.ENERGY:

@@ -55,7 +55,7 @@ class TwoElectrons(Method):
 
     @property
     def memory_shape(self) -> tuple[int, ...]:
-        return (2 * self.molecule.size**2 + 1,)
+        return (2 * self.molecule.size**2 + 3,)
 
     @property
     def peak_bytes(self) -> float:

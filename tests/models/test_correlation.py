@@ -78,6 +78,12 @@ def test_fci_follows_its_state_through_a_crossing_of_two_symmetries():
     assert (np.diff([result.energy for result in followed], 2) > -0.02).all()
 
 
+@pytest.mark.parametrize("other", [{"root": 1}, {"multiplicity": 3}])
+def test_a_model_of_another_state_does_not_follow_the_one_that_it_is_handed(other):
+    ground, excited = jm.FCI("H H", "6-31G").evaluate(bond(1.4), 0.1), jm.FCI("H H", "6-31G", **other)
+    assert excited.evaluate_from(bond(1.4), 0.1, ground).energy == excited.evaluate(bond(1.4), 0.1).energy
+
+
 def test_a_state_too_near_another_gives_the_gap():
     model = jm.FCI("He", "cc-pVDZ", root=2)  # of a P term, which the field splits by B/2
     with pytest.raises(ValueError, match=r"gap of only 5\.0e-05 hartree"):
