@@ -78,7 +78,19 @@ class Samples(eqx.Module):
 
 
 class AbstractTable(AbstractSurface):
-    """The base of the diatomics on splines."""
+    """The base of the diatomics on splines, as `tabulate` makes them.
+
+    Attributes:
+        masses: Shape (2,).
+        charges: Shape (2,).
+        geometry: The minimum, shape (2, 3).
+        symbols: The two elements, or None.
+        spline: The energy and the charges over the bond length.
+        dipole_spline: The dipole about the first atom, or None.
+        samples: What the model gave at each point, or None for a table from elsewhere.
+        total_charge: By how much the dipole grows under a translation.
+        any_field: Whether it serves at every field strength.
+    """
 
     spline: eqx.AbstractVar[Spline]
     dipole_spline: Spline | None

@@ -34,7 +34,7 @@ def weighted(request: Request, survey: Survey, points: Points, heights: np.ndarr
     group = reachable(survey.kinds, lengths)
     images = with_images(lengths, group)
     invariants = Invariants.spanning(images.min(axis=0), images.max(axis=0), request.fields)
-    return prepare(points, 1.0 / (1.0 + (2.0 * heights / request.max_energy) ** 2), group, invariants)
+    return prepare(points, 1.0 / (1.0 + (2.0 * heights / request.max_energy) ** 2).clip(max=12.0), group, invariants)
 
 
 def landscape(request: Request, survey: Survey, points: Points) -> Landscape:
@@ -45,7 +45,7 @@ def landscape(request: Request, survey: Survey, points: Points) -> Landscape:
     heights = np.zeros(len(points.energies))
     for _ in range(2):  # the first fit gives the weights for the second
         data = weighted(request, survey, points, heights)
-        energy = fit_energy(data, 3e-3 * request.max_energy, _ROUGH_TERMS)
+        energy = fit_energy(data, 1e-3 * request.max_energy, _ROUGH_TERMS)
         levels = np.array([energy(points.positions, np.tile(probe, (len(heights), 1))) for probe in probes])
         floors = levels.min(axis=1)
         heights = (levels - floors[:, None]).min(axis=0)

@@ -1,5 +1,6 @@
 """Linear least squares that chooses its own terms, by how well it predicts rows that it is not fitted to."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -11,8 +12,9 @@ Key = TypeVar("Key", bound=Hashable)
 
 _RIDGE = 1e-12  # on columns of length 1. The terms are redundant, and some are a mere change of gauge
 _WORTHWHILE = 0.985  # the factor by which the error must fall
-_PATIENCE = 6  # blocks taken on trust, since a term may only pay together with a later one
-_OVERHEAD = 40  # columns; favours a large gain from many columns over a trifle from a few
+_PARDONED = 0.06  # of the judging points: one at the very edge is an extrapolation, and would veto every further term
+_PATIENCE = 8  # blocks taken on trust, since a term may only pay together with a later one
+_OVERHEAD = 10  # columns; favours a large gain from many columns over a trifle from a few
 
 
 @dataclass
@@ -25,17 +27,19 @@ class _Block:
 
 
 class Growth(Generic[Key]):
-    """A fit to `values[:fitted]` that grows by blocks of columns. The other rows judge it.
+    """A fit to `values[:fitted]` that grows by blocks of columns. The block that explains most for its size comes next,
+    and the other points judge when to stop.
 
     The Cholesky factor of the normal matrix grows with it, so trying a block costs little more than its own columns.
     """
 
-    def __init__(self, values: np.ndarray, fitted: int, columns_of: Callable[[Key], np.ndarray]) -> None:
-        self.values, self.fitted, self.columns_of = values, fitted, columns_of
+    def __init__(self, values: Float[np.ndarray, "points rows"], fitted: int, columns_of: Callable[[Key], np.ndarray]) -> None:
+        self.values, self.rows_a_point, self.columns_of = values.ravel(), values.shape[1], columns_of
+        self.fitted = fitted * self.rows_a_point
         self.taken: dict[Key, _Block] = {}
         self.offered: dict[Key, _Block] = {}
         self.factor, self.solved = np.empty((0, 0)), np.empty(0)
-        self.judged = np.empty((len(values) - fitted, 0))  # the judging rows of the columns taken, made orthonormal
+        self.judged = np.empty((values.size - self.fitted, 0))  # the judging rows of the columns taken, made orthonormal
 
     def _offer(self, key: Key) -> None:
         from scipy.linalg import solve_triangular
@@ -63,7 +67,8 @@ class Growth(Generic[Key]):
         new = solve_triangular(corner, solved, lower=True, trans="T", check_finite=False)
         predicted = block.columns[self.fitted :] @ new + self.judged @ (self.solved - block.cross @ new)
         residual = self.values[self.fitted :] - predicted
-        return float(np.sqrt(np.mean(residual**2))), corner, solved
+        squares = np.sort(np.mean(residual.reshape(-1, self.rows_a_point) ** 2, axis=1))
+        return float(np.sqrt(squares[: len(squares) - math.ceil(_PARDONED * (len(squares) - 1))].mean())), corner, solved
 
     def _take(self, key: Key, corner: np.ndarray, solved: np.ndarray) -> None:
         from scipy.linalg import solve_triangular
@@ -108,13 +113,8 @@ class Growth(Generic[Key]):
             if not self.offered:
                 break
             trials = {key: self._try(block) for key, block in self.offered.items()}
-            gains = {
-                key: np.log(error / max(found, 1e-300)) / (widths[key] + _OVERHEAD)
-                for key, (found, *_) in trials.items()
-                if found < _WORTHWHILE * error
-            }
-            key = max(gains, key=gains.__getitem__) if gains else min(trials, key=widths.__getitem__)
-            error, *parts = trials[key]
+            gains = {key: solved @ solved / (len(solved) + _OVERHEAD) for key, (*_, solved) in trials.items()}
+            error, *parts = trials[key := max(gains, key=gains.__getitem__)]
             self._take(key, *parts)
             if error < _WORTHWHILE * best:
                 best, size = error, len(self.taken)

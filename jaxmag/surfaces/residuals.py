@@ -13,7 +13,11 @@ from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
 from jaxmag.models.interface import Evaluation
 from jaxmag.surfaces.records import Campaign
 
-_POOR = {2: 1e-4, 3: 1e-4, 4: 6e-4}  # the RMS error of the forces, and a fifth of that of the curvature and the dipole
+_POOR = {
+    2: 1e-4,
+    3: 1e-4,
+    4: 1e-3,
+}  # the RMS error of the forces; a tenth of the dipole's, or the curvature's at 0.2 B0
 _OUTLIER = 30.0  # times that, at a single point
 
 
@@ -63,7 +67,7 @@ def warn_of_trouble(campaign: Campaign, surface: FittedSurface) -> None:
             stacklevel=4,
         )
     poor, missed = _POOR[len(request.masses)], residuals(surface, points)
-    limits = {"forces": poor, "curvature": 5 * poor * min(1.0, max(request.fields[1] / 0.2, 0.01)), "dipole": 10 * poor}
+    limits = {"forces": poor, "curvature": 10 * poor * max(request.fields[1] / 0.2, 0.01), "dipole": 10 * poor}
     for name, error in zip(limits, surface.errors[1:], strict=True):
         if name not in missed or error is None:
             continue

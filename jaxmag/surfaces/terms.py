@@ -104,7 +104,7 @@ def fit_terms(
         }
 
     most = int(min(most, values.size // 2, _MAX_ENTRIES / values.size))
-    growth = Growth((weights[:, None] * values)[in_turn].ravel(), int((~judges).sum()) * values.shape[1], columns_of)
+    growth = Growth((weights[:, None] * values)[in_turn], int((~judges).sum()), columns_of)
     first = [Block(f, 0, d) for f, one in enumerate(families) for d in range(1 if one.constant else least_degree + 1)]
     found, error = growth.grow(first, after, goal, most)
 

@@ -87,6 +87,16 @@ class FittedSurface(AbstractSurface):
         max_energy: How far above the minimum it holds, at least.
         evaluations: How many times the sampled model was evaluated.
         errors: The `FitErrors`.
+        spin_projection: M_S.
+        electrons: n.
+        total_charge: q.
+        points: What the model gave at each point.
+        invariants: The variables of the polynomials.
+        region: The shapes at which it holds.
+        energy_fit: The polynomial of E.
+        connection_fit: Those of A, or None without a curvature.
+        dipole_fit: Those of mu, or None without a dipole.
+        dboc_fit: Those of each atom's DBOC trace, which adds trace / 2M to E; or None.
     """
 
     invariants: Invariants
