@@ -33,13 +33,17 @@ class Growth(Generic[Key]):
     The Cholesky factor of the normal matrix grows with it, so trying a block costs little more than its own columns.
     """
 
-    def __init__(self, values: Float[np.ndarray, "points rows"], fitted: int, columns_of: Callable[[Key], np.ndarray]) -> None:
+    def __init__(
+        self, values: Float[np.ndarray, "points rows"], fitted: int, columns_of: Callable[[Key], np.ndarray]
+    ) -> None:
         self.values, self.rows_a_point, self.columns_of = values.ravel(), values.shape[1], columns_of
         self.fitted = fitted * self.rows_a_point
         self.taken: dict[Key, _Block] = {}
         self.offered: dict[Key, _Block] = {}
         self.factor, self.solved = np.empty((0, 0)), np.empty(0)
-        self.judged = np.empty((values.size - self.fitted, 0))  # the judging rows of the columns taken, made orthonormal
+        self.judged = np.empty(
+            (values.size - self.fitted, 0)
+        )  # the judging rows of the columns taken, made orthonormal
 
     def _offer(self, key: Key) -> None:
         from scipy.linalg import solve_triangular
@@ -68,7 +72,11 @@ class Growth(Generic[Key]):
         predicted = block.columns[self.fitted :] @ new + self.judged @ (self.solved - block.cross @ new)
         residual = self.values[self.fitted :] - predicted
         squares = np.sort(np.mean(residual.reshape(-1, self.rows_a_point) ** 2, axis=1))
-        return float(np.sqrt(squares[: len(squares) - math.ceil(_PARDONED * (len(squares) - 1))].mean())), corner, solved
+        return (
+            float(np.sqrt(squares[: len(squares) - math.ceil(_PARDONED * (len(squares) - 1))].mean())),
+            corner,
+            solved,
+        )
 
     def _take(self, key: Key, corner: np.ndarray, solved: np.ndarray) -> None:
         from scipy.linalg import solve_triangular

@@ -55,7 +55,7 @@ def _damping(square: Array | np.ndarray) -> Array | np.ndarray:
 class Invariants(eqx.Module):
     """The variables of the polynomials, each shifted and scaled to run from about -1 to 1.
 
-    They are exp(-|r| / reach) for each pair's vector r, then g (r . B)^2 for each pair, and last g B^2, with
+    They are exp(-|r| / reach) for each pair's vector r, then g (r . B)^2 / r^2 for each, and last g B^2, with
     g = 1 / (1 + sqrt(1 + B^2)). An exchange of identical atoms permutes them.
     """
 
@@ -68,14 +68,14 @@ class Invariants(eqx.Module):
         typical, squares = (shortest + longest) / 2, np.square(strengths)
         reach, (weak, strong) = MORSE_RANGE * typical, squares * _damping(squares)
         low = np.concatenate([np.exp(-longest / reach), 0.0 * typical, [weak]])
-        high = np.concatenate([np.exp(-shortest / reach), strong * typical**2, [strong]])
+        high = np.concatenate([np.exp(-shortest / reach), np.full(len(typical), strong), [strong]])
         return cls(reach, (high + low) / 2, 2 / (high - low))
 
     def of_many(self, positions: np.ndarray, fields: np.ndarray) -> Float[np.ndarray, "points variables"]:
         """The variables alone, in NumPy."""
         bonds, square = incidence(positions.shape[1]) @ positions, (fields**2).sum(axis=1, keepdims=True)
-        along = np.einsum("npi,ni->np", bonds, fields)
-        morse = np.exp(-np.linalg.norm(bonds, axis=-1) / self.reach)
+        lengths = np.linalg.norm(bonds, axis=-1)
+        morse, along = np.exp(-lengths / self.reach), np.einsum("npi,ni->np", bonds, fields) / lengths
         return np.asarray(
             (np.hstack([morse, _damping(square) * np.hstack([along**2, square])]) - self.centre) * self.scale
         )
@@ -90,7 +90,7 @@ class Invariants(eqx.Module):
     @computed_once
     def _measure(self, bonds: Array, field: Field) -> tuple[Array, Array, Array, Scalar]:
         lengths = jnp.sqrt(combine(bonds.T, bonds.T))
-        return lengths, jnp.exp(-lengths / self.reach), combine(bonds.T, field), combine(field, field)
+        return lengths, jnp.exp(-lengths / self.reach), combine(bonds.T, field) / lengths, combine(field, field)
 
     @computed_once
     def _with_gradients(
@@ -98,7 +98,9 @@ class Invariants(eqx.Module):
     ) -> tuple[Array, Array]:
         g = _damping(square)
         variables = (jnp.concatenate([morse, g * along**2, g * square[None]]) - self.centre) * self.scale
-        by_bond = jnp.concatenate([-(morse / (lengths * self.reach))[:, None] * bonds, 2 * g * along[:, None] * field])
+        directions = bonds / lengths[:, None]
+        tilts = (2 * g * along / lengths)[:, None] * (field - along[:, None] * directions)
+        by_bond = jnp.concatenate([-(morse / self.reach)[:, None] * directions, tilts])
         return variables, np.tile(incidence(atoms), (2, 1))[:, :, None] * (self.scale[:-1, None] * by_bond)[:, None]
 
 

@@ -68,13 +68,13 @@ class Points(eqx.Module):
 class FittedSurface(AbstractSurface):
     """A model of 2 to 4 atoms in any orientation and at any strength in a range, as `fit_surface` makes it.
 
-    With polynomials P of the distances, of (r . B)^2 for each pair's vector r and of B^2, and c the atoms' centroid:
+    With polynomials P of the distances, of (u . B)^2 for each pair's direction u and of B^2, and c the atoms' centroid:
 
         E = P + |B| M_S
         A_I = sum_k P_Ik v_k + n B x c / 2N,    Omega_ab = dA_a/dR_b - dA_b/dR_a
-        mu = q c + sum_k P_k u_k
+        mu = q c + sum_k P_k w_k
 
-    The vectors v_k and u_k are odd and even in the field. Whatever the coefficients, the curvature is antisymmetric,
+    The vectors v_k and w_k are odd and even in the field. Whatever the coefficients, the curvature is antisymmetric,
     closed and odd in the field, and its blocks sum to n Bt.
 
     Attributes:
