@@ -27,9 +27,9 @@ def _evaluate(surface: FittedSurface, positions: Positions, field: Field) -> Eva
 
 
 def evaluator(surface: FittedSurface) -> Callable[[np.ndarray, np.ndarray], Evaluation]:
-    """`evaluate` in NumPy, which does not raise, and is not compiled again for another record of the same fit."""
+    """An `evaluate` that does not raise, and is not compiled again for another record of the same fit."""
     bare = replace(surface, errors=FitErrors(0.0, 0.0, 0.0, None), points=surface.points.select(slice(0)))
-    return lambda positions, field: jax.tree.map(np.asarray, _evaluate(bare, positions, field))
+    return lambda positions, field: _evaluate(bare, positions, field)
 
 
 def computed_and_fitted(surface: FittedSurface, points: Points) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -41,8 +41,8 @@ def computed_and_fitted(surface: FittedSurface, points: Points) -> dict[str, tup
         clamped = replace(surface, masses=jnp.inf * surface.masses)
         electronic = list(map(evaluator(clamped), points.positions, points.fields))
     pairs = {
-        "energy": (energies, np.array([[one.energy] for one in found])),
-        "forces": (forces, np.array([one.forces.ravel() for one in electronic])),
+        "energy": (energies, np.array([[float(one.energy)] for one in found])),
+        "forces": (forces, np.array([np.asarray(one.forces).ravel() for one in electronic])),
     }
     if points.curvatures is not None:
         upper = np.triu_indices(forces.shape[1], 1)
