@@ -4,19 +4,20 @@ import doctest
 import importlib
 import pkgutil
 import re
+import shlex
 
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
+import typer
 
 import jaxmag as jm
+from jaxmag.cli import app
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NOTEBOOKS = [
-    pytest.param(path, id=path.name, marks=[pytest.mark.slow] * ("fit_surface(" in path.read_text(encoding="utf-8")))
-    for path in sorted((ROOT / "docs/notebooks").glob("*.ipynb"))
-]
+NOTEBOOKS = sorted((ROOT / "docs/notebooks").glob("*.ipynb"))
+SLOW = ("choosing.md", "3_tuning.ipynb", "4_infrared.ipynb")  # each compiles for half a minute or more
 MODULES = [module.name for module in pkgutil.walk_packages(jm.__path__, "jaxmag.")]
 LAYERS = [
     "aliases",
@@ -38,6 +39,10 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+def cases(paths):
+    return [pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name in SLOW)) for path in paths]
+
+
 @pytest.fixture
 def execute(monkeypatch, tmp_path, unoptimized):
     monkeypatch.chdir(tmp_path)
@@ -46,12 +51,23 @@ def execute(monkeypatch, tmp_path, unoptimized):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", cases(filter(blocks, PAGES[1:])))
 def test_page_runs(page, execute):
     execute(blocks(page), page.name)
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning:jaxmag")
+def test_readme_study_runs_at_a_small_size(execute, tmp_path):
+    (study,) = blocks(PAGES[0])
+    for full, small in {"cc-pVDZ": "STO-3G", "0.2, 21": "0.2, 2", "samples=32": "samples=4", "3200": "128"}.items():
+        assert full in study
+        study = study.replace(full, small)
+    execute([study, "assert not runs.status.any() and runs.energy_error.max() < 1e-4"], "README.md")
+    assert (tmp_path / "water.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("path", cases(NOTEBOOKS))
 def test_notebook_runs_and_stores_no_output(path, execute):
     nbformat.validate(notebook := nbformat.read(path, as_version=4))
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
@@ -62,6 +78,22 @@ def test_notebook_runs_and_stores_no_output(path, execute):
 def test_docstrings():
     results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
     assert sum(result.attempted for result in results) > 5 and not any(result.failed for result in results)
+
+
+def test_every_command_that_is_shown_parses():
+    """The commands of the pages and of --help, with the options that they have today."""
+    commands = typer.main.get_command(app).commands
+    pages = "\n".join(page.read_text(encoding="utf-8") for page in [*PAGES, ROOT / "jaxmag/data/README.md"])
+    shown = re.findall(r"^    (?:.*(?:&& |/))?jaxmag ([a-z]+ [^&#\n]*)", pages.replace("\\\n", ""), re.MULTILINE)
+    shown += re.findall(r"`jaxmag ([a-z]+ [^`]+)`", " ".join(command.help for command in commands.values()))
+    assert len(shown) > 10
+    for name, *arguments in map(shlex.split, shown):
+        commands[name].make_context(name, arguments)
+
+
+def test_the_manual_lists_every_page():
+    listed, readme = ((ROOT / name).read_text(encoding="utf-8") for name in ("mkdocs.yml", "README.md"))
+    assert not [page.name for page in PAGES[1:] if page.name not in listed or f"docs/{page.name}" not in readme]
 
 
 def test_links_lead_somewhere():
