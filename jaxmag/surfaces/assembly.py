@@ -96,7 +96,9 @@ def _downhill(surface: FittedSurface, positions: np.ndarray) -> tuple[np.ndarray
 
     def height(flat: np.ndarray) -> tuple[float, np.ndarray]:
         found = at(flat.reshape(-1, 3), field)
-        return (1.0, 0.0 * flat) if int(found.status) else (float(found.energy) - top, -np.asarray(found.forces).ravel())
+        return (
+            (1.0, 0.0 * flat) if int(found.status) else (float(found.energy) - top, -np.asarray(found.forces).ravel())
+        )
 
     found = minimize(height, positions.ravel(), jac=True, method="BFGS", options={"gtol": 1e-11, "maxiter": 400})
     flat, gradient = found.x, found.jac

@@ -49,6 +49,7 @@ def test_an_open_shell_ion(radical):
     assert np.linalg.norm(surface.geometry[1] - surface.geometry[0]) == pytest.approx(1.8, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_three_atoms():
     model = toy(WATER, [8, 1, 1])
     with warnings.catch_warnings(action="error"):
@@ -209,6 +210,7 @@ def test_one_electronic_state_is_followed():
     assert found.curvature is None and found.dipole is None and surface.errors.dipole is None
 
 
+@pytest.mark.slow
 def test_a_second_well_is_reported():
     with pytest.warns(UserWarning, match=r"second well.*atom 0-atom 1 2\.6"):
         fit_surface(diatomic(lambda d: 0.4 * (d - 1.8) ** 2 * (d - 2.6) ** 2), DIATOMIC, **SMALL)

@@ -9,8 +9,10 @@ import functools
 import itertools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxmag.aliases import Field, Positions, Scalar, Self
@@ -42,9 +44,21 @@ def distances(positions: Float[np.ndarray, "*batch atoms 3"]) -> Float[np.ndarra
     return np.linalg.norm(incidence(positions.shape[-2]) @ positions, axis=-1)
 
 
+@jax.custom_jvp
 def combine(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
     """The sum of first[k] * second[k] over a short first axis, which is faster than a dot or a reduction."""
     return sum((first[k] * second[k] for k in range(1, len(first))), first[0] * second[0])
+
+
+def _combine_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """As a reduction, which is far quicker to compile in reverse mode than the slices."""
+    pairs = (tangents[0], primals[1]), (primals[0], tangents[1])
+    moved = [pair for pair in pairs if not any(isinstance(x, SymbolicZero) for x in pair)]
+    changes = [(jnp.moveaxis(a, 0, -1) * jnp.moveaxis(b, 0, -1)).sum(axis=-1) for a, b in moved]
+    return combine(*primals), sum(changes[1:], changes[0])
+
+
+combine.defjvp(_combine_jvp, symbolic_zeros=True)
 
 
 def _damping(square: Array | np.ndarray) -> Array | np.ndarray:

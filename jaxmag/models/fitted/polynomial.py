@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -54,6 +55,37 @@ def _monomials(x: Float[Array, " variables"], powers: np.ndarray) -> Float[Array
     return product
 
 
+@functools.cache
+def _lowered(pairs: int, degrees: tuple[int, ...]) -> Int[np.ndarray, "variables terms"]:
+    """Where each term stands once its exponent of each variable is lowered by one, if it has any."""
+    powers = exponents(pairs, degrees)
+    return np.array([places((powers - one).clip(0), powers) for one in np.eye(2 * pairs + 1, dtype=int)])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@computed_once
+def _terms(degrees: tuple[int, ...], variables: Float[Array, " variables"]) -> Float[Array, " terms"]:
+    pairs = len(variables) // 2
+    shape = _monomials(variables[:pairs], up_to_degree(pairs, degrees[0]))
+    field = _monomials(variables[pairs:], up_to_degree(pairs + 1, len(degrees) - 1))
+    terms, first = [], 0
+    for order, degree in enumerate(degrees):
+        last = first + len(of_degree(pairs + 1, order))
+        terms.append(jnp.outer(shape[: len(up_to_degree(pairs, degree))], field[first:last]).ravel())
+        first = last
+    return jnp.concatenate(terms)
+
+
+@_terms.defjvp
+def _terms_jvp(degrees: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The derivative of a term is another term. Differentiating the squarings instead takes minutes to compile."""
+    terms, pairs = _terms(degrees, *primals), len(primals[0]) // 2
+    slopes = terms.at[_lowered(pairs, degrees)].get(mode="promise_in_bounds") * exponents(pairs, degrees).T.astype(
+        float
+    )
+    return terms, tangents[0] @ slopes
+
+
 class Polynomial(eqx.Module):
     """Several polynomials with the same terms, and their derivatives by all variables but the last, the strength.
 
@@ -72,7 +104,7 @@ class Polynomial(eqx.Module):
         table[:, 0] = coefficients
         for variable in range(table.shape[1] - 1):
             holds = powers[:, variable] > 0
-            lowered = places(powers[holds] - (np.arange(2 * pairs + 1) == variable), powers)
+            lowered = _lowered(pairs, tuple(degrees))[variable, holds]
             table[lowered, 1 + variable] = powers[holds, variable, None] * coefficients[holds]
         return cls(jnp.asarray(table.reshape(len(table), -1).T), table.shape[2], tuple(degrees))
 
@@ -82,16 +114,4 @@ class Polynomial(eqx.Module):
 
     @computed_once
     def __call__(self, variables: Float[Array, " variables"]) -> Float[Array, "derivatives outputs"]:
-        return (self.table @ self._terms(variables)).reshape(-1, self.outputs)
-
-    @computed_once
-    def _terms(self, variables: Float[Array, " variables"]) -> Float[Array, " terms"]:
-        pairs = len(variables) // 2
-        shape = _monomials(variables[:pairs], up_to_degree(pairs, self.degrees[0]))
-        field = _monomials(variables[pairs:], up_to_degree(pairs + 1, len(self.degrees) - 1))
-        terms, first = [], 0
-        for order, degree in enumerate(self.degrees):
-            last = first + len(of_degree(pairs + 1, order))
-            terms.append(jnp.outer(shape[: len(up_to_degree(pairs, degree))], field[first:last]).ravel())
-            first = last
-        return jnp.concatenate(terms)
+        return (self.table @ _terms(self.degrees, variables)).reshape(-1, self.outputs)
