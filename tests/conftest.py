@@ -7,8 +7,13 @@ from jax.experimental.compilation_cache import compilation_cache
 from jaxtyping import install_import_hook
 
 # The rooms whose annotations, with their shapes, are checked at every call. Not london, whose kernels Numba compiles.
-CHECKED = "checks status xla propagators simulation models.interface models.functions models.opaque"
-CHECKED += " io.h5md io.journal io.restart io.resuming io.runs io.stored io.streaming io.extxyz io.files io.background"
+CHECKED = """
+    checks status xla propagators simulation plot
+    models.interface models.functions models.opaque models.axis
+    analysis.aliasing analysis.arguments analysis.infrared analysis.invariants analysis.modes analysis.spectrum
+    analysis.thermal analysis.windows
+    io.atoms io.background io.extxyz io.files io.h5md io.journal io.restart io.resuming io.runs io.stored io.streaming
+"""
 rooms = f"{CHECKED} {os.environ.get('JAXMAG_CHECK_SHAPES', '').replace(',', ' ')}".split()
 install_import_hook([f"jaxmag.{room}" for room in rooms], "beartype.beartype")
 

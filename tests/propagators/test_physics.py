@@ -50,15 +50,15 @@ def wavy_solution():
 @pytest.mark.parametrize(
     ("propagator", "order"),
     [
-        (jm.ExactKick(VV), 2),
-        (jm.ExactKick(OM), 4),
+        pytest.param(jm.ExactKick(VV), 2, marks=pytest.mark.slow),
+        pytest.param(jm.ExactKick(OM), 4, marks=pytest.mark.slow),
         (jm.ExactKick(RK4), 4),
         (jm.ExactKick(S10), 6),
         (jm.EXP(VV), 2),
         (jm.EXP(RK4), 2),
-        (jm.EXP(S10), 2),
+        pytest.param(jm.EXP(S10), 2, marks=pytest.mark.slow),
         (jm.TAJ(VV), 2),
-        (jm.TAJ(RK4), 2),
+        pytest.param(jm.TAJ(RK4), 2, marks=pytest.mark.slow),
         (jm.ACM(VV, 1.0), 2),
     ],
 )

@@ -13,7 +13,14 @@ from tests.support import DATA, DT, END_STATES, HEH, START, approx, w_matrix
 ROWS = list(csv.DictReader((DATA / "heh_plus_energy_errors.csv").read_text().splitlines()))
 
 
-@pytest.mark.parametrize("case", END_STATES["runs"], ids=lambda c: f"{c['propagator']}-{c['scheme']}-{c['field']}")
+def end_case(case):
+    """By default, every propagator and every scheme, but not every pair of them."""
+    name = f"{case['propagator']}-{case['scheme']}"
+    usual = case["scheme"] == "VV" or name in ("ACM-OM", "ExactKick-RK4")
+    return pytest.param(case, id=f"{name}-{case['field']}", marks=() if usual else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("case", [end_case(case) for case in END_STATES["runs"]])
 def test_end_states(case, strict, unoptimized):
     propagator = getattr(jm, case["propagator"])(getattr(jm.schemes, case["scheme"]))
     settings = {key: case[key] for key in ("field", "dt", "steps")}

@@ -35,7 +35,9 @@ def test_other_values_do_not_compile(compilations):
     assert not compilations
 
 
-@pytest.mark.parametrize(("steps", "save_every"), [(0, 1), (263, 1), (263, 263), (2104, 1052)])
+@pytest.mark.parametrize(
+    ("steps", "save_every"), [(0, 1), (263, 1), pytest.param(263, 263, marks=pytest.mark.slow), (2104, 1052)]
+)
 def test_any_length_and_spacing(steps, save_every, unoptimized):
     """263 is prime, so it leaves a remainder after the checkpointed blocks."""
     every = jm.simulate(HEH, START, field=10.0, dt=DT, steps=2104)
