@@ -59,7 +59,7 @@ def cases(name):
     if name == "water":
         water = jm.load_surface("H2O")
         start = jm.thermal_state(water, temperature=300.0, key=jax.random.key(0))
-        return water, start, [([0.05, 0.1, 0.15], 5 * jm.units.ps, 6.0)]
+        return water, start, [([0.05, 0.1, 0.15], jm.units.ps, 6.0)]
     return *dense_model(), [([0.6, -0.9, 1.5], 500.0, 0.02)]
 
 
@@ -76,12 +76,12 @@ def scanned(model, start, field, propagator, interval, count, exact, limit):
     return jax.lax.while_loop(lambda carry: (carry[0] < len(exact)) & (carry[2] <= limit), frame, first)[2]
 
 
-def cheapest(model, start, field, duration, exact, plans):
+def cheapest(model, start, field, duration, exact, plans, methods):
     """For each tolerance the least cost, and its method, among steps 7% apart down to a tenth of the cheapest plan."""
     best = {tolerance: (plan.evaluations, "the plan") for tolerance, plan in plans.items()}
     costs = [cost for cost, _ in best.values()]
     ladder = np.exp(np.arange(np.log(min(costs) / 10), np.log(max(costs)), 0.07))
-    for name, method in METHODS.items():
+    for name, method in methods.items():
         for count in np.unique(np.ceil(ladder / FRAMES / method.evaluations).astype(int)):
             cost = count * FRAMES * method.evaluations
             if beatable := [tolerance for tolerance in best if cost < best[tolerance][0]]:
@@ -91,7 +91,7 @@ def cheapest(model, start, field, duration, exact, plans):
     return best
 
 
-def check(model, start, advance, field, duration, dt):
+def check(model, start, advance, methods, field, duration, dt):
     def marks(dt):
         found = [jnp.stack([start.positions, start.momenta])]
         for _ in range(MARKS):
@@ -112,11 +112,11 @@ def check(model, start, advance, field, duration, dt):
     exact = marks(dt)
     doubt = np.abs(exact - marks(1.3 * dt))[:, 0].max()
     print(
-        f"{np.linalg.norm(field):.3g} B0, {duration / jm.units.fs:.0f} fs; Dopri8's two steps agree to {doubt:.0e} bohr"
+        f"{np.linalg.norm(field):.4g} B0, {duration / jm.units.fs:.0f} fs; Dopri8's two steps agree to {doubt:.0e} bohr"
     )
     plans = {t: jm.recommend(model, start, field=field, duration=duration, tolerance=t) for t in TOLERANCES}
     reached = {tolerance: plan for tolerance, plan in plans.items() if plan.reached}
-    best = cheapest(model, start, field, duration, exact[:: MARKS // FRAMES, 0], reached)
+    best = cheapest(model, start, field, duration, exact[:: MARKS // FRAMES, 0], reached, methods)
     for tolerance, plan in plans.items():
         if not plan.reached:
             print(f"  {tolerance:.0e}  {plan.verdict()}")
@@ -142,5 +142,7 @@ for name in sys.argv[1:] or ("heh", "water", "dense", "time"):
         continue
     model, start, each = cases(name)
     advance = general_solver.flow(model, start)
+    # In water's weak field the kicks hardly differ, and each takes long to compile.
+    methods = {key: method for key, method in METHODS.items() if name != "water" or isinstance(method, jm.ExactKick)}
     for field, duration, dt in each:
-        check(model, start, advance, jnp.array(field, float), duration, dt)
+        check(model, start, advance, methods, jnp.array(field, float), duration, dt)

@@ -3,14 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmag.aliases import Fields, Scalar, ScalarLike
+from jaxmag.aliases import Fields, Scalar, ScalarLike, Self
 from jaxmag.analysis.invariants import cyclotron_frequency
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.exact_kick import ExactKick
@@ -78,7 +78,7 @@ class Problem(eqx.Module):
         if value.shape != ():
             raise ValueError(f"loss must return a single number, got shape {value.shape}")
         # An error as large as the kinetic energy is a divergence in the making. That of a failed run is NaN.
-        sound = runs.energy_error < 0.25 * runs.final.energy_scale  # type: ignore[attr-defined]
+        sound = runs.energy_error < 0.25 * runs.final.energy_scale
         return jnp.where(sound.all() & jnp.isfinite(value), value, jnp.inf)
 
     def __call__(self, vector: Float[Array, " free"]) -> Scalar:
