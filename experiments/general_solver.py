@@ -26,13 +26,13 @@ def term(model, start):
     return diffrax.ODETerm(rate)
 
 
-def flow(model, start):
-    """A function that takes y through `time` with Dopri8, in equal steps no longer than `dt`."""
+def flow(model, start, solver=diffrax.Dopri8(scan_kind="lax")):
+    """A function that takes y through `time` with `solver`, in equal steps no longer than `dt`."""
 
     @jax.jit
     def advance(y, field, time, dt):
         steps = jnp.ceil(time / dt + 1e-9).astype(int)
-        solver, rate, h = diffrax.Dopri8(scan_kind="lax"), term(model, start), time / steps
+        rate, h = term(model, start), time / steps
 
         def step(_, carry):
             y, _, _, state, _ = solver.step(rate, 0.0, h, carry[0], field, carry[1], False)

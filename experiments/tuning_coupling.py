@@ -1,4 +1,4 @@
-"""ACM's tuned coupling against a scan, over 24 ps from starts that `tune` never saw, and from hotter and colder ones."""
+"""ACM's tuned coupling against a scan, over 24 ps from starts that `tune` never saw, also hotter and colder ones."""
 
 import time
 
@@ -27,10 +27,7 @@ for field in (1.0, 10.0):
     print(f"  {found / error(0.013, field):.2f} of that at s = 0.013")
     for kelvin in (75, 300, 1200):
         starts = jm.State(more.positions, np.sqrt(kelvin / 300) * more.momenta)
-        print(
-            f"  8 more starts at {kelvin} K: {error(s, field, starts):.1e}, and at 0.013 {error(0.013, field, starts):.1e}",
-            flush=True,
-        )
+        print(f"  8 more at {kelvin} K: {error(s, field, starts):.1e}; at s = 0.013, {error(0.013, field, starts):.1e}")
     (line,) = ax.loglog(couplings, scan, linewidth=0.8, label=f"{field:g} $B_0$")
     ax.plot(s, found, "o", color=line.get_color())
 ax.set(

@@ -1,4 +1,4 @@
-"""Energy and position errors against cost over 24 ps of HeH+, beside Diffrax's adaptive solvers, on one core."""
+"""Energy and position errors against cost over 24 ps of HeH+, beside Diffrax's general solvers."""
 
 import time
 from functools import partial
@@ -8,11 +8,10 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import output_folder, panels, standard_start, use_cores
+from common import output_folder, panels, standard_start
 
 import jaxmag as jm
 
-use_cores(1)
 DURATION, FRAMES = 24 * jm.units.ps, 1000
 FIELDS, EVALUATIONS = (1.0, 10.0, 100.0), 60_000 * 2 ** np.arange(5)
 OURS = {
@@ -35,33 +34,21 @@ def ours(propagator, field, evaluations):
     return run.positions, run.total_energy, steps * propagator.evaluations
 
 
-def adaptive(solver, per_step):
+def general(solver, per_step):
+    """Equal steps that end on the frames. The motion has one time scale, so a controller would only add its cost."""
+    advance = general_solver.flow(model, start, solver)
+
     @jax.jit
-    def solve(field, tolerance):
+    def solve(field, evaluations):
         field, first = jnp.array([0.0, 0.0, field]), jnp.stack([start.positions, start.momenta])
-        # Steps end on the frames, since the solvers' interpolation is less accurate than their steps.
-        times = jnp.linspace(0.0, DURATION, FRAMES + 1)
-        control = diffrax.ClipStepSizeController(diffrax.PIDController(tolerance, tolerance), step_ts=times)
-        options = {
-            "stepsize_controller": control,
-            "saveat": diffrax.SaveAt(ts=times),
-            "max_steps": 500_000,
-            "throw": False,
-        }
-        found = diffrax.diffeqsolve(
-            general_solver.term(model, start),
-            solver,
-            0.0,
-            DURATION,
-            1.0,
-            first,
-            field,
-            adjoint=diffrax.ForwardMode(),
-            **options,
-        )
-        x, p = found.ys[:, 0], found.ys[:, 1]
+        steps = jnp.round(evaluations / per_step / FRAMES)
+
+        def frame(y, _):
+            return advance(y, field, DURATION / FRAMES, DURATION / FRAMES / (steps - 0.5)), y
+
+        x, p = jnp.moveaxis(jax.lax.scan(frame, first, length=FRAMES + 1)[1], 1, 0)
         energy = jax.vmap(lambda x: model.evaluate(x, field).energy)(x) + (p**2 / model.masses[:, None]).sum((1, 2)) / 2
-        return x, energy, per_step * found.stats["num_steps"]
+        return x, energy, per_step * steps * FRAMES
 
     return solve
 
@@ -79,13 +66,13 @@ def measure(run, exact):
 
 
 out, (figure, axes) = output_folder(__doc__), panels(3, 4)
-solvers = {name: adaptive(*pair) for name, pair in THEIRS.items()}
+solvers = {name: general(*pair) for name, pair in THEIRS.items()}
 for field, row in zip(FIELDS, axes, strict=True):
-    exact, check = (ours(OURS["ExactKick, M14"], field, count)[0] for count in (7_680_000, 3_840_000))
+    exact, check = (ours(OURS["ExactKick, M14"], field, count)[0] for count in (3_840_000, 2_560_000))
     print(f"{field:g} B0 (the reference is good to {np.abs(exact - check).max():.0e} bohr), at 240,000 evaluations:")
     curves = {name: [measure(partial(ours, p, field, n), exact) for n in EVALUATIONS] for name, p in OURS.items()}
     for name, solve in solvers.items():
-        curves[name] = [measure(partial(solve, field, tolerance), exact) for tolerance in np.logspace(-5, -13, 9)]
+        curves[name] = [measure(partial(solve, field, n), exact) for n in EVALUATIONS]
     for name, points in curves.items():
         evaluations, seconds, energy, position = np.array(points).T
         for ax, x, y in zip(row, (evaluations, seconds) * 2, (energy, energy, position, position), strict=True):

@@ -55,7 +55,7 @@ class Grid(NamedTuple):
     def horizon(self) -> float:
         return self.duration * (self.frames / self.parts)
 
-    def substeps(self, least: float) -> int:
+    def substeps(self, least: int | float) -> int:
         """Steps a frame, from `least` up: a number of two digits, with which dt * steps is the duration to the bit."""
         count = max(1, math.ceil(least - 1e-9))
         while True:
@@ -112,7 +112,7 @@ class Runs(NamedTuple):
 class Pilots:
     """Makes `runs` with any propagator and step, within `budget` evaluations. `frequency` is their fastest."""
 
-    def __init__(self, runs: Runs, duration: float, budget: float) -> None:
+    def __init__(self, runs: Runs, duration: float, budget: int | float) -> None:
         self.runs, self.budget, self.spent = runs, budget, 0
         model, start, field, _ = runs
         self._pay(1 + _POWER_ITERATIONS)
