@@ -265,3 +265,10 @@ def test_resume_after_ctrl_c_kill_and_a_full_disk(tmp_path):
         assert before <= len(jm.load(path).times) < 30_001
     finish(python(MAIN, *resume))
     assert_identical(jm.load(path), jm.load(tmp_path / "whole.h5md"))
+
+
+def test_a_name_is_a_shipped_surface_and_brings_its_fields():
+    water = options.tabulated_model(Path("WATER"), None, None, False)
+    assert water.symbols == ("O", "H", "H") and options.own_fields(water) == approx(np.linspace(0.0, 0.2, 11))
+    assert not molecule.is_geometry(Path("H2O")) and molecule.is_geometry(Path("NH3"))
+    assert options.own_fields(jm.load_surface(DATA / "e07a9e0/spatial_surface.json")) == approx([0.1])
