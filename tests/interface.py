@@ -19,7 +19,7 @@ UNDOCUMENTED = {"any_field", "calculation", "electrons", "for_run", "initial_ext
 
 
 def arguments(function):
-    """Each as `name`, `*keyword` or `...rest`, followed by `=default`. A default that is an object shows as its type."""
+    """Each as `name`, `*keyword` or `...rest`, then `=default`. A default that is an object shows as its type."""
     found = []
     for p in inspect.signature(function).parameters.values():
         kind = {p.KEYWORD_ONLY: "*", p.VAR_POSITIONAL: "...", p.VAR_KEYWORD: "..."}.get(p.kind, "")
