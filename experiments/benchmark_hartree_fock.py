@@ -77,7 +77,8 @@ def against_pyscf(name, basis, fitted):
     ]
     ours, theirs = np.min(turns, axis=0)
     print(
-        f"{name}/{basis}{', fitted' * bool(fitted)}: cold {ours:.3f} s in {memory}, {ours / theirs:.2f} of PySCF's {theirs:.3f} s"
+        f"{name}/{basis}{', fitted' * bool(fitted)}: cold {ours:.3f} s in {memory}, "
+        f"{ours / theirs:.2f} of PySCF's {theirs:.3f} s"
     )
 
     momenta = np.asarray(jm.thermal_state(model, positions, temperature=300.0, key=jax.random.key(0)).momenta)

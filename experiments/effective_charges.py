@@ -67,7 +67,8 @@ if __name__ == "__main__":
         print(f"{molecule}/{basis_set} at 0.05 B0; effective charges {found['effective charges']['charges'].round(3)}")
         for kind, row in found.items():
             print(
-                f"  {kind}: the velocity-dependent force is off by {row['coupling error']:.2f} of its size, the lines by "
+                f"  {kind}: the velocity-dependent force is off by {row['coupling error']:.2f} of its size, "
+                "the lines by "
                 f"{np.abs(row['wavenumbers'] - full['wavenumbers']).max():.3f} cm-1, and the positions after 20 fs by "
                 f"{np.abs(row['end'] - full['end']).max():.1e} bohr"
             )

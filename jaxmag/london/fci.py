@@ -45,11 +45,12 @@ class _Pairs:
 
 def _slabs(repulsion: Reals) -> Iterator[Complexes]:
     """(mu nu|lambda sigma) from the real forms, one mu at a time: `hermitian` on both pairs, written out."""
-    slab = np.empty(repulsion.shape[1:], complex)
     for one, other in zip(repulsion, repulsion.swapaxes(0, 1), strict=True):
+        slab = np.empty(one.shape, complex)
         np.add(one.swapaxes(1, 2), other, out=slab.real)
         np.subtract(one, other.swapaxes(1, 2), out=slab.imag)
-        yield 0.5 * slab
+        slab *= 0.5
+        yield slab
 
 
 def _repel(repulsion: Reals, states: Complexes) -> Complexes:
