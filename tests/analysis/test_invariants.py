@@ -10,8 +10,12 @@ import jaxmag as jm
 from tests.analysis.systems import KT, as_run, assert_mean
 from tests.support import DT, HEH, OBLIQUE, SHORT, START, TRAP, TRAP_START, WAVY, WAVY_START, approx, slope, w_matrix
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
 
-@pytest.mark.parametrize(("propagator", "order"), [(jm.EXP(), 2), (jm.ExactKick(jm.schemes.RK4), 4)])
+
+@pytest.mark.parametrize(
+    ("propagator", "order"), [(jm.EXP(), 2), pytest.param(jm.ExactKick(jm.schemes.RK4), 4, marks=pytest.mark.slow)]
+)
 def test_pseudomomentum_error_falls_at_the_order(propagator, order):
     steps, errors = DT * np.array([0.5, 1.0, 2.0]), []
     for dt in steps:

@@ -5,12 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmag as jm
+from tests.analysis.systems import helix
 from tests.support import (
     DT,
     HEH,
     LONG,
     OBLIQUE,
-    SHORT,
     START,
     TRAP,
     TRAP_START,
@@ -86,9 +86,9 @@ def test_helium_lines_at_10_b0():
     assert not jnp.allclose(jm.spectrum(run, [0]).intensities, jm.spectrum(run, 1).intensities, atol=0)
 
 
-def test_no_plausible_spectrum_from_a_bad_run():
+def test_no_plausible_spectrum_from_a_bad_run(unoptimized):
     with pytest.raises(ValueError, match="too few frames"):
-        jm.spectrum(jm.simulate(HEH, START, field=1.0, **SHORT))
+        jm.spectrum(helix(OBLIQUE, OBLIQUE, np.arange(15.0)))
     runs = jm.sweep(HEH, START, fields=[[0, 0, 1], [1, 0, 0]], dt=DT, steps=32)
     with pytest.warns(UserWarning, match="run 1.*tilted"):
         intensities = jm.spectrum(runs).intensities

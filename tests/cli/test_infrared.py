@@ -10,7 +10,9 @@ from jaxmag.analysis import thermal
 from jaxmag.cli import app, options
 from tests.support import DATA, HEH, approx, finish, python
 
-SMALL = "--samples 16 --duration 0.3ps"
+# The same shapes as the example in docs/spectra.md, whose compilations these runs share.
+STEPS = "--propagator EXP --scheme VV --dt-per-step 0.1fs --duration 0.48ps"
+SMALL = f"--samples 16 {STEPS}"
 
 
 @pytest.fixture
@@ -29,7 +31,7 @@ def table_of(folder, fields):
 
 def test_the_table_holds_the_bands_in_km_per_mol(infrared, monkeypatch, tmp_path):
     monkeypatch.setattr(thermal, "_RUNS_PER_DEVICE", 16)
-    result = infrared("--fields 0,235052T --samples 63 --duration 0.3ps --wavenumbers 0 4000")
+    result = infrared(f"--fields 0,235052T --samples 63 {STEPS} --wavenumbers 0 4000")
     assert result.exit_code == 0 and "Warning" not in result.output
     field, runs, wavenumbers, whole, error, *parts = table_of(tmp_path / "results/infrared", 2)
     assert field[:, 0] == approx([0.0, 1.0], rel=1e-5) and (runs == 63).all()
