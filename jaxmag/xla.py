@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any, unvmap_max
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -75,6 +76,27 @@ def computed_once(function: Callable[P, T]) -> Callable[P, T]:
         return materialize(function(*arguments, **keywords))
 
     return stored
+
+
+@jax.custom_jvp
+def sum_of_products(first: Array, second: Array) -> Array:
+    """The sum of first[k] * second[k] over a short first axis. As slices it is faster than a dot or a reduction."""
+    return sum((first[k] * second[k] for k in range(1, len(first))), first[0] * second[0])
+
+
+@functools.partial(sum_of_products.defjvp, symbolic_zeros=True)
+def _sum_of_products_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """As reductions: transposed, every slice would become a padding and an addition, which are slow to compile."""
+    pairs = [pair for pair in zip(tangents, primals[::-1], strict=True) if not isinstance(pair[0], SymbolicZero)]
+    changes = [(tangent * other).sum(axis=0) for tangent, other in pairs]
+    return (primals[0] * primals[1]).sum(axis=0), sum(changes[1:], changes[0])
+
+
+def differentiated_as(function: Callable[..., T], equal: Callable[..., T]) -> Callable[..., T]:
+    """`function`, with the derivatives of an `equal` one that is quicker to compile. Neither may close over tracers."""
+    wrapped = jax.custom_jvp(lambda *arguments: function(*arguments))
+    wrapped.defjvp(lambda primals, tangents: jax.jvp(equal, primals, tangents))
+    return wrapped
 
 
 def recomputed(function: Callable[P, T]) -> Callable[P, T]:

@@ -9,7 +9,7 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
 from jaxmag.aliases import Momenta
-from jaxmag.xla import computed_once, either
+from jaxmag.xla import computed_once, either, sum_of_products
 
 Square = Float[Array, "size size"]
 
@@ -43,7 +43,7 @@ def matrix_exponential(matrix: Square) -> Square:
 
 @computed_once
 def _small_product(a: Square, b: Square) -> Square:
-    return sum((a[:, k, None] * b[k] for k in range(1, len(b))), a[:, 0, None] * b[0])
+    return sum_of_products(a.T[:, :, None], b[:, None])
 
 
 def _taylor(matrix: Square) -> Square:
