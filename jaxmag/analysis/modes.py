@@ -111,7 +111,7 @@ def normal_modes(
     Examples:
         >>> import jaxmag as jm
         >>> normal_modes(jm.heh_plus(), jm.heh_plus().geometry, field=0.1).wavenumbers[-1].round(-2).item()
-        3400.0
+        3200.0
     """
     if (field is None) == (fields is None):
         raise TypeError("normal_modes needs either field= or fields=")

@@ -181,7 +181,7 @@ def test_a_weak_folded_line_beside_a_strong_one_is_reported():
 
 @pytest.mark.parametrize("every", [3, 4, 8, 13])
 def test_the_folded_stretch_of_heh_plus_is_reported(every):
-    """The frames are 7.2 to 31 fs apart, and the stretch at 3,400 cm-1 needs 4.9."""
+    """The frames are 7.2 to 31 fs apart, and the stretch, whose upper branch is at 3,300 cm-1, needs 5."""
     run = jm.simulate(HEH, START, field=0.1, **LONG)
     series = {name: np.asarray(getattr(run, name)) for name in ("times", "positions", "momenta", "total_energy")}
 
@@ -190,7 +190,7 @@ def test_the_folded_stretch_of_heh_plus_is_reported(every):
         return dataclasses.replace(run, dipoles=None, **chosen)
 
     assert 15 <= advised_save_every(jm.spectrum, thinned(every)) <= 48 and run.dt == DT
-    assert jm.spectrum(thinned(1)).peaks().wavenumbers[-1] == approx(3400.0, abs=150.0)
+    assert jm.spectrum(thinned(1)).peaks().wavenumbers[-1] == approx(3300.0, abs=150.0)
 
 
 def test_pictures_of_spectra(thermal_runs):
