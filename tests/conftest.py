@@ -11,7 +11,8 @@ CHECKED = """
     checks status xla propagators simulation plot
     models.interface models.functions models.opaque models.axis
     analysis.aliasing analysis.arguments analysis.infrared analysis.invariants analysis.modes analysis.spectrum
-    analysis.thermal analysis.windows
+    analysis.thermal analysis.windows analysis.geometry
+    models.ase_calculator models.neighbor_list models.elements io.geometry io.text
     io.atoms io.background io.extxyz io.files io.h5md io.journal io.restart io.resuming io.runs io.stored io.streaming
 """
 rooms = f"{CHECKED} {os.environ.get('JAXMAG_CHECK_SHAPES', '').replace(',', ' ')}".split()
@@ -19,6 +20,7 @@ install_import_hook([f"jaxmag.{room}" for room in rooms], "beartype.beartype")
 
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the workers fill the cores, and idle BLAS threads would spin
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 

@@ -83,6 +83,7 @@ def assert_aligned_as_by_quadrature(positions, axis, energy, lengths):
     assert_mean((bonds @ side) ** 2 - (bonds @ np.cross(axis, side)) ** 2, 0.0)
 
 
+@pytest.mark.slow
 def test_alignment_of_a_diatomic_agrees_with_quadrature():
     model, strengths = jm.Model([1837.0, 3671.0], [0.0, 0.0], aligned), np.array([0.0, 1.0, 2.0])
     geometry = np.array([[1.0, 2.0, 3.0], [2.4, 2.0, 3.0]])

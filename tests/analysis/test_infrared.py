@@ -86,6 +86,7 @@ def thermal_runs():
     return jm.simulate(model, starts, field=OBLIQUE, dt=0.05, steps=3000, save_every=20, propagator=jm.ExactKick())
 
 
+@pytest.mark.slow
 def test_thermal_lines_of_a_charged_oscillator(thermal_runs):
     parts = [jm.infrared(thermal_runs, polarization=polarization) for polarization in (1, 0, -1)]
     for part, frequency, intensity in zip(parts, *oscillator_lines(np.linalg.norm(OBLIQUE)), strict=True):

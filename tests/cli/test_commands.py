@@ -41,6 +41,7 @@ def rows_of(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_main_job(tmp_path):
     printed = finish(python(MAIN, "sweep", "--out", tmp_path))
     rows = rows_of(tmp_path / "energy_errors.csv")
@@ -141,6 +142,7 @@ def interrupted(simulate_to_file, *arguments, **settings):
     raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 def test_hartree_fock_run_resume_and_surface(command, tmp_path, unoptimized):
     line = "run h2.xyz --basis sto-3g --field 23505T --dt 0.1fs --temperature 500 --seed 1"
     assert command(f"{line} --steps 60 --out whole.extxyz")[0] == 0
@@ -195,7 +197,9 @@ def test_the_options_and_the_molecule_choose_the_state(monkeypatch, name, given,
         ("sweep --scheme heh.csv", "heh.csv, line 1: not valid JSON"),
         ("sweep --out heh.csv", "heh.csv: File exists"),
         ("sweep --duration 1e9ps", "too large for memory"),
-        ("tune --field 1000 --propagator ACM --starts 4 --guesses 2", "every trial"),
+        pytest.param(
+            "tune --field 1000 --propagator ACM --starts 4 --guesses 2", "every trial", marks=pytest.mark.slow
+        ),
         ("run missing.xyz --basis sto-3g --field 1 --steps 1 --out a.h5", "missing.xyz: No such file"),
         ("run h2.xyz --field 1 --steps 1 --out a.h5", "needs a basis"),
         ("run h2.xyz --basis sto-3h --field 1 --steps 1 --out a.h5", "STO-3G"),

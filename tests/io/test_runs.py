@@ -110,7 +110,13 @@ def test_version_1_fixture(run):
 
 
 @pytest.mark.filterwarnings("ignore:.*unfinished")
-@pytest.mark.parametrize("propagator", [jm.ACM(), jm.Langevin(temperature=300.0, friction=1e-3, key=jax.random.key(0))])
+@pytest.mark.parametrize(
+    "propagator",
+    [
+        jm.ACM(),
+        pytest.param(jm.Langevin(temperature=300.0, friction=1e-3, key=jax.random.key(0)), marks=pytest.mark.slow),
+    ],
+)
 def test_resume_after_a_write_that_fails_halfway(tmp_path, monkeypatch, small_chunks, propagator):
     """The faults hit the creation of the file, and writes in place all through the run."""
     settings, write_at, writes, fault, torn = SETTINGS | {"propagator": propagator}, journal._write_at, [], None, 0

@@ -4,6 +4,7 @@ import pytest
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 def test_effective_charges_in_an_ase_calculator_recover_most_of_the_screening(monkeypatch, unoptimized):
     monkeypatch.syspath_prepend(ROOT / "experiments")
     from effective_charges import compare

@@ -21,6 +21,7 @@ MASSES = np.full(64, 20.0 * jm.units.amu)
 POTENTIAL = {"sigma": 6.0, "epsilon": 4e-4, "r_onset": 1.2, "r_cutoff": 1.4}
 
 
+@pytest.mark.slow
 def test_ions_in_a_periodic_box_with_and_without_a_neighbour_list():
     displacement, shift = space.periodic(SIDE)
     pairs = energy.lennard_jones_pair(displacement, **POTENTIAL)

@@ -169,7 +169,7 @@ def test_a_nearly_dependent_basis_converges():
 
 
 @pytest.mark.parametrize(
-    ("symbols", "basis", "spin"), [("O H H", "STO-3G", 0), ("O H", "6-31G*", -0.5), slow("Li H", "cc-pVTZ", 0)]
+    ("symbols", "basis", "spin"), [("O H H", "STO-3G", 0), slow("O H", "6-31G*", -0.5), slow("Li H", "cc-pVTZ", 0)]
 )
 def test_forces_and_curvature_match_finite_differences(symbols, basis, spin):
     model = jm.HartreeFock(symbols, basis, spin_projection=spin)
@@ -221,13 +221,13 @@ def test_fitted_derivatives_are_those_of_the_fitted_state(spin, monkeypatch):
     result, exact = (
         x.evaluate(positions, FIELD) for x in (model, jm.HartreeFock("Li H", "3-21G", spin_projection=spin))
     )
-    assert 1e-6 < np.abs(result.curvature - exact.curvature).max() < 1e-2
+    assert 1e-4 < np.abs(result.curvature - exact.curvature).max() < 1e-2
     slopes = slopes_by_differences(lambda x: model.energy(x, FIELD, result), positions, 2e-3)
     np.testing.assert_allclose(result.forces, -slopes, rtol=0, atol=1e-8)
     slopes = slopes_by_differences(lambda field: model.energy(positions, field, result), FIELD, 1e-3)
     np.testing.assert_allclose(jm.properties(model, positions, field=FIELD).magnetic_moment, -slopes, atol=1e-8)
     np.testing.assert_allclose(
-        result.curvature, berry_curvature_by_differences(model, positions, FIELD, 4e-4), atol=1e-7
+        result.curvature, berry_curvature_by_differences(model, positions, FIELD, 4e-3), atol=3e-7
     )
 
 

@@ -104,8 +104,8 @@ def test_failures_under_tracing_are_nan_with_a_status_and_spare_the_rest_of_the_
     ("kind", "basis", "propagator", "order", "dt"),
     [
         (jm.HartreeFock, "STO-3G", jm.EXP(), 2, 4.0),
-        (jm.FCI, "6-31G", jm.EXP(), 2, 4.0),
-        (jm.MP2, "6-31G", jm.EXP(), 2, 4.0),
+        pytest.param(jm.FCI, "6-31G", jm.EXP(), 2, 4.0, marks=pytest.mark.slow),
+        pytest.param(jm.MP2, "6-31G", jm.EXP(), 2, 4.0, marks=pytest.mark.slow),
         pytest.param(jm.FCI, "cc-pVDZ", jm.ExactKick(jm.schemes.OM), 4, 16.0, marks=pytest.mark.slow),
         pytest.param(jm.MP2, "cc-pVDZ", jm.ExactKick(jm.schemes.OM), 4, 16.0, marks=pytest.mark.slow),
         pytest.param(jm.HartreeFock, "cc-pVDZ", jm.EXP(), 2, 4.0, marks=pytest.mark.slow),

@@ -88,6 +88,7 @@ def test_another_field_is_an_explicit_choice(spatial):
     assert not spatial.at_any_field().evaluate(spatial.geometry, 0.0).curvature.any()
 
 
+@pytest.mark.slow
 def test_planar_surface_gives_the_same_orbit(tmp_path):
     planar = jm.tabulate(TOY, field=0.3, bond_lengths=GRID)
     jm.save_surface(tmp_path / "toy.csv", planar)

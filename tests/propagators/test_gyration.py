@@ -90,7 +90,7 @@ def slopes(form, numbers, field, h, v, step):
     return (by_numbers * along).sum() + by_field @ up, (high - low) / (2 * step)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", [*FORMS[:2], pytest.param("dense", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("strength", "h"), [(0.0, 1.0), (1.0, 0.05), (1.0, 0.6), (1.0, 20.0)])
 def test_derivatives(form, strength, h, unoptimized):
     random = np.random.default_rng(1)

@@ -38,6 +38,7 @@ def test_bad_thermal_input():
         jm.Langevin(jm.ACM(), temperature=1.0, friction=1.0, key=KEY)
 
 
+@pytest.mark.slow
 def test_equipartition_and_averages_do_not_depend_on_the_field():
     model = jm.Model([1.0, 3.0], [1.0, -2.0], lambda x, _: (x**4).sum() / 4)
     starts = jm.State(np.zeros((64, 2, 3)), np.zeros((64, 2, 3)))

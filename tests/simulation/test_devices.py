@@ -32,6 +32,7 @@ def test_two_devices(tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), on_one_device(), rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_derivatives_on_two_devices():
     """By what leaves the start untraced: the step, ACM's coupling, and a number that the dipole closes over."""
     code = """

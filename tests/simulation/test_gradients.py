@@ -65,6 +65,7 @@ def sweep_loss(v):
 SWEEP_POINT = {"table": HEH.spline.coefficients, "fields": np.array([1.0, 30.0]), "dt": DT}
 
 
+@pytest.mark.slow
 def test_a_sweep_as_users_compile_it():
     """With the compiler's optimisations, and over several checkpointed blocks."""
     table = 1e-2 * np.random.default_rng(0).normal(size=SWEEP_POINT["table"].shape[1:])  # alike in every interval
@@ -94,6 +95,7 @@ def test_closure_forward_mode_and_second_derivatives(derivative, unoptimized):
     assert derivative(end)(2.0) == approx(derivative(exact)(2.0), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_gradient_through_a_continued_run(unoptimized):
     model = jm.Model([1.0], [1.0], lambda x, field: 0.5 * (1 + field[2]) * (x**2).sum())
 

@@ -56,6 +56,7 @@ def test_forces_are_a_gradient_and_the_curvature_is_closed():
     assert np.abs(change + change.transpose(1, 2, 0) + change.transpose(2, 0, 1)).max() < 1e-12 < 1e-2 < change.max()
 
 
+@pytest.mark.slow
 def test_invariants_are_kept_at_the_order_of_the_propagator():
     field, steps, errors = 0.2 * OBLIQUE, np.array([16.0, 8.0]), []
     both = jax.vmap(lambda x, p: jnp.append(WATER.pseudomomentum(x, p, field), WATER.angular_momentum(x, p, field)))

@@ -146,6 +146,7 @@ class Outside(jm.AbstractModel):
         return jm.Evaluation(-0.5 * (found * positions).sum(), found)
 
 
+@pytest.mark.slow
 def test_an_outside_model_has_a_budget_and_the_hardest_run_decides():
     model = Outside(jnp.array([MASS]), jnp.array([CHARGE]))
     starts = jm.State(*(np.stack([0.01 * x, 5.0 * x]) for x in (BEGIN.positions, BEGIN.momenta)))

@@ -75,6 +75,7 @@ def trap_errors(propagator, starts, steps):
     return [np.sqrt(np.mean(x**2)) for x in (np.std(energy, axis=1), distance)]
 
 
+@pytest.mark.slow
 def test_the_report_is_true_and_unseen_starts_do_not_choose(unoptimized, tmp_path):
     result, plain = quick(TWO, unseen=OTHERS), quick(TWO)
     np.testing.assert_array_equal(result.propagator.scheme.a, plain.propagator.scheme.a)
@@ -110,6 +111,7 @@ def test_every_trial_diverges(unoptimized):
         quick(TWO, dt=12.0)
 
 
+@pytest.mark.slow
 def test_a_result_that_fails_on_the_held_back_starts_is_not_returned(unoptimized):
     def training_only(runs):  # finite from the given starts, and not from the later points that are held back
         return jnp.where((runs.positions[0, :, 0] == TWO.positions).all(), runs.energy_error.sum(), jnp.inf)
