@@ -13,7 +13,7 @@ ALONG, ACROSS = np.eye(3)[2], np.eye(3)[0]
 def curves():
     """The lowest singlet, and the lowest triplet with M_S = -1, each above two atoms with those spins."""
     figure, axes = panels(1, 3, sharex=True)
-    basis, lengths = "aug-cc-pVTZ", np.geomspace(0.7, 7.0, 17)
+    basis, lengths = "aug-cc-pVDZ", np.geomspace(0.7, 7.0, 17)
     for ax, field in zip(axes, (0.0, 1.0, 2.25), strict=True):
         atom = (
             jm.HartreeFock("H", basis, spin_projection=-0.5, uncontracted=True).energy([[0, 0, 0]], field) + field / 2
