@@ -17,8 +17,8 @@ from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "docs/notebooks").glob("*.ipynb"))
-# Each of these compiles for half a minute or more.
-SLOW = ("choosing.md", "2_sweep_and_gradient.ipynb", "3_tuning.ipynb", "4_infrared.ipynb")
+# Each of these compiles for a quarter of a minute or more.
+SLOW = ("choosing.md", "extending.md", "2_sweep_and_gradient.ipynb", "3_tuning.ipynb", "4_infrared.ipynb")
 MODULES = [module.name for module in pkgutil.walk_packages(jm.__path__, "jaxmag.")]
 LAYERS = [
     "aliases",

@@ -109,6 +109,7 @@ def test_alignment_of_h2_at_1_b0_agrees_with_quadrature():
     assert_aligned_as_by_quadrature(starts.positions, np.array([0.0, 0.0, 1.0]), energy, np.linspace(0.85, 1.9, 200))
 
 
+@pytest.mark.slow
 def test_an_in_plane_model_stays_in_its_plane():
     starts = jm.ensemble(HEH, temperature=300.0, key=KEY, samples=16, field=1.0)
     assert not np.asarray(starts.positions)[..., 2].any() and not np.asarray(starts.momenta)[..., 2].any()

@@ -57,6 +57,7 @@ class Undifferentiable(jm.Model):
     differentiable_forces = False
 
 
+@pytest.mark.slow
 def test_intensities_of_a_free_molecule_obey_the_sum_rule_at_any_field():
     arguments = ([16.0, 1.0, 2.0], [-0.6, 0.5, 0.4], triangle)
     geometry = np.array([[0.0, 0.0, 0.0], [2.0, 0.0, 0.0], [1.0, 3.0**0.5, 0.0]])

@@ -84,6 +84,7 @@ def test_a_run_as_ase_atoms():
         jm.to_ase(runs)
 
 
+@pytest.mark.slow
 def test_cyclotron_frequency():
     assert jm.cyclotron_frequency(TRAP, [[0, 0, 0]], field=OBLIQUE) == approx(0.75 * np.linalg.norm(OBLIQUE))
     w = w_matrix(WAVY, WAVY.evaluate(WAVY_START.positions, OBLIQUE).curvature, OBLIQUE)
@@ -102,6 +103,7 @@ def test_geometry_optimisation():
         jm.optimize_geometry(HEH, [[0, 0, 0], [1.2, 1.6, 0]], field=0.1, max_steps=1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the result is NaN")
 def test_plots_have_units_and_mark_failures():
     runs = jm.sweep(HEH, START, fields=[1.0, 1000.0], propagator=jm.ACM(), dt=DT, steps=240)

@@ -77,6 +77,7 @@ def test_tune_then_sweep(command, tmp_path, unoptimized, tuning):
     assert float(row["energy_error_hartree"]) == approx(expected.energy_error[0], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_run_a_table_then_its_spectrum(command):
     line = "run heh.csv --field 2350.51756758kT --duration 2.4ps --save-every 24 --temperature 3K --out a.h5md"
     code, printed = command(line)

@@ -76,6 +76,7 @@ def test_a_loaded_run_continues_to_the_bit(tmp_path, run):
     assert settings["notes"] == {"title": '=1+1 "é"\n'} and settings["versions"]["jax"] == jax.__version__
 
 
+@pytest.mark.slow
 def test_sweep_with_a_failure(tmp_path):
     settings = SHORT | {"fields": [[0, 0, 1], [0, 0, 1000], [1, 0, 1], [0, 0, 5]], "propagator": jm.ACM()}
     saved, runs = jm.simulate_to_file(tmp_path / "runs.h5md", HEH, START, **settings), jm.sweep(HEH, START, **settings)

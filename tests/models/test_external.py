@@ -67,6 +67,7 @@ def test_many_bare_charges_need_no_matrix():
     np.testing.assert_allclose(run.momenta[-1], np.tile([1.0, -1.0, 1.0], (count, 1)), atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fractional", [True, False])
 def test_a_triclinic_box_in_either_kind_of_coordinates(fractional):
     box = np.array([[SIDE, 3.0, 1.0], [0.0, SIDE, 2.0], [0.0, 0.0, SIDE]])

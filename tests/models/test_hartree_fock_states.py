@@ -42,6 +42,7 @@ def test_a_state_that_breaks_the_axial_symmetry_has_forces(symbols, basis, spin,
     assert_forces_along_the_bond(jm.HartreeFock(symbols, basis, spin_projection=spin), positions, field)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("symbols", "basis", "spin", "positions", "field"), HARD)
 def test_such_a_state_runs_along_the_axis_and_away_from_it(symbols, basis, spin, positions, field, unoptimized):
     model = jm.HartreeFock(symbols, basis, spin_projection=spin)

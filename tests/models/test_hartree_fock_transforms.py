@@ -70,6 +70,7 @@ def test_compiled_code_that_reads_the_energy_alone_does_no_more(monkeypatch):
     assert sorted(asked) == ["ENERGY", "ENERGY", "FORCES", "FORCES"]
 
 
+@pytest.mark.slow
 def test_a_run_continues_to_the_bit_without_a_cold_start(monkeypatch):
     model, start = jm.HartreeFock("H H", "6-31G"), jm.State(BOND, [[3.0, -1.0, 2.0], [1.0, 2.0, -1.0]])
     settings = {"field": FIELD, "dt": 4.0}

@@ -79,6 +79,7 @@ def test_spatial_surface_at_any_orientation(spatial, seed, tilt):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_another_field_is_an_explicit_choice(spatial):
     with pytest.raises(ValueError, match="at_any_field"):
         spatial.evaluate(spatial.geometry, 0.6)

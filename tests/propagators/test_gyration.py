@@ -67,6 +67,7 @@ def test_the_form_for_outside_models_is_exact_too(seed, size, sign):
     assert np.isnan(functions("compact", numbers, field, 1e100, v)[:2]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("h", [0.3, 1.9, 40.0, 1e4])
 @pytest.mark.parametrize(
     "elements", [(0, 0, 0, 0, 0, 0), (4, 0, 0, 0, 0, 0), (4, 0, 0, 0, 0, 1), (4, 0, 0, 0, 0, -1), (1, 1, 0, 0, 0, 1e-9)]

@@ -105,6 +105,7 @@ def test_default_exponential_equals_expm(field):
     np.testing.assert_allclose(fast.momenta, slow.momenta, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_one_step_of_many_atoms_against_expm(unoptimized):
     random = np.random.default_rng(2)
     upper, x, p = random.normal(size=(15, 15)), random.normal(size=(5, 3)), random.normal(size=(5, 3))
@@ -125,6 +126,7 @@ def test_neumann_series_keeps_powers_up_to_degree(degree, unoptimized):
     np.testing.assert_allclose(found.ravel(), kick @ kick @ momenta.ravel(), atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("propagator", "per_step"),
     [(jm.FieldFree(), 1), (jm.EXP(OM), 4), (jm.TAJ(RK4), 6), (jm.ExactKick(S10), 10), (jm.ACM(OM), 12)],

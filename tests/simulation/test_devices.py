@@ -26,6 +26,7 @@ def on_one_device():
     return [first.momenta, jm.sweep(HEH, first.final, fields=FIELDS, **SHORT).momenta]
 
 
+@pytest.mark.slow
 def test_two_devices(tmp_path):
     in_threads = "from jaxmag.simulation import batching; batching._PARALLEL_BYTES = 0\n"
     finish(python(SETUP + in_threads + SWEEP, tmp_path / "out.npy", JAX_NUM_CPU_DEVICES="2"))

@@ -64,6 +64,7 @@ def test_final_does_not_bring_stale_forces():
         )
 
 
+@pytest.mark.slow
 def test_sweep_equals_separate_runs_and_continues_them(strict):
     starts = jm.thermal_state(HEH, np.tile(HEH.geometry, (2, 1, 1)), temperature=300, key=jax.random.key(1))
     runs = jm.sweep(HEH, starts, fields=FIELDS, **SHORT)

@@ -176,6 +176,7 @@ def two_states(d):
     return jnp.stack([0.2 * (d - 1.8) ** 2, 0.2 * (d - 1.9) ** 2 + 0.006])  # they cross at 2 bohr
 
 
+@pytest.mark.slow
 def test_a_crossing_is_reported():
     with pytest.warns(UserWarning, match=r"the fit is poor.*atom 0-atom 1 (1\.9|2\.0).*max_energy"):
         fit_surface(diatomic(lambda d: two_states(d).min()), DIATOMIC, **SMALL)

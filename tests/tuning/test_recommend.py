@@ -56,6 +56,7 @@ def harmonic_error(propagator, dt, steps, stiffness, start, field):
     return np.linalg.norm(found - exact, axis=-1).max()
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(seed=st.integers(0, 10**6))
 def test_the_plan_keeps_the_tolerance_at_every_step(seed):

@@ -90,6 +90,7 @@ def test_the_report_is_true_and_unseen_starts_do_not_choose(unoptimized, tmp_pat
     assert record["fields"] == [[0, 0, 2]] and record["position_error"] == result.errors.position.tolist()
 
 
+@pytest.mark.slow
 def test_each_loss_finds_the_best_of_a_scan(unoptimized):
     """K = 2 has one free coefficient."""
     scan = [
