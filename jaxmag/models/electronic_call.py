@@ -102,8 +102,9 @@ def _one_by_one(arguments: Sequence[Array], axes: Sequence[int | None], *, metho
     return results, [0] * len(results)
 
 
-def _without_unused_work(used: list[bool], equation: jex.JaxprEqn) -> tuple[list[bool], jex.JaxprEqn | None]:
+def _without_unused_work(used: list[bool], *others: object) -> tuple[list[bool], jex.JaxprEqn | None]:
     """Compiled code that reads the energy alone does no work on derivatives."""
+    equation = next(other for other in others if isinstance(other, jex.JaxprEqn))  # its place varies with JAX's release
     if any(used) and not any(used[1:]):
         equation = equation.replace(params=equation.params | {"work": Work.ENERGY})
     return [any(used)] * len(equation.invars), equation if any(used) else None
