@@ -62,7 +62,8 @@ def warn_of_trouble(campaign: Campaign, surface: FittedSurface) -> None:
     if campaign.failures:
         warnings.warn(
             f"the model failed at {len(campaign.failures)} of the points, which the fit passes over and its errors "
-            "leave out. Lower max_energy or narrow the fields to stay clear of them. "
+            "leave out. Electronic states may cross or be degenerate there. "
+            "Lower max_energy or narrow the fields to stay clear of them. "
             f"The first was {campaign.failures[0]}",
             stacklevel=4,
         )
