@@ -21,16 +21,16 @@ from jaxmag.xla import computed_once, either, recomputed
 Quaternion = tuple[Scalar, Scalar, Scalar]  # an imaginary one
 
 
-def _product(left: Four, right: Four) -> Four:
-    """exp(L) exp(R), from the Stumpff functions of alpha and beta."""
+def _product(left: tuple[Scalar, ...], right: tuple[Scalar, ...]) -> Four:
+    """exp(L) exp(R), from the first two Stumpff functions of alpha and beta."""
     return left[0] * right[0], left[1] * right[0], left[0] * right[1], left[1] * right[1]
 
 
 def _exp(alpha: Scalar, beta: Scalar) -> Four:
     def by(functions: Callable) -> Callable:
-        return lambda alpha, beta: _product(functions(alpha), functions(beta))
+        return lambda alpha, beta: (functions(alpha)[:2], functions(beta)[:2])
 
-    return either(jnp.maximum(alpha, beta) > 1.0, recomputed(by(any_angle)), by(small_angle), alpha, beta)
+    return _product(*either(jnp.maximum(alpha, beta) > 1.0, recomputed(by(any_angle)), by(small_angle), alpha, beta))
 
 
 def _phi1_small(alpha: Scalar, beta: Scalar) -> Four:
@@ -92,6 +92,11 @@ def _in_plane(v: Momenta) -> Four:
     return v[0, 0], v[0, 1], v[1, 0], v[1, 1]
 
 
+@computed_once
+def _plus(plane: Four | None, v: Momenta) -> Four:
+    return _in_plane(v) if plane is None else jax.tree.map(jnp.add, plane, _in_plane(v))
+
+
 def _in_space(plane: Four, z1: Scalar, z2: Scalar) -> Momenta:
     return jnp.stack([plane[0], plane[1], z1, plane[2], plane[3], z2]).reshape(2, 3)
 
@@ -148,9 +153,9 @@ class PlanarGyration(Gyration):
             lv = multiply(left, 1, jax.tree.map(lambda x, y: c1 * x + c3 * y, v, rv))
             return jax.tree.map(lambda x, y, z: c0 * x + c2 * y + z, v, rv, lv)
 
-        plane = function(_in_plane(vectors[0]))
+        plane = function(_plus(None, vectors[0]))
         for vector in vectors[1:]:
-            plane = function(jax.tree.map(jnp.add, plane, _in_plane(vector)))
+            plane = function(_plus(plane, vector))
         along_field = sum(vectors[1:], vectors[0])
         return _in_space(plane, along_field[0, 2], along_field[1, 2])
 
