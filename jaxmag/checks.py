@@ -3,11 +3,10 @@
 Shapes are always checked. Values are checked where they are known; traced values are left to a run's status.
 """
 
+import codecs
 import operator
-import os
-import sys
-from pathlib import Path
-from typing import SupportsIndex
+from collections.abc import Callable
+from typing import NoReturn, SupportsIndex, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,38 +15,34 @@ from jaxtyping import Array, PyTree
 
 from jaxmag.aliases import Field, Fields, PerAtom, Positions, Real
 
+T = TypeVar("T")
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
 
 def require_x64() -> None:
     if not jax.config.read("jax_enable_x64"):
         raise RuntimeError('jaxmag needs 64-bit mode. Turn it on first: jax.config.update("jax_enable_x64", True)')
 
 
-def _cgroup_limits() -> list[int]:
-    """The limits that a container or a batch system has set on this process."""
-    try:
-        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
-    except OSError:
-        return []
-    limits = []
-    for _, controller, group in groups:
-        name = "memory.limit_in_bytes" if controller else "memory.max"
-        for folder in (Path(group), *Path(group).parents) if controller in ("", "memory") else ():
-            try:
-                limits.append(int(Path(f"/sys/fs/cgroup/{controller}/{folder}/{name}").read_text()))
-            except (OSError, ValueError):  # no such group, or no limit
-                continue
-    return limits
-
-
-def host_memory() -> int | None:
-    """The bytes of main memory that this process may use, if they are known."""
-    if sys.platform == "win32":
-        return None
-    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits()])
-
-
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def refusing_derivatives(reason: str) -> Callable[[T], T]:
+    """An identity that raises `NotImplementedError(reason)` where it is differentiated."""
+
+    def refuse(primals: tuple, tangents: tuple) -> NoReturn:
+        raise NotImplementedError(reason)
+
+    identity = jax.custom_jvp(lambda values: values)
+    identity.defjvp(refuse)
+    return identity
 
 
 def known_values(tree: PyTree) -> PyTree:
@@ -159,3 +154,11 @@ def as_particles(masses: object, charges: object) -> tuple[PerAtom, PerAtom]:
         atom = int(np.argmin(masses))
         raise ValueError(f"masses must be positive, but atom {atom} has mass {masses[atom]:g}")
     return as_array("masses", masses), as_array("charges", charges)
+
+
+def encoding_of(raw: bytes) -> str:
+    """From the first bytes of a file: a byte-order mark, or the zeros of UTF-16 without one."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:200]:
+        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
+    return encoding

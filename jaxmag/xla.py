@@ -79,7 +79,7 @@ def computed_once(function: Callable[P, T]) -> Callable[P, T]:
 
 
 @jax.custom_jvp
-def sum_of_products(first: Array, second: Array) -> Array:
+def sum_of_products(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
     """The sum of first[k] * second[k] over a short first axis. As slices it is faster than a dot or a reduction."""
     return sum((first[k] * second[k] for k in range(1, len(first))), first[0] * second[0])
 
@@ -88,8 +88,14 @@ def sum_of_products(first: Array, second: Array) -> Array:
 def _sum_of_products_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """As reductions: transposed, every slice would become a padding and an addition, which are slow to compile."""
     pairs = [pair for pair in zip(tangents, primals[::-1], strict=True) if not isinstance(pair[0], SymbolicZero)]
-    changes = [(tangent * other).sum(axis=0) for tangent, other in pairs]
-    return (primals[0] * primals[1]).sum(axis=0), sum(changes[1:], changes[0])
+    changes = [_reduced(*pair) for pair in pairs]
+    return _reduced(*primals), sum(changes[1:], changes[0])
+
+
+def _reduced(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
+    rank = max(first.ndim, second.ndim)
+    first, second = (jnp.expand_dims(x, tuple(range(1, 1 + rank - x.ndim))) for x in (first, second))
+    return (first * second).sum(axis=0)
 
 
 def differentiated_as(function: Callable[..., T], equal: Callable[..., T]) -> Callable[..., T]:

@@ -1,4 +1,6 @@
 import os
+from importlib.util import find_spec
+from pathlib import Path
 
 import jax
 import pytest
@@ -6,17 +8,12 @@ from hypothesis import settings
 from jax.experimental.compilation_cache import compilation_cache
 from jaxtyping import install_import_hook
 
-# The rooms whose annotations, with their shapes, are checked at every call. Not london, whose kernels Numba compiles.
-CHECKED = """
-    checks status xla propagators simulation plot
-    models.interface models.functions models.opaque models.axis
-    analysis.aliasing analysis.arguments analysis.infrared analysis.invariants analysis.modes analysis.spectrum
-    analysis.thermal analysis.windows analysis.geometry
-    models.ase_calculator models.neighbor_list models.elements io.geometry io.text
-    io.atoms io.background io.extxyz io.files io.h5md io.journal io.restart io.resuming io.runs io.stored io.streaming
-"""
-rooms = f"{CHECKED} {os.environ.get('JAXMAG_CHECK_SHAPES', '').replace(',', ' ')}".split()
-install_import_hook([f"jaxmag.{room}" for room in rooms], "beartype.beartype")
+# Annotations, with their shapes, are checked at every call. Not in london, whose kernels Numba compiles, nor where its
+# generic NamedTuple is named, which beartype refuses, nor in `Properties`, which JAX fills with abstract values.
+UNCHECKED = ("london", "models.electronic_call", "models.ab_initio", "analysis.properties")
+PACKAGE = Path(find_spec("jaxmag").origin).parent
+modules = [".".join(path.relative_to(PACKAGE).with_suffix("").parts) for path in PACKAGE.rglob("*.py")]
+install_import_hook([f"jaxmag.{name}" for name in modules if not name.startswith(UNCHECKED)], "beartype.beartype")
 
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"

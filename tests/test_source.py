@@ -86,8 +86,7 @@ def is_any(node):
 def is_probe(node):
     if isinstance(node, ast.FunctionDef):
         return node.name in ("__getattr__", "__getattribute__")
-    asks = isinstance(node, ast.Call) and (ast.unparse(node.func), len(node.args)) in (("hasattr", 2), ("getattr", 3))
-    return asks and ast.unparse(node.args[0]) != "os"  # whose members depend on the platform
+    return isinstance(node, ast.Call) and (ast.unparse(node.func), len(node.args)) in (("hasattr", 2), ("getattr", 3))
 
 
 def test_no_type_is_any():

@@ -3,15 +3,12 @@
 import hashlib
 import os
 import platform
-import sys
 from contextlib import suppress
 from pathlib import Path
 
 import jax
 
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+from jaxmag.machine import host_cores
 
 
 def _cache_folder() -> Path:
@@ -30,7 +27,7 @@ def set_up(runs: int = 1) -> None:
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen:
         with suppress(RuntimeError):  # JAX is already running, in a program that calls the command
-            jax.config.update("jax_num_cpu_devices", min(_cores(), runs))
+            jax.config.update("jax_num_cpu_devices", min(host_cores(), runs))
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         with suppress(OSError, RuntimeError):  # no home to write to
             (folder := _cache_folder()).mkdir(parents=True, exist_ok=True)

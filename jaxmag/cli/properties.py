@@ -1,7 +1,7 @@
 """`jaxmag properties`."""
 
 from collections.abc import Iterable
-from typing import Annotated
+from typing import Annotated, SupportsFloat
 
 import numpy as np
 import typer
@@ -13,7 +13,7 @@ _DEBYE = 0.393430269  # e bohr
 _LEVELS_A_LINE = 8
 
 
-def _numbers(values: Iterable[float], digits: int = 8) -> list[str]:
+def _numbers(values: Iterable[SupportsFloat], digits: int = 8) -> list[str]:
     return [f"{round(float(value), digits) + 0.0:.{digits}f}" for value in values]
 
 

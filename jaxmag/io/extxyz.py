@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmag import units
-from jaxmag.checks import require_x64
+from jaxmag.checks import encoding_of, require_x64
 from jaxmag.io.geometry import ASE_MOMENTUM
-from jaxmag.io.text import encoding_of
 from jaxmag.propagators.state import State
 from jaxmag.simulation.trajectory import Trajectory
 

@@ -16,6 +16,7 @@ from jaxmag.io.fitted import campaign_entries, read_campaign, read_surface, surf
 from jaxmag.io.journal import sole_writer
 from jaxmag.io.table import write_table
 from jaxmag.io.tabulated import PLAN, read_samples, sample_entries
+from jaxmag.machine import host_cores
 from jaxmag.models.diatomic_table import AbstractTable
 from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.functions import as_model
@@ -23,7 +24,6 @@ from jaxmag.models.interface import AbstractModel
 from jaxmag.models.surface import AbstractSurface
 from jaxmag.surfaces import fitting, tabulation
 from jaxmag.surfaces.residuals import warn_of_trouble
-from jaxmag.surfaces.sampling import cores
 
 VERSION = 2
 _MAKERS = {"table": "tabulation", "fit": "fit"}
@@ -213,7 +213,7 @@ def fit_surface(
     adapted = as_model(model)
     request = fitting.make_request(adapted, positions, fields, key, max_energy, dboc, max_points)
     threads = (
-        as_count("workers", workers) if workers is not None else cores() if isinstance(model, AbstractModel) else 1
+        as_count("workers", workers) if workers is not None else host_cores() if isinstance(model, AbstractModel) else 1
     )
     with _claimed(path, "fit", resume, overwrite) as (file, resuming):
         earlier = finished = None

@@ -144,7 +144,9 @@ def _locate(path: Path, header: Line, cells: list[str], pair: tuple[Atom, ...]) 
     return columns
 
 
-def _check_charges(path: Path, rows: list[Line], table: dict[str, np.ndarray], expected: float | None) -> float:
+def _check_charges(
+    path: Path, rows: list[Line], table: dict[str, np.ndarray], expected: int | float | None
+) -> int | float:
     """Fill in the charges that antisymmetry fixes, check the rest, and return the number of electrons."""
     table.setdefault("Q12", table.get("Q21", table["d"]))
     table.setdefault("P12", -table.get("P21", table["d"]))

@@ -1,20 +1,15 @@
 """Text files as people save them: the one place that decodes them, splits them and reads their numbers."""
 
-import codecs
 import csv
 import math
 import re
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxmag.checks import encoding_of
+
 MAX_BYTES = 100_000_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # The minus sign and dashes of word processors, hard spaces, and characters without width.
 _PLAIN = str.maketrans(
     {0x2212: "-", 0x2013: "-", 0x2010: "-", 0x2011: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: "", 0x200B: "", 0x1A: ""}
@@ -25,14 +20,6 @@ _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:(?:[eEdD]|\*\
 class Line(NamedTuple):
     number: int
     text: str
-
-
-def encoding_of(raw: bytes) -> str:
-    """From the first bytes of a file: a byte-order mark, or the zeros of UTF-16 without one."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:200]:
-        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
-    return encoding
 
 
 def read_text(path: Path) -> str:

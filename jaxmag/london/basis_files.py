@@ -1,9 +1,10 @@
 """Basis files in NWChem's or Gaussian's format. basis-set-exchange parses them, once they are tidied."""
 
-import codecs
 import re
 import warnings
 from pathlib import Path
+
+from jaxmag.checks import encoding_of
 
 _MAX_BYTES = 2**25
 _GAUSSIAN_CENTRE = re.compile(r"-?[A-Za-z]{1,3}\s+0")
@@ -15,12 +16,8 @@ def _lines(path: Path) -> list[str]:
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is too large for a basis file")
     raw = path.read_bytes()
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = "utf-16-be" if raw[:1] == b"\0" else "utf-16-le" if raw[1:2] == b"\0" else "utf-8-sig"
     lines = []
-    for line in raw.decode(encoding, errors="replace").replace("\N{MINUS SIGN}", "-").splitlines():
+    for line in raw.decode(encoding_of(raw), errors="replace").replace("\N{MINUS SIGN}", "-").splitlines():
         words = re.split("[#!]", line)[0].strip("\x1a").split()
         if words and all(re.fullmatch(_NUMBER, word) for word in words):
             words = [f"{float(word.lower().replace('d', 'e')):.17e}" for word in words]

@@ -12,6 +12,8 @@ from typing import TypeVar
 import scipy.linalg  # noqa: F401  (its BLAS has to be loaded before the libraries are listed)
 from threadpoolctl import ThreadpoolController
 
+from jaxmag.machine import host_cores
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -22,9 +24,8 @@ _one_large = threading.RLock()
 
 def cores() -> int:
     """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
-    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return min(available, int(asked)) if asked.isdecimal() and int(asked) else available
+    return min(host_cores(), int(asked)) if asked.isdecimal() and int(asked) else host_cores()
 
 
 @functools.cache

@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxmag.aliases import FieldLike, Numbers, PositionsLike, Scalar, Vector
-from jaxmag.checks import as_array, as_field, as_particles, as_positions, as_scalar, host_memory, is_traced
+from jaxmag.checks import as_array, as_field, as_particles, as_positions, as_scalar, is_traced
 from jaxmag.london.method import Method, Solution, Work
+from jaxmag.machine import host_memory
 from jaxmag.models.axis import field_direction
 from jaxmag.models.electronic_call import Start, solve
 from jaxmag.models.elements import atoms

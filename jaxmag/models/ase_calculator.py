@@ -2,24 +2,28 @@
 
 import functools
 import threading
-from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxmag import units
 from jaxmag.aliases import Field, FieldLike, Numbers, Positions, PositionsLike, Vector
-from jaxmag.checks import as_array, as_particles, as_positions
+from jaxmag.checks import as_array, as_particles, as_positions, refusing_derivatives
+from jaxmag.models.callback import on_host
 from jaxmag.models.interface import AbstractModel, Evaluation
 
 if TYPE_CHECKING:
     from ase import Atoms
 else:
     Atoms: TypeAlias = object  # ASE is imported where it is used
+
+_no_derivative = refusing_derivatives(
+    "an ASE calculator cannot be differentiated: write the energy in JAX and use Model"
+)
 
 
 class _Calculation:
@@ -130,7 +134,7 @@ class ASEModel(AbstractModel):
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _evaluate(calculation: _Calculation, positions: Positions, complete: bool) -> Evaluation:
-    result = _on_host(calculation.evaluation, positions.ravel(), 4 + positions.size)
+    result = on_host(calculation.evaluation, _no_derivative(positions.ravel()), 4 + positions.size)
     dipole = result[1:4] if calculation.has_dipole else None
     if dipole is not None and complete:
         dipole = _dipole(calculation, positions, dipole)
@@ -138,20 +142,4 @@ def _evaluate(calculation: _Calculation, positions: Positions, complete: bool) -
 
 
 def _dipole(calculation: _Calculation, positions: Positions, known: Vector) -> Vector:
-    return _on_host(calculation.dipole, jnp.concatenate([known, positions.ravel()]), 3)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))
-def _on_host(function: Callable[[np.ndarray], np.ndarray], values: Array, size: int) -> Array:
-    """The numbers cross as raw bits: a callback's thread may not be in 64-bit mode, and would round them."""
-
-    def call(bits: ArrayLike) -> np.ndarray:
-        return function(np.array(bits).view(np.float64).ravel()).view(np.uint32).reshape(-1, 2)
-
-    bits, shape = jax.lax.bitcast_convert_type(values, np.uint32), jax.ShapeDtypeStruct((size, 2), np.uint32)
-    return jax.lax.bitcast_convert_type(jax.pure_callback(call, shape, bits, vmap_method="sequential"), np.float64)
-
-
-@_on_host.defjvp
-def _refuse(function: Callable, size: int, primals: tuple, tangents: tuple) -> tuple:
-    raise NotImplementedError("an ASE calculator cannot be differentiated: write the energy in JAX and use Model")
+    return on_host(calculation.dipole, _no_derivative(jnp.concatenate([known, positions.ravel()])), 3)

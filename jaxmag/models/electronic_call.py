@@ -21,6 +21,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxmag.checks import is_traced
 from jaxmag.london.method import Failure, Method, Question, Solution, Work
+from jaxmag.models.callback import on_host
 from jaxmag.models.interface import no_derivative
 from jaxmag.status import Status
 
@@ -70,21 +71,16 @@ def _through_callback(*arguments: Array, method: Method, work: Work) -> list[Arr
     given, shapes = [x.shape for x in arguments], [*method.shapes, ()]
     size = sum(map(math.prod, shapes))
 
-    def on_host(bits: ArrayLike) -> np.ndarray:
-        values = _split(np.array(bits).view(np.float64).ravel(), given)
+    def answer(flat: np.ndarray) -> np.ndarray:
+        values = _split(flat, given)
         try:
-            result = np.concatenate([*map(np.ravel, _answer(method, work, values)), [float(Status.OK)]])
+            return np.concatenate([*map(np.ravel, _answer(method, work, values)), [float(Status.OK)]])
         except Failure as failure:
             if failure.status == Status.STATES_TOO_CLOSE and values[-1] == Status.OK:  # a status cannot hold the gap
                 warnings.warn(str(failure), stacklevel=1)
-            result = np.append(np.full(size - 1, np.nan), float(failure.status))
-        return result.view(np.uint32).reshape(-1, 2)
+            return np.append(np.full(size - 1, np.nan), float(failure.status))
 
-    # The numbers cross as raw bits: a callback's thread may not be in 64-bit mode, and would round them.
-    bits = lax.bitcast_convert_type(jnp.concatenate([x.astype(float).ravel() for x in arguments]), np.uint32)
-    flat = lax.bitcast_convert_type(
-        jax.pure_callback(on_host, jax.ShapeDtypeStruct((size, 2), np.uint32), bits), np.float64
-    )
+    flat = on_host(answer, jnp.concatenate([x.astype(float).ravel() for x in arguments]), size)
     *results, status = _split(flat, shapes)
     return [*results, status.astype(jnp.int32)]
 

@@ -1,16 +1,15 @@
 """All that a propagator knows of a model."""
 
 import abc
-from typing import TYPE_CHECKING, Generic, NamedTuple, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmag.aliases import Field, FieldLike, Memory, Momenta, Positions, PositionsLike, Scalar, StatusCode, Vector
-from jaxmag.checks import is_traced
+from jaxmag.checks import is_traced, refusing_derivatives
 from jaxmag.status import Status
 
 T = TypeVar("T")
@@ -34,19 +33,11 @@ class PlanarCurvature(eqx.Module):
         return jnp.tensordot(jnp.stack(self.elements, axis=-1), upper - upper.transpose(0, 2, 1), axes=1)
 
 
-@jax.custom_jvp
-def no_derivative(values: T) -> T:
-    """`values`, which refuse to be differentiated."""
-    return values
-
-
-@no_derivative.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
-    raise NotImplementedError(
-        "an ab initio model has first derivatives of its energy only: its forces, curvature, dipole and "
-        "pseudomomentum, and so a run with it, cannot be differentiated. Use finite differences or fit_surface, or "
-        "apply jax.lax.stop_gradient to the evaluation before reading them"
-    )
+no_derivative = refusing_derivatives(
+    "an ab initio model has first derivatives of its energy only: its forces, curvature, dipole and "
+    "pseudomomentum, and so a run with it, cannot be differentiated. Use finite differences or fit_surface, or "
+    "apply jax.lax.stop_gradient to the evaluation before reading them"
+)
 
 
 class Evaluation(eqx.Module):

@@ -41,7 +41,7 @@ class PlanarDiatomic(AbstractTable):
     """
 
     spline: Spline  # E, X, Q22, and perhaps P12
-    electrons: float = eqx.field(static=True)
+    electrons: int | float = eqx.field(static=True)
 
     in_plane = True
 
@@ -50,7 +50,7 @@ class PlanarDiatomic(AbstractTable):
         symbols: tuple[str, ...] | None,
         masses: Numbers,
         charges: Numbers,
-        electrons: float,
+        electrons: int | float,
         table: dict[str, np.ndarray],
         samples: Samples | None = None,
     ) -> None:

@@ -1,14 +1,13 @@
 """Independent starts from the classical Boltzmann distribution."""
 
 import warnings
-from typing import NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxmag.aliases import (
     FieldLike,
@@ -21,7 +20,17 @@ from jaxmag.aliases import (
     ScalarLike,
     Unchecked,
 )
-from jaxmag.checks import as_array, as_count, as_field, as_fields, as_key, as_positions, as_scalar, is_traced
+from jaxmag.checks import (
+    as_array,
+    as_count,
+    as_field,
+    as_fields,
+    as_key,
+    as_positions,
+    as_scalar,
+    is_traced,
+    refusing_derivatives,
+)
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.state import State, maxwell_momenta, own_geometry
@@ -92,17 +101,10 @@ def ensemble(
     return State(found, momenta) if field is None else State(found[0], momenta[0])
 
 
-@jax.custom_jvp
-def _undifferentiable(arrays: PyTree) -> PyTree:
-    return arrays
-
-
-@_undifferentiable.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
-    raise NotImplementedError(
-        "ensemble cannot be differentiated, since its moves are accepted or rejected. Draw the starts outside the "
-        "function that is differentiated, or pass its arguments through jax.lax.stop_gradient"
-    )
+_undifferentiable = refusing_derivatives(
+    "ensemble cannot be differentiated, since its moves are accepted or rejected. Draw the starts outside the "
+    "function that is differentiated, or pass its arguments through jax.lax.stop_gradient"
+)
 
 
 @eqx.filter_jit

@@ -2,7 +2,7 @@
 
 import jax
 
-from jaxmag.checks import host_memory
+from jaxmag.machine import host_memory
 
 _COPIES = 2  # the frames are rearranged once on their way out
 

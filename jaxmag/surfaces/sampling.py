@@ -1,7 +1,5 @@
 """Computing a round of planned points on all cores, in one electronic state."""
 
-import os
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -16,10 +14,6 @@ from jaxmag.surfaces.records import Campaign, Planned, Request, as_points, joine
 
 _MAX_FAILURES = 0.05  # of the points, and four more
 _FIELD_LEVER = 1.4  # the bohr that change the electrons about as much as one B0
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def _coordinates(positions: np.ndarray, field: np.ndarray) -> np.ndarray:

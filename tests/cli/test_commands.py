@@ -182,9 +182,12 @@ def test_hartree_fock_run_resume_and_surface(command, tmp_path, unoptimized):
     ],
 )
 def test_the_options_and_the_molecule_choose_the_state(monkeypatch, name, given, method, expected):
-    monkeypatch.setitem(molecule.METHODS, method, lambda symbols, basis, **settings: (basis, settings))
-    model, _ = molecule.Electrons("H=6-31G(d,p),O=sto-3g", **given).read(Path(name))
-    assert model == ({"H": "6-31G(d,p)", "O": "sto-3g"}, expected)
+    asked = []
+    monkeypatch.setitem(
+        molecule.METHODS, method, lambda _, basis, **settings: asked.append((basis, settings)) or jm.heh_plus()
+    )
+    molecule.Electrons("H=6-31G(d,p),O=sto-3g", **given).read(Path(name))
+    assert asked == [({"H": "6-31G(d,p)", "O": "sto-3g"}, expected)]
 
 
 @pytest.mark.parametrize(

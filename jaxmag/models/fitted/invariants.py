@@ -9,14 +9,12 @@ import functools
 import itertools
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxmag.aliases import Field, Positions, Scalar, Self
-from jaxmag.xla import computed_once
+from jaxmag.xla import computed_once, sum_of_products
 
 MORSE_RANGE = 1.5  # in units of the pair's typical distance
 
@@ -42,23 +40,6 @@ def helmert(atoms: int) -> Float[np.ndarray, "arms atoms"]:
 
 def distances(positions: Float[np.ndarray, "*batch atoms 3"]) -> Float[np.ndarray, "*batch pairs"]:
     return np.linalg.norm(incidence(positions.shape[-2]) @ positions, axis=-1)
-
-
-@jax.custom_jvp
-def combine(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
-    """The sum of first[k] * second[k] over a short first axis, which is faster than a dot or a reduction."""
-    return sum((first[k] * second[k] for k in range(1, len(first))), first[0] * second[0])
-
-
-def _combine_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """As a reduction, which is far quicker to compile in reverse mode than the slices."""
-    pairs = (tangents[0], primals[1]), (primals[0], tangents[1])
-    moved = [pair for pair in pairs if not any(isinstance(x, SymbolicZero) for x in pair)]
-    changes = [(jnp.moveaxis(a, 0, -1) * jnp.moveaxis(b, 0, -1)).sum(axis=-1) for a, b in moved]
-    return combine(*primals), sum(changes[1:], changes[0])
-
-
-combine.defjvp(_combine_jvp, symbolic_zeros=True)
 
 
 def _damping(square: Array | np.ndarray) -> Array | np.ndarray:
@@ -103,8 +84,13 @@ class Invariants(eqx.Module):
 
     @computed_once
     def _measure(self, bonds: Array, field: Field) -> tuple[Array, Array, Array, Scalar]:
-        lengths = jnp.sqrt(combine(bonds.T, bonds.T))
-        return lengths, jnp.exp(-lengths / self.reach), combine(bonds.T, field) / lengths, combine(field, field)
+        lengths = jnp.sqrt(sum_of_products(bonds.T, bonds.T))
+        return (
+            lengths,
+            jnp.exp(-lengths / self.reach),
+            sum_of_products(bonds.T, field) / lengths,
+            sum_of_products(field, field),
+        )
 
     @computed_once
     def _with_gradients(
@@ -120,22 +106,22 @@ class Invariants(eqx.Module):
 
 @computed_once
 def pair_vectors(positions: Positions) -> Float[Array, "pairs 3"]:
-    return combine(incidence(len(positions)).T[:, :, None], positions)
+    return sum_of_products(incidence(len(positions)).T[:, :, None], positions)
 
 
 @computed_once
 def _arms(positions: Positions) -> Float[Array, "arms 3"]:
-    return combine(helmert(len(positions)).T[:, :, None], positions)
+    return sum_of_products(helmert(len(positions)).T[:, :, None], positions)
 
 
 def cross_matrix(field: Field) -> Float[Array, "3 3"]:
     """Bt, with Bt v = B x v."""
-    return combine(np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1), field)
+    return sum_of_products(np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1), field)
 
 
 @computed_once
 def _turned(arms: Array, field: Field) -> Float[Array, "arms 3"]:
-    return combine(cross_matrix(field).T, arms.T[:, :, None])
+    return sum_of_products(cross_matrix(field).T, arms.T[:, :, None])
 
 
 @computed_once
@@ -150,7 +136,7 @@ def connection_vectors(
     turned, by_arm = _turned(arms, field), weights[:, None, :, None]
     vectors, gradients = [turned], [by_arm * cross_matrix(field)[:, None]]
     for b, c in atom_pairs(len(arms)):
-        flux = combine(turned[b], arms[c])
+        flux = sum_of_products(turned[b], arms[c])
         slope = weights[c][:, None] * turned[b] - weights[b][:, None] * turned[c]
         vectors.append(flux * arms)
         gradients.append(flux * (by_arm * np.eye(3)[:, None]) + arms[:, :, None, None] * slope)
@@ -160,4 +146,4 @@ def connection_vectors(
 def dipole_vectors(positions: Positions, field: Field) -> Float[Array, "vectors 3"]:
     """Each arm x_a, then B (x_a . B) for each. Every polynomial vector that is even in the field is made of these."""
     arms = _arms(positions)
-    return jnp.concatenate([arms, combine(arms.T, field)[:, None] * field])
+    return jnp.concatenate([arms, sum_of_products(arms.T, field)[:, None] * field])

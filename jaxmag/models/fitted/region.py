@@ -7,8 +7,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmag.aliases import Positions
-from jaxmag.models.fitted.invariants import atom_pairs, combine, pair_vectors
-from jaxmag.xla import computed_once
+from jaxmag.models.fitted.invariants import atom_pairs, pair_vectors
+from jaxmag.xla import computed_once, sum_of_products
 
 Order = tuple[int, ...]  # the atoms in a new order: positions[order, :]
 
@@ -35,7 +35,7 @@ class Region(eqx.Module):
     def locate(self, positions: Positions) -> tuple[Bool[Array, ""], Int[Array, " atoms"], Int[Array, " atoms"]]:
         """Whether the shape is inside, the order of atoms for the nearest copy, and the inverse of that order."""
         bonds = pair_vectors(lax.stop_gradient(positions))
-        copies = jnp.sqrt(combine(bonds.T, bonds.T))[np.array([pair_order(order) for order in self.orders])]
+        copies = jnp.sqrt(sum_of_products(bonds.T, bonds.T))[np.array([pair_order(order) for order in self.orders])]
         beyond = (copies @ self.normals.T - self.bounds).max(axis=1)
         nearest = beyond.argmin()
         return beyond.min() <= 0.0, jnp.array(self.orders)[nearest], jnp.array(np.argsort(self.orders))[nearest]

@@ -22,13 +22,13 @@ from jaxmag.aliases import (
     Unchecked,
     Vector,
 )
-from jaxmag.models.fitted.invariants import Invariants, combine, connection_vectors, cross_matrix, dipole_vectors
+from jaxmag.models.fitted.invariants import Invariants, connection_vectors, cross_matrix, dipole_vectors
 from jaxmag.models.fitted.polynomial import Polynomial
 from jaxmag.models.fitted.region import Region
 from jaxmag.models.interface import Evaluation
 from jaxmag.models.surface import AbstractSurface, axis_of, nan_unless_ok
 from jaxmag.status import Status, first_failure, unless
-from jaxmag.xla import computed_once
+from jaxmag.xla import computed_once, sum_of_products
 
 _FIELD_MARGIN = 1e-3  # of the range: ends given in whole tesla should match, and differences be taken at an end
 
@@ -131,7 +131,7 @@ class FittedSurface(AbstractSurface):
         return other if self.dboc_fit is None else eqx.tree_at(lambda s: s.geometry, other, _new_minimum(other))
 
     def check_start(self, positions: Positions, momenta: Momenta, field: Field) -> StatusCode:
-        (low, high), strength = self.fields, jnp.sqrt(lax.stop_gradient(combine(field, field)))
+        (low, high), strength = self.fields, jnp.sqrt(lax.stop_gradient(sum_of_products(field, field)))
         margin = _FIELD_MARGIN * (high - low)
         return unless((strength >= low - margin) & (strength <= high + margin), Status.FIELD_NOT_SAMPLED)
 
@@ -163,9 +163,9 @@ class FittedSurface(AbstractSurface):
     def _energy(self, variables: Array, gradients: Array, field: Field, masses: Array) -> tuple[Scalar, Forces]:
         values = self.energy_fit(variables)[:, 0]
         if self.dboc_fit is not None:
-            values += combine(self.dboc_fit(variables).T, 0.5 / masses)
-        zeeman = self.spin_projection * combine(axis_of(field), field) if self.spin_projection else 0.0
-        return values[0] + zeeman, -combine(values[1:], gradients)
+            values += sum_of_products(self.dboc_fit(variables).T, 0.5 / masses)
+        zeeman = self.spin_projection * sum_of_products(axis_of(field), field) if self.spin_projection else 0.0
+        return values[0] + zeeman, -sum_of_products(values[1:], gradients)
 
     @computed_once
     def _curvature(self, jacobian: Float[Array, "atoms 3 atoms 3"], field: Field) -> Curvature:
@@ -178,7 +178,7 @@ class FittedSurface(AbstractSurface):
             return None
         positions = self._placed(positions, field, status)[0]
         weights = self.dipole_fit(self.invariants(positions, field)[0])[0]
-        return self.total_charge * positions.mean(axis=0) + combine(weights, dipole_vectors(positions, field))
+        return self.total_charge * positions.mean(axis=0) + sum_of_products(weights, dipole_vectors(positions, field))
 
     def _connection(self, positions: Positions, field: Field) -> Float[Array, "atoms 3"]:
         """The part of A that a translation leaves alone."""
@@ -186,7 +186,7 @@ class FittedSurface(AbstractSurface):
         if self.connection_fit is None:
             return 0.0 * positions
         weights = self.connection_fit(self.invariants(positions, field)[0])[0].reshape(len(positions), -1)
-        return combine(weights.T[:, :, None], connection_vectors(positions, field)[0])[back]
+        return sum_of_products(weights.T[:, :, None], connection_vectors(positions, field)[0])[back]
 
     def _pseudomomentum(self, positions: Positions, momenta: Momenta, field: Field) -> Vector:
         carried = self.charges @ positions - self.electrons * positions.mean(axis=0)
@@ -200,14 +200,14 @@ class FittedSurface(AbstractSurface):
 
 @computed_once
 def _weight_gradients(slopes: Array, gradients: Array) -> Float[Array, "atoms vectors atoms 3"]:
-    return combine(slopes[..., None, None], gradients)
+    return sum_of_products(slopes[..., None, None], gradients)
 
 
 @computed_once
 def _jacobian(weights: Array, by_positions: Array, vectors: Array, turning: Array) -> Float[Array, "atoms 3 atoms 3"]:
     """dA_I/dR_J of A_I = sum_k weights[I, k] vectors[k], from the gradients of both factors."""
-    through_weights = combine(by_positions.transpose(1, 0, 2, 3)[:, :, None], vectors[:, :, None, None])
-    return through_weights + combine(weights.T[:, :, None, None, None], turning)
+    through_weights = sum_of_products(by_positions.transpose(1, 0, 2, 3)[:, :, None], vectors[:, :, None, None])
+    return through_weights + sum_of_products(weights.T[:, :, None, None, None], turning)
 
 
 @eqx.filter_jit
