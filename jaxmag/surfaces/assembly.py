@@ -66,7 +66,7 @@ def assemble(campaign: Campaign, points: Points, *, last: bool) -> FittedSurface
         invariants=jax.tree.map(jnp.asarray, data.invariants),
         region=jax.tree.map(jnp.asarray, enclose(survey.kinds, data.group, shapes, _MARGIN)),
         energy_fit=Polynomial.of(shapes.shape[1], energy.degrees, energy.coefficients, slopes=True),
-        connection_fit=fit_connection(data, survey.electrons, goal.curvature, most),
+        connection_fit=fit_connection(data, goal.curvature, most),
         dipole_fit=fit_dipole(data, survey.total_charge, goal.dipole, most),
         dboc_fit=fit_dboc(data, 10 * goal.forces, most),
         points=points,

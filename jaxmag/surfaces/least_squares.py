@@ -13,6 +13,7 @@ Key = TypeVar("Key", bound=Hashable)
 _RIDGE = 1e-12  # on columns of length 1. The terms are redundant, and some are a mere change of gauge
 _WORTHWHILE = 0.985  # the factor by which the error must fall
 _PARDONED = 0.06  # of the judging points: one at the very edge is an extrapolation, and would veto every further term
+_OUTLIER, _REWEIGHINGS = 1.5, 8  # a point counts less beyond this many times the median miss
 _PATIENCE = 8  # blocks taken on trust, since a term may only pay together with a later one
 _OVERHEAD = 10  # columns; favours a large gain from many columns over a trifle from a few
 
@@ -141,6 +142,24 @@ class Growth(Generic[Key]):
             flat += cho_solve((whole, True), np.concatenate([residual @ b.columns for b in blocks]), check_finite=False)
             residual = self.values - sum(b.columns @ part for b, part in zip(blocks, self._split(flat), strict=True))
         return {key: part / self.taken[key].lengths for key, part in zip(self.taken, self._split(flat), strict=True)}
+
+    def trust(self, before: Float[np.ndarray, " points"], goal: float) -> Float[np.ndarray, " points"]:
+        """After `grow`, factors up to 1 on the points' weights, in place of those applied `before`.
+
+        A point counts less if it is missed by more than most are, and than `goal`, as near a crossing of states. Plain
+        least squares would spread that miss over all shapes.
+        """
+        from scipy.linalg import cho_solve
+
+        columns, factors = np.hstack([block.columns for block in self.taken.values()]), before
+        for _ in range(_REWEIGHINGS):
+            rows = np.repeat(factors / before, self.rows_a_point)
+            weighted = rows[:, None] * columns
+            factor = _cholesky(weighted.T @ weighted + _RIDGE * np.eye(columns.shape[1]))
+            residual = self.values - columns @ cho_solve((factor, True), (rows * self.values) @ weighted)
+            misses = np.sqrt(np.mean(residual.reshape(-1, self.rows_a_point) ** 2, axis=1)) / before
+            factors = 1.0 / np.maximum(1.0, misses / (_OUTLIER * max(np.median(misses), goal)))
+        return factors
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:

@@ -1,23 +1,25 @@
 """How the energy, the curvature, the dipole and the DBOC each depend on their polynomials."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmag.aliases import Real
-from jaxmag.models.fitted.invariants import Invariants, connection_vectors, dipole_vectors
-from jaxmag.models.fitted.polynomial import Polynomial, exponents
+from jaxmag.models.fitted.invariants import Invariants, connection_vectors, dipole_vectors, helmert
+from jaxmag.models.fitted.polynomial import Polynomial, exponents, places
 from jaxmag.models.fitted.region import Order
 from jaxmag.models.fitted.surface import Points
 from jaxmag.surfaces.symmetry import on_arms, on_atoms, on_fluxes
-from jaxmag.surfaces.terms import Family, fit_terms, monomials
+from jaxmag.surfaces.terms import Family, Fit, fit_terms, monomials
 
 _ENERGY_WEIGHT = 3.0  # per bohr, against the forces
-_CURVATURE_ROWS = 20_000  # each point gives a share of its elements beyond this
+_CURVATURE_ROWS = 12_000  # each point gives a share of its elements beyond this
+_NEGLIGIBLE = 0.25  # of another error, beside which it adds 3%
 _BATCH = 128
 
 
@@ -83,30 +85,61 @@ def fit_energy(data: Data, goal: float, most: int, spin_projection: float | None
     return Energy(data.invariants, best.degrees, best.coefficients[0], spin)
 
 
-def fit_connection(data: Data, electrons: float, goal: float, most: int) -> Polynomial | None:
-    if (curvatures := data.points.curvatures) is None:
+def fit_connection(data: Data, goal: float, most: int) -> Polynomial | None:
+    """In two fits, since the arms' connection sets the curvature among them, and the centroid's sets the rest."""
+    if data.points.curvatures is None:
         return None
+    count, atoms, _ = data.points.positions.shape
+    frame = np.vstack([np.full(atoms, atoms**-0.5), helmert(atoms)])  # orthonormal: the centroid, then the arms
+    axes, (a, b) = np.kron(frame, np.eye(3)), np.triu_indices(3 * atoms, 1)
+    upper = np.zeros((count, 3 * atoms, 3 * atoms))
+    upper[:, a, b] = data.points.curvatures
+    curvatures = axes @ (upper - upper.transpose(0, 2, 1)) @ axes.T
+    data = data._replace(gradients=data.gradients @ axes.T, turning=data.turning @ axes.T)
+
+    arms, centroid, within, between = slice(1, atoms), slice(0, 1), a >= 3, (a < 3) & (b >= 3)
+    inner = _fit_part(data, curvatures, a[within], b[within], arms, on_arms, goal, most)
+    goal = max(goal, _NEGLIGIBLE * inner.error)
+    outer = _fit_part(data, curvatures, a[between], b[between], centroid, lambda _: np.eye(1), goal, most)
+
+    pairs = data.variables.shape[1] // 2
+    degrees = tuple(map(max, itertools.zip_longest(inner.degrees, outer.degrees, fillvalue=0)))
+    every = exponents(pairs, degrees)
+    joined = np.zeros((len(every), atoms, data.vectors.shape[1]))
+    for fit, carriers in ((inner, arms), (outer, centroid)):
+        families = [one.reshape(len(one), len(frame[carriers]), -1) for one in fit.coefficients]
+        joined[places(exponents(pairs, fit.degrees), every), carriers] = np.concatenate(families, axis=-1)
+    return Polynomial.of(pairs, degrees, (frame.T @ joined).reshape(len(every), -1), slopes=True)
+
+
+def _fit_part(
+    data: Data,
+    curvatures: Float[np.ndarray, "points coordinates coordinates"],
+    a: Int[np.ndarray, " elements"],
+    b: Int[np.ndarray, " elements"],
+    carriers: slice,
+    action: Callable[[Order], np.ndarray],
+    goal: float,
+    most: int,
+) -> Fit:
+    """Fit the elements (a, b) by the connection of the `carriers`, which an exchange mixes by its `action`."""
     (count, atoms, _), slopes = data.points.positions.shape, data.gradients.shape[1]
-    shares = np.random.default_rng(0).random(curvatures.shape).argsort(axis=1)[:, : _CURVATURE_ROWS // count]
-    (a, b), point = (index[shares] for index in np.triu_indices(3 * atoms, 1)), np.arange(count)[:, None]
-    row = np.arange(shares.shape[1])
+    shares = np.random.default_rng(0).random((count, len(a))).argsort(axis=1)[:, : _CURVATURE_ROWS // count]
+    a, b, point, row = a[shares], b[shares], np.arange(count)[:, None], np.arange(shares.shape[1])
 
     response = np.zeros((*shares.shape, 1 + slopes, atoms, data.vectors.shape[1]))
     for sign, i, j in ((1.0, a, b), (-1.0, b, a)):  # Omega_ab = dA_a/dR_b - dA_b/dR_a
         through_weights = data.gradients[point, :, j][..., None] * data.vectors[point, :, i % 3][:, :, None]
         through_vectors = data.turning[point, :, i % 3, j][:, :, None]
         response[point, row, :, i // 3] += sign * np.concatenate([through_vectors, through_weights], axis=2)
-    carried = electrons / atoms**2 * np.cross(np.eye(3), data.points.fields[:, None])[point, a % 3, b % 3]
+    response = response[..., carriers, :]
 
-    parts = [(response[..., : atoms - 1], [np.kron(on_atoms(order), on_arms(order)) for order in data.group])]
+    parts = [(response[..., : atoms - 1], [np.kron(action(order), on_arms(order)) for order in data.group])]
     if atoms > 2:
-        actions = [np.kron(on_atoms(order), np.kron(on_fluxes(order), on_arms(order))) for order in data.group]
+        actions = [np.kron(action(order), np.kron(on_fluxes(order), on_arms(order))) for order in data.group]
         parts.append((response[..., atoms - 1 :], actions))
     families = [Family(part.reshape(*part.shape[:3], -1), actions) for part, actions in parts]
-    values = curvatures[point, shares] - carried
-    fit = fit_terms(data.variables, values, data.weights, families, data.group, goal=goal, most=most)
-    joined = np.concatenate([part.reshape(len(part), atoms, -1) for part in fit.coefficients], axis=-1)
-    return Polynomial.of(slopes // 2, fit.degrees, joined.reshape(len(joined), -1), slopes=True)
+    return fit_terms(data.variables, curvatures[point, a, b], data.weights, families, data.group, goal=goal, most=most)
 
 
 def fit_dipole(data: Data, total_charge: float, goal: float, most: int) -> Polynomial | None:

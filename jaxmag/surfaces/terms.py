@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 MAX_DEGREE, MAX_ORDER = 16, 10
 _MAX_ENTRIES = 7e7  # of the design matrix
 _JUDGE_EVERY = 6  # every sixth point chooses the terms, before all of them set the coefficients
+_PILOT_TERMS = (250, 1000)  # smaller fits that come first, to find the points that no polynomial will match
 _CHUNK = 64  # points
 
 
@@ -75,7 +76,7 @@ def fit_terms(
 ) -> Fit:
     """The smallest polynomials found that reach the RMS error `goal`, or the best with at most `most` coefficients."""
     pairs, judges = variables.shape[1] // 2, np.arange(len(values)) % _JUDGE_EVERY == _JUDGE_EVERY - 1
-    in_turn = np.argsort(judges, kind="stable")
+    in_turn, trust = np.argsort(judges, kind="stable"), np.ones(len(values))
 
     @functools.cache
     def terms(block: Block) -> tuple[np.ndarray, "csr_array"]:
@@ -87,7 +88,7 @@ def fit_terms(
         columns = np.empty((values.size, combinations.shape[1]))
         for first in range(0, len(values), _CHUNK):
             some = in_turn[first : first + _CHUNK]
-            basis = _with_slopes(variables[some], powers, response.shape[2]) * weights[some, None, None]
+            basis = _with_slopes(variables[some], powers, response.shape[2]) * (trust * weights)[some, None, None]
             plain = (basis.transpose(0, 2, 1)[:, None] @ response[some]).reshape(len(some) * values.shape[1], -1)
             columns[first * values.shape[1] :][: len(plain)] = plain @ combinations if len(group) > 1 else plain
         return columns
@@ -104,9 +105,13 @@ def fit_terms(
         }
 
     most = int(min(most, values.size // 2, _MAX_ENTRIES / values.size))
-    growth = Growth((weights[:, None] * values)[in_turn], int((~judges).sum()), columns_of)
     first = [Block(f, 0, d) for f, one in enumerate(families) for d in range(1 if one.constant else least_degree + 1)]
-    found, error = growth.grow(first, after, goal, most)
+    for size in [*(size for size in _PILOT_TERMS if 2 * size <= most), most]:
+        growth = Growth(((trust * weights)[:, None] * values)[in_turn], int((~judges).sum()), columns_of)
+        found, error = growth.grow(first, after, goal, size)
+        if error <= goal or size == most:
+            break
+        trust[in_turn] = growth.trust(trust[in_turn], goal)
 
     orders = range(1 + max(block.order for block in found))
     degrees = tuple(max(block.degree for block in found if block.order == order) for order in orders)
