@@ -170,7 +170,7 @@ def main():
         "ExactKick, 64 fields": (lambda: sweep(few, 24_000, jm.ExactKick()), 64 * 24_000),
         "ExactKick, one run": (lambda: single(960_000, jm.ExactKick()), 960_000),
     }
-    times = best_times(*(function for function, _ in work.values()), repeats=7)
+    times = best_times(*(function for function, _ in work.values()), repeats=15)
     costs = {name: 1e9 * seconds / steps for (name, (_, steps)), seconds in zip(work.items(), times, strict=True)}
     for name, cost in costs.items():
         print(f"{name:28}{cost:8.0f} ns per step and run{cost / costs['C loop, 64 fields']:8.2f} of the C loop")

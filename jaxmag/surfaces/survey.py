@@ -111,7 +111,7 @@ def refuse_fragments(request: Request, whole: np.ndarray, positions: np.ndarray)
     if (excess := (distances(positions) - 2.0 * distances(whole) - 3.0).max(axis=1)).max() > 0.0:
         raise ValueError(
             f"the molecule comes apart within about max_energy={request.max_energy:g} hartree in some field up to "
-            f"{request.fields[1]:g} B0: it reached {request.place(positions[excess.argmax()])}. Lower max_energy to less "
-            "than half of its binding energy, or narrow the fields, since a strong one can weaken a bond. "
+            f"{request.fields[1]:g} B0: it reached {request.place(positions[excess.argmax()])}. Lower max_energy to "
+            "less than half of its binding energy, or narrow the fields, since a strong one can weaken a bond. "
             "A diatomic that is not bound can be tabulated"
         )
