@@ -38,10 +38,10 @@ class FilteredVerlet(ExactKick):
 
         x <- x + h^2 M^-1 S(hW) (f + W p),    S(z) = ((z/2)/sinh(z/2) - 1)/z^2,
 
-    which costs no evaluation. The filter is that of the filtered Boris algorithm (Hairer, Lubich and Wang,
-    arXiv:1907.07452), which applies it to the velocities. The method is of second order, and gains for angles from
-    about 0.2 to 4. Beyond 5, and inside a thermostat, it is `ExactKick()`. A run continued from `.final` is not moved
-    again, unless the step has changed.
+    which costs no evaluation. The idea is that of the filtered Boris algorithm (Hairer, Lubich and Wang,
+    arXiv:1907.07452), which narrows the circles through the velocities instead. The method is of second order, and
+    gains for angles from about 0.2 to 4. Beyond 5, and inside a thermostat, it is `ExactKick()`. A run continued from
+    `.final` is not moved again, unless the step has changed.
 
     Args:
         scheme: `schemes.VV`, the only one for which the filter holds.
