@@ -19,7 +19,7 @@ MAX_DEGREE, MAX_ORDER = 16, 10
 _MAX_ENTRIES = 7e7  # of the design matrix
 _JUDGE_EVERY = 6  # every sixth point chooses the terms, before all of them set the coefficients
 _PILOT_TERMS = (250, 1000)  # smaller fits that come first, to find the points that no polynomial will match
-_CHUNK = 64  # points
+_CHUNK = 2**19  # entries of the design matrix that are computed at once
 
 
 class Family(NamedTuple):
@@ -86,8 +86,9 @@ def fit_terms(
     def columns_of(block: Block) -> np.ndarray:
         (powers, combinations), response = terms(block), families[block.family].response
         columns = np.empty((values.size, combinations.shape[1]))
-        for first in range(0, len(values), _CHUNK):
-            some = in_turn[first : first + _CHUNK]
+        points = max(64, _CHUNK // (values.shape[1] * combinations.shape[0]))
+        for first in range(0, len(values), points):
+            some = in_turn[first : first + points]
             basis = _with_slopes(variables[some], powers, response.shape[2]) * (trust * weights)[some, None, None]
             plain = (basis.transpose(0, 2, 1)[:, None] @ response[some]).reshape(len(some) * values.shape[1], -1)
             columns[first * values.shape[1] :][: len(plain)] = plain @ combinations if len(group) > 1 else plain
