@@ -26,6 +26,7 @@ def _product(left: tuple[Scalar, ...], right: tuple[Scalar, ...]) -> Four:
     return left[0] * right[0], left[1] * right[0], left[0] * right[1], left[1] * right[1]
 
 
+@computed_once
 def _exp(alpha: Scalar, beta: Scalar) -> Four:
     def by(functions: Callable) -> Callable:
         return lambda alpha, beta: (functions(alpha)[:2], functions(beta)[:2])
