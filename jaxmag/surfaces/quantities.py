@@ -124,7 +124,7 @@ def _fit_part(
 ) -> Fit:
     """Fit the elements (a, b) by the connection of the `carriers`, which an exchange mixes by its `action`."""
     (count, atoms, _), slopes = data.points.positions.shape, data.gradients.shape[1]
-    shares = np.random.default_rng(0).random((count, len(a))).argsort(axis=1)[:, : _CURVATURE_ROWS // count]
+    shares = np.random.default_rng(0).random((count, len(a))).argsort(axis=1)[:, : max(1, _CURVATURE_ROWS // count)]
     a, b, point, row = a[shares], b[shares], np.arange(count)[:, None], np.arange(shares.shape[1])
 
     response = np.zeros((*shares.shape, 1 + slopes, atoms, data.vectors.shape[1]))
