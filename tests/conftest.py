@@ -8,6 +8,8 @@ from hypothesis import settings
 from jax.experimental.compilation_cache import compilation_cache
 from jaxtyping import install_import_hook
 
+from tests.compiler import few_optimizations
+
 # Annotations, with their shapes, are checked at every call. Not in london, whose kernels Numba compiles, nor where its
 # generic NamedTuple is named, which beartype refuses, nor in `Properties`, which JAX fills with abstract values.
 UNCHECKED = ("london", "models.electronic_call", "models.ab_initio", "analysis.properties")
@@ -35,9 +37,8 @@ def _private_cache(tmp_path_factory):
 @pytest.fixture
 def unoptimized():
     """Halves the compilation of a test that has little to compute."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    with few_optimizations():
+        yield
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxmag as jm
 from tests.analysis.systems import KT, SAMPLES, as_run, assert_mean, draw, helix, well
+from tests.compiler import few_optimizations
 from tests.support import DT, HEH, LONG, OBLIQUE, START, TRAP, approx, no_energy
 
 pytestmark = [pytest.mark.filterwarnings("error:the spectrum is aliased"), pytest.mark.usefixtures("unoptimized")]
@@ -81,9 +82,8 @@ def test_lines_of_a_free_ion_and_of_a_saddle():
 @pytest.fixture(scope="module")
 def thermal_runs():
     model = well([0.5 / KT] * 3)
-    jax.config.update("jax_disable_most_optimizations", True)
-    starts = draw(model, OBLIQUE)
-    jax.config.update("jax_disable_most_optimizations", False)
+    with few_optimizations():
+        starts = draw(model, OBLIQUE)
     return jm.simulate(model, starts, field=OBLIQUE, dt=0.05, steps=3000, save_every=20, propagator=jm.ExactKick())
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
+from tests.compiler import few_optimizations
 from tests.support import DT, HEH, OBLIQUE, SHORT, START, WAVY, WAVY_START, approx, assert_identical
 
 FIELDS = np.array([0.0, 10.0, 2000.0])
@@ -52,6 +53,15 @@ def test_final_continues_to_the_bit(propagator):
     rest = jm.simulate(HEH, half.final, field=10.0, propagator=propagator, **SHORT)
     assert_identical((rest.positions, rest.momenta), (whole.positions[10:], whole.momenta[10:]))
     np.testing.assert_allclose(rest.times, whole.times[10:])
+
+
+def test_a_program_that_another_test_compiled_unoptimized_is_not_reused(compilations):
+    function = jax.jit(lambda x: x * x + 0.1)
+    with few_optimizations():
+        function(FIELDS)
+    compilations.clear()
+    function(FIELDS)
+    assert len(compilations) == 1
 
 
 def test_final_does_not_bring_stale_forces():
