@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.util import find_spec
 from pathlib import Path
@@ -24,6 +25,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def _spare_the_collector():
+    """What outlives a test is mostly JAX's caches, which every full collection would search again for seconds."""
+    yield
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
     """The workers of one test run share their compilations: in JAX_COMPILATION_CACHE_DIR, or else a fresh folder."""
@@ -36,7 +45,7 @@ def _private_cache(tmp_path_factory):
 
 @pytest.fixture
 def unoptimized():
-    """Halves the compilation of a test that has little to compute."""
+    """Shortens the compilation of a test that has little to compute. Other tests compile as users do."""
     with few_optimizations():
         yield
 

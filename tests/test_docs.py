@@ -76,7 +76,7 @@ def test_notebook_runs_and_stores_no_output(path, execute):
     execute([cell.source for cell in cells], path.name)
 
 
-def test_docstrings():
+def test_docstrings(unoptimized):
     results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
     assert sum(result.attempted for result in results) > 5 and not any(result.failed for result in results)
 

@@ -47,7 +47,7 @@ def test_modes_solve_the_quadratic_problem():
 
 
 @pytest.mark.parametrize(("field", "still"), [(0.0, 5), (10.0, 4)])
-def test_modes_of_a_free_molecule(field, still):
+def test_modes_of_a_free_molecule(field, still, unoptimized):
     result = jm.normal_modes(HEH, HEH.geometry, field=field)
     assert result.wavenumbers.shape == (6,) and (result.wavenumbers >= 0).all()
     assert (result.wavenumbers < 1e-3).sum() == still

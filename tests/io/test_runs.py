@@ -195,7 +195,7 @@ class Crystal:
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_other_programs_see_the_cell_and_the_dipoles(tmp_path):
+def test_other_programs_see_the_cell_and_the_dipoles(tmp_path, unoptimized):
     jm.simulate_to_file(tmp_path / "run.xyz", Crystal(), TRAP_START, field=1.0, **BRIEF)
     jm.save(tmp_path / "run.h5", run := jm.load(tmp_path / "run.xyz.h5md"))
     dipoles = 1.5 * np.asarray(run.positions[:, 0])
@@ -212,7 +212,7 @@ def test_other_programs_see_the_cell_and_the_dipoles(tmp_path):
     assert atoms.pbc.all() and atoms.cell.cellpar() == approx(box) and frame.dimensions == approx(box, rel=1e-6)
 
 
-def test_paired_starts_stream_and_resume(tmp_path):
+def test_paired_starts_stream_and_resume(tmp_path, unoptimized):
     starts = jm.State([TRAP_START.positions, -TRAP_START.positions], [TRAP_START.momenta] * 2)
     settings = BRIEF | {"fields": [0.5, 2.0], "paired": True}
     for steps in (20, 40):

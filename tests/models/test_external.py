@@ -7,7 +7,6 @@ from ase import units as ase_units
 from ase.calculators.calculator import Calculator
 from ase.calculators.emt import EMT
 from ase.md.verlet import VelocityVerlet
-from jax_md import energy, space
 
 import jaxmag as jm
 from tests.support import approx
@@ -23,6 +22,8 @@ POTENTIAL = {"sigma": 6.0, "epsilon": 4e-4, "r_onset": 1.2, "r_cutoff": 1.4}
 
 @pytest.mark.slow
 def test_ions_in_a_periodic_box_with_and_without_a_neighbour_list():
+    from jax_md import energy, space  # slow to import
+
     displacement, shift = space.periodic(SIDE)
     pairs = energy.lennard_jones_pair(displacement, **POTENTIAL)
     neighbor_fn, listed = energy.lennard_jones_neighbor_list(
@@ -70,6 +71,8 @@ def test_many_bare_charges_need_no_matrix():
 @pytest.mark.slow
 @pytest.mark.parametrize("fractional", [True, False])
 def test_a_triclinic_box_in_either_kind_of_coordinates(fractional):
+    from jax_md import energy, space
+
     box = np.array([[SIDE, 3.0, 1.0], [0.0, SIDE, 2.0], [0.0, 0.0, SIDE]])
     scaled = LATTICE / SIDE + 0.01 * np.random.default_rng(0).random((64, 3))
     cartesian = scaled @ box.T

@@ -134,7 +134,7 @@ def test_a_kink_is_reported():
         jm.tabulate(Toy([1.0, 1.0], [1.0, 1.0], kinked), field=0.3, bond_lengths=GRID)
 
 
-def test_no_derivative_by_the_strength_of_one_table(spatial):
+def test_no_derivative_by_the_strength_of_one_table(spatial, unoptimized):
     planar = jm.tabulate(TOY, field=0.3, bond_lengths=GRID)
     for surface in (planar, spatial):
         for function in (
@@ -150,7 +150,7 @@ def test_no_derivative_by_the_strength_of_one_table(spatial):
     assert slope == pytest.approx(float(TOY.evaluate(START.positions, 0.3).curvature[0, 1]) / 0.3, abs=1e-6)
 
 
-def test_the_derivative_by_direction_stays(spatial):
+def test_the_derivative_by_direction_stays(spatial, unoptimized):
     def tilted(angle, model):
         return model.evaluate(START.positions, 0.3 * jnp.array([jnp.sin(angle), 0.0, jnp.cos(angle)])).energy
 
@@ -159,7 +159,7 @@ def test_the_derivative_by_direction_stays(spatial):
 
 
 @pytest.mark.parametrize("angles", [None, 6])
-def test_tabulated_dipoles(tmp_path, angles):
+def test_tabulated_dipoles(tmp_path, angles, unoptimized):
     ion = molecules.toy(molecules.DIATOMIC, [2, 1], charge=1)
     jm.tabulate(ion, field=0.3, bond_lengths=GRID, angles=angles, path=tmp_path / "ion.json")
     surface = jm.load_surface(tmp_path / "ion.json")
@@ -203,7 +203,7 @@ def test_bad_masses(masses, cause):
         HEH.with_masses(masses)
 
 
-def test_effective_charges_are_not_atomic_numbers():
+def test_effective_charges_are_not_atomic_numbers(unoptimized):
     from ase import Atoms
     from ase.calculators.emt import EMT
 
@@ -215,7 +215,7 @@ def test_effective_charges_are_not_atomic_numbers():
 
 
 @pytest.mark.parametrize("field", [10.0, -10.0])
-def test_heh_plus_conserves_its_angular_momentum(field):
+def test_heh_plus_conserves_its_angular_momentum(field, unoptimized):
     run, finer = (jm.simulate(HEH, START, field=field, **SHORT | {"dt": SHORT["dt"] / k}) for k in (1, 10))
     conserved = jax.vmap(lambda x, p: HEH.angular_momentum(x, p, field))
     assert np.ptp(conserved(run.positions, run.momenta)) < 1e-3 < 1.0 < np.ptp(np.cross(run.positions, run.momenta))

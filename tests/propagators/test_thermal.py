@@ -86,7 +86,7 @@ def test_the_same_key_continues_and_another_branches(unoptimized):
     assert pdist(ends.reshape(-1, 3)).min() > 0.05
 
 
-def test_a_thermostat_can_diverge_but_heating_and_cooling_are_not_divergence():
+def test_a_thermostat_can_diverge_but_heating_and_cooling_are_not_divergence(unoptimized):
     assert in_a_bath(TRAP_START, temperature=300.0, friction=0.01, dt=3.5).status == jm.Status.DIVERGED
     hot = in_a_bath(jm.State(np.zeros((1, 3)), np.zeros((1, 3))), temperature=1e6 * UNIT)
     cold = in_a_bath(hot.final, temperature=0.0, friction=3.0, dt=1.0)

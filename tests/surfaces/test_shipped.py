@@ -68,7 +68,7 @@ def test_invariants_are_kept_at_the_order_of_the_propagator():
     assert np.ptp(np.asarray(run.momenta).sum(axis=1), axis=0).max() > 1e3 * errors[-1][0]
 
 
-def test_it_never_extrapolates():
+def test_it_never_extrapolates(unoptimized):
     fast = jm.State(START.positions, 10.0 * START.momenta)
     assert jm.simulate(WATER, fast, field=0.1, dt=16.0, throw=False, **RUN).status == jm.Status.SHAPE_NOT_SAMPLED
     assert jm.simulate(WATER, START, field=0.21, dt=16.0, throw=False, **RUN).status == jm.Status.FIELD_NOT_SAMPLED
