@@ -48,7 +48,9 @@ def recommended(
 ) -> jm.Plan:
     """A plan that holds for the whole duration, at each field."""
     print("Finding the cheapest method and step by pilot runs", flush=True)
-    plan = jm.recommend(model, start, fields=fields, duration=duration, tolerance=tolerance, budget=budget)
+    plan = jm.recommend(
+        model, start, fields=fields, duration=duration, tolerance=tolerance, budget=budget, progress=True
+    )
     if not plan.reached:
         raise ValueError(
             f"nothing was run, since the tolerance holds for about {plan.holds_for / jm.units.fs:.3g} fs only. Shorten "

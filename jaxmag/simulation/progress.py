@@ -40,6 +40,18 @@ def counter(description: str, total: int, shown: bool, done: int = 0) -> Iterato
         yield lambda amount=1: bar.advance(task, amount)
 
 
+@contextmanager
+def commentary(first: str, shown: bool) -> Iterator[Callable[[str], None]]:
+    """A line with a clock, for work of unknown length. Call the result with the text that replaces `first`."""
+    if not shown:
+        yield lambda text: None
+        return
+    with _new_bar() as bar:
+        task = bar.add_task(first, total=None)
+        yield lambda text: bar.update(task, description=text)
+        bar.update(task, total=1, completed=1)
+
+
 def _advance(number: Array | np.ndarray, fraction: Array | np.ndarray) -> None:
     """Bars open on their first tick and close on their last, since under `jit` no Python runs around the loop."""
     with _lock:

@@ -1,7 +1,7 @@
 """The short runs of `recommend`, all on common frames, and the count of what they cost."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,6 +19,7 @@ from jaxmag.propagators.state import State
 from jaxmag.simulation.simulate import simulate, sweep
 from jaxmag.simulation.trajectory import Trajectory
 from jaxmag.status import Status, raise_if_known
+from jaxmag.tuning.plan import in_words
 from jaxmag.tuning.substeps import Substeps
 
 _PIECE = 10  # frames in one call, after which a hopeless pilot is dropped
@@ -112,8 +113,8 @@ class Runs(NamedTuple):
 class Pilots:
     """Makes `runs` with any propagator and step, within `budget` evaluations. `frequency` is their fastest."""
 
-    def __init__(self, runs: Runs, duration: float, budget: int | float) -> None:
-        self.runs, self.budget, self.spent = runs, budget, 0
+    def __init__(self, runs: Runs, duration: float, budget: int | float, tell: Callable[[str], None]) -> None:
+        self.runs, self.budget, self.tell, self.spent = runs, budget, tell, 0
         model, start, field, _ = runs
         self._pay(1 + _POWER_ITERATIONS)
         fields, shape = np.reshape(field, (-1, 3)), (-1, *start.positions.shape[-2:])
@@ -139,6 +140,7 @@ class Pilots:
         start, done = self.runs.start, 0
         while size := min(_PIECE, 2 + done, grid.frames - done):
             self._pay(self.runs.size * (_RESTART + size * count * propagator.evaluations))
+            self.tell(f"Pilots: {self.spent:,} evaluations, at {in_words((done + size) * grid.interval)}")
             run = self.runs.piece(start, grid.interval, Substeps(propagator, [count] * size + [0] * (_PIECE - size)))
             if not done and not np.isfinite(np.asarray(run.total_energy)[..., 0]).all():
                 raise ValueError(next(failure for failure in run.failures() if "at the start" in failure))

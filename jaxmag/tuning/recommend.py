@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxmag.propagators.exact_kick import ExactKick
 from jaxmag.propagators.filtered import FilteredVerlet
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.state import State, check_atoms
+from jaxmag.simulation.progress import commentary
 from jaxmag.tuning.pilots import OutOfBudget, Pilots, Runs, distances
 from jaxmag.tuning.plan import Plan
 from jaxmag.tuning.reference import METHOD, ORDER, Pair, converge, growth, lag
@@ -58,6 +59,7 @@ def recommend(
     budget: Unchecked[int | None] = None,
     fields: Unchecked[FieldsLike | None] = None,
     paired: Unchecked[bool] = False,
+    progress: Unchecked[bool] = False,
 ) -> Plan:
     """The cheapest propagator and step that keep every atom within `tolerance` of the exact motion.
 
@@ -77,6 +79,7 @@ def recommend(
             Hartree-Fock or ASE, gets 2,000 evaluations for each start and field.
         fields: In place of `field`, those of a `sweep`: the plan then holds for every start at each of them.
         paired: As in `sweep`: the starts' first axis goes with the `fields`.
+        progress: Whether to show what the pilots have cost so far, and how far the present one has come.
 
     Returns:
         A `Plan`, with `.propagator`, `.dt` and `.steps` for `simulate`, and the estimated `.error` in bohr.
@@ -107,9 +110,21 @@ def recommend(
         raise ValueError("paired=True pairs the starts with fields: pass fields, not field")
     runs = Runs(model, start, vectors, bool(paired))
     usual = math.inf if model.differentiable_forces else _ON_THE_FLY_BUDGET * runs.size
+    allowed = usual if budget is None else as_count("budget", budget)
+    with commentary("Pilots", as_flag("progress", progress)) as tell:
+        plan = _plan(runs, duration, tolerance, allowed, tell)
+    if not plan.reached:
+        warnings.warn(
+            f"{plan.verdict()} The plan's step is as short as is useful for that time. If only averages or spectra "
+            "matter, take the step of a plan for a shorter duration",
+            stacklevel=2,
+        )
+    return plan
 
+
+def _plan(runs: Runs, duration: float, tolerance: float, budget: int | float, tell: Callable[[str], None]) -> Plan:
     try:
-        pilots = Pilots(runs, duration, usual if budget is None else as_count("budget", budget))
+        pilots = Pilots(runs, duration, budget, tell)
         pair, out_of_budget = converge(pilots, duration, _REFERENCE * tolerance)
     except OutOfBudget:
         raise ValueError(
@@ -131,14 +146,7 @@ def recommend(
     checked_for = min(pair.checked_for, holds_for)
     if out_of_budget:  # this very step was never run
         checked_for = min(checked_for, math.nextafter(duration, 0.0))
-    plan = Plan(best.propagator, duration / steps, steps, best.error, tolerance, holds_for, checked_for, pilots.spent)
-    if not plan.reached:
-        warnings.warn(
-            f"{plan.verdict()} The plan's step is as short as is useful for that time. If only averages or spectra "
-            "matter, take the step of a plan for a shorter duration",
-            stacklevel=2,
-        )
-    return plan
+    return Plan(best.propagator, duration / steps, steps, best.error, tolerance, holds_for, checked_for, pilots.spent)
 
 
 def _positive(name: str, value: object) -> float:

@@ -112,7 +112,7 @@ def test_spellings_of_the_step(given, means, femtoseconds):
     assert options.time_step(6, *given, dt_means=means) == approx(femtoseconds * 41.341373335)
 
 
-def known_plan(model, start, *, fields, duration, tolerance, budget):
+def known_plan(model, start, *, fields, duration, tolerance, budget, progress):
     """In place of the pilots, whose compilation is the slow part."""
     assert (fields, budget) == ([[0.0, 0.0, 10.0]], None)
     return jm.Plan(jm.EXP(), duration / 120_000, 120_000, tolerance / 2, tolerance, duration, duration, 1)

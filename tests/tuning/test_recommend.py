@@ -80,9 +80,11 @@ def test_no_scheme_does_it_for_half_the_cost():
     assert first.startswith(f"ExactKick(M14), {plan.steps:,} steps") and "whole duration" in second
 
 
-def test_a_free_atom_needs_one_step():
-    plan = jm.recommend(well((0.0, 0.0, 0.0)), BEGIN, field=0.0, duration=2.0, tolerance=1e-9)
+@pytest.mark.parametrize("progress", [False, True])
+def test_a_free_atom_needs_one_step(progress, capsys):
+    plan = jm.recommend(well((0.0, 0.0, 0.0)), BEGIN, field=0.0, duration=2.0, tolerance=1e-9, progress=progress)
     assert plan.evaluations == 1 and plan.error < 1e-14
+    assert (f"{plan.pilot_evaluations:,} evaluations" in capsys.readouterr().err) == progress
 
 
 def test_chaos_is_reported_with_the_time_that_holds():
