@@ -34,11 +34,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def refusing_derivatives(reason: str) -> Callable[[T], T]:
-    """An identity that raises `NotImplementedError(reason)` where it is differentiated."""
+def refusing_derivatives(reason: str, error: type[Exception] = NotImplementedError) -> Callable[[T], T]:
+    """An identity that raises `error(reason)` where it is differentiated."""
 
     def refuse(primals: tuple, tangents: tuple) -> NoReturn:
-        raise NotImplementedError(reason)
+        raise error(reason)
 
     identity = jax.custom_jvp(lambda values: values)
     identity.defjvp(refuse)

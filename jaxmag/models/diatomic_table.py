@@ -3,7 +3,7 @@
 import abc
 import copy
 import warnings
-from typing import NoReturn, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmag.aliases import Field, Momenta, Numbers, Positions, Scalar, Self, StatusCode
-from jaxmag.checks import as_array
+from jaxmag.checks import as_array, refusing_derivatives
 from jaxmag.models.spline import Spline
 from jaxmag.models.surface import AbstractSurface
 from jaxmag.status import Status, unless
@@ -23,17 +23,9 @@ T = TypeVar("T")
 _SAME_FIELD = 1e-4  # relative; a field given in whole tesla should match
 _ONE_STRENGTH = "a surface tabulated at one field strength does not know how the electrons respond to another"
 _REMEDY = "Use fit_surface over a range of strengths, or accept the paper's approximation with surface.at_any_field()"
-
-
-@jax.custom_jvp
-def fixed_strength(strengths: T) -> T:
-    """`strengths`, which refuse to be differentiated."""
-    return strengths
-
-
-@fixed_strength.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
-    raise ValueError(f"{_ONE_STRENGTH}, so it has no derivative by the strength. {_REMEDY}")
+_fixed_strength = refusing_derivatives(
+    f"{_ONE_STRENGTH}, so it has no derivative by the strength. {_REMEDY}", ValueError
+)
 
 
 @jax.custom_jvp
@@ -131,12 +123,12 @@ class AbstractTable(AbstractSurface):
         return f"surface of {self.samples.method} at {float(self.samples.field):g} B0"
 
     def vary_strength(self, strengths: T) -> T:
-        return strengths if self.any_field else fixed_strength(strengths)
+        return strengths if self.any_field else _fixed_strength(strengths)
 
     def check_start(self, positions: Positions, momenta: Momenta, field: Field) -> StatusCode:
         if self.any_field or self.samples is None:
             return jnp.int32(Status.OK)
         # An in-plane surface has but one direction, so any derivative by its field is one by the strength.
-        guarded = fixed_strength(field) if self.in_plane else _turning_field(field)
+        guarded = _fixed_strength(field) if self.in_plane else _turning_field(field)
         strength = jnp.linalg.norm(lax.stop_gradient(guarded))
         return unless(jnp.abs(strength - self.samples.field) <= _SAME_FIELD * self.samples.field, Status.WRONG_FIELD)

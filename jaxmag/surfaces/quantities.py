@@ -125,14 +125,15 @@ def _fit_part(
     """Fit the elements (a, b) by the connection of the `carriers`, which an exchange mixes by its `action`."""
     (count, atoms, _), slopes = data.points.positions.shape, data.gradients.shape[1]
     shares = np.random.default_rng(0).random((count, len(a))).argsort(axis=1)[:, : max(1, _CURVATURE_ROWS // count)]
-    a, b, point, row = a[shares], b[shares], np.arange(count)[:, None], np.arange(shares.shape[1])
+    a, b, point = a[shares], b[shares], np.arange(count)[:, None]
 
-    response = np.zeros((*shares.shape, 1 + slopes, atoms, data.vectors.shape[1]))
+    response = np.zeros((*shares.shape, 1 + slopes, carriers.stop - carriers.start, data.vectors.shape[1]))
     for sign, i, j in ((1.0, a, b), (-1.0, b, a)):  # Omega_ab = dA_a/dR_b - dA_b/dR_a
         through_weights = data.gradients[point, :, j][..., None] * data.vectors[point, :, i % 3][:, :, None]
         through_vectors = data.turning[point, :, i % 3, j][:, :, None]
-        response[point, row, :, i // 3] += sign * np.concatenate([through_vectors, through_weights], axis=2)
-    response = response[..., carriers, :]
+        carried = (i // 3)[..., None] == np.arange(atoms)[carriers]
+        change = np.concatenate([through_vectors, through_weights], axis=2)
+        response += sign * carried[:, :, None, :, None] * change[:, :, :, None]
 
     parts = [(response[..., : atoms - 1], [np.kron(action(order), on_arms(order)) for order in data.group])]
     if atoms > 2:

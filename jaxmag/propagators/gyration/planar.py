@@ -94,8 +94,8 @@ def _in_plane(v: Momenta) -> Four:
 
 
 @computed_once
-def _plus(plane: Four | None, v: Momenta) -> Four:
-    return _in_plane(v) if plane is None else jax.tree.map(jnp.add, plane, _in_plane(v))
+def _plus(plane: Four, v: Momenta) -> Four:
+    return jax.tree.map(jnp.add, plane, _in_plane(v))
 
 
 def _in_space(plane: Four, z1: Scalar, z2: Scalar) -> Momenta:
@@ -154,7 +154,7 @@ class PlanarGyration(Gyration):
             lv = multiply(left, 1, jax.tree.map(lambda x, y: c1 * x + c3 * y, v, rv))
             return jax.tree.map(lambda x, y, z: c0 * x + c2 * y + z, v, rv, lv)
 
-        plane = function(_plus(None, vectors[0]))
+        plane = function(computed_once(_in_plane)(vectors[0]))
         for vector in vectors[1:]:
             plane = function(_plus(plane, vector))
         along_field = sum(vectors[1:], vectors[0])
