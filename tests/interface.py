@@ -31,7 +31,7 @@ def arguments(function):
 
 def interface():
     public = {name: getattr(jm, name) for name in jm.__all__}
-    for name in ("energy_error", "spectrum", "orbit", "energy", "charges", "losses"):
+    for name in jm.plot.__all__:
         public[f"plot.{name}"] = getattr(jm.plot, name)
     for function in (jm.normal_modes, jm.read_geometry, jm.simulate_to_file, jm.spectrum, jm.tune):
         public[f"{function.__name__}()"] = inspect.signature(function, eval_str=True).return_annotation
