@@ -30,6 +30,15 @@ def require_x64() -> None:
         raise RuntimeError('jaxmag needs 64-bit mode. Turn it on first: jax.config.update("jax_enable_x64", True)')
 
 
+def require_double(array: object) -> None:
+    """For an array that jaxmag made in 64 bits."""
+    if isinstance(array, jax.Array) and array.dtype == np.float32:
+        raise ValueError(
+            "this object has been rounded to 32 bits, since it was unpickled before 64-bit mode was on, as in a new "
+            "worker process. Set JAX_ENABLE_X64=1 in the workers' environment, or make the object in the worker"
+        )
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -73,8 +82,13 @@ def as_real(name: str, value: object, *, finite: bool = True) -> Real:
 def as_array(name: str, value: object, *, finite: bool = True) -> Array:
     """`value` as a float64 JAX array."""
     require_x64()
+    return on_device(as_real(name, value, finite=finite))
+
+
+def on_device(tree: PyTree) -> PyTree:
+    """`tree` with JAX's arrays in place of NumPy's. They stay known under `jit`, and nothing is compiled for them."""
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(as_real(name, value, finite=finite))
+        return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
 
 
 def as_scalar(name: str, value: object, *, minimum: float | None = None) -> Real:

@@ -72,12 +72,18 @@ _MESSAGES = {
         "the molecule left the shapes that the surface was fitted to. Start with less energy, or fit with a larger "
         "max_energy"
     ),
-    Status.FIELD_NOT_SAMPLED: "the field is outside the strengths that the surface was fitted to. Fit a wider range",
+    Status.FIELD_NOT_SAMPLED: (
+        "the field is outside the strengths that the surface was fitted to, which are in B0 and not in tesla. Fit a "
+        "wider range"
+    ),
     Status.STATES_TOO_CLOSE: (
         "the gap to another electronic state, or between occupied and virtual orbitals, is too small for this method. "
         "Evaluate the model at the last frame to see the gap"
     ),
-    Status.STATE_LOST: "the electronic state of the previous step could not be followed. Try a smaller dt",
+    Status.STATE_LOST: (
+        "the electronic state of the previous step could not be followed: it ends there, or changes too fast. Try a "
+        "smaller dt, or start from the last good frame in the state that is lowest there"
+    ),
     Status.FIELD_TOO_STRONG: (
         "the field is too strong for the basis at this geometry: rounding would spoil the integrals. Use a weaker "
         "field, or a basis without diffuse d and f shells"

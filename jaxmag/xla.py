@@ -3,7 +3,7 @@
 XLA dispatches every fused operation separately, at about 50 ns each, which is ten times the arithmetic of a
 diatomic's step. It also fuses by recomputing: each output of a computation gets its own copy of what they share.
 
-A formula needs only `computed_once`, and `either` or `one_of` to choose among its forms; the time loop uses the rest.
+A formula needs only `computed_once`, and `either` to choose among its forms; the time loop uses the rest.
 Barriers and kernels are primitives, so that they take effect only at lowering, after every transformation.
 """
 
@@ -21,8 +21,6 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, PyTree
-
-from jaxmag.checks import is_traced
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -115,30 +113,9 @@ def either(needed: Array, general: Callable[..., T], cheap: Callable[..., T], *o
     return lax.cond(unvmap_any(jnp.any(needed)), general, cheap, *operands)
 
 
-def one_of(needed: Array, forms: Sequence[Callable[[], T]]) -> T:
-    """The last of `forms` that any run of the batch needs. Reverse mode stores nothing for the others."""
-    return lax.switch(unvmap_max(needed), [recomputed(form) for form in forms])
-
-
-def reads(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
-    """Whether `function` uses any array of `argument`."""
-    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
-    used = [*jaxpr.outvars, *(variable for equation in jaxpr.eqns for variable in equation.invars)]
-    return not set(map(id, jaxpr.invars)).isdisjoint(map(id, used))
-
-
-def with_literals(function: Callable[[PyTree], T], argument: PyTree) -> T:
-    """`function(argument)`, with the numbers that it closes over written into it, so that XLA can simplify with them.
-
-    Inside a conditional they would arrive as arguments.
-    """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-    constants = [
-        np.asarray(x) if not is_traced(x) and x.ndim == 0 and jnp.issubdtype(x.dtype, jnp.floating) else x
-        for x in traced.consts
-    ]
-    outputs = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(argument))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+def batch_max(count: Array) -> Array:
+    """The largest `count` of any run of the batch, so that all can share one loop or one branch."""
+    return unvmap_max(count)
 
 
 def _is_plain(jaxpr: jex.Jaxpr) -> bool:
@@ -222,7 +199,7 @@ mlir.register_lowering(_kernel, mlir.lower_fun(_evaluate))
 mlir.register_lowering(_kernel, mlir.lower_fun(_evaluate_in_one_kernel), platform="cpu")
 
 
-def checkpointed_kernel(function: Callable[[PyTree], T], argument: PyTree) -> T:
+def in_one_kernel(function: Callable[[PyTree], T], argument: PyTree) -> T:
     """`jax.checkpoint(function)(argument)`, compiled into a single CPU kernel if it is small and plain enough."""
     leaves = jax.tree.leaves(argument)
     if not _CHECKED or sum(leaf.size for leaf in leaves) > _MAX_STATE:

@@ -1,24 +1,22 @@
 """Geometry optimisation in a field."""
 
-import equinox as eqx
-import jax.numpy as jnp
+import warnings
+
+import jax
 import numpy as np
 
-from jaxmag.aliases import Field, FieldLike, ModelLike, Positions, PositionsLike
-from jaxmag.checks import as_count, as_field, as_positions, as_scalar
+from jaxmag.aliases import FieldLike, ModelLike, Positions, PositionsLike, Unchecked
+from jaxmag.analysis.minimiser import Minimiser, is_fixed
+from jaxmag.checks import as_count, as_field, as_flag, as_positions, as_scalar
+from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.functions import as_model
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.interface import AbstractModel
+from jaxmag.models.probe import Point, Probe
+from jaxmag.models.slips import warn_of_angstrom
 from jaxmag.propagators.state import own_geometry
-from jaxmag.status import Status, raise_if_known
 
-_FIRST_REACH = 0.2  # bohr
-_LEAST_REACH = 1e-12
-_ENERGY_NOISE = 1e-8  # hartree; smaller changes are judged by the forces
-
-
-@eqx.filter_jit
-def _evaluate(model: AbstractModel, positions: Positions, field: Field, previous: Evaluation | None) -> Evaluation:
-    return model.evaluate(positions, field) if previous is None else model.evaluate_from(positions, field, previous)
+TOLERANCE, MAX_STEPS = 1e-7, 500
+SAME_STATE = 1e-7  # hartree: two energies at one geometry that differ by more belong to different states
 
 
 def optimize_geometry(
@@ -26,21 +24,26 @@ def optimize_geometry(
     positions: PositionsLike | None = None,
     *,
     field: FieldLike,
-    tolerance: float = 1e-7,
-    max_steps: int = 500,
+    tolerance: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
+    minimum: Unchecked[bool] = False,
+    orientation: Unchecked[str] = "free",
 ) -> Positions:
-    """The stationary geometry downhill from a start, by BFGS with damped updates and bounded steps.
+    """The stationary geometry downhill from a start, in the electronic state that the model has there.
 
-    The orientation to the field relaxes too. A step to where the model fails, such as past the end of its table, is
-    taken back and shortened. A symmetric start keeps its symmetry and can end on a saddle point, which `normal_modes`
-    reports.
+    A step to where the model fails, such as past the end of its table, is taken back and shortened. If another state
+    is the model's own at the end, a warning says so.
 
     Args:
         model: Any model.
         positions: The start, shape (N, 3). By default the model's own geometry.
         field: A 3-vector, or a number meaning along z.
-        tolerance: The largest force that may be left, in hartree/bohr.
+        tolerance: The largest force that may be left, in hartree/bohr. The orientation is converged further, since a
+            weak field turns a molecule with a far smaller force.
         max_steps: The most evaluations to spend.
+        minimum: Leave saddle points, at about twice the cost. Otherwise a symmetric start keeps its symmetry, and can
+            end on one.
+        orientation: "free" lets the molecule turn in the field. "fixed" relaxes its shape alone, as in a crystal.
 
     Returns:
         The positions, shape (N, 3).
@@ -51,56 +54,52 @@ def optimize_geometry(
         >>> round(float(relaxed[1, 0] - relaxed[0, 0]), 5)
         1.45576
     """
-    model, field, steps = as_model(model), as_field(field), as_count("max_steps", max_steps)
-    tolerance = float(as_scalar("tolerance", tolerance, minimum=0.0))
-    here = np.asarray(as_positions(own_geometry(model, positions), len(model.masses)))
-    current = _evaluate(model, jnp.asarray(here), field, None)
-    raise_if_known(current.status)
-    if not np.isfinite(forces := np.ravel(current.forces)).all():
-        raise ValueError(Status.INVALID_MODEL.message)
+    checked, steps = as_model(model), as_count("max_steps", max_steps)
+    limit = float(as_scalar("tolerance", tolerance, minimum=0.0))
+    minimiser = Minimiser(Probe.of(checked), tolerance=limit, steps=steps, fixed=is_fixed(orientation))
+    point = relaxed(minimiser, first_point(minimiser.probe, positions, field), as_flag("minimum", minimum))
+    if change := change_of_state(checked, point):
+        warnings.warn(
+            "electronic states cross on the way to this geometry. It is stationary for the state followed from "
+            f"the start, but the next call will begin in another, {change:+.2g} hartree from it. To stay in the first, "
+            "go on with model.in_state(model.evaluate(start, field)); for the other, optimise again from here",
+            stacklevel=2,
+        )
+    return jax.device_put(point.positions)
 
-    inverse_hessian, reach, obstacle = np.eye(here.size), _FIRST_REACH, Status.OK
-    for _ in range(steps):
-        if np.abs(forces).max() <= tolerance or reach < _LEAST_REACH:
-            break
-        step = inverse_hessian @ forces
-        step *= (share := _allowed_share(here, step.reshape(-1, 3), reach))
-        trial = _evaluate(model, jnp.asarray(here + step.reshape(-1, 3)), field, current)
-        rise, after, length = float(trial.energy) - float(current.energy), np.ravel(trial.forces), np.abs(step).max()
-        if np.asarray(trial.status) or not np.isfinite([rise, *after]).all():
-            obstacle, reach = Status(int(trial.status)) or Status.DIVERGED, length / 4.0
-            continue
-        inverse_hessian = _updated(inverse_hessian, step, forces - after, share * forces)
-        if rise < -_ENERGY_NOISE or (rise < _ENERGY_NOISE and step @ (forces + after) > 0.0):
-            here, current, forces, reach = here + step.reshape(-1, 3), trial, after, max(reach, 2.0 * length)
-        else:
-            obstacle, reach = Status.OK, length / 2.0
-    if (force := np.abs(forces).max()) <= tolerance:
-        return jnp.asarray(here)
+
+def first_point(probe: Probe, positions: PositionsLike | None, field: FieldLike) -> Point:
+    """The model's answer to a user's geometry and field."""
+    start, vector = as_positions(own_geometry(probe.model, positions), len(probe.model.masses)), as_field(field)
+    warn_of_angstrom(probe.model, start, vector)
+    return probe.fresh(np.asarray(start), np.asarray(vector))
+
+
+def relaxed(minimiser: Minimiser, start: Point, minimum: bool) -> Point:
+    """The converged point, or else an error that says what stood in the way."""
+    point, force, obstacle = minimiser.relax(start, minimum=minimum)
+    if force <= minimiser.tolerance:
+        if minimiser.spent:
+            warnings.warn(
+                "the forces have converged, but the steps ran out before it was sure that the molecule would turn no "
+                "further or is at a minimum. Raise max_steps",
+                stacklevel=3,
+            )
+        return point
     left = f"a force of {force:.1e} hartree/bohr is left"
-    if obstacle and reach < 1e-6:
-        cause = "its energy is not finite" if obstacle == Status.DIVERGED else obstacle.message
-        raise ValueError(f"the way downhill leads to where the model fails, and {left}: {cause}")
+    if obstacle:
+        raise ValueError(f"the way downhill leads to where the model fails, and {left}: {obstacle}")
     raise RuntimeError(
         f"the geometry did not converge: {left}. Raise max_steps or tolerance, or start nearer a minimum"
     )
 
 
-def _allowed_share(positions: np.ndarray, step: np.ndarray, reach: float) -> float:
-    """How much of `step` keeps within `reach`, and keeps the atoms from jumping past each other."""
-    from scipy.spatial import KDTree
-
-    nearest = KDTree(positions).query(positions, k=[2])[0].min()
-    deformation = np.linalg.norm(step - step.mean(axis=0), axis=1).max()
-    return float(1.0 / max(1.0, np.abs(step).max() / reach, deformation / max(_FIRST_REACH, 0.2 * nearest)))
-
-
-def _updated(inverse: np.ndarray, step: np.ndarray, change: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """The BFGS update for a `change` of the gradient. Powell's damping keeps it positive on concave ground."""
-    found, foreseen = step @ change, step @ expected
-    if found < 0.2 * foreseen:
-        weight = 0.8 * foreseen / (foreseen - found)
-        change, found = weight * change + (1.0 - weight) * expected, 0.2 * foreseen
-    image = inverse @ change
-    cross = np.outer(image, step)
-    return inverse + ((1.0 + change @ image / found) * np.outer(step, step) - cross - cross.T) / found
+def change_of_state(model: AbstractModel, point: Point) -> float:
+    """How far the state that `evaluate` finds at `point` is from the one that was followed there, or 0."""
+    if not isinstance(model, AbstractAbInitio):
+        return 0.0
+    try:
+        change = float(model.energy(point.positions, point.field)) - point.energy
+    except ValueError:  # the next call will say why
+        return 0.0
+    return change if abs(change) > SAME_STATE else 0.0

@@ -7,17 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex
 
 from jaxmag import units
-from jaxmag.aliases import Field, FieldLike, FieldsLike, ModelLike, PositionsLike, ScalarLike, Unchecked
+from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, PositionsLike, Real, ScalarLike, Unchecked
 from jaxmag.analysis.arguments import atom_indices
-from jaxmag.analysis.modes import NO_DIPOLE, small_oscillations
+from jaxmag.analysis.geometry import first_point
+from jaxmag.analysis.minimiser import is_fixed
+from jaxmag.analysis.modes import NO_DIPOLE, Oscillations, small_oscillations
 from jaxmag.analysis.spectrum import Spectrum, as_spectrum, check_for_spectrum, each_run
 from jaxmag.analysis.windows import window_of
-from jaxmag.checks import as_field, as_fields, as_scalar
+from jaxmag.checks import as_fields, as_scalar, is_traced, known_values
 from jaxmag.models.axis import field_direction
 from jaxmag.models.functions import as_model
+from jaxmag.models.probe import Probe
 from jaxmag.simulation.trajectory import Trajectory
 
 POLARIZATIONS = (1, -1, 0)
@@ -53,15 +56,32 @@ def _as_polarization(polarization: Unchecked[int | None]) -> int | None:
     return POLARIZATIONS[POLARIZATIONS.index(polarization)]
 
 
-def _power(amplitudes: Complex[Array, "points 3"], field: Field, polarization: int | None) -> Float[Array, " points"]:
-    """The squared size of one polarization of the motions Re(amplitudes exp(i w t))."""
-    axis = field_direction(field).astype(complex)
+def polarized_power(amplitudes: Complex[Array | np.ndarray, "points 3"], axis: Real, polarization: int | None) -> Real:
+    """The squared size of one polarization, about the unit vector `axis`, of the motions Re(amplitudes exp(i w t))."""
+    xp = np if isinstance(amplitudes, np.ndarray) else jnp
+    axis = axis.astype(complex)
     along = (amplitudes * axis).sum(axis=-1, keepdims=True)
     if polarization == 0:
         amplitudes = along
     elif polarization is not None:
-        amplitudes = 0.5 * (amplitudes - along * axis - 1j * polarization * jnp.cross(axis, amplitudes))
+        amplitudes = 0.5 * (amplitudes - along * axis - 1j * polarization * xp.cross(axis, amplitudes))
     return (amplitudes.real**2 + amplitudes.imag**2).sum(axis=-1)
+
+
+def line_intensities(found: Oscillations, field: np.ndarray, polarization: int | None) -> np.ndarray:
+    """In km/mol."""
+    axis = field / np.linalg.norm(field) if field.any() else np.eye(3)[2]
+    return np.asarray(polarized_power(found.dipole_rates.conj(), axis, polarization)) / units.km_per_mol  # exp(-i w t)
+
+
+@jax.jit
+def _jumps(positions: Array, dipoles: Array, cell: Array) -> Array:
+    """Whether each run's dipole ever changes far more than its atoms' move can explain, by a good part of the cell."""
+    changes = jnp.linalg.norm(jnp.diff(dipoles, axis=-2), axis=-1)
+    moves = jnp.linalg.norm(jnp.diff(positions, axis=-3), axis=-1).sum(axis=-1)
+    charges, edges = changes / (moves + 1e-300), jnp.linalg.norm(cell, axis=-1)
+    shortest = jnp.where(edges > 0.0, edges, jnp.inf).min(axis=-1, keepdims=True)
+    return ((charges > 10.0 * jnp.median(charges, axis=-1, keepdims=True)) & (changes > 0.02 * shortest)).any(axis=-1)
 
 
 @partial(jax.jit, static_argnames=("polarization", "name"))
@@ -78,7 +98,10 @@ def dipole_spectrum(
         of_rest, of_others = jnp.fft.rfft(series, window.length)
         rates = (1j * window.frequencies * of_rest + of_others).T
         # In a run with a negative dt the frames go back in time, which reverses every sense of rotation.
-        return _power(rates, jnp.sign(duration) * field_direction(field), polarization) * ((frames - 1) / duration) ** 2
+        return (
+            polarized_power(rates, jnp.sign(duration) * field_direction(field), polarization)
+            * ((frames - 1) / duration) ** 2
+        )
 
     durations = (times[..., -1] - times[..., 0]).ravel()
     powers = lax.map(power, (each_run(dipoles, status), each_run(field, status), durations))
@@ -111,7 +134,16 @@ def infrared(
             f"them. {NO_DIPOLE}; then run again. `spectrum` needs no dipoles"
         )
     check_for_spectrum(run, window, atom_indices(run, None))
-    return dipole_spectrum(run.times, run.status, run.dipoles, run.field, polarization, window)
+    dipoles = run.dipoles
+    if run.cell is not None:
+        jumps = known_values(_jumps(*lax.stop_gradient((run.positions, dipoles, run.cell))))
+        if not is_traced(jumps) and jumps.any():
+            raise ValueError(
+                "the dipole jumps, as that of a periodic model does when it is defined up to a cell vector or comes "
+                "from wrapped positions. Have the model give a continuous dipole, or take `spectrum` of the velocities"
+            )
+        dipoles = jnp.where(jumps[..., None, None], jnp.nan, dipoles)
+    return dipole_spectrum(run.times, run.status, dipoles, run.field, polarization, window)
 
 
 def infrared_lines(
@@ -122,6 +154,7 @@ def infrared_lines(
     fields: Unchecked[FieldsLike | None] = None,
     polarization: Unchecked[int | None] = None,
     tolerance: float = 1e-4,
+    orientation: Unchecked[str] = "free",
 ) -> InfraredLines:
     """The harmonic infrared lines at a stationary geometry: each mode's mean |d mu/dt|^2 in equilibrium, over kT.
 
@@ -136,6 +169,7 @@ def infrared_lines(
         fields: Several fields in place of `field`, at all of which the geometry is stationary.
         polarization: +1, -1 or 0, as in `infrared`. By default their sum.
         tolerance: The largest force, in hartree/bohr, that still counts as stationary.
+        orientation: "fixed" gives the 3N - 6 (or 5) vibrations of a molecule that is held, as in a crystal.
 
     Returns:
         `InfraredLines`: the `wavenumbers` of `normal_modes`, and their `intensities` in km/mol.
@@ -148,9 +182,14 @@ def infrared_lines(
     """
     if (field is None) == (fields is None):
         raise TypeError("infrared_lines needs either field= or fields=")
-    checked, polarization, each = as_model(model), _as_polarization(polarization), []
-    for one in as_fields(fields) if field is None else [as_field(field)]:
-        found = small_oscillations(checked, positions, one, tolerance, with_dipole=True)
-        rates = jnp.asarray(found.dipole_rates).conj()  # a mode goes as exp(-i w t)
-        each.append((found.wavenumbers, np.asarray(_power(rates, one, polarization)) / units.km_per_mol))
+    probe, polarization, fixed, each = (
+        Probe.of(as_model(model)),
+        _as_polarization(polarization),
+        is_fixed(orientation),
+        [],
+    )
+    for one in np.asarray(as_fields(fields)) if field is None else [field]:
+        point = first_point(probe, positions, one)
+        found = small_oscillations(probe.model, point, tolerance, fixed, with_dipole=True)
+        each.append((found.wavenumbers, line_intensities(found, point.field, polarization)))
     return InfraredLines(*(map(np.stack, zip(*each, strict=True)) if field is None else each[0]))

@@ -1,16 +1,21 @@
 """Simple quantities along runs. Each works on a single run and on a batch, and is NaN where a run has failed."""
 
+import warnings
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmag import units
 from jaxmag.aliases import FieldLike, ModelLike, PositionsLike, Unchecked
 from jaxmag.analysis.arguments import AtomLike, atom_indices, one_atom, require_frames, warn_of_failures
-from jaxmag.checks import as_field, as_positions
+from jaxmag.analysis.geometry import SAME_STATE
+from jaxmag.checks import as_field, as_positions, is_traced
+from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.functions import as_model
+from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.gyration import gyration
 from jaxmag.propagators.state import check_atoms, kinetic_energy, own_geometry
 from jaxmag.simulation.trajectory import Trajectory
@@ -106,8 +111,25 @@ def energy_drift(run: Trajectory) -> Float[Array, "*runs"]:
     return (times * (run.total_energy - run.total_energy[..., :1])).sum(axis=-1) / (times**2).sum(axis=-1)
 
 
-def _at_each_frame(function: Callable[[Array, Array, Array], Array], run: Trajectory, shape: str) -> Array:
+def _warn_of_another_state(model: AbstractModel, run: Trajectory) -> None:
+    """These quantities are taken in the state of `evaluate`, which a run may have left at a crossing."""
+    if not isinstance(model, AbstractAbInitio) or is_traced((model, run)):
+        return
+    positions, fields, energies = map(np.asarray, (run.positions, run.field, run.potential_energy))
+    for frame in map(tuple, np.argwhere(np.isfinite(energies))):
+        # Extended XYZ keeps eight decimals of the positions.
+        if abs(float(model.energy(positions[frame], fields[frame[:-1]])) - energies[frame]) > 10 * SAME_STATE:
+            warnings.warn(
+                f"at frame {frame[-1]} the run is in another electronic state than the model finds there, and the "
+                "result is that of the model's. For the run's, pass model.in_state(run.final.evaluation)",
+                stacklevel=4,
+            )
+            return
+
+
+def _at_each_frame(model: AbstractModel, function: Callable[..., Array], run: Trajectory, shape: str) -> Array:
     warn_of_failures(run, stacklevel=4)
+    _warn_of_another_state(model, run)
     at_frame = jnp.vectorize(function, signature=f"(n,3),(n,3),(3)->{shape}")
     return at_frame(run.positions, run.momenta, run.field[..., None, :])
 
@@ -123,7 +145,7 @@ def pseudomomentum(model: ModelLike, run: Trajectory) -> Float[Array, "*runs fra
         In atomic units, with shape (..., frames, 3).
     """
     check_atoms(model := as_model(model), run.positions)
-    return _at_each_frame(model.pseudomomentum, run, "(3)")
+    return _at_each_frame(model, model.pseudomomentum, run, "(3)")
 
 
 def angular_momentum(model: ModelLike, run: Trajectory) -> Float[Array, "*runs frames"]:
@@ -140,7 +162,7 @@ def angular_momentum(model: ModelLike, run: Trajectory) -> Float[Array, "*runs f
         In units of hbar, with shape (..., frames).
     """
     check_atoms(model := as_model(model), run.positions)
-    return _at_each_frame(model.angular_momentum, run, "()")
+    return _at_each_frame(model, model.angular_momentum, run, "()")
 
 
 def cyclotron_frequency(
@@ -176,6 +198,7 @@ def cyclotron_frequency(
             raise ValueError("a Trajectory brings its own field: leave field out")
         check_atoms(checked, run.positions)
         warn_of_failures(run)
+        _warn_of_another_state(checked, run)
         fields = jnp.broadcast_to(run.field[..., None, :], (*run.times.shape, 3)).reshape(-1, 3)
         frames = (run.positions.reshape(-1, *run.positions.shape[-2:]), fields)
         each = lax.map(lambda frame: at(*frame), frames).reshape(run.times.shape)

@@ -10,14 +10,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmag import units
-from jaxmag.aliases import Field, FieldLike, FieldsLike, ModelLike, Positions, PositionsLike, Unchecked
-from jaxmag.checks import as_field, as_fields, as_positions
+from jaxmag.aliases import Field, FieldLike, FieldsLike, ModelLike, Positions, PositionsLike, Real, Unchecked
+from jaxmag.analysis.geometry import first_point
+from jaxmag.analysis.minimiser import is_fixed, rotations, shape_forces
+from jaxmag.checks import as_fields
+from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel, Evaluation
-from jaxmag.propagators.gyration import gyration
-from jaxmag.status import raise_if_known
+from jaxmag.models.probe import Point, Probe
 
-_STEP = 2e-3  # bohr, for a model whose forces cannot be differentiated
+_STEP, _SHORT_STEP = 2e-3, 1e-3  # bohr, for a model whose forces cannot be differentiated
 NO_DIPOLE = (
     "Give a Model its dipole=, use an ASE calculator that has one, or tabulate or fit the surface again from a model "
     "that has one"
@@ -48,10 +50,14 @@ def _gradient_and_dipole(
     model: AbstractModel, positions: Positions, field: Field, evaluation: Evaluation, with_dipole: bool
 ) -> Float[Array, " outputs"]:
     """The gradient of the energy, followed by the dipole, or by zeros if that is not wanted."""
-    dipole = model.dipole_at(positions, field, evaluation) if with_dipole else jnp.zeros(3)
-    if dipole is None:
+    dipole = model.dipole_at(positions, field, evaluation) if with_dipole else None
+    return jnp.concatenate([-evaluation.forces.ravel(), _dipole(dipole, with_dipole)])
+
+
+def _dipole(dipole: Real | None, wanted: bool) -> Real:
+    if wanted and dipole is None:
         raise ValueError(f"this model has no dipole. {NO_DIPOLE}")
-    return jnp.concatenate([-evaluation.forces.ravel(), dipole])
+    return np.zeros(3) if dipole is None else dipole
 
 
 @eqx.filter_jit
@@ -59,30 +65,50 @@ def _autodiff_slopes(model: AbstractModel, positions: Positions, field: Field, w
     return jax.jacfwd(lambda x: _gradient_and_dipole(model, x, field, model.evaluate(x, field), with_dipole))(positions)
 
 
-def _slopes(
-    model: AbstractModel, positions: Positions, field: Field, center: Evaluation, with_dipole: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _slopes(model: AbstractModel, centre: Point, with_dipole: bool) -> tuple[np.ndarray, np.ndarray]:
     """The Hessian (3N, 3N), and the derivatives of the dipole (3, 3N)."""
-
-    def at(shift: np.ndarray) -> np.ndarray:
-        evaluation = model.evaluate_from(positions + shift, field, center)
-        raise_if_known(evaluation.status)
-        return np.asarray(_gradient_and_dipole(model, positions + shift, field, evaluation, with_dipole))
-
+    positions, field = centre.positions, centre.field
+    directions = np.eye(positions.size).reshape(-1, *positions.shape)
     if model.differentiable_forces:
-        slopes = np.asarray(_autodiff_slopes(model, positions, field, with_dipole)).reshape(-1, positions.size)
+        slopes = np.asarray(_autodiff_slopes(model, *jax.device_put((positions, field)), with_dipole))
+        slopes = slopes.reshape(-1, positions.size)
+    elif isinstance(model, AbstractAbInitio):
+        slopes = _ab_initio_slopes(model, centre, directions)
     else:
-        shifts = _STEP * np.eye(positions.size).reshape(-1, *positions.shape)
-        slopes = np.array([8.0 * (at(h) - at(-h)) - (at(2.0 * h) - at(-2.0 * h)) for h in shifts]).T / (12.0 * _STEP)
+        probe = Probe(model, dipole=with_dipole)
+
+        def at(shift: np.ndarray) -> np.ndarray:
+            point = probe.following(centre, positions + shift, field)
+            return np.append(-point.forces, _dipole(point.dipole, with_dipole))
+
+        slopes = np.array([8.0 * (at(h) - at(-h)) - (at(2.0 * h) - at(-2.0 * h)) for h in _STEP * directions]).T
+        slopes /= 12.0 * _STEP
     if not np.isfinite(slopes).all():
         culprit = "dipole derivative" if np.isfinite(slopes[:-3]).all() else "Hessian"
         raise ValueError(f"the model's {culprit} holds NaN or infinity at this geometry")
     return (slopes[:-3] + slopes[:-3].T) / 2, slopes[-3:]
 
 
-def hessian(model: AbstractModel, positions: Positions, field: Field) -> Float[np.ndarray, "coordinates coordinates"]:
+def _ab_initio_slopes(model: AbstractAbInitio, centre: Point, directions: np.ndarray) -> np.ndarray:
+    """Its results are so precise that two short steps serve. A translation changes nothing but an ion's dipole."""
+    shifts = _SHORT_STEP * np.stack([directions[3:], -directions[3:]], axis=1).reshape(-1, *directions.shape[1:])
+    found = model._displaced(centre.positions, centre.field, centre.evaluation, shifts)
+    values = np.reshape([np.append(-forces, dipole) for forces, dipole in found], (-1, 3, 2, len(directions) + 3))
+    others = (values[:, :, 0] - values[:, :, 1]) / (2.0 * _SHORT_STEP)
+    whole = np.eye(3, len(directions) + 3, len(directions)) * (np.sum(np.asarray(model.charges)) - model.electrons)
+    return np.vstack([whole - others.sum(axis=0), *others]).T
+
+
+def hessian(model: AbstractModel, centre: Point) -> Float[np.ndarray, "coordinates coordinates"]:
     """The second derivatives of the energy."""
-    return _slopes(model, positions, field, model.evaluate(positions, field), False)[0]
+    return _slopes(model, centre, False)[0]
+
+
+def weighted_rotation(model: AbstractModel, point: Point) -> Float[np.ndarray, "coordinates coordinates"]:
+    """M^-1/2 (Omega - Z Bt) M^-1/2, which is antisymmetric and has the eigenvalues of W."""
+    roots = np.repeat(np.sqrt(np.asarray(model.masses)), 3)
+    lorentz = np.kron(np.diag(np.asarray(model.charges)), np.cross(np.eye(3), point.field))
+    return ((0.0 if point.curvature is None else point.curvature) - lorentz) / np.outer(roots, roots)
 
 
 def normal_modes(
@@ -92,6 +118,7 @@ def normal_modes(
     field: Unchecked[FieldLike | None] = None,
     fields: Unchecked[FieldsLike | None] = None,
     tolerance: float = 1e-4,
+    orientation: Unchecked[str] = "free",
 ) -> NormalModes:
     """Small oscillations about a stationary geometry: the solutions of (H - w^2 M + i w W M) u = 0.
 
@@ -104,6 +131,7 @@ def normal_modes(
         field: A 3-vector, or a number meaning along z.
         fields: Several fields in place of `field`, at all of which the geometry is stationary.
         tolerance: The largest force, in hartree/bohr, that still counts as stationary.
+        orientation: "fixed" gives the 3N - 6 (or 5) vibrations of a molecule that is held, as in a crystal.
 
     Returns:
         `NormalModes`: 3N `wavenumbers` in cm-1, and their complex `modes`.
@@ -115,34 +143,42 @@ def normal_modes(
     """
     if (field is None) == (fields is None):
         raise TypeError("normal_modes needs either field= or fields=")
-    checked, each = as_model(model), []
-    for one in as_fields(fields) if field is None else [as_field(field)]:
-        each.append(small_oscillations(checked, positions, one, tolerance)[:2])
+    probe, fixed, each = Probe.of(as_model(model)), is_fixed(orientation), []
+    for one in np.asarray(as_fields(fields)) if field is None else [field]:
+        each.append(small_oscillations(probe.model, first_point(probe, positions, one), tolerance, fixed, False)[:2])
     return NormalModes(*(map(np.stack, zip(*each, strict=True)) if field is None else each[0]))
 
 
+def vibrations(masses: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "coordinates vibrations"]:
+    """Orthonormal, mass-weighted displacements that neither shift nor turn the molecule."""
+    rigid = np.hstack([np.kron(np.sqrt(masses)[:, None], np.eye(3)), rotations(masses, positions)])
+    return np.linalg.svd(rigid)[0][:, rigid.shape[1] :]
+
+
 def small_oscillations(
-    model: AbstractModel, geometry: Unchecked[PositionsLike], field: Field, tolerance: float, with_dipole: bool = False
+    model: AbstractModel, point: Point, tolerance: float, fixed: bool, with_dipole: bool
 ) -> Oscillations:
-    positions = as_positions(geometry, len(model.masses))
-    evaluation = model.evaluate(positions, field)
-    raise_if_known(evaluation.status)
-    if not (force := float(jnp.abs(evaluation.forces).max())) <= tolerance:
+    positions, masses = point.positions, np.asarray(model.masses)
+    if not (force := np.abs(shape_forces(masses, point) if fixed else point.forces).max()) <= tolerance:
         raise ValueError(
             f"the geometry is not stationary: a force of {force:.1e} hartree/bohr is above the tolerance of "
-            f"{tolerance:g}. Relax it with optimize_geometry"
+            f"{tolerance:g}. Relax it with optimize_geometry, in this field and with this orientation"
         )
-    roots = np.repeat(np.sqrt(model.masses), 3)
-    stiffness, dipole_slopes = _slopes(model, positions, field, evaluation, with_dipole)
+    roots, rotation = np.repeat(np.sqrt(masses), 3), weighted_rotation(model, point)
+    stiffness, dipole_slopes = _slopes(model, point, with_dipole)
     stiffness = stiffness / np.outer(roots, roots)
-    rotation = np.asarray(gyration(model, evaluation, field).matrix()) * roots / roots[:, None]
     if model.in_plane:
         dipole_slopes = dipole_slopes * np.tile([1.0, 1.0, 0.0], len(positions))
 
-    curvatures, axes = np.linalg.eigh(stiffness)
+    free = vibrations(masses, positions) if fixed else np.eye(positions.size)
+    if not free.size:
+        raise ValueError('a single atom has no vibrations: take orientation="free"')
+    curvatures, axes = np.linalg.eigh(free.T @ stiffness @ free)
+    axes = free @ axes
     # A free rotation is not quite flat where a force remains: its curvature is about the force over its lever.
     extent = np.linalg.norm(positions - positions.mean(axis=0), axis=1).max()
-    noise = 1e-14 if model.differentiable_forces else 1e-7
+    # Over two steps, a turn also stretches the bonds a little.
+    noise = 1e-14 if model.differentiable_forces else 2e-6 if isinstance(model, AbstractAbInitio) else 1e-7
     lever = 4.0 * force / (extent * roots.min() ** 2) if extent > 0.0 else 0.0
     flat = noise * max(np.abs(curvatures).max(), 0.0 if noise < 1e-10 else 1.0 / roots.min() ** 2)
     curvatures[(curvatures <= flat) & (curvatures >= -flat - lever)] = 0.0

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +13,10 @@ from jaxmag.aliases import FieldLike, ModelLike, PositionsLike
 from jaxmag.checks import as_field, as_positions, is_traced
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.diatomic_table import AbstractTable
+from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import Evaluation
+from jaxmag.models.slips import warn_of_angstrom
 from jaxmag.status import raise_if_known
 
 
@@ -23,8 +26,8 @@ class Properties:
     """What `properties` returns, in atomic units. What a model cannot give is None.
 
     Attributes:
-        energy: The energy, without the DBOC.
-        forces: Shape (N, 3).
+        energy: The energy without the DBOC, also on a surface that was fitted with it.
+        forces: Those of that energy, shape (N, 3).
         dipole: `sum_I Z_I R_I - <sum_i r_i>`, shape (3,). An ion's depends on the origin.
         magnetic_moment: -dE/dB, shape (3,), with the spin's part except at zero field. The unit is two Bohr magnetons.
         berry_charges: `Q_IJ = -<Omega_IJ, Bt> / <Bt, Bt>`, shape (N, N), which sum to minus the number of electrons.
@@ -69,6 +72,11 @@ def properties(model: ModelLike, positions: PositionsLike, *, field: FieldLike) 
     checked, vector = as_model(model), as_field(field)
     points, atoms = as_positions(positions, len(checked.masses)), len(checked.masses)
 
+    warn_of_angstrom(checked, points, vector)
+    masses = checked.masses
+    if isinstance(checked, FittedSurface):  # nuclei of infinite mass have no DBOC
+        checked = eqx.tree_at(lambda surface: surface.masses, checked, jax.device_put(np.full(atoms, np.inf)))
+
     def energy_and_rest(field: Array) -> tuple[Array, Evaluation]:
         result = checked.evaluate(points, field)
         return result.energy, result if checked.differentiable_forces else lax.stop_gradient(result)
@@ -95,7 +103,7 @@ def properties(model: ModelLike, positions: PositionsLike, *, field: FieldLike) 
         magnetic_moment=moment,
         berry_charges=charges,
         effective_charges=None if charges is None else checked.charges + charges.sum(axis=1),
-        dboc=None if traces is None else (0.5 * traces / checked.masses).sum(),
+        dboc=None if traces is None else (0.5 * traces / masses).sum(),
         orbital_energies=levels,
         spin_squared=spin_squared,
     )

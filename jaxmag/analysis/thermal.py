@@ -5,31 +5,32 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from jaxmag.aliases import Field, Fields, Positions, Scalar
+from jaxmag.aliases import Fields
 from jaxmag.analysis.aliasing import warn_of_aliasing
+from jaxmag.analysis.geometry import first_point
 from jaxmag.analysis.infrared import POLARIZATIONS, dipole_spectrum
-from jaxmag.analysis.modes import NO_DIPOLE, hessian
+from jaxmag.analysis.minimiser import Minimiser
+from jaxmag.analysis.modes import NO_DIPOLE, hessian, weighted_rotation
 from jaxmag.analysis.spectrum import Spectrum
 from jaxmag.models.interface import AbstractModel
-from jaxmag.propagators.gyration import gyration
+from jaxmag.models.probe import Probe
 from jaxmag.propagators.interface import AbstractPropagator
-from jaxmag.propagators.state import own_geometry
+from jaxmag.propagators.state import State
 from jaxmag.simulation.ensemble import ensemble
 from jaxmag.simulation.memory import frame_bytes
 from jaxmag.simulation.simulate import simulate
 from jaxmag.simulation.trajectory import Trajectory
-from jaxmag.status import Status, first_failure
+from jaxmag.status import Status
 
 PARTS = (None, *POLARIZATIONS)
 _PHASE = 1.3  # radians of the fastest motion from frame to frame, which leaves room for its first overtone
-_RUNS_PER_DEVICE = 64
-_BLOCK_BYTES = 2**27
+_BLOCK = 64  # starts, for each device
+_MOST_BYTES = 2**27
 
 
 class Moments:
@@ -79,26 +80,20 @@ def collect(averages: list[Average], like: Spectrum) -> Spectrum:
     return dataclasses.replace(like, intensities=jnp.asarray(values[0]), standard_error=jnp.asarray(values[1]))
 
 
-@eqx.filter_jit
-def _probe(model: AbstractModel, positions: Positions, field: Field) -> tuple[Array, Scalar, Array | None]:
-    """The status, the cyclotron frequency and the dipole."""
-    evaluation = model.evaluate(positions, field)
-    status = first_failure(model.check_start(positions, jnp.zeros_like(positions), field), evaluation.status)
-    return status, gyration(model, evaluation, field).frequency(), model.dipole_at(positions, field, evaluation)
-
-
 def frame_interval(model: AbstractModel, fields: Fields) -> float:
-    """A time between frames that resolves the motion about the model's geometry. It refuses what could not run."""
-    positions, fastest = jnp.asarray(own_geometry(model, None)), 0.0
-    roots = np.repeat(np.sqrt(model.masses), 3)
-    for field in fields:
-        status, cyclotron, dipole = _probe(model, positions, field)
-        if status:
-            raise ValueError(f"at {np.linalg.norm(field):g} B0, {Status(int(status)).message}")
-        if dipole is None:
+    """A time between frames that resolves the motion about each field's minimum. It refuses what could not run."""
+    probe, roots, fastest = Probe(model, compiled=True), np.repeat(np.sqrt(np.asarray(model.masses)), 3), 0.0
+    for field in np.asarray(fields):
+        try:
+            start = first_point(probe, None, field)
+        except ValueError as error:
+            raise ValueError(f"at {np.linalg.norm(field):g} B0, {error}") from None
+        if start.dipole is None:
             raise ValueError(f"this surface has no dipoles. {NO_DIPOLE}")
-        stiffest = np.linalg.eigvalsh(hessian(model, positions, field) / np.outer(roots, roots))[-1]
-        fastest = max(fastest, float(cyclotron) / 2 + math.sqrt(max(stiffest, 0.0) + float(cyclotron) ** 2 / 4))
+        lowest = Minimiser(probe, tolerance=1e-5, steps=200).relax(start, minimum=True).point
+        stiffest = np.linalg.eigvalsh(hessian(model, lowest) / np.outer(roots, roots))[-1]
+        cyclotron = float(np.linalg.norm(weighted_rotation(model, lowest), 2))
+        fastest = max(fastest, cyclotron / 2 + math.sqrt(max(stiffest, 0.0) + cyclotron**2 / 4))
     return _PHASE / fastest
 
 
@@ -122,23 +117,23 @@ def accumulate(
     save_every: int,
 ) -> Iterator[tuple[int, Spectrum]]:
     """Add `samples` runs to each field's average. Each block yields its size, and a spectrum for `collect`."""
+    # The starts are drawn in blocks that owe nothing to the machine, so that a seed means the same on every one.
+    size = math.ceil(samples / math.ceil(samples / _BLOCK))  # the same for all blocks, which then share a compilation
     run_bytes = (steps // save_every + 1) * (frame_bytes(len(model.masses)) + 16 * len(PARTS))
-    most = max(1, min(_RUNS_PER_DEVICE * jax.local_device_count(), _BLOCK_BYTES // run_bytes))
-    size = math.ceil(samples / math.ceil(samples / most))  # the same for all blocks, which then share a compilation
-    for block, first in enumerate(range(0, samples, size)):
-        wanted, keys = min(size, samples - first), jax.random.split(jax.random.fold_in(key, block), len(fields))
-        for average, field, own in zip(averages, fields, keys, strict=True):
-            starts = ensemble(model, temperature=temperature, key=own, samples=size, field=field)
-            runs = simulate(
-                model,
-                starts,
-                field=field,
-                dt=dt,
-                steps=steps,
-                save_every=save_every,
-                propagator=propagator,
-                throw=False,
-            )
-            average.add(runs, parts := _parts(runs, window), wanted)
-            del runs
-            yield wanted, parts[0]
+    most = max(1, min(size * jax.local_device_count(), _MOST_BYTES // run_bytes))
+    blocks, method = math.ceil(samples / size), {"dt": dt, "steps": steps, "save_every": save_every}
+    for first in range(0, blocks, together := max(1, most // size)):
+        chosen = range(first, min(first + together, blocks))
+        for index, (average, field) in enumerate(zip(averages, np.asarray(fields), strict=True)):
+            keys = (jax.random.split(jax.random.fold_in(key, block), len(fields))[index] for block in chosen)
+            drawn = [ensemble(model, temperature=temperature, key=own, samples=size, field=field) for own in keys]
+            x, p = (np.concatenate(part) for part in zip(*((one.positions, one.momenta) for one in drawn), strict=True))
+            wanted = min(len(x), samples - first * size)
+            for low in range(0, wanted, at_once := math.ceil(len(x) / math.ceil(len(x) / most))):
+                some = np.arange(low, low + at_once) % len(x)
+                runs = simulate(
+                    model, State(x[some], p[some]), field=field, propagator=propagator, throw=False, **method
+                )
+                average.add(runs, parts := _parts(runs, window), count := min(at_once, wanted - low))
+                del runs
+                yield count, parts[0]

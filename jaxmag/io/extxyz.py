@@ -6,18 +6,27 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, no_type_check
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxmag import units
-from jaxmag.checks import encoding_of, require_x64
+from jaxmag.checks import encoding_of, on_device, require_x64
 from jaxmag.io.geometry import ASE_MOMENTUM
+from jaxmag.models.interface import ChargeAndSpin
 from jaxmag.propagators.state import State
 from jaxmag.simulation.trajectory import Trajectory
 
 if TYPE_CHECKING:
     import ase
+
+_NUCLEAR = "nuclear_charges"
+
+
+def _shared_out(total: int | float, atoms: int) -> np.ndarray:
+    """Nearly equal shares, whose sum is exact even with eight decimals."""
+    shares = np.full(atoms, round(256 * total / atoms) / 256)
+    shares[0] += total - shares.sum()
+    return shares
 
 
 @no_type_check  # ASE is imported only when it is needed
@@ -28,9 +37,14 @@ def frames_as_atoms(run: Trajectory) -> Iterator["ase.Atoms"]:
 
     symbols = run.symbols or ("X",) * len(run.masses)
     template = ase.Atoms(symbols, masses=np.asarray(run.masses) / units.amu, charges=np.asarray(run.charges))
+    stated = {name: x for name in ChargeAndSpin._fields if (x := getattr(run, name)) is not None}
+    if run.charge is not None:  # ASE takes a molecule's charge and spin from the sums of these two
+        template.new_array(_NUCLEAR, np.array(run.charges))
+        template.set_initial_charges(_shared_out(run.charge, len(symbols)))
+        template.set_initial_magnetic_moments(_shared_out((run.multiplicity or 1) - 1, len(symbols)))
     if run.cell is not None:
         template.cell, template.pbc = np.asarray(run.cell) / units.angstrom, np.asarray(run.cell).any(axis=1)
-    shared = {"field_au": np.asarray(run.field)} | ({"status": int(run.status)} if run.status else {})
+    shared = {"field_au": np.asarray(run.field), **stated} | ({"status": int(run.status)} if run.status else {})
     shared |= {} if run.dt is None else {"dt_fs": float(run.dt) / units.fs}
     columns = map(np.asarray, (run.times, run.positions, run.momenta, run.total_energy, run.potential_energy))
     dipoles = [None] * len(run.times) if run.dipoles is None else np.asarray(run.dipoles) / units.angstrom
@@ -85,9 +99,10 @@ def read_run(path: Path, streamed: bool) -> Trajectory:
         raise ValueError(f"{path} is not a run that jaxmag saved: each frame needs momenta, {', '.join(sorted(keys))}")
 
     def column(values: Iterable, unit: float) -> Array:
-        return jnp.asarray(np.array(list(values), float) * unit)
+        return on_device(np.array(list(values), float) * unit)
 
     first = frames[0]
+    stated = {**(first.calc.results if first.calc else {}), **first.info}
     dipoles = [atoms.calc.results["dipole"] for atoms in frames if atoms.calc and "dipole" in atoms.calc.results]
     positions = column((atoms.positions for atoms in frames), units.angstrom)
     momenta = column((atoms.get_momenta() for atoms in frames), ASE_MOMENTUM)
@@ -96,13 +111,14 @@ def read_run(path: Path, streamed: bool) -> Trajectory:
         positions=positions,
         momenta=momenta,
         total_energy=column((atoms.info["total_energy"] for atoms in frames), units.eV),
-        status=jnp.int32(frames[-1].info.get("status", 0)),
-        final=State(positions[-1], momenta[-1]),  # type: ignore[arg-type]
+        status=on_device(np.int32(frames[-1].info.get("status", 0))),
+        final=State(np.asarray(positions)[-1], np.asarray(momenta)[-1]),  # type: ignore[arg-type]
         field=column(first.info["field_au"], 1.0),
         masses=column(first.get_masses(), units.amu),
-        charges=column(first.get_initial_charges(), 1.0),
+        charges=column(first.arrays.get(_NUCLEAR, first.get_initial_charges()), 1.0),
         symbols=tuple(first.get_chemical_symbols()),
         dipoles=column(dipoles, units.angstrom) if len(dipoles) == len(frames) else None,
         cell=column(first.cell[:] * first.pbc[:, None], units.angstrom) if first.pbc.any() else None,
-        dt=jnp.asarray(float(first.info["dt_fs"]) * units.fs) if "dt_fs" in first.info else None,
+        dt=on_device(float(first.info["dt_fs"]) * units.fs) if "dt_fs" in first.info else None,
+        **{name: np.asarray(stated[name]).item() for name in ChargeAndSpin._fields if name in stated},
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.checks import as_count, as_particles, as_real
+from jaxmag.io.spin import read_spin
 from jaxmag.models.elements import atoms
 from jaxmag.models.fitted.invariants import Invariants, atom_pairs
 from jaxmag.models.fitted.polynomial import Polynomial
@@ -66,6 +67,8 @@ def surface_entries(surface: FittedSurface) -> dict[str, object]:
         **_listed({"symbols": surface.symbols, "masses": surface.masses, "charges": surface.charges}),
         "fields": surface.fields,
         "max_energy": surface.max_energy,
+        "multiplicity": surface.multiplicity,
+        "spin_projection": None if surface.multiplicity is None else surface.spin_projection,
         "evaluations": surface.evaluations,
         "errors": surface.errors._asdict(),
         "geometry": np.asarray(surface.geometry).tolist(),
@@ -120,6 +123,7 @@ def read_campaign(content: Content) -> Campaign:
         tuple(as_count("seed", word, minimum=0) for word in content["seed"]),
         bool(content["dboc"]),
         as_count("max_points", content["max_points"]),
+        *read_spin(content),
     )
     survey = Survey(
         _number(sampling, "start_energy"),
@@ -127,6 +131,7 @@ def read_campaign(content: Content) -> Campaign:
         tuple(map(int, _array(sampling, "kinds", size))),
         _number(sampling, "electrons"),
         _number(sampling, "total_charge"),
+        _number(sampling, "strongest") if content["version"] > 2 else fields[1],
     )
     positions, held_out = _array(planned, "positions", -1, size, 3), np.array(planned["held_out"], bool)
     return Campaign(
@@ -175,6 +180,7 @@ def read_surface(content: Content) -> FittedSurface:
         spin_projection=_number(fit, "spin_projection"),
         electrons=_number(fit, "electrons"),
         total_charge=_number(fit, "total_charge"),
+        multiplicity=read_spin(content)[0],
         method=str(content["method"]),
         fields=fields,
         max_energy=_number(content, "max_energy"),

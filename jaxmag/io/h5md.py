@@ -15,10 +15,12 @@ from jaxmag import units
 from jaxmag.io import restart
 from jaxmag.io.files import whole_file
 from jaxmag.io.journal import journal_of, transaction
+from jaxmag.models.interface import ChargeAndSpin
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.simulation.trajectory import SweepEnd, Trajectory
+from jaxmag.version import __version__
 
-VERSION = 2
+VERSION = 3
 
 _PARTICLES = "particles/trajectory"
 POSITION, VELOCITY, _EDGES = f"{_PARTICLES}/position", f"{_PARTICLES}/velocity", f"{_PARTICLES}/box/edges"
@@ -42,31 +44,41 @@ class Clock(NamedTuple):
     times: np.ndarray
 
 
+def _fixed(text: str | list[str]) -> np.ndarray:
+    """A string of fixed length, as H5MD asks. MDAnalysis takes the units of the time and of the particles' series
+    only with a variable length, so those have one."""
+    return np.array(text, "S")
+
+
 def _lay_out(file: h5py.File, run: Trajectory, settings: dict) -> None:
     from ase.data import atomic_numbers
 
-    libraries = {
-        name: metadata.version(name) for name in ("jaxmag", "jax", "jaxlib", "equinox", "numpy", "scipy", "h5py")
-    }
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "equinox", "numpy", "scipy", "h5py")}
+    libraries["jaxmag"] = __version__
     file.create_group("h5md").attrs["version"] = np.array([1, 1])
-    file.create_group("h5md/author").attrs["name"] = "N/A"
-    file.create_group("h5md/creator").attrs.update(name="jaxmag", version=libraries["jaxmag"])
-    file.create_group("h5md/modules/units").attrs.update(version=np.array([1, 0]), system="SI")
+    file.create_group("h5md/author").attrs["name"] = _fixed("N/A")
+    file.create_group("h5md/creator").attrs.update(name=_fixed("jaxmag"), version=_fixed(__version__))
+    file.create_group("h5md/modules/units").attrs.update(version=np.array([1, 0]), system=_fixed("SI"))
 
     parameters = file.create_group("parameters")
     parameters.attrs["format_version"] = VERSION
     parameters["settings"] = json.dumps(settings)
     parameters["versions"] = json.dumps({**libraries, "python": platform.python_version()})
     parameters["symbols"] = json.dumps(run.symbols)
+    parameters["electrons"] = json.dumps({name: getattr(run, name) for name in ChargeAndSpin._fields})
     for name, value in {"field": run.field, "masses": run.masses, "charges": run.charges, "cell": run.cell}.items():
         if value is not None:
             parameters[name] = np.asarray(value)
 
     particles, runs = file.create_group(_PARTICLES), run.status.shape
     periodic = [run.cell is not None and _shared_cell(run)[axis].any() for axis in range(3)]
-    particles.create_group("box").attrs.update(dimension=3, boundary=["periodic" if p else "none" for p in periodic])
-    particles.create_dataset("mass", data=np.ravel(run.masses) / units.amu).attrs["unit"] = "u"
-    particles.create_dataset("charge", data=np.ravel(run.charges)).attrs.update(unit="e", type="effective")
+    particles.create_group("box").attrs.update(
+        dimension=3, boundary=_fixed(["periodic" if p else "none" for p in periodic])
+    )
+    particles.create_dataset("mass", data=np.ravel(run.masses) / units.amu).attrs["unit"] = _fixed("u")
+    particles.create_dataset("charge", data=np.ravel(run.charges)).attrs.update(
+        unit=_fixed("e"), type=_fixed("effective")
+    )
     symbols = run.symbols or ("X",) * run.masses.shape[-1]
     particles["species"] = np.tile([atomic_numbers.get(symbol, 0) for symbol in symbols], run.status.size)
 
@@ -81,7 +93,9 @@ def _lay_out(file: h5py.File, run: Trajectory, settings: dict) -> None:
     shapes |= {} if run.dipoles is None else {DIPOLE: (*runs, 3)}
     shapes |= {} if run.cell is None else {_EDGES: (3, 3)}  # MDAnalysis reads a box only as a series
     for name, shape in shapes.items():
-        series(f"{name}/value", shape, np.float64).attrs["unit"] = UNITS[name][0]
+        series(f"{name}/value", shape, np.float64).attrs["unit"] = (
+            UNITS[name][0] if name.startswith(_PARTICLES) else _fixed(UNITS[name][0])
+        )
         if name != POSITION:
             file[f"{name}/step"], file[f"{name}/time"] = step, time
     file.create_group("restart").attrs["swept"] = isinstance(run.final, SweepEnd)
@@ -115,12 +129,12 @@ def _write_restart(file: h5py.File, final: Snapshot) -> None:
     file["parameters"].attrs["format_version"] = VERSION
 
 
-def _add_frames(file: h5py.File, run: Trajectory, frames: slice, clock: Clock) -> None:
+def _add_frames(file: h5py.File, run: Trajectory, clock: Clock) -> None:
     """Frames in which every run has failed are left out."""
     atoms, length = run.masses.shape[-1], run.times.shape[-1]
 
     def by_frame(x: ArrayLike | None, *shape: int) -> np.ndarray:
-        return np.asarray(x).reshape(-1, length, *shape)[:, frames].swapaxes(0, 1).copy()
+        return np.asarray(x).reshape(-1, length, *shape).swapaxes(0, 1).copy()
 
     total = by_frame(run.total_energy)
     kept = int(np.isfinite(total).any(axis=1).sum())
@@ -148,19 +162,19 @@ def _add_frames(file: h5py.File, run: Trajectory, frames: slice, clock: Clock) -
     _write_restart(file, run.final)
 
 
-def create(path: Path, run: Trajectory, frames: slice, clock: Clock, settings: dict, overwrite: bool) -> None:
+def create(path: Path, run: Trajectory, clock: Clock, settings: dict, overwrite: bool) -> None:
     with whole_file(path, overwrite) as scratch:
         scratch.touch()
         with transaction(scratch) as target, h5py.File(target, "w") as file:
             _lay_out(file, run, settings)
-            _add_frames(file, run, frames, clock)
+            _add_frames(file, run, clock)
         journal_of(path).unlink(missing_ok=True)  # it belongs to the file that is replaced
 
 
-def append(path: Path, run: Trajectory, frames: slice, clock: Clock) -> None:
+def append(path: Path, run: Trajectory, clock: Clock) -> None:
     """Add frames, and the state that follows them."""
     with transaction(path) as target, h5py.File(target, "r+", rdcc_nbytes=0) as file:
-        _add_frames(file, run, frames, clock)
+        _add_frames(file, run, clock)
 
 
 def replace_settings(path: Path, settings: dict) -> None:

@@ -5,12 +5,13 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxmag.models.interface import Evaluation, PlanarCurvature
+from jaxmag.propagators.interface import fingerprint
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.simulation.trajectory import SweepEnd
 
 Arrays = dict[str, np.ndarray]
 
-_MEMBERS = ("positions", "momenta", "status", "field", "time", "drift", "energy_scale")
+_MEMBERS = ("positions", "momenta", "status", "field", "time", "drift", "energy_scale", "method")
 
 
 def as_arrays(final: Snapshot) -> Arrays:
@@ -30,7 +31,7 @@ def as_arrays(final: Snapshot) -> Arrays:
 
 def as_snapshot(arrays: Arrays, of_sweep: bool, settings: dict) -> Snapshot:
     """The model's memory and the propagator's state come back as flat tuples of their arrays."""
-    stored = jax.device_put(_with_thermostat_as_now(arrays, settings))
+    stored = jax.device_put(_with_method(_with_thermostat_as_now(arrays, settings), settings))
 
     def numbered(name: str) -> tuple:
         count = sum(path.startswith(f"{name}/") for path in stored)
@@ -47,6 +48,14 @@ def as_snapshot(arrays: Arrays, of_sweep: bool, settings: dict) -> Snapshot:
     )
     members = {name: stored[name] for name in _MEMBERS}
     return (SweepEnd if of_sweep else Snapshot)(**members, evaluation=evaluation, extra=numbered("propagator_state"))
+
+
+def _with_method(arrays: Arrays, settings: dict) -> Arrays:
+    """Before format version 3, only the settings of a streamed run tell its propagator."""
+    known, method = settings.get("propagator"), 0
+    if known:
+        method = fingerprint("Langevin" if "thermostat" in known else known["propagator"], len(known["b"]))
+    return {"method": np.full_like(arrays["status"], method), **arrays}
 
 
 def _with_thermostat_as_now(arrays: Arrays, settings: dict) -> Arrays:

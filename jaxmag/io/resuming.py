@@ -8,78 +8,70 @@ import jax
 import numpy as np
 
 from jaxmag.io import h5md
+from jaxmag.io.same_work import Values, as_begun, require_same_settings, require_same_values
 from jaxmag.io.stored import StoredRun, opened
 from jaxmag.propagators.snapshot import Snapshot
-from jaxmag.simulation.begin import agree
 from jaxmag.simulation.layout import Layout
 from jaxmag.simulation.request import Request
-from jaxmag.simulation.running import advance, begin
+from jaxmag.simulation.running import begin, pieces
+from jaxmag.simulation.trajectory import Trajectory
+from jaxmag.version import __version__
 
 _SLACK = 100.0  # the file's settings already vouch for the model, so its numbers may be a little noisier
 
 
-class _Mismatch(Exception):
-    """Why a file is not of this run."""
+def resume_run(path: Path, request: Request, layout: Layout, settings: dict) -> tuple[Request, Snapshot, int, float]:
+    """The request as the file means it, the saved state, its frame number, and the time of frame 0.
+
+    The model is evaluated once, from that state and not from scratch.
+    """
+    with opened(path) as stored:
+        old, first = dict(stored.settings), stored.read(slice(0, 1))
+        request = request._replace(model=as_begun(request.model, old.get("model")))
+        if str(old.get("model")).partition(", ")[0] == settings["model"]:  # version 1 may list a class's attributes
+            old["model"] = settings["model"]
+        new = settings | {"model": request.model.describe()}
+        require_same_settings(path, old, new, ("model", "propagator", "dt", "save_every"))
+        if stored.last_step > request.steps:
+            raise ValueError(
+                f"{path} cannot be resumed: it already has {stored.last_step:,} steps, more than the "
+                f"{request.steps:,} asked for"
+            )
+        _check_start(path, first, request, layout)
+        state = _continued(stored, request, layout)
+    for name, version in {"jaxmag": __version__, "jaxlib": metadata.version("jaxlib")}.items():
+        if stored.versions[name] != version:
+            warnings.warn(f"{path} was begun with another {name}, so the last bits may differ", stacklevel=3)
+            break
+    h5md.replace_settings(path, stored.settings | {"steps": request.steps})  # completes an interrupted write, too
+    return request, state, stored.last_step // request.save_every, float(np.ravel(first.times)[0])
 
 
-def resume_run(path: Path, request: Request, layout: Layout, settings: dict) -> tuple[Snapshot, int]:
-    """The saved state and its frame number. The model is evaluated once, from that state and not from scratch."""
-    try:
-        with opened(path) as stored:
-            _check_settings(stored, settings)
-            _check_start(stored, request, layout)
-            state = _continued(stored, request, layout)
-    except _Mismatch as cause:
-        raise ValueError(f"{path} cannot be resumed: {cause}") from None
-    if changed := [name for name in ("jaxmag", "jaxlib") if stored.versions[name] != metadata.version(name)]:
-        warnings.warn(f"{path} was begun with another {changed[0]}, so the last bits may differ", stacklevel=3)
-    h5md.replace_settings(path, stored.settings | {"steps": settings["steps"]})  # completes an interrupted write, too
-    return state, stored.last_step // request.save_every
-
-
-def _check_settings(stored: StoredRun, settings: dict) -> None:
-    old = dict(stored.settings)
-    if str(old.get("model")).partition(", ")[0] == settings["model"]:  # version 1 may list a class's attributes
-        old["model"] = settings["model"]
-    for name in ("model", "propagator", "dt", "save_every"):
-        if old.get(name) != settings[name]:
-            raise _Mismatch(f"its {name} is {old.get(name)}, not {settings[name]}")
-    if stored.last_step > settings["steps"]:
-        raise _Mismatch(f"it already has {stored.last_step:,} steps, more than the {settings['steps']:,} asked for")
-
-
-def _check_start(stored: StoredRun, request: Request, layout: Layout) -> None:
-    model, start, first = request.model, layout.runs.start, stored.read(slice(0, 1))
-    if stored.final.positions.shape != start.positions.shape:
-        raise _Mismatch("it has other atoms, or another number of runs")
-    comparisons: dict[str, tuple] = {
+def _check_start(path: Path, first: Trajectory, request: Request, layout: Layout) -> None:
+    model, start, shape = request.model, layout.runs.start, first.final.positions.shape
+    pairs: dict[str, tuple] = {
+        "number of atoms or of runs": (np.array(shape), start.positions.shape),
         "field": (first.field, layout.runs.field),
-        "masses": (first.masses, model.masses),
-        "charges": (first.charges, model.charges),
-        "start": (first.positions, np.expand_dims(np.asarray(start.positions), -3)),
-        "start (its momenta, temperature or seed)": (first.momenta, np.expand_dims(np.asarray(start.momenta), -3)),
+        "masses": (np.reshape(first.masses, (-1, shape[-2]))[0], model.masses),
+        "charges": (np.reshape(first.charges, (-1, shape[-2]))[0], model.charges),
+        "start": (np.reshape(first.positions, shape), start.positions),
+        "start (its momenta, temperature or seed)": (np.reshape(first.momenta, shape), start.momenta),
     }
-    if stored.cell is not None:
-        comparisons["cell"] = (stored.cell, np.zeros((3, 3)) if model.cell is None else model.cell)
-    for name, (before, now) in comparisons.items():
-        # A run that failed at its start has left NaN.
-        if not (np.isclose(before, now, rtol=1e-10, atol=1e-12) | np.isnan(before)).all():
-            raise _Mismatch(f"it differs in the {name}")
+    if first.cell is not None:
+        pairs["cell"] = np.reshape(first.cell, (-1, 3, 3))[0], np.zeros((3, 3)) if model.cell is None else model.cell
+    require_same_settings(path, *({name: np.asarray(pair[k]) for name, pair in pairs.items()} for k in (0, 1)), pairs)
 
 
 def _continued(stored: StoredRun, request: Request, layout: Layout) -> Snapshot:
     runs = layout.runs._replace(start=Snapshot.of(stored.final), copy=np.zeros_like(layout.runs.copy))
-    state = begin(request, layout._replace(runs=runs), _SLACK)
-    running = np.asarray(stored.final.status) == 0
-    new, old = jax.tree.map(lambda x: np.asarray(x)[running], (state.evaluation, stored.final.evaluation))
-    if running.any() and not np.all(_all_agree(new, old, _SLACK)):
-        raise _Mismatch("it differs in the model (its energy, forces or curvature at the last frame)")
-    if stored.has_dipoles and running.any():
-        dipoles, last = advance(request, layout, state, 0).dipoles, stored.values(h5md.DIPOLE, slice(-1, None), 3)
-        now = np.nan if dipoles is None else np.asarray(dipoles)[..., :1, :][running]
-        if dipoles is None or not np.allclose(now, last[running], rtol=1e-6, atol=1e-6, equal_nan=True):
-            raise _Mismatch("it differs in the model (its dipole at the last frame)")
+    state, running = begin(request, layout._replace(runs=runs), _SLACK), np.asarray(stored.final.status) == 0
+
+    def values(state: Snapshot, dipoles: np.ndarray | None) -> Values:
+        found = state.evaluation.energy, state.evaluation.forces, state.evaluation.curvature, dipoles
+        return Values(*jax.tree.map(lambda x: np.asarray(x)[running], found))
+
+    if running.any():
+        before = stored.values(h5md.DIPOLE, slice(-1, None), 3) if stored.has_dipoles else None
+        now = next(pieces(request._replace(frames=0), layout, state)).frames.dipoles
+        require_same_values(stored.path, request.model, values(stored.final, before), values(state, now))
     return state
-
-
-_all_agree = jax.jit(jax.vmap(agree, (0, 0, None)))

@@ -50,7 +50,7 @@ def save(path: PathLike, run: Unchecked[Trajectory], *, notes: dict | None = Non
         return
     clock = h5md.Clock(np.arange(run.times.shape[-1]), shared_times(run.times))
     settings = {"notes": notes} if run.dt is None else {"dt": float(np.ravel(run.dt)[0]), "notes": notes}
-    h5md.create(path, run, slice(None), clock, settings, overwrite)
+    h5md.create(path, run, clock, settings, overwrite)
 
 
 def shared_times(times: ArrayLike) -> np.ndarray:

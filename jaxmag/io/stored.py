@@ -18,6 +18,7 @@ from jaxmag.io import restart
 from jaxmag.io.files import check_version
 from jaxmag.io.h5md import DIPOLE, POSITION, TOTAL, UNITS, VELOCITY, VERSION, datasets
 from jaxmag.io.journal import Committed
+from jaxmag.io.spin import in_description
 from jaxmag.simulation.memory import frame_bytes
 from jaxmag.simulation.trajectory import Trajectory
 
@@ -45,6 +46,10 @@ class StoredRun:
             )
             self.field, self.masses, self.charges = (parameters[name] for name in ("field", "masses", "charges"))
             self.cell = parameters.get("cell")
+            described = in_description(self.settings.get("model"))
+            self._electrons = json.loads(parameters.get("electrons", "null")) or (
+                described._asdict() if described else {}
+            )
             self.final = restart.as_snapshot(arrays, of_sweep, self.settings)
         self.shape = self.final.status.shape
         size = math.prod(self.shape) * frame_bytes(self.masses.shape[-1])
@@ -126,7 +131,9 @@ class StoredRun:
             "dt": None if dt is None else np.full(self.shape, dt, float),
         }
         symbols = self._symbols and tuple(self._symbols)
-        return Trajectory(**jax.device_put(arrays), status=self.final.status, final=self.final, symbols=symbols)
+        return Trajectory(
+            **jax.device_put(arrays), status=self.final.status, final=self.final, symbols=symbols, **self._electrons
+        )
 
     def energy_error(self) -> np.ndarray:
         """`Trajectory.energy_error`, in constant memory."""

@@ -1,14 +1,14 @@
 """Long runs, written chunk by chunk and resumed to the bit."""
 
+import itertools
 import json
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -20,21 +20,20 @@ from jaxmag.io.files import refuse_existing, whole_file
 from jaxmag.io.journal import sole_writer
 from jaxmag.io.propagators import describe_propagator
 from jaxmag.io.runs import is_extxyz, shared_times, store_of
-from jaxmag.propagators.exp import EXP
+from jaxmag.io.same_work import refuse_both
+from jaxmag.models.slips import raise_at_start
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
-from jaxmag.simulation.layout import Layout, at_one_field, over_fields
-from jaxmag.simulation.memory import frame_bytes
+from jaxmag.simulation.layout import at_one_field, over_fields, warn_of_slips
 from jaxmag.simulation.progress import counter
-from jaxmag.simulation.request import Request, as_request, as_start
-from jaxmag.simulation.running import advance, begin
+from jaxmag.simulation.request import DEFAULT, Request, as_request, as_start
+from jaxmag.simulation.running import Piece, begin, pieces, trajectory
 from jaxmag.simulation.trajectory import Trajectory
-from jaxmag.status import Status, raise_if_known
+from jaxmag.status import Status
 
-_CHUNK_BYTES = 2**24
-_CHUNK_FRAMES = 2**13
-_CHUNK_SECONDS = 1.0
+_CHUNK_BYTES = 2**23  # of positions
+_CHUNK_SECONDS = 0.7
 
 
 class SavedRun(NamedTuple):
@@ -65,7 +64,7 @@ def simulate_to_file(
     dt: Unchecked[ScalarLike],
     steps: Unchecked[int],
     save_every: Unchecked[int] = 1,
-    propagator: Unchecked[AbstractPropagator] = EXP(),
+    propagator: Unchecked[AbstractPropagator] = DEFAULT,
     resume: bool = False,
     overwrite: bool = False,
     throw: bool | None = None,
@@ -88,7 +87,7 @@ def simulate_to_file(
         dt: The length of a whole step, in atomic units.
         steps: How many steps the file is to have in the end; a multiple of `save_every`.
         save_every: The steps from one saved frame to the next.
-        propagator: How a step is taken.
+        propagator: How a step is taken; `EXP()` by default.
         resume: Go on from the end of the file, to the frames of an unbroken run bit for bit. This begins the run if
             there is no file, lengthens it if `steps` has grown, and refuses any other change.
         overwrite: Replace a file that exists.
@@ -108,46 +107,50 @@ def simulate_to_file(
         raise TypeError("simulate_to_file needs either field= or fields=")
     if paired and fields is None:
         raise TypeError("paired=True pairs the starts with fields=, but a single field= is given")
-    if resume and overwrite:
-        raise ValueError("resume keeps the file and overwrite replaces it: ask for only one")
+    refuse_both(resume, overwrite)
     if jax.process_count() > 1:
         raise ValueError("simulate_to_file runs on one host. Across hosts, use sweep, and save on process 0")
     request = as_request(model, propagator, dt, steps, save_every)
     start = as_start(request.model, start)
     layout = at_one_field(start, as_field(field)) if fields is None else over_fields(start, as_fields(fields), paired)
     _refuse_tracers(request, layout.runs)
-    path, settings, frames = Path(path), _settings(request, notes), request.frames
+    path, settings = Path(path), _settings(request, notes)
     text = path if is_extxyz(path, layout.shape) else None
     store = store_of(path) if text else path
-    size = math.prod(layout.shape) * frame_bytes(len(request.model.masses))
-    chunk = request._replace(frames=max(1, min(frames, _CHUNK_FRAMES, _CHUNK_BYTES // size)))
-    # The clock counts from the start, so that it does not depend on where the chunks were cut.
-    origin = shared_times(np.asarray(start.time)[..., None]) if isinstance(start, Snapshot) else 0.0
+    # The clock counts from the start, so that it does not depend on where the pieces were cut.
+    origin = float(shared_times(np.asarray(start.time)[..., None])[0]) if isinstance(start, Snapshot) else 0.0
 
-    def clock(first: int, count: int) -> h5md.Clock:
-        steps = request.save_every * np.arange(first, first + count)
-        return h5md.Clock(steps, origin + settings["dt"] * steps)
+    def as_run(piece: Piece) -> tuple[Trajectory, h5md.Clock]:
+        steps = request.save_every * (piece.first + np.arange(piece.frames.total_energy.shape[-1]))
+        clock = h5md.Clock(steps, origin + settings["dt"] * steps)
+        times = np.broadcast_to(clock.times, piece.frames.total_energy.shape)
+        return trajectory(request, layout, times, piece.frames, piece.state), clock
 
-    def write(run: Trajectory, done: int, wanted: int) -> None:
-        times = clock(done + 1, wanted)
-        h5md.append(store, _ending_at(run, times.times[-1]), slice(1, wanted + 1), times)
-        _export(store, text, done + 1)
-        count(wanted)
+    def write(piece: Piece) -> None:
+        h5md.append(store, *as_run(piece))
+        _export(store, text, piece.first)
 
     with sole_writer(store):
         if resume and store.exists():
-            state, done = resume_run(store, chunk, layout, settings)
+            request, state, done, began = resume_run(store, request, layout, settings)
+            origin = origin if math.isclose(origin, began, rel_tol=1e-13) else began  # the file has it in ps
         else:
             for name in (path, store):
                 refuse_existing(name, overwrite, "" if resume else "resume it, ")
-            state, done = begin(chunk, layout), 0
+            warn_of_slips(request, layout)
+            state, done = begin(request, layout), 0
             _refuse_tracers(state)
             if not layout.shape:
-                raise_if_known(state.status)
-            h5md.create(store, advance(chunk, layout, state, 0), slice(0, 1), clock(0, 1), settings, overwrite)
+                raise_at_start(request.model, state.positions, state.field, state.status)
+            h5md.create(store, *as_run(next(pieces(request, layout, state))), settings, overwrite)
         _export(store, text, 0)
-        with counter("Simulating", frames, progress, done) as count, in_background(write) as hand_over:
-            state = _run_in_chunks(chunk, layout, state, done, frames, hand_over)
+        steps = done * request.save_every
+        with counter("Simulating", request.steps, progress, steps) as count, in_background(write) as hand_over:
+            for piece in _gathered(pieces(request, layout, state, done + 1), len(layout.shape)):
+                count(piece.steps - steps)
+                if piece.frames.total_energy.size:
+                    hand_over(piece)
+                state, steps = piece.state, piece.steps
         if (status := np.asarray(state.status)).any():
             _export(store, text, 0)  # marks the frames with the failure
         with opened(store) as stored:
@@ -159,23 +162,20 @@ def simulate_to_file(
     return saved
 
 
-def _run_in_chunks(
-    chunk: Request, layout: Layout, state: Snapshot, done: int, frames: int, hand_over: Callable[..., None]
-) -> Snapshot:
-    """Go from frame `done` to frame `frames` in chunks of about a second, or until every run has failed."""
-    wanted = 1
-    while done < frames and (np.asarray(state.status) == Status.OK).any():
-        wanted, began = min(wanted, chunk.frames, frames - done), time.monotonic()
-        run = jax.block_until_ready(advance(chunk, layout, state, wanted))
-        seconds = time.monotonic() - began
-        hand_over(run, done, wanted)
-        state, done = run.final, done + wanted
-        wanted = max(1, min(64 * wanted, int(wanted * _CHUNK_SECONDS / (seconds + 1e-6))))
-    return state
-
-
-def _ending_at(run: Trajectory, time: float) -> Trajectory:
-    return eqx.tree_at(lambda run: run.final.time, run, np.full(run.status.shape, time))
+def _gathered(parts: Iterator[Piece], axis: int) -> Iterator[Piece]:
+    """Quick pieces joined into chunks, since each write waits for the disk. A piece without frames stays alone."""
+    held, due = list[Piece](), time.monotonic() + _CHUNK_SECONDS
+    for piece in itertools.chain(parts, [None]):
+        empty = piece is None or not piece.frames.total_energy.size
+        held += [] if piece is None or empty else [piece]
+        if held and (
+            empty or time.monotonic() > due or sum(one.frames.positions.nbytes for one in held) > _CHUNK_BYTES
+        ):
+            frames = jax.tree.map(lambda *x: np.concatenate(x, axis), *(one.frames for one in held))
+            yield held[-1]._replace(first=held[0].first, frames=frames)
+            held, due = [], time.monotonic() + _CHUNK_SECONDS
+        if piece is not None and empty:
+            yield piece
 
 
 def _refuse_tracers(*trees: object) -> None:

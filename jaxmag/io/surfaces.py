@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,18 +15,25 @@ from jaxmag.checks import as_count
 from jaxmag.io.files import read_document, refuse_existing, write_document
 from jaxmag.io.fitted import campaign_entries, read_campaign, read_surface, surface_entries
 from jaxmag.io.journal import sole_writer
+from jaxmag.io.same_work import Values, as_begun, refuse_both, require_same_settings, require_same_values
 from jaxmag.io.table import write_table
 from jaxmag.io.tabulated import PLAN, read_samples, sample_entries
-from jaxmag.machine import host_cores
-from jaxmag.models.diatomic_table import AbstractTable
+from jaxmag.machine import host_memory, host_threads
+from jaxmag.models.ab_initio import AbstractAbInitio
+from jaxmag.models.diatomic_table import AbstractTable, Samples
 from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.probe import Point, Probe
 from jaxmag.models.surface import AbstractSurface
 from jaxmag.surfaces import fitting, tabulation
+from jaxmag.surfaces.assembly import good_enough
+from jaxmag.surfaces.records import Campaign, Request, as_points
 from jaxmag.surfaces.residuals import warn_of_trouble
+from jaxmag.surfaces.survey import first_point
 
-VERSION = 2
+VERSION = 3
+_FIT_SETTINGS = ("method", "symbols", "masses", "charges", "positions", "fields", "max_energy", "key", "dboc")
 _MAKERS = {"table": "tabulation", "fit": "fit"}
 _DATA = Path(__file__).parents[1] / "data"
 SHIPPED = {"H2O": "water.json", "water": "water.json", "HeH+": "heh_plus.json", "H2": "h2.json"}
@@ -39,6 +47,13 @@ def _form(content: Mapping) -> str:
     if (form := "table" if content["version"] == 1 else content["form"]) not in _MAKERS:
         raise ValueError(f"the form must be one of {', '.join(_MAKERS)}, got {form!r:.40}")
     return form
+
+
+def _last_surface(content: Mapping) -> FittedSurface | None:
+    """That of a finished fit, or the one that it had before it was extended."""
+    if "earlier" in content:
+        return read_surface({"version": content["version"], **content["earlier"]})
+    return read_surface(content) if "fit" in content else None
 
 
 def save_surface(path: PathLike, surface: Unchecked[AbstractSurface], *, overwrite: bool = False) -> None:
@@ -89,8 +104,12 @@ def load_surface(path: PathLike) -> AbstractSurface:
             f"{path} is no file, nor one of the surfaces that come with jaxmag: {', '.join(SHIPPED)}"
         )
     with read_document(file, "surface", VERSION) as content:
-        if _form(content) == "fit" and "fit" in content:
-            return read_surface(content)
+        if _form(content) == "fit" and (surface := _last_surface(content)):
+            if "fit" not in content:
+                warnings.warn(
+                    f"{path} is being extended, or was interrupted: this is its earlier surface", stacklevel=2
+                )
+            return surface
         samples = read_samples(content) if _form(content) == "table" else None
         evaluations = read_campaign(content).evaluations if samples is None else 0
     if samples is None:
@@ -103,6 +122,7 @@ def load_surface(path: PathLike) -> AbstractSurface:
 @contextmanager
 def _claimed(path: PathLike | None, form: str, resume: bool, overwrite: bool) -> Iterator[tuple[Path | None, bool]]:
     """The file of this process alone, and whether it holds work to go on with."""
+    refuse_both(resume, overwrite)
     if path is None:
         if resume:
             raise ValueError(f"resume needs the path of the interrupted {_MAKERS[form]}")
@@ -116,16 +136,63 @@ def _claimed(path: PathLike | None, form: str, resume: bool, overwrite: bool) ->
         yield file, resuming
 
 
-def _require_same(path: Path, old: Mapping, new: Mapping, names: tuple[str, ...]) -> None:
-    for name in names:
-        was, now = old[name], new[name]
-        if isinstance(was, np.ndarray):
-            same = was.shape == now.shape and np.allclose(was, now, 1e-12, 0.0)
-        else:
-            same = was == now
-        if not same:
-            label, value = {"start": "positions", "seed": "key"}.get(name, name), f" ({was!s:.80})" * (name != "seed")
-            raise ValueError(f"{path} cannot be resumed: it was begun with other {label}{value}")
+def _resumed_samples(file: Path, model: AbstractModel, planned: Samples) -> tuple[AbstractModel, Samples]:
+    with read_document(file, "surface", VERSION) as content:
+        if _form(content) != "table":
+            raise ValueError("it holds a fit, which a tabulation cannot resume")
+        samples = read_samples(content)
+    model = as_begun(model, samples.method)
+    require_same_settings(
+        file, vars(samples), vars(planned) | {"method": model.describe()}, ("method", "symbols", *PLAN)
+    )
+    for k in {0, len(samples.energies) - 1} if len(samples.energies) else ():
+        point = Probe(model).fresh(samples.geometries()[k], np.array([0.0, 0.0, samples.field]))
+        dipole = None if samples.dipoles is None else samples.dipoles[k]
+        curvature = np.zeros((6, 6)) if point.curvature is None else point.curvature
+        stored = Values(samples.energies[k], samples.forces[k], samples.curvatures[k], dipole)
+        require_same_values(file, model, stored, Values(point.energy, point.forces, curvature, point.dipole))
+    return model, dataclasses.replace(
+        samples, multiplicity=planned.multiplicity, spin_projection=planned.spin_projection
+    )
+
+
+def _resumed_fit(
+    file: Path, model: AbstractModel, request: Request
+) -> tuple[AbstractModel, Campaign, list[Point], FittedSurface | None, bool]:
+    """The model, the fit so far, its first point, any surface that it has given, and whether that is the result."""
+    with read_document(file, "surface", VERSION) as content:
+        if _form(content) != "fit" or "sampling" not in content:
+            raise ValueError("only a file that fit_surface wrote can be resumed. Load this one with load_surface")
+        earlier, surface = read_campaign(content), _last_surface(content)
+    model = as_begun(model, earlier.request.method)
+    request = request._replace(method=model.describe())
+    old, new = ({**one._asdict(), "positions": one.start, "key": one.seed} for one in (earlier.request, request))
+    require_same_settings(file, old, new, _FIT_SETTINGS)
+
+    start = first_point(probe := Probe(model, dboc=request.dboc), request)
+    require_same_values(
+        file, model, Values(earlier.survey.start_energy, None, None, None), Values(start.energy, None, None, None)
+    )
+    if (points := earlier.points) is not None:
+        strongest = points.select(np.linalg.norm(points.fields, axis=1).argsort()[-1:])
+        now = as_points([probe.following(start, strongest.positions[0], strongest.fields[0])], [False])
+        require_same_values(
+            file, model, *(Values(x.energies, x.forces, x.curvatures, x.dipoles) for x in (strongest, now))
+        )
+    finished = (
+        "fit" in content
+        and surface is not None
+        and (request.max_points <= earlier.request.max_points or good_enough(earlier, surface.errors))
+    )
+    return model, earlier if finished else dataclasses.replace(earlier, request=request), [start], surface, finished
+
+
+def _workers(model: AbstractModel, plain: bool, asked: object) -> int:
+    """By default one for each core, as far as the memory goes."""
+    if asked is not None:
+        return as_count("workers", asked)
+    each = model._method.peak_bytes if isinstance(model, AbstractAbInitio) else 1.0
+    return 1 if plain else max(1, min(host_threads(), int((host_memory() or each) // each)))
 
 
 def tabulate(
@@ -159,11 +226,7 @@ def tabulate(
     samples = tabulation.empty_samples(adapted, field, bond_lengths, angles)
     with _claimed(path, "table", resume, overwrite) as (file, resuming):
         if file is not None and resuming:
-            with read_document(file, "surface", VERSION) as content:
-                if _form(content) != "table":
-                    raise ValueError("it holds a fit, which a tabulation cannot resume")
-                planned, samples = samples, read_samples(content)
-            _require_same(file, vars(samples), vars(planned), ("method", "symbols", *PLAN))
+            adapted, samples = _resumed_samples(file, adapted, samples)
         elif file is not None:
             _write(file, "table", sample_entries(samples))
         write = None if file is None else lambda so_far: _write(file, "table", sample_entries(so_far))
@@ -203,8 +266,8 @@ def fit_surface(
         dboc: Whether to add the diagonal Born-Oppenheimer correction to the energy. It needs an ab initio model.
         max_points: The most evaluations of the model: by default 400, 600 and 2,000 for two, three and four atoms.
             About half are used if that is accurate enough.
-        workers: How many threads evaluate the model. By default there is one for each core, but only one for a plain
-            object, which may not be safe in threads.
+        workers: How many threads evaluate the model. By default there is one for each core that the memory allows, but
+            only one for a plain object, which may not be safe in threads.
         progress: Whether to show bars.
 
     Returns:
@@ -212,23 +275,24 @@ def fit_surface(
     """
     adapted = as_model(model)
     request = fitting.make_request(adapted, positions, fields, key, max_energy, dboc, max_points)
-    threads = (
-        as_count("workers", workers) if workers is not None else host_cores() if isinstance(model, AbstractModel) else 1
-    )
+    threads = _workers(adapted, not isinstance(model, AbstractModel), workers)
     with _claimed(path, "fit", resume, overwrite) as (file, resuming):
-        earlier = finished = None
         if file is not None and resuming:
-            with read_document(file, "surface", VERSION) as content:
-                if _form(content) != "fit" or "sampling" not in content:
-                    raise ValueError(
-                        "only a file that fit_surface wrote can be resumed. Load this one with load_surface"
-                    )
-                earlier, finished = read_campaign(content), read_surface(content) if "fit" in content else None
-            _require_same(file, earlier.request._asdict(), request._asdict(), request._fields[:-1])
-        write = None if file is None else lambda so_far: _write(file, "fit", campaign_entries(so_far))
-        campaign, surface = fitting.fit(adapted, request, earlier, finished, write, threads, progress)
-        if file is not None and surface is not finished:
-            entries = surface_entries(surface)
-            _write(file, "fit", entries | campaign_entries(campaign) | entries)
+            adapted, campaign, anchors, surface, finished = _resumed_fit(file, adapted, request)
+        else:
+            (campaign, anchors), surface, finished = (
+                fitting.begin(Probe(adapted, dboc=request.dboc), request),
+                None,
+                False,
+            )
+        if surface is None or not finished:
+            kept = {} if surface is None else {"earlier": surface_entries(surface)}  # until there is a better one
+            write = None if file is None else lambda so_far: _write(file, "fit", campaign_entries(so_far) | kept)
+            if write is not None:
+                write(campaign)
+            campaign, surface = fitting.fit(adapted, campaign, anchors, write, threads, progress)
+            if file is not None:
+                entries = surface_entries(surface)
+                _write(file, "fit", entries | campaign_entries(campaign) | entries)
     warn_of_trouble(campaign, surface)
     return surface

@@ -228,7 +228,7 @@ def write_table(path: Path, samples: Samples, overwrite: bool) -> None:
     """An in-plane tabulation as a CSV file for `read_table`."""
     table, names = planar_table(samples), samples.symbols
     pairs = _PAIRS if names is None or names[0] == names[1] else [f"_{i}{j}" for i in names for j in names]
-    electrons = round(-float(np.median(table["Q"].sum(axis=(1, 2)))), 5) + 0.0
+    electrons = samples.electrons
     # A table's dipole moves with the charges that it states. An outside calculator's may move with others.
     dipoles = (
         [table["mu1"]]

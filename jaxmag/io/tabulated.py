@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxmag.checks import as_particles, as_real, as_scalar
+from jaxmag.io.spin import read_spin
 from jaxmag.models.diatomic_table import Samples
 from jaxmag.models.elements import atoms
 from jaxmag.models.spatial_diatomic import angle_grid
@@ -18,7 +19,8 @@ def sample_entries(samples: Samples) -> dict[str, object]:
     arrays = {name: np.asarray(vars(samples)[name]).tolist() for name in (*PLAN, *_RESULTS)}
     dipoles = None if samples.dipoles is None else np.asarray(samples.dipoles).tolist()
     names = {"method": samples.method, "symbols": samples.symbols}
-    return names | arrays | {"dipoles": dipoles, "total_charge": samples.total_charge}
+    spin = {"multiplicity": samples.multiplicity, "spin_projection": samples.spin_projection}
+    return names | arrays | {"dipoles": dipoles, "total_charge": samples.total_charge} | spin
 
 
 def _array(content: Mapping, name: str) -> np.ndarray:
@@ -26,7 +28,7 @@ def _array(content: Mapping, name: str) -> np.ndarray:
 
 
 def read_samples(content: Mapping) -> Samples:
-    """Version 1 has no dipoles."""
+    """Version 1 has no dipoles, and versions 1 and 2 have the spin in the method's words alone."""
     plan = {name: _array(content, name) for name in PLAN}
     results = {name: _array(content, name).reshape(-1, *shape) for name, shape in _RESULTS.items()}
     total_charge = 0.0
@@ -43,4 +45,13 @@ def read_samples(content: Mapping) -> Samples:
     if len(counts) > 1 or counts.pop() > len(d) * len(angles):
         raise ValueError("the numbers of energies, forces, curvatures and dipoles do not match the grid")
     symbols = content["symbols"] and tuple(one.symbol for one in atoms(content["symbols"]))
-    return Samples(str(content["method"]), symbols, **plan, **results, total_charge=total_charge)
+    multiplicity, spin = read_spin(content)
+    return Samples(
+        str(content["method"]),
+        symbols,
+        **plan,
+        **results,
+        total_charge=total_charge,
+        multiplicity=multiplicity,
+        spin_projection=spin,
+    )

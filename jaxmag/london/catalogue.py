@@ -6,21 +6,22 @@ import functools
 import hashlib
 import os
 import re
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 
-from jaxmag.london.basis_files import read_basis_file
+from jaxmag.london.basis_files import LETTERS, read_basis_file
 
 BasisLike: TypeAlias = str | os.PathLike | Mapping[str, str | os.PathLike] | Mapping[int, str | os.PathLike]
 Contraction: TypeAlias = tuple[int, tuple[tuple[float, float], ...]]  # l, and pairs of exponent and coefficient
 Functions: TypeAlias = tuple[Contraction, ...]
 
 MAX_ORBITAL_MOMENTUM, MAX_AUXILIARY_MOMENTUM = 3, 6
-_LETTERS = "spdfghiklmnoqrtuvwxyz"
-_UNIVERSAL, _LAST_UNIVERSAL = "def2-universal-JKFIT", 36  # past krypton it is made for core potentials
+MAX_CONTRACTIONS, MAX_PRIMITIVES = 300, 100  # on one element, and there of one angular momentum
+UNIVERSAL = "def2-universal-JKFIT"
 _CORE_SHARE = 0.8  # of the energy of a bare nucleus's 1s level, which the s functions must reach
 
 
@@ -30,6 +31,10 @@ class BasisSet:
 
     name: str
     elements: tuple[tuple[int, Functions], ...]
+
+    @property
+    def numbers(self) -> tuple[int, ...]:
+        return tuple(number for number, _ in self.elements)
 
     def __repr__(self) -> str:
         return repr(self.name)
@@ -61,7 +66,7 @@ def standard_name(name: str, auxiliary: bool = False) -> str:
     catalogue, key = _catalogue(), name.strip().lower()
     if key not in catalogue:
         wanted = _spelling({"weigend": "def2-universal-jfit"}.get(key, key))
-        wanted = re.sub("^def2.*jkfit$", _spelling(_UNIVERSAL), re.sub("ri$", "rifit", wanted)) if auxiliary else wanted
+        wanted = re.sub("^def2.*jkfit$", _spelling(UNIVERSAL), re.sub("ri$", "rifit", wanted)) if auxiliary else wanted
         found = sorted((other for other in catalogue if _spelling(other) == wanted), key=len)
         if not found or (len(found) > 1 and "*" not in wanted):
             close = found or difflib.get_close_matches(key, catalogue, 3)
@@ -75,20 +80,25 @@ def standard_name(name: str, auxiliary: bool = False) -> str:
     if not auxiliary and role != "orbital":
         raise ValueError(f"the basis {name!r} is an auxiliary set (its role is {role!r}), not one for orbitals")
     if auxiliary and role not in ("jkfit", "jfit", "rifit", "dftjfit"):
-        raise ValueError(f"the basis {name!r} is not made for density fitting: choose one such as {_UNIVERSAL!r}")
+        raise ValueError(f"the basis {name!r} is not made for density fitting: choose one such as {UNIVERSAL!r}")
     return catalogue[key]["display_name"]
 
 
-def _covers(name: str, number: int) -> bool:
+def role_of(name: str) -> str | None:
+    """What basis-set-exchange says that the set is made for, if it knows the name."""
+    return _catalogue().get(name.lower(), {}).get("role")
+
+
+def covers(name: str, number: int) -> bool:
     entry = _catalogue()[name.lower()]
     return str(number) in entry["versions"][entry["latest_version"]]["elements"]
 
 
-def _core_share(functions: Functions, number: int) -> float:
-    """How much of the 1s energy of the bare nucleus the s functions can give."""
+def bare_1s(functions: Functions, number: int) -> tuple[float, np.ndarray, np.ndarray]:
+    """The share of a bare nucleus's 1s energy that the s functions give; and that orbital's exponents and weights."""
     contractions = [dict(terms) for momentum, terms in functions if momentum == 0]
     if not contractions:
-        return 0.0
+        return 0.0, np.empty(0), np.empty(0)
     exponents = np.array(sorted(set().union(*contractions)))
     weights = np.array([[one.get(exponent, 0.0) for one in contractions] for exponent in exponents])
     total, product = np.add.outer(exponents, exponents), np.outer(exponents, exponents)
@@ -97,10 +107,11 @@ def _core_share(functions: Functions, number: int) -> float:
     levels, axes = np.linalg.eigh(weights.T @ overlap @ weights)
     kept = levels > 1e-10 * levels[-1]
     frame = weights @ axes[:, kept] / np.sqrt(levels[kept])
-    return float(np.linalg.eigvalsh(frame.T @ energy @ frame)[0] / (-0.5 * number**2))
+    levels, orbitals = np.linalg.eigh(frame.T @ energy @ frame)
+    return float(levels[0] / (-0.5 * number**2)), exponents, frame @ orbitals[:, 0]
 
 
-def _functions(name: str, number: int, data: dict | None, auxiliary: bool) -> Functions:
+def functions_of(name: str, number: int, data: dict | None, auxiliary: bool) -> Functions:
     """An element's functions from its entry in basis-set-exchange's form, once it is sure that they will do."""
     symbol, limit = symbol_of(number), MAX_AUXILIARY_MOMENTUM if auxiliary else MAX_ORBITAL_MOMENTUM
     if data is not None and "ecp_potentials" in data:
@@ -116,8 +127,8 @@ def _functions(name: str, number: int, data: dict | None, auxiliary: bool) -> Fu
         for momentum, column in zip(momenta * (len(columns) // len(momenta)), columns, strict=True):
             if momentum > limit:
                 raise ValueError(
-                    f"the basis {name!r} has {_LETTERS[momentum]} shells on {symbol}, but the limit is "
-                    f"{_LETTERS[limit]} shells. Choose a smaller basis"
+                    f"the basis {name!r} has {LETTERS[momentum]} shells on {symbol}, but the limit is "
+                    f"{LETTERS[limit]} shells. Choose a smaller basis"
                 )
             terms: dict[float, float] = {}
             for exponent, weight in zip(map(float, shell["exponents"]), map(float, column), strict=True):
@@ -130,7 +141,13 @@ def _functions(name: str, number: int, data: dict | None, auxiliary: bool) -> Fu
                 raise ValueError(f"the basis {name!r} has a function on {symbol} whose coefficients are all zero")
             found.append((momentum, tuple(term for term in terms.items() if term[1])))
     functions = tuple(sorted(found, key=lambda function: function[0]))
-    if not auxiliary and number > 2 and (name.startswith("PAW-") or _core_share(functions, number) < _CORE_SHARE):
+    primitives = Counter(momentum for momentum, _ in {(k, x) for k, terms in functions for x, _ in terms})
+    if len(functions) > MAX_CONTRACTIONS or max(primitives.values()) > MAX_PRIMITIVES:
+        raise ValueError(
+            f"the basis {name!r} is past the limits for one element, {symbol}: {MAX_CONTRACTIONS} shells, and "
+            f"{MAX_PRIMITIVES} primitives of each angular momentum"
+        )
+    if not auxiliary and number > 2 and (name.startswith("PAW-") or bare_1s(functions, number)[0] < _CORE_SHARE):
         raise ValueError(
             f"the basis {name!r} cannot describe the 1s core of {symbol}: it is a set for valence electrons alone, or "
             "one contracted for a relativistic Hamiltonian. Choose an all-electron, non-relativistic basis"
@@ -142,8 +159,10 @@ def _functions(name: str, number: int, data: dict | None, auxiliary: bool) -> Fu
 def _named(name: str, number: int, auxiliary: bool) -> Functions:
     import basis_set_exchange as bse
 
-    data = bse.get_basis(name, elements=[number])["elements"][str(number)] if _covers(name, number) else None
-    return _functions(name, number, data, auxiliary)
+    # The exchange's entry of this name has the two p shells of (2df,2p) on hydrogen and helium.
+    source = "6-31G(d,p)" if name == "6-31G(2df,p)" and number <= 2 else name
+    data = bse.get_basis(source, elements=[number])["elements"][str(number)] if covers(source, number) else None
+    return functions_of(name, number, data, auxiliary)
 
 
 def _one_source(source: object, numbers: list[int], auxiliary: bool, cartesian: bool) -> BasisSet:
@@ -157,7 +176,7 @@ def _one_source(source: object, numbers: list[int], auxiliary: bool, cartesian: 
         return BasisSet(name, tuple((number, _named(name, number, auxiliary)) for number in numbers))
     path = Path(source).expanduser()
     data = read_basis_file(path, cartesian or auxiliary)
-    elements = tuple((number, _functions(path.name, number, data.get(str(number)), auxiliary)) for number in numbers)
+    elements = tuple((number, functions_of(path.name, number, data.get(str(number)), auxiliary)) for number in numbers)
     # The digest tells a run that resumes whether the file's numbers have changed.
     return BasisSet(f"{path.name}#{hashlib.sha256(repr(elements).encode()).hexdigest()[:8]}", elements)
 
@@ -182,19 +201,6 @@ def basis_set(basis: BasisLike, numbers: tuple[int, ...], auxiliary: bool = Fals
     parts = [_one_source(sources.get(number, sources.get(0)), [number], auxiliary, cartesian) for number in elements]
     name = ",".join(f"{symbol_of(number)}={part.name}" for number, part in zip(elements, parts, strict=True))
     return BasisSet(name, tuple(part.elements[0] for part in parts))
-
-
-def fitting_set(orbitals: BasisSet) -> BasisSet:
-    """The auxiliary basis that goes with `orbitals`: its own JKFIT set if it has one, and else the universal one."""
-    numbers = tuple(number for number, _ in orbitals.elements)
-    own = _catalogue().get(f"{orbitals.name.lower().removeprefix('aug-')}-jkfit", {}).get("display_name")
-    if own is not None and all(_covers(own, number) for number in numbers):
-        return basis_set(own, numbers, auxiliary=True)
-    if max(numbers) > _LAST_UNIVERSAL:
-        raise ValueError(
-            f"no all-electron auxiliary basis is known for {symbol_of(max(numbers))}: name one as density_fitting"
-        )
-    return basis_set(_UNIVERSAL, numbers, auxiliary=True)
 
 
 @functools.cache

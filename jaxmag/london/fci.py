@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import eigh, lu_factor, lu_solve
 
 from jaxmag.london import coulomb, observables
+from jaxmag.london.alignment import carrier
 from jaxmag.london.arrays import Complexes, Reals, adjoint
 from jaxmag.london.exact import all_integrals
 from jaxmag.london.method import Failure, Question, Work
@@ -97,7 +98,9 @@ def _select(matrix: Complexes, root: int, previous: Complexes | None) -> tuple[i
         )
     if not found:
         raise Failure(
-            Status.STATE_LOST, "no state continues that of `previous`. Take a smaller step, or use `evaluate`"
+            Status.STATE_LOST,
+            "no state continues that of `previous`. Come to this geometry and field in shorter steps, or start cold "
+            "with `evaluate`",
         )
     return index, float(levels[index]), states[:, index]
 
@@ -153,24 +156,26 @@ def solve(molecule: Molecule, question: Question, sign: int, root: int) -> dict[
     if root >= len(pairs.first):
         raise Failure(Status.ATOMS_OVERLAP, f"the atoms are so close that the basis has no room for root {root}")
     matrix = _hamiltonian(system, repulsion, pairs)
-    # The memory holds which state was asked for, the number that it has now, and its Loewdin coefficients.
+    # The memory holds which state was asked for, the number that it has now, its Loewdin coefficients, and the
+    # positions about their centroid.
     asked = (sign, root)
     if question.memory is not None and tuple(question.memory[:2]) == asked:
-        root, before = int(question.memory[2]), question.memory[3:].copy().view(complex).reshape(size, size)
-        previous = pairs.pack(adjoint(loewdin) @ before @ loewdin.conj())
+        root, (before, place) = int(question.memory[2]), np.split(question.memory[3:].copy(), [2 * size**2])
+        carried = adjoint(loewdin) @ carrier(molecule, place.reshape(-1, 3), system.positions)
+        previous = pairs.pack(carried @ before.view(complex).reshape(size, size) @ carried.T)
     index, energy, vector = _select(matrix, root, previous)
     orthonormal = pairs.unpack(vector)
     state, natural = frame @ orthonormal @ frame.T, frame @ orthonormal
     check_rounding(system, natural)
     results = {
         "energy": observables.total_energy(system, energy),
-        "memory": np.append((*asked, index), (loewdin @ orthonormal @ loewdin.T).ravel().view(float)),
+        "memory": np.r_[*asked, index, (loewdin @ orthonormal @ loewdin.T).ravel().view(float), system.place[:-3]],
         "spin_squared": np.asarray(1.0 - sign),
     }
     if question.work == Work.ENERGY:
         return results
 
-    changes, moves = system.changes(int(question.work)), system.positions.size
+    changes, moves = system.changes(question.work.changes), system.positions.size
     follow = -0.5 * frame @ adjoint(frame) @ changes.overlap + (0.0 if changes.tilt is None else changes.tilt)
     pushes = pairs.pack(_changed_hamiltonian(system, changes, repulsion, follow, orthonormal))
     slopes = (pushes @ vector.conj()).real

@@ -1,5 +1,6 @@
 """One Hartree-Fock calculation, from the geometry to the energy and its derivatives."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -7,15 +8,15 @@ import numpy as np
 from jaxmag.london import observables
 from jaxmag.london.arrays import Complexes, Reals, adjoint
 from jaxmag.london.basis import load_basis
-from jaxmag.london.determinant import FLAT
+from jaxmag.london.determinant import FLAT, Determinant, Hessian
 from jaxmag.london.exact import ExactRepulsion
 from jaxmag.london.fitted import FittedRepulsion
 from jaxmag.london.method import Question, Work
 from jaxmag.london.molecule import Molecule
 from jaxmag.london.repulsion import Repulsion
-from jaxmag.london.response import geometric_tensor, respond
+from jaxmag.london.response import energy_slopes, geometric_tensor, respond
 from jaxmag.london.rounding import check_rounding
-from jaxmag.london.scf import converge
+from jaxmag.london.scf import Scf, converge
 from jaxmag.london.system import Changes, System
 
 _NEGLIGIBLE = 1e-7  # for the part of a flat mode in the curvature
@@ -26,19 +27,32 @@ _CURRENT = 1e-4  # for the imaginary part of the density at zero field
 class Reference:
     """A converged determinant, with the integrals that it was made from."""
 
-    def __init__(self, molecule: Molecule, question: Question, iterations: int) -> None:
+    def __init__(
+        self, molecule: Molecule, question: Question, iterations: int, centre: "Reference | None" = None
+    ) -> None:
+        """`centre` is a reference a very short way off, whose Hessian then serves the iteration."""
         self.system = system = System(molecule, question)
         self.repulsion: Repulsion
         if molecule.auxiliary is None:
             self.repulsion = ExactRepulsion(system)
         else:
             self.repulsion = FittedRepulsion(system, load_basis(molecule.auxiliary, molecule.numbers))
-        self.point, self.hessian, self.memory = converge(system, self.repulsion, question.memory, iterations)
+        self.point: Determinant
+        self.memory: Reals
+        scf = Scf(system, self.repulsion, iterations)
+        if centre is not None and (held := scf.held(centre.system, centre.point, centre.hessian)):
+            self.point, self.memory = held, centre.memory
+        else:
+            self.point, self.hessian, self.memory = converge(scf, question.memory)
         self.occupied = np.hstack(self.point.occupied)
         self.density = molecule.weight * self.occupied @ adjoint(self.occupied)
         check_rounding(system, self.occupied)
-        if question.memory is None and not system.field.any():
+        if centre is None and not system.field.any():
             self._warn_of_current()
+
+    @functools.cached_property
+    def hessian(self) -> Hessian:
+        return Hessian(self.system, self.repulsion, self.point)
 
     def _warn_of_current(self) -> None:
         if max(np.abs((one @ adjoint(one)).imag).max() for one in self.point.occupied) > _CURRENT:
@@ -87,10 +101,13 @@ class Reference:
             "spin_squared": np.asarray(spin * (spin + 1.0) + contamination),
         }
 
-    def differentiate(self, changes: Changes, potential: Complexes) -> tuple[Reals, dict[str, Reals]]:
+    def differentiate(self, changes: Changes, potential: Complexes, work: Work) -> tuple[Reals, dict[str, Reals]]:
         """The slopes of the electronic energy, and what follows from the derivatives of the determinant."""
         system = self.system
-        slopes, orbitals = respond(system, self.repulsion, self.point, self.hessian, changes, potential)
+        slopes = energy_slopes(system, self.point, changes, potential)
+        if work == Work.GRADIENT:
+            return slopes, {}
+        orbitals = respond(system, self.repulsion, self.point, self.hessian, changes, potential)
         check_rounding(system, self.occupied, np.concatenate(orbitals, axis=-1))
         tensor, sensitivities, rates = geometric_tensor(system, self.point, self.hessian, orbitals)
         results = observables.from_geometric_tensor(tensor)
@@ -100,11 +117,10 @@ class Reference:
         return slopes, results | observables.momenta(system, self.density)
 
 
-def solve(molecule: Molecule, question: Question, iterations: int) -> dict[str, Reals]:
-    reference = Reference(molecule, question, iterations)
-    if question.work == Work.ENERGY:
+def solve(reference: Reference, work: Work) -> dict[str, Reals]:
+    if work == Work.ENERGY:
         return reference.results()
-    changes = reference.system.changes(int(question.work))
+    changes = reference.system.changes(work.changes)
     potential, _ = reference.repulsion.differentiate(changes, reference.point.occupied, None)
-    slopes, results = reference.differentiate(changes, potential)
+    slopes, results = reference.differentiate(changes, potential, work)
     return reference.results() | results | observables.first_derivatives(reference.system, slopes, reference.density)

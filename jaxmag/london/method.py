@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import enum
+from collections.abc import Iterator
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from jaxmag.london.arrays import Reals
@@ -12,12 +13,18 @@ from jaxmag.status import Status
 Leaf = TypeVar("Leaf")
 
 
-class Work(enum.IntEnum):
-    """How far to go. The value is the number of changes of a basis function: its moves, and the field's axes."""
+class Work(enum.Enum):
+    """How far to go. Each includes those before it."""
 
-    ENERGY = 0
-    FORCES = 3
-    FIELD_GRADIENT = 6
+    ENERGY = enum.auto()
+    GRADIENT = enum.auto()  # the forces and the dipole
+    RESPONSE = enum.auto()  # the curvature, and all else that needs the derivatives of the state
+    FIELD_GRADIENT = enum.auto()
+
+    @property
+    def changes(self) -> int:
+        """The changes of a basis function that its derivatives need: its moves, and the field's axes."""
+        return 6 if self is Work.FIELD_GRADIENT else 3
 
 
 class Question(NamedTuple):
@@ -58,6 +65,10 @@ class Failure(ValueError):
         return Failure, (self.status, str(self))
 
 
+class BasisWarning(UserWarning):
+    """The field is far too strong for the basis, most often since it was meant in tesla."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Method(abc.ABC):
     """A method for one molecule. It is hashable and cheap; the kernels are imported when it first solves."""
@@ -79,6 +90,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def solve(self, question: Question) -> dict[str, Reals]:
         """Some of the fields of a `Solution`. It raises a `Failure` rather than return a doubtful number."""
+
+    def displaced(self, question: Question, shifts: Reals) -> Iterator[dict[str, Reals]]:
+        """The answers after each of some very small `shifts` of the atoms, in the state of the question's memory."""
+        return (self.solve(question._replace(positions=question.positions + shift)) for shift in shifts)
 
     @property
     def shapes(self) -> Solution[tuple[int, ...]]:

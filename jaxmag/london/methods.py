@@ -1,8 +1,11 @@
 """The electronic methods, each with its settings and its limits."""
 
 import dataclasses
+import warnings
+from collections.abc import Iterator
 
 from jaxmag.london.arrays import Reals
+from jaxmag.london.basis import count_functions
 from jaxmag.london.guess import memory_shape
 from jaxmag.london.method import Method, Question
 
@@ -27,13 +30,33 @@ class SelfConsistent(Method):
         correlation = self.correlated * 64 * rotations**2
         if molecule.auxiliary is None:
             return 16 * size**4 + 16 * size**3 * occupied * (1 + self.correlated) + 32 * rotations**2 + correlation
-        return (160 + 80 * self.correlated) * size**3 + 32 * rotations**2 + correlation + 8e8
+        fitting = count_functions(molecule.auxiliary, molecule.numbers, False, False)
+        return (32 + 16 * self.correlated) * size**2 * fitting + 32 * rotations**2 + correlation + 8e8
 
     def solve(self, question: Question) -> dict[str, Reals]:
         from jaxmag.london import hartree_fock, mp2, threads
 
         with threads.calculation(self.molecule.size):
-            return (mp2 if self.correlated else hartree_fock).solve(self.molecule, question, self.max_iterations)
+            reference = hartree_fock.Reference(self.molecule, question, self.max_iterations)
+            return (mp2 if self.correlated else hartree_fock).solve(reference, question.work)
+
+    def displaced(self, question: Question, shifts: Reals) -> Iterator[dict[str, Reals]]:
+        from jaxmag.london import hartree_fock, mp2, threads
+
+        with threads.calculation(self.molecule.size):
+            centre = hartree_fock.Reference(self.molecule, question, self.max_iterations)
+            del centre.repulsion  # two sets of integrals would not fit where one just does
+            if centre.hessian.flat_modes.size:
+                warnings.warn(
+                    "the electronic state is degenerate, and a displacement splits it. These modes are those of the "
+                    "state held from turning: they leave out the coupling of Renner and Teller, or of Jahn and Teller",
+                    stacklevel=2,
+                )
+            for shift in shifts:
+                moved = question._replace(positions=question.positions + shift)
+                yield (mp2 if self.correlated else hartree_fock).solve(
+                    hartree_fock.Reference(self.molecule, moved, self.max_iterations, centre), question.work
+                )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +78,7 @@ class TwoElectrons(Method):
 
     @property
     def memory_shape(self) -> tuple[int, ...]:
-        return (2 * self.molecule.size**2 + 3,)
+        return (2 * self.molecule.size**2 + 3 + 3 * len(self.molecule.numbers),)
 
     @property
     def peak_bytes(self) -> float:

@@ -11,8 +11,7 @@ import numpy as np
 from jaxmag.london import observables
 from jaxmag.london.arrays import Complexes, Reals, adjoint
 from jaxmag.london.hartree_fock import Reference
-from jaxmag.london.method import Failure, Question, Work
-from jaxmag.london.molecule import Molecule
+from jaxmag.london.method import Failure, Work
 from jaxmag.london.repulsion import Correlation
 from jaxmag.status import Status
 
@@ -76,13 +75,12 @@ def _density_pulls(reference: Reference, orbitals: list[Complexes], densities: l
     return pulls
 
 
-def solve(molecule: Molecule, question: Question, iterations: int) -> dict[str, Reals]:
-    reference = Reference(molecule, question, iterations)
+def solve(reference: Reference, work: Work) -> dict[str, Reals]:
     energy, weights, densities = _amplitudes(reference)
-    if question.work == Work.ENERGY:
+    if work == Work.ENERGY:
         return reference.results(energy)
 
-    system, point, counts = reference.system, reference.point, molecule.counts
+    system, point, counts = reference.system, reference.point, reference.system.molecule.counts
     orbitals = [np.hstack(both) for both in zip(point.occupied, point.virtual, strict=True)]
     fixed = [_amplitude_pull(reference, weights, s) for s in range(len(counts))]
     unrelaxed = zip(orbitals, fixed, _density_pulls(reference, orbitals, densities), strict=True)
@@ -92,7 +90,7 @@ def solve(molecule: Molecule, question: Question, iterations: int) -> dict[str, 
         density[n:, :n], density[:n, n:] = relaxation, adjoint(relaxation)
 
     changes, relaxed = (
-        system.changes(int(question.work)),
+        system.changes(work.changes),
         [c @ p @ adjoint(c) for c, p in zip(orbitals, densities, strict=True)],
     )
     correlation, total = Correlation(relaxed, weights, point.virtual), np.sum(relaxed, axis=0)
@@ -105,6 +103,6 @@ def solve(molecule: Molecule, question: Question, iterations: int) -> dict[str, 
         if changes.tilt is not None:
             slopes += 2.0 * np.tensordot(changes.tilt, pull.conj(), axes=2).real
 
-    own, results = reference.differentiate(changes, potential)
+    own, results = reference.differentiate(changes, potential, work)
     derivatives = observables.first_derivatives(system, own + slopes, reference.density + total)
     return reference.results(energy) | results | derivatives

@@ -1,9 +1,11 @@
 """From an electronic energy, its slopes and its densities to what a model reports."""
 
+import warnings
+
 import numpy as np
 
 from jaxmag.london.arrays import Complexes, Reals, cross_matrix
-from jaxmag.london.method import Failure
+from jaxmag.london.method import BasisWarning, Failure
 from jaxmag.london.system import System
 from jaxmag.status import Status
 
@@ -21,8 +23,17 @@ def _spin(system: System) -> float:
 
 def total_energy(system: System, electronic: float) -> Reals:
     """With the repulsion of the nuclei and the spin's Zeeman term."""
+    # A free electron has |B|/2 in its lowest Landau level, and a nucleus can only lower that.
+    molecule, strength = system.molecule, np.linalg.norm(system.field)
+    if strength > 1.0 and electronic > 0.5 * strength * (molecule.up + molecule.down):
+        warnings.warn(
+            f"{molecule.basis_in_words} cannot describe a field of {strength:g} B0: it puts the electrons above free "
+            f"ones. Did you mean {strength:g}T? In Python, that is {strength:g} * units.tesla",
+            BasisWarning,
+            stacklevel=2,
+        )
     repulsion = 0.5 * system.charges @ _inverse_distances(system.positions) @ system.charges
-    return np.asarray(electronic + repulsion + _spin(system) * np.linalg.norm(system.field))
+    return np.asarray(electronic + repulsion + _spin(system) * strength)
 
 
 def first_derivatives(system: System, slopes: Reals, density: Complexes) -> dict[str, Reals]:

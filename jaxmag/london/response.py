@@ -3,8 +3,6 @@
 Nothing here differentiates an eigenvector of the Fock matrix, so degenerate levels do no harm.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxmag.london.arrays import Complexes, Reals, adjoint
@@ -14,16 +12,21 @@ from jaxmag.london.repulsion import Repulsion, set_of_each
 from jaxmag.london.system import Changes, System
 from jaxmag.status import Status
 
-_STRONGEST_PUSH = (
-    1e-4  # along a flat mode; more means that the mode is no symmetry, and that the state is about to split
-)
+# Along a flat mode. More means that the mode is no symmetry, and that the state is about to split.
+_STRONGEST_PUSH = 1e-4
 
 
-class Response(NamedTuple):
-    """The slopes of the electronic energy, and for each set the derivatives (3N, n, o) of the occupied coefficients."""
-
-    slopes: Reals
-    orbitals: list[Complexes]
+def energy_slopes(system: System, point: Determinant, changes: Changes, potential: Complexes) -> Reals:
+    """`potential` is the change of G at fixed coefficients, applied to the occupied orbitals."""
+    sets, slopes = set_of_each(point.occupied), np.zeros(len(changes.core))
+    for spin, (occupied, fock) in enumerate(zip(point.occupied, point.fock, strict=True)):
+        weighted = occupied * point.levels[spin][: occupied.shape[1]]
+        fixed = changes.core @ occupied - changes.overlap @ weighted + 0.5 * potential[..., sets == spin]
+        slopes += np.tensordot(fixed, occupied.conj(), axes=2).real
+        if changes.tilt is not None:
+            residual = fock @ occupied - system.overlap @ weighted
+            slopes += 2.0 * np.tensordot(changes.tilt @ occupied, residual.conj(), axes=2).real
+    return system.molecule.weight * slopes
 
 
 def _mixing_potential(
@@ -42,9 +45,9 @@ def _mixing_potential(
 
 def respond(
     system: System, repulsion: Repulsion, point: Determinant, hessian: Hessian, changes: Changes, potential: Complexes
-) -> Response:
-    """`potential` is the change of G at fixed coefficients, applied to the occupied orbitals."""
-    moves, sets, slopes = system.positions.size, set_of_each(point.occupied), np.zeros(len(changes.core))
+) -> list[Complexes]:
+    """For each set, the derivatives (3N, n, o) of the occupied coefficients. `potential` is as for `energy_slopes`."""
+    moves, sets = system.positions.size, set_of_each(point.occupied)
     # The part of the change that keeps the orbitals orthonormal is known. The rest rotates them into virtual ones.
     mixings, knowns, pushes = [], [], []
     for spin, (occupied, virtual, fock) in enumerate(zip(point.occupied, point.virtual, point.fock, strict=True)):
@@ -54,11 +57,9 @@ def respond(
             potential[..., sets == spin],
         )
         fixed, mixing = changes.core @ occupied - overlap * levels, adjoint(occupied) @ overlap
-        slopes += np.tensordot(fixed + 0.5 * own, occupied.conj(), axes=2).real
         push, known = fixed + own, -0.5 * occupied @ mixing
         if changes.tilt is not None:
             tilted, residual = changes.tilt @ occupied, fock @ occupied - system.overlap @ occupied * levels
-            slopes += 2.0 * np.tensordot(tilted, residual.conj(), axes=2).real
             push, known = push + fock @ tilted + adjoint(changes.tilt) @ residual, known + tilted
         mixings.append(-mixing[:moves])
         knowns.append(known[:moves])
@@ -75,8 +76,7 @@ def respond(
     if (np.abs(packed @ hessian.flat_modes) > _STRONGEST_PUSH).any():
         raise Failure(Status.DEGENERATE_STATE)
     angles = point.unpack(-hessian.solve(packed))
-    orbitals = [known + virtual @ angle for known, virtual, angle in zip(knowns, point.virtual, angles, strict=True)]
-    return Response(system.molecule.weight * slopes, orbitals)
+    return [known + virtual @ angle for known, virtual, angle in zip(knowns, point.virtual, angles, strict=True)]
 
 
 def geometric_tensor(

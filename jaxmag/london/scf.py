@@ -1,9 +1,10 @@
 """The self-consistent field: DIIS from a guess, then Newton steps with the exact Hessian where DIIS is not enough.
 
 A cold start ends in a local minimum: it leaves any saddle point that DIIS finds. A warm start goes to the nearest
-stationary point, so that it stays on its state even where another one has dropped below it.
+stationary point. If that has become a saddle, it goes on downhill, unless that would be a jump to another state.
 """
 
+import warnings
 from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmag.london import guess
+from jaxmag.london.alignment import carrier
 from jaxmag.london.arrays import Complexes, Reals, adjoint
 from jaxmag.london.determinant import FLAT, SOFT, Determinant, Hessian, determinant, energy_and_fock
 from jaxmag.london.method import Failure
@@ -29,15 +31,18 @@ _MOST_CHANGE = 0.75  # electrons of one spin that may leave the previous orbital
 _SAME = 1e-3  # in those electrons: two searches this close end alike
 _MANY_ROTATIONS = 1000  # from here on, the only further start is a second guess that promises a lower energy
 _WAYS_DOWN = 3
+_UNSTABLE = -1e-4  # the stiffness below which a followed state counts as a saddle; above it, little energy is to gain
+_HELD_ITERATIONS = 12
 
 
 class Converged(NamedTuple):
     point: Determinant
     hessian: Hessian
     converged: bool
+    continuous: bool = True  # with the solutions before it, so that they may enter one extrapolation
 
 
-class _Scf:
+class Scf:
     def __init__(self, system: System, repulsion: Repulsion, iterations: int) -> None:
         self.system, self.repulsion, self.iterations = system, repulsion, iterations
         self.frame, self.counts = system.frame, system.molecule.counts
@@ -156,13 +161,62 @@ class _Scf:
 
     def following(self, past: guess.Past) -> Converged:
         """The solution that continues the last one."""
-        before = adjoint(self.system.loewdin) @ past.orbitals[0]
-        expected = adjoint(self.system.loewdin) @ guess.extrapolate(past, self.system.place)
+        system = self.system
+        carried = adjoint(system.loewdin) @ carrier(
+            system.molecule, past.places[0, :-3].reshape(-1, 3), system.positions
+        )
+        before, expected = carried @ past.orbitals[0], carried @ guess.extrapolate(past, system.place)
         start = [np.linalg.qr(x[:, :n], mode="complete")[0] for x, n in zip(expected, self.counts, strict=True)]
         if past.smooth[0] and self.change(found := self.diis(start, True)[0], start) < _NEARBY**2:
             start = found
         result = self.newton(start, True)
-        return result._replace(converged=result.converged and self.change(before, result.point.orbitals) < _MOST_CHANGE)
+        if not self.change(before, result.point.orbitals) < _MOST_CHANGE:
+            raise Failure(
+                Status.STATE_LOST,
+                "no solution here is near the state of `previous`. Come to this geometry and field in shorter steps, "
+                "or start cold with `evaluate`",
+            )
+        if not result.converged or not (result.hessian.stiffness < _UNSTABLE).any():
+            return result
+        lower = self.newton(result.point.orbitals, False)
+        if lower.converged and self.change(result.point.orbitals, lower.point.orbitals) < _MOST_CHANGE:
+            return lower._replace(continuous=False)
+        warnings.warn(
+            "the electronic state that is followed has become a saddle point: another has crossed below it, and the "
+            "way down would be a jump. The results are those of the upper state. `evaluate` starts in the lower one",
+            stacklevel=2,
+        )
+        return result
+
+    def held(self, centre: System, point: Determinant, hessian: Hessian) -> Determinant | None:
+        """The solution a very short way from `point` at `centre`, by Newton steps with the `hessian` that it has there.
+
+        They never turn a degenerate state along its flat modes. None if they do not converge, as with a soft mode.
+        """
+        if centre.loewdin.shape != self.system.loewdin.shape:
+            return None
+        orbitals = [_nearest_unitary(adjoint(self.system.loewdin) @ centre.loewdin @ x) for x in point.orbitals]
+        for _ in range(_HELD_ITERATIONS):
+            occupied, virtual = zip(
+                *(np.split(self.frame @ x, [n], axis=1) for x, n in zip(orbitals, self.counts, strict=True)),
+                strict=True,
+            )
+            focks = energy_and_fock(self.system, self.repulsion, occupied)[1]
+            gradient = point.pack([adjoint(v) @ f @ o for v, f, o in zip(virtual, focks, occupied, strict=True)])
+            step = -hessian.solve(gradient)
+            for k, (n, angles) in enumerate(zip(self.counts, point.unpack(step), strict=True)):
+                inside, outside = np.split(orbitals[k], [n], axis=1)
+                orbitals[k] = _nearest_unitary(
+                    np.hstack([inside + outside @ angles, outside - inside @ adjoint(angles)])
+                )
+            if np.linalg.norm(step) < 10.0 * self.tolerance(occupied):
+                return determinant(self.system, self.repulsion, orbitals)
+        return None
+
+
+def _nearest_unitary(matrix: Complexes) -> Complexes:
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right
 
 
 def _step(
@@ -182,16 +236,16 @@ def _step(
     return step * radius / max(float(np.linalg.norm(step)), radius), escaping
 
 
-def converge(
-    system: System, repulsion: Repulsion, memory: Reals | None, iterations: int
-) -> tuple[Determinant, Hessian, Reals]:
+def converge(scf: Scf, memory: Reals | None) -> tuple[Determinant, Hessian, Reals]:
     """The solution that continues `memory`, or else the lowest that the guesses lead to; and the next memory."""
-    scf, molecule = _Scf(system, repulsion, iterations), system.molecule
-    point, hessian, converged = scf.lowest() if memory is None else scf.following(guess.unpack(molecule, memory))
-    if not converged:
-        advice = ". Allow more, or choose a basis that is less nearly dependent at this geometry"
-        if memory is not None:
-            advice = " to the state of `previous`. Take a smaller step, or use `evaluate`"
-        raise Failure(Status.SCF_NOT_CONVERGED, f"the SCF did not converge within max_iterations={iterations}{advice}")
+    system, molecule = scf.system, scf.system.molecule
+    found = scf.lowest() if memory is None else scf.following(guess.unpack(molecule, memory))
+    if not found.converged:
+        raise Failure(
+            Status.SCF_NOT_CONVERGED,
+            f"the SCF did not converge within max_iterations={scf.iterations}. Allow more, or choose a basis that is "
+            "less nearly dependent at this geometry",
+        )
+    point, hessian, earlier = found.point, found.hessian, memory if found.continuous else None
     occupied = [system.loewdin @ x[:, :n] for x, n in zip(point.orbitals, molecule.counts, strict=True)]
-    return point, hessian, guess.remember(molecule, memory, system.place, occupied, not hessian.soft)
+    return point, hessian, guess.remember(molecule, earlier, system.place, occupied, not hessian.soft)

@@ -1,7 +1,6 @@
 """Sharing a calculation among the cores. The order of every sum is fixed, so the threads' timing changes no bit."""
 
 import functools
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +11,7 @@ from typing import TypeVar
 import scipy.linalg  # noqa: F401  (its BLAS has to be loaded before the libraries are listed)
 from threadpoolctl import ThreadpoolController
 
-from jaxmag.machine import host_cores
+from jaxmag.machine import host_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,36 +21,35 @@ _THREADED_ITEMS = 8
 _one_large = threading.RLock()
 
 
-def cores() -> int:
-    """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
-    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return min(host_cores(), int(asked)) if asked.isdecimal() and int(asked) else host_cores()
-
-
 @functools.cache
 def _libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
 class _SerialBlas:
-    """Holds BLAS to one thread for as long as any thread is inside. The setting is global, hence the count."""
+    """Holds BLAS to one thread for as long as any thread is inside. The setting is global, hence the count.
+
+    Only the thread that has set a limit can lift it, and the last to leave may be another than the first to come. So
+    both are done by a thread that ends at once.
+    """
 
     def __init__(self) -> None:
         self.lock, self.users, self.limit = threading.Lock(), 0, ExitStack()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        with self.lock:
-            if not self.users:
-                self.limit.enter_context(_libraries().limit(limits=1))
-            self.users += 1
+        self._count(1, lambda: self.limit.enter_context(_libraries().limit(limits=1)))
         try:
             yield
         finally:
-            with self.lock:
-                self.users -= 1
-                if not self.users:
-                    self.limit.close()
+            self._count(-1, self.limit.close)
+
+    def _count(self, change: int, switch: Callable[[], object]) -> None:
+        with self.lock:
+            self.users += change
+            if self.users == max(change, 0):
+                (thread := threading.Thread(target=switch)).start()
+                thread.join()
 
 
 _serial_blas = _SerialBlas()
@@ -64,7 +62,7 @@ def calculation(functions: int) -> AbstractContextManager:
 
 def ordered_map(function: Callable[[Item], Result], items: Sequence[Item], shared: bool = True) -> Iterator[Result]:
     """`map`, on all cores if `shared`, and never far ahead of the consumer."""
-    if not shared or len(items) < _THREADED_ITEMS or (workers := cores()) == 1:
+    if not shared or len(items) < _THREADED_ITEMS or (workers := host_threads()) == 1:
         yield from map(function, items)
         return
     pending: deque[Future[Result]] = deque()

@@ -1,6 +1,6 @@
 """What the ab initio models share: a method of the London-orbital engine, behind the interface of a model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import equinox as eqx
 import jax
@@ -9,15 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxmag.aliases import FieldLike, Numbers, PositionsLike, Scalar, Vector
-from jaxmag.checks import as_array, as_field, as_particles, as_positions, as_scalar, is_traced
-from jaxmag.london.method import Method, Solution, Work
+from jaxmag.aliases import FieldLike, Numbers, PositionsLike, Scalar, Self, Vector
+from jaxmag.checks import as_array, as_field, as_particles, as_positions, as_scalar, is_traced, require_double
+from jaxmag.london.method import Method, Question, Solution, Work
 from jaxmag.machine import host_memory
 from jaxmag.models.axis import field_direction
 from jaxmag.models.electronic_call import Start, solve
 from jaxmag.models.elements import atoms
 from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation, no_derivative
-from jaxmag.status import Status
+from jaxmag.status import Status, raise_if_known
 
 
 def electron_counts(protons: int, charge: object, spin_projection: object) -> tuple[int, int]:
@@ -56,6 +56,7 @@ class AbstractAbInitio(AbstractModel):
     charges: Array
     symbols: tuple[str, ...] = eqx.field(static=True)
     _method: Method = eqx.field(static=True)
+    _state: Array | None  # the memory that `evaluate` continues, or None for a cold start
 
     differentiable_forces = False
     batch_size = 1
@@ -85,14 +86,18 @@ class AbstractAbInitio(AbstractModel):
         """Whether the shells are Cartesian."""
         return self._method.molecule.cartesian
 
-    @property
-    def charge(self) -> int:
-        """The molecule's charge."""
-        molecule = self._method.molecule
-        return sum(molecule.numbers) - molecule.up - molecule.down
+    @property  # type: ignore[misc]
+    def electrons(self) -> int:  # type: ignore[override]
+        """How many there are."""
+        return self._method.molecule.up + self._method.molecule.down
 
-    @property
-    def spin_projection(self) -> float:
+    @property  # type: ignore[misc]
+    def charge(self) -> int:  # type: ignore[override]
+        """The molecule's charge."""
+        return sum(self._method.molecule.numbers) - self.electrons
+
+    @property  # type: ignore[misc]
+    def spin_projection(self) -> float:  # type: ignore[override]
         """M_S along the field."""
         return (self._method.molecule.up - self._method.molecule.down) / 2
 
@@ -106,19 +111,39 @@ class AbstractAbInitio(AbstractModel):
         settings = always | {"uncontracted": self.uncontracted} | {name: x for name, x in further.items() if x}
         return ", ".join([type(self).__name__, *(f"{name}={value}" for name, value in settings.items())])
 
+    def as_begun(self, description: str) -> Self:
+        """The model for work that was begun under `description`, when a default may have meant something else."""
+        return self
+
+    def _adopted(self, name: str, evaluation: object) -> Evaluation:
+        if isinstance(evaluation, Evaluation) and (own := self.adopt(evaluation)) is not None:
+            return own
+        raise ValueError(
+            f"`{name}` must be one evaluation of a {type(self).__name__} model with these electrons and basis"
+        )
+
+    def in_state(self, state: Evaluation) -> Self:
+        raise_if_known((own := self._adopted("state", state)).status)
+        return eqx.tree_at(lambda model: model._state, self, own.memory, is_leaf=lambda node: node is None)
+
     def _solve(
-        self, positions: PositionsLike, field: FieldLike, previous: Evaluation | None, work: Work = Work.FORCES
+        self, positions: PositionsLike, field: FieldLike, previous: Evaluation | None, work: Work = Work.RESPONSE
     ) -> tuple[Solution[Array], Array]:
         positions, field = as_positions(positions, len(self.symbols)), as_field(field)
+        require_double(self.masses)
         if previous is None:
-            start = Start(np.zeros(0), np.int32(Status.OK))
-        elif (own := self.adopt(previous)) is not None:
-            start = Start(lax.stop_gradient(own.memory) if is_traced(own.memory) else own.memory, own.status)
+            start = Start(np.zeros(0) if self._state is None else self._state, np.int32(Status.OK))
         else:
-            raise ValueError(
-                f"`previous` must be one evaluation of a {type(self).__name__} model with these electrons and basis"
-            )
+            start = Start((own := self._adopted("previous", previous)).memory, own.status)
+        start = lax.stop_gradient(start) if is_traced(start) else start
         return solve(self._method, work, self.charges, positions, field, start)
+
+    def _displaced(
+        self, positions: np.ndarray, field: np.ndarray, centre: Evaluation, shifts: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The forces and the dipole after each of some very small `shifts`, in the state that `centre` has."""
+        question = Question(np.asarray(self.charges), positions, field, np.asarray(centre.memory), Work.GRADIENT)
+        return ((found["forces"], found["dipole"]) for found in self._method.displaced(question, shifts))
 
     def _evaluation(self, positions: PositionsLike, field: FieldLike, previous: Evaluation | None) -> Evaluation:
         solution, status = self._solve(positions, field, previous)
@@ -126,7 +151,7 @@ class AbstractAbInitio(AbstractModel):
         return Evaluation(*results, dipole=solution.dipole, differentiable=False)
 
     def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
-        """The energy, forces, Berry curvature and dipole, from a cold start.
+        """The energy, forces, Berry curvature and dipole: from a cold start, or in the state of `in_state`.
 
         Args:
             positions: Shape (N, 3), in bohr.
@@ -156,7 +181,7 @@ class AbstractAbInitio(AbstractModel):
         Args:
             positions: Shape (N, 3), in bohr.
             field: A 3-vector, or a number meaning along z.
-            previous: An evaluation whose state to continue; by default the start is cold.
+            previous: An evaluation whose state to continue; by default that of `evaluate`.
 
         Returns:
             The energy in hartree. Under `jit` or `vmap` a failure gives NaN.

@@ -34,6 +34,9 @@ class _Calculation:
         self.atoms.calc = atoms.calc
         self.has_free_energy = True  # until it is refused
 
+    def __reduce__(self) -> tuple:
+        return _Calculation, (self.atoms,)
+
     @functools.cached_property
     def has_dipole(self) -> bool:
         """Calculators list properties that only some of their settings give, so a listed dipole is tried once."""
@@ -104,6 +107,7 @@ class ASEModel(AbstractModel):
     calculation: _Calculation = eqx.field(static=True)
 
     differentiable_forces = False
+    thread_safe = False
     batch_size = 1
 
     def __init__(self, atoms: Atoms, charges: Numbers) -> None:

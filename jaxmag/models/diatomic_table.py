@@ -61,6 +61,14 @@ class Samples(eqx.Module):
     curvatures: Float[np.ndarray, "points 6 6"]
     dipoles: Float[np.ndarray, "points 3"] | None = None
     total_charge: float = eqx.field(static=True, default=0.0)  # by which the dipole grows under a translation
+    multiplicity: int | None = eqx.field(static=True, default=None)
+    spin_projection: float | None = eqx.field(static=True, default=None)
+
+    @property
+    def electrons(self) -> float:
+        """By the sum rule of the curvature."""
+        blocks = np.asarray(self.curvatures).reshape(-1, 2, 3, 2, 3).sum(axis=(1, 3))
+        return round(float(np.median(blocks[:, 1, 0] - blocks[:, 0, 1]) / (2 * self.field)), 5) + 0.0
 
     def geometries(self) -> Float[np.ndarray, "planned 2 3"]:
         height = np.zeros(1) if len(self.angles) == 1 else np.cos(self.angles)
@@ -82,6 +90,10 @@ class AbstractTable(AbstractSurface):
         samples: What the model gave at each point, or None for a table from elsewhere.
         total_charge: By how much the dipole grows under a translation.
         any_field: Whether it serves at every field strength.
+        electrons: How many electrons screen the charges.
+        charge: The molecule's total charge, or None if it has no electrons.
+        multiplicity: That of the sampled model, or None.
+        spin_projection: Its M_S, or None.
     """
 
     spline: eqx.AbstractVar[Spline]
@@ -89,6 +101,19 @@ class AbstractTable(AbstractSurface):
     samples: Samples | None
     total_charge: float = eqx.field(static=True)
     any_field: bool = eqx.field(static=True)
+    electrons: int | float = eqx.field(static=True)
+    charge: int | float | None = eqx.field(static=True)
+    multiplicity: int | None = eqx.field(static=True)
+    spin_projection: float | None = eqx.field(static=True)
+
+    def _state_electrons(self, electrons: int | float, samples: Samples | None) -> None:
+        self.electrons, self.charge = (
+            electrons,
+            float(np.sum(np.asarray(self.charges))) - electrons if electrons else None,
+        )
+        self.multiplicity, self.spin_projection = (
+            (samples.multiplicity, samples.spin_projection) if samples else (None,) * 2
+        )
 
     @abc.abstractmethod
     def _perpendicular(self, d: Scalar, piece: Array, offset: Scalar) -> tuple[Scalar, ...]:

@@ -136,7 +136,7 @@ def _solution(method: Method, work: Work, charges: Array, positions: Array, fiel
 
 
 def _solution_jvp(method: Method, asked: Work, primals: tuple, tangents: tuple) -> tuple:
-    work = Work.FORCES if isinstance(tangents[2], SymbolicZero) else Work.FIELD_GRADIENT
+    work = Work.RESPONSE if isinstance(tangents[2], SymbolicZero) else Work.FIELD_GRADIENT
     *moving, start = primals
     result = _call(method, work, *(no_derivative(moving) if is_traced(moving) else moving), *start)
     solution = result[0]

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 
 import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxmag.aliases import Numbers, ScalarLike, Unchecked
 from jaxmag.checks import as_count, as_flag, as_scalar
@@ -71,7 +73,15 @@ class FCI(AbstractAbInitio):
                 f"the basis {orbitals.name!r} has {size} functions on this molecule, past FCI's size limit of "
                 f"{MAX_FCI}. Choose a smaller basis"
             )
+        self._state = None
         self._method = TwoElectrons(Molecule(numbers, orbitals, up, down, *options), self.multiplicity == 3, self.root)
+
+    def _memory_from(self, stored: Array) -> Array | None:
+        """Before version 3 of the run format, the memory lacks the positions at its end."""
+        missing = 3 * len(self.symbols)
+        if stored.shape == (self._method.memory_shape[0] - missing,):
+            return jnp.pad(stored, (0, missing))
+        return super()._memory_from(stored)
 
     def _further_settings(self) -> dict[str, object]:
         return {"multiplicity": self.multiplicity, "root": self.root}

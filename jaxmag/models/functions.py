@@ -25,7 +25,17 @@ from jaxmag.aliases import (
     Unchecked,
     Vector,
 )
-from jaxmag.checks import as_array, as_count, as_field, as_fields, as_particles, as_positions, as_real, is_traced
+from jaxmag.checks import (
+    as_array,
+    as_count,
+    as_field,
+    as_fields,
+    as_particles,
+    as_positions,
+    as_real,
+    is_traced,
+    require_double,
+)
 from jaxmag.models.axis import field_direction
 from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation
 from jaxmag.models.opaque import Opaque, enclosed, opened, up_to_date
@@ -154,6 +164,11 @@ class _Adapter(AbstractModel):
     in_plane: bool = eqx.field(static=True)
     batch_size: int | None = eqx.field(static=True)
     differentiable_forces: bool = eqx.field(static=True)
+    thread_safe: bool = eqx.field(static=True)
+    charge: float | None = eqx.field(static=True)
+    electrons: float | None = eqx.field(static=True)
+    multiplicity: int | None = eqx.field(static=True)
+    spin_projection: float | None = eqx.field(static=True)
 
     def __init__(self, model: object) -> None:
         if missing := [name for name in ("masses", "charges", "evaluate") if not hasattr(model, name)]:
@@ -168,6 +183,9 @@ class _Adapter(AbstractModel):
         self.in_plane = bool(getattr(model, "in_plane", False))
         self.batch_size = None if batch_size is None else as_count("batch_size", batch_size)
         self.differentiable_forces = bool(getattr(model, "differentiable_forces", True))
+        self.thread_safe = bool(getattr(model, "thread_safe", True))
+        for name in ("charge", "electrons", "multiplicity", "spin_projection"):
+            setattr(self, name, value if isinstance(value := getattr(model, name, None), int | float) else None)
         self.inner = enclosed(model)
 
     def _method(self, name: str) -> Callable:
@@ -218,7 +236,11 @@ class _Adapter(AbstractModel):
 
 def as_model(model: ModelLike) -> AbstractModel:
     """Accept any object with `masses`, `charges` and `evaluate`, as it is at this moment."""
-    return up_to_date(model) if isinstance(model, AbstractModel) else _Adapter(model)
+    if not isinstance(model, AbstractModel):
+        return _Adapter(model)
+    if type(model).__module__.startswith("jaxmag."):  # a user's class may hold 32 bits by choice
+        require_double(model.masses)
+    return up_to_date(model)
 
 
 def field_for(model: AbstractModel, field: object) -> Field:

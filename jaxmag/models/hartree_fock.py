@@ -1,5 +1,8 @@
 """London-orbital Hartree-Fock as a model, and MP2 on top of it."""
 
+import copy
+import dataclasses
+import warnings
 from collections.abc import Iterable
 from typing import ClassVar
 
@@ -8,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmag.aliases import Numbers, ScalarLike, Unchecked
+from jaxmag.aliases import Numbers, ScalarLike, Self, Unchecked
 from jaxmag.checks import as_count, as_flag
-from jaxmag.london.catalogue import BasisLike, basis_set, fitting_set
+from jaxmag.london.auxiliary import auxiliary_set, tabulated
+from jaxmag.london.catalogue import BasisLike, basis_set
 from jaxmag.london.guess import orbitals_shape
 from jaxmag.london.methods import SelfConsistent
 from jaxmag.london.molecule import Molecule
@@ -21,6 +25,7 @@ class AbstractSelfConsistent(AbstractAbInitio):
     """A model that starts from one determinant."""
 
     max_iterations: int = eqx.field(static=True)
+    _fits_by_default: bool = eqx.field(static=True)
 
     _correlated: ClassVar[bool] = False
 
@@ -42,17 +47,41 @@ class AbstractSelfConsistent(AbstractAbInitio):
         self.max_iterations = as_count("max_iterations", max_iterations)
         up, down = electron_counts(sum(numbers), charge, spin_projection)
         orbitals = basis_set(basis, numbers, cartesian=as_flag("cartesian", cartesian))
-        if density_fitting is None or isinstance(density_fitting, bool | np.bool_):
-            auxiliary = fitting_set(orbitals) if density_fitting else None
-        else:
-            auxiliary = basis_set(density_fitting, numbers, auxiliary=True)
+        if density_fitting is None or isinstance(density_fitting, np.bool_):
+            density_fitting = bool(density_fitting)
+        self._fits_by_default, auxiliary = density_fitting is True, None
+        if density_fitting is not False:
+            auxiliary = auxiliary_set(
+                density_fitting, orbitals, self._correlated, as_flag("uncontracted", uncontracted)
+            )
         options = (
             as_flag("uncontracted", uncontracted),
             bool(cartesian),
             as_flag("unrestricted", unrestricted) and up == down,
         )
         molecule = Molecule(numbers, orbitals, up, down, *options, auxiliary)
-        self._method = SelfConsistent(molecule, self.max_iterations, self._correlated)
+        self._method, self._state = SelfConsistent(molecule, self.max_iterations, self._correlated), None
+
+    @property  # type: ignore[misc]
+    def multiplicity(self) -> int:  # type: ignore[override]
+        """2 |M_S| + 1, the multiplicity that the determinant stands for."""
+        return round(2 * abs(self.spin_projection)) + 1
+
+    def as_begun(self, description: str) -> Self:
+        """Version 0.1 of jaxmag took a tabulated auxiliary basis for every `density_fitting=True`."""
+        if not self._fits_by_default or description == self.describe():
+            return self
+        other, molecule = copy.copy(self), self._method.molecule
+        molecule = dataclasses.replace(molecule, auxiliary=tabulated(molecule.basis_set) or molecule.auxiliary)
+        object.__setattr__(other, "_method", dataclasses.replace(self._method, molecule=molecule))
+        if other.describe() != description:
+            return self
+        warnings.warn(
+            f"this work was begun with the auxiliary basis {other.density_fitting}, and goes on with it. New work "
+            f"takes {self.density_fitting}, which fits this model better",
+            stacklevel=4,
+        )
+        return other
 
     @property
     def unrestricted(self) -> bool:
@@ -92,8 +121,8 @@ class HartreeFock(AbstractSelfConsistent):
         max_iterations: The limit for each stage of the SCF.
         unrestricted: Let the spins differ at M_S = 0 too, which they do where that lowers the energy.
         cartesian: Six d and ten f functions in a shell, in place of five and seven.
-        density_fitting: True fits the two-electron integrals in a standard auxiliary basis; a basis, given like
-            `basis`, chooses it. Exact integrals go up to 120 functions, and fitted ones up to 300.
+        density_fitting: True fits the two-electron integrals in an auxiliary basis that suits `basis`. A basis, given
+            like `basis` or as "AutoAux", chooses it. Exact integrals go up to 120 functions, and fitted ones up to 300.
 
     Examples:
         >>> h2 = HartreeFock(["H", "H"], "cc-pVDZ")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmag.aliases import Field, FieldLike, Memory, Momenta, Positions, PositionsLike, Scalar, StatusCode, Vector
+from jaxmag.aliases import Field, FieldLike, Memory, Momenta, Positions, PositionsLike, Scalar, Self, StatusCode, Vector
 from jaxmag.checks import is_traced, refusing_derivatives
 from jaxmag.status import Status
 
@@ -122,6 +122,14 @@ class ElectronicProperties(NamedTuple):
     spin_squared: Array | None = None
 
 
+class ChargeAndSpin(NamedTuple):
+    """What a model states of its electrons, as files keep it."""
+
+    charge: int | float
+    multiplicity: int | None = None
+    spin_projection: float | None = None
+
+
 class Default(Generic[T]):
     """The value of a member that a subclass does not set, as a field, a class attribute or a property.
 
@@ -150,6 +158,11 @@ class AbstractModel(eqx.Module):
         batch_size: How many runs a sweep vectorises at once; None leaves it to the sweep.
         differentiable_forces: False if JAX cannot differentiate the forces.
         energy_is_extra: True if the energy is enough work beside the forces to leave it out between saved frames.
+        thread_safe: False if evaluations must take turns, so that runs are not shared among devices.
+        charge: The molecule's total charge, or None if the model does not know it.
+        electrons: How many electrons it has, or None. `charge` is the sum of `charges` less this.
+        multiplicity: 2S + 1, or None.
+        spin_projection: M_S along the field, or None.
     """
 
     masses: eqx.AbstractVar[Array]
@@ -163,10 +176,16 @@ class AbstractModel(eqx.Module):
         batch_size: int | None
         differentiable_forces: bool
         energy_is_extra: bool
+        thread_safe: bool
+        charge: float | None
+        electrons: float | None
+        multiplicity: int | None
+        spin_projection: float | None
     else:
         geometry = symbols = cell = batch_size = Default(None)
         in_plane = energy_is_extra = Default(False)
-        differentiable_forces = Default(True)
+        differentiable_forces = thread_safe = Default(True)
+        charge = electrons = multiplicity = spin_projection = Default(None)
 
     @abc.abstractmethod
     def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
@@ -192,6 +211,17 @@ class AbstractModel(eqx.Module):
             An evaluation with the shapes of `previous`. It may leave the dipole to `dipole_at`.
         """
         return self.evaluate(positions, field)
+
+    def in_state(self, state: "Evaluation") -> Self:
+        """This model, bound to an electronic state: `evaluate`, and so every call, then continues it.
+
+        Args:
+            state: An evaluation at a nearby geometry and field, such as a run's `.final.evaluation`.
+
+        Returns:
+            A model of the same kind. One that has no electronic state returns itself.
+        """
+        return self
 
     def adopt(self, stored: Evaluation) -> Evaluation | None:
         """Bring an old evaluation into the form that `evaluate_from` takes.
@@ -288,3 +318,17 @@ class AbstractModel(eqx.Module):
             By default, the name of the class.
         """
         return type(self).__name__
+
+
+def charge_and_spin(model: AbstractModel) -> ChargeAndSpin | None:
+    """None unless the numbers agree with `charges`: a user's class may have given these names another meaning."""
+    charge, electrons = model.charge, model.electrons
+    if not (isinstance(charge, int | float) and isinstance(electrons, int | float) and electrons > 0):
+        return None
+    if not is_traced(model.charges) and abs(np.sum(np.asarray(model.charges)) - electrons - charge) > 1e-4:
+        return None
+    charge = round(charge) if abs(charge - round(charge)) < 1e-4 else charge
+    if not isinstance(model.multiplicity, int):
+        return ChargeAndSpin(charge)
+    spin = float(model.spin_projection) if isinstance(model.spin_projection, int | float) else None
+    return ChargeAndSpin(charge, model.multiplicity, spin)

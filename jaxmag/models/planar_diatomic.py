@@ -2,7 +2,6 @@
 
 from importlib import resources
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,7 +40,6 @@ class PlanarDiatomic(AbstractTable):
     """
 
     spline: Spline  # E, X, Q22, and perhaps P12
-    electrons: int | float = eqx.field(static=True)
 
     in_plane = True
 
@@ -61,7 +59,8 @@ class PlanarDiatomic(AbstractTable):
         self.spline = Spline(d, np.stack([table["E"], x, table["Q22"], *own], axis=1))
         self.masses, self.charges = as_particles(masses, charges)
         self.geometry = as_array("geometry", [[0.0, 0.0, 0.0], [lowest_point(d, table["E"]), 0.0, 0.0]])
-        self.electrons, self.symbols, self.samples, self.any_field = electrons, symbols, samples, samples is None
+        self.symbols, self.samples, self.any_field = symbols, samples, samples is None
+        self._state_electrons(electrons, samples)
         self.dipole_spline = Spline(d, table["mu1"]) if "mu1" in table else None
         self.total_charge = float(np.sum(np.asarray(charges))) - electrons if samples is None else samples.total_charge
 

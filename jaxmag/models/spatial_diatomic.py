@@ -56,6 +56,7 @@ class SpatialDiatomic(AbstractTable):
 
         self.masses, self.charges = as_particles(samples.masses, samples.charges)
         self.symbols, self.samples, self.any_field = samples.symbols, samples, False
+        self._state_electrons(samples.electrons, samples)
         # The lowest node, moved onto the symmetric orientation if it is the nearest to one.
         node = int(energies.min(axis=0).argmin())
         direction = {0: (0.0, 0.0, 1.0), len(sin) - 1: (1.0, 0.0, 0.0)}.get(node, (sin[node], 0.0, cos[node]))

@@ -20,12 +20,13 @@ from jaxmag.aliases import (
     Unchecked,
     Vector,
 )
-from jaxmag.checks import as_array, as_field, as_particles, as_positions, is_traced
+from jaxmag.checks import as_array, as_field, as_particles, as_positions, is_traced, require_double
 from jaxmag.models.axis import field_direction
 from jaxmag.models.elements import atom
 from jaxmag.models.functions import field_for
 from jaxmag.models.interface import AbstractModel, Evaluation
-from jaxmag.status import Status, raise_if_known
+from jaxmag.models.slips import raise_at_start
+from jaxmag.status import Status
 from jaxmag.xla import computed_once
 
 _LIGHTEST = 200.0  # electron masses; muonium has 208
@@ -73,8 +74,9 @@ class AbstractSurface(AbstractModel):
         return super().angular_momentum(positions, momenta, field)
 
     def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
-        result = _first_evaluation(self, as_positions(positions, len(self.masses)), field_for(self, field))
-        raise_if_known(result.status)
+        require_double(self.masses)
+        where = as_positions(positions, len(self.masses)), field_for(self, field)
+        raise_at_start(self, *where, (result := _first_evaluation(self, *where)).status)
         return result
 
     def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
@@ -95,6 +97,7 @@ class AbstractSurface(AbstractModel):
         where, moving = as_positions(positions, len(self.masses)), as_array("momenta", momenta)
         if moving.shape != where.shape:
             raise ValueError(f"momenta must have the shape of positions, {where.shape}, got {moving.shape}")
+        require_double(self.masses)
         return where, moving, as_field(field)
 
     def with_masses(self, masses: Unchecked[Numbers | str]) -> Self:

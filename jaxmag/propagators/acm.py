@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxmag.aliases import Field, Momenta, Real, Scalar, ScalarLike, Unchecked
+from jaxmag.aliases import Field, Real, Scalar, ScalarLike, Unchecked
 from jaxmag.checks import as_scalar
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.gyration import gyration
 from jaxmag.propagators.gyration.stumpff import stumpff
 from jaxmag.propagators.interface import AbstractPropagator
@@ -50,35 +51,36 @@ class ACM(AbstractPropagator):
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
         masses = model.masses[:, None]
 
-        def rate(evaluation: Evaluation, momenta: Momenta) -> Momenta:
-            return evaluation.forces + gyration(model, evaluation, field).apply(momenta)
-
-        def kick_original(state: Snapshot, h: Scalar) -> Snapshot:
-            x, p = state.extra
-            momenta = state.momenta + h * rate(state.evaluation, p)
-            return state.replace(momenta=momenta, extra=Copies(x + h / masses * p, p))
-
-        def kick_copy(state: Snapshot, h: Scalar) -> Snapshot:
-            x, p = state.extra
-            state = state.evaluated(model, x, field)
-            copies = Copies(x, p + h * rate(state.evaluation, state.momenta))
-            return state.replace(positions=state.positions + h / masses * state.momenta, extra=copies)
-
-        def couple(state: Snapshot, h: Scalar) -> Snapshot:
+        def couple(own: Copies, copy: Copies, h: Scalar) -> tuple[Copies, Copies]:
             cos, sinc, _, _ = stumpff((self.coupling * h) ** 2)  # sin(s h)/s = h sinc stays smooth at s = 0
-            x, p = state.extra
-            dx, dp = (state.positions - x) / 2, (state.momenta - p) / 2
-            shift_x = (cos - 1.0) * dx + h * sinc / masses * dp
-            shift_p = (cos - 1.0) * dp - self.coupling**2 * h * sinc * masses * dx
-            copies = Copies(x - shift_x, p - shift_p)
-            return state.replace(positions=state.positions + shift_x, momenta=state.momenta + shift_p, extra=copies)
+            dx, dp = (own.positions - copy.positions) / 2, (own.momenta - copy.momenta) / 2
+            x = (cos - 1.0) * dx + h * sinc / masses * dp
+            p = (cos - 1.0) * dp - self.coupling**2 * h * sinc * masses * dx
+            return Copies(own.positions + x, own.momenta + p), Copies(copy.positions - x, copy.momenta - p)
 
-        def stage(state: Snapshot, lengths: tuple[Scalar, Scalar, Scalar]) -> tuple[Snapshot, None]:
-            lag, drift, kick = lengths
-            state = kick_copy(couple(kick_copy(state, lag), drift), drift - lag)
-            return kick_original(state.evaluated(model, state.positions, field), kick), None
+        def kick(state: Snapshot, part: tuple[Scalar, Scalar, Array]) -> tuple[Snapshot, None]:
+            """One system's positions and the other's momenta stand still, and move the other two."""
+            h, coupled_for, number = part
+            pair = Copies(state.positions, state.momenta), state.extra
+            pair = lax.cond(number % 3 == 2, couple, lambda *same: same[:2], *pair, coupled_for)
+            one, other = _swapped(number % 3 > 0, *pair)
+            state = lax.cond(number > 0, lambda x: x.evaluated(model, one.positions, field), lambda x: x, state)
+            rate = state.evaluation.forces + gyration(model, state.evaluation, field).apply(other.momenta)
+            one = Copies(one.positions, one.momenta + h * rate)
+            own, copy = _swapped(
+                number % 3 > 0, one, Copies(other.positions + h / masses * other.momenta, other.momenta)
+            )
+            return state.replace(**own._asdict(), extra=copy), None
 
+        # A stage kicks the copy, couples, kicks the copy again, and kicks the original. The step begins with the last.
         kicks, drifts = dt * self.scheme.a, dt * self.scheme.b
         # How far p is ahead of x before each drift: a running sum, in a form that fits into one kernel.
         lags = drifts + jnp.where(np.tri(len(drifts), dtype=bool), kicks[:-1] - drifts, 0.0).sum(axis=1)
-        return lax.scan(stage, kick_original(state, kicks[0]), (lags, drifts, kicks[1:]))[0]
+        lengths = jnp.concatenate([kicks[:1], jnp.stack([lags, drifts - lags, kicks[1:]], axis=1).ravel()])
+        return lax.scan(
+            kick, state, (lengths, jnp.concatenate([kicks[:1], jnp.repeat(drifts, 3)]), np.arange(len(lengths)))
+        )[0]
+
+
+def _swapped(swap: Array, first: Copies, second: Copies) -> tuple[Copies, Copies]:
+    return jax.tree.map(lambda a, b: jnp.where(swap, b, a), (first, second), (second, first))

@@ -5,7 +5,7 @@ import equinox as eqx
 from jaxmag.aliases import Forces, Momenta, Scalar, Unchecked
 from jaxmag.checks import as_count
 from jaxmag.propagators.gyration import Gyration
-from jaxmag.propagators.gyration.exponential import exp_by_matrix, matrix_exponential
+from jaxmag.propagators.gyration.exponential import by_expm
 from jaxmag.propagators.gyration.interface import inverse_factorials
 from jaxmag.propagators.schemes import VV, Scheme
 from jaxmag.propagators.splitting import AbstractSplitting
@@ -42,7 +42,8 @@ class EXP(AbstractSplitting):
 
     def kick(self, momenta: Momenta, forces: Forces, w: Gyration, h: Scalar) -> Momenta:
         if self.use_expm:
-            return exp_by_matrix(matrix_exponential(h / 2 * w.matrix()), momenta, h * forces)
+            half = by_expm(h / 2 * w.matrix())
+            return (half @ (h * forces.ravel() + half @ momenta.ravel())).reshape(momenta.shape)
         if self.degree is None:
             return w.exp(h / 2, momenta, h * forces)
         taylor = inverse_factorials(0, self.degree + 1)

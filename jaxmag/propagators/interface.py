@@ -1,6 +1,7 @@
 """What the time loop knows of a propagator."""
 
 import abc
+import zlib
 
 import equinox as eqx
 import jax
@@ -14,6 +15,10 @@ from jaxmag.propagators.schemes import Scheme
 from jaxmag.propagators.snapshot import Snapshot, recast
 from jaxmag.propagators.state import State, check_atoms
 from jaxmag.status import first_failure
+
+
+def fingerprint(kind: str, stages: int) -> int:
+    return zlib.crc32(f"{kind} {stages}".encode()) >> 1
 
 
 def first_evaluation(model: AbstractModel, positions: Positions, field: Field) -> Evaluation:
@@ -60,6 +65,11 @@ class AbstractPropagator(eqx.Module):
     def evaluations(self) -> int:
         """Model evaluations per step."""
         return self.scheme.stages
+
+    @property
+    def fingerprint(self) -> int:
+        """A number for its kind and its K, by which a continued run can tell that they have changed."""
+        return fingerprint(type(self).__name__, self.scheme.stages)
 
     def init(self, model: ModelLike, start: Unchecked[State], field: Unchecked[FieldLike]) -> Snapshot:
         """Evaluate the model at a single start.

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmag.aliases import Field, Memory, Positions, Self
@@ -27,6 +28,7 @@ class Snapshot(State):
         time: The run's clock.
         drift: The change of the total energy so far. `simulate` keeps it up to date, and `step` does not.
         energy_scale: The kinetic energy that the run could have had, against which `drift` is judged.
+        method: The `fingerprint` of the run's propagator, or 0 if it is not known.
     """
 
     evaluation: Evaluation
@@ -36,8 +38,11 @@ class Snapshot(State):
     time: Float[Array, "*runs"]
     drift: Float[Array, "*runs"]
     energy_scale: Float[Array, "*runs"]
+    method: Int[Array, "*runs"]
 
     def __init__(self, **members: PyTree) -> None:
+        if "method" not in members:
+            members["method"] = jnp.zeros_like(members["status"])
         for name, value in members.items():
             setattr(self, name, value)
 

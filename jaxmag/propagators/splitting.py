@@ -2,7 +2,10 @@
 
 import abc
 
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from jaxmag.aliases import Field, Forces, Momenta, Scalar
 from jaxmag.models.interface import AbstractModel
@@ -29,14 +32,21 @@ class AbstractSplitting(AbstractPropagator):
         """
 
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
-        def kick(state: Snapshot, h: Scalar) -> Snapshot:
-            w = gyration(model, state.evaluation, field)
-            return state.replace(momenta=self.kick(state.momenta, state.evaluation.forces, w, h))
+        def stage(state: Snapshot, lengths: tuple[Scalar, Scalar, Array]) -> tuple[Snapshot, None]:
+            return self.stage(model, state, field, *lengths), None
 
-        def stage(state: Snapshot, lengths: tuple[Scalar, Scalar]) -> tuple[Snapshot, None]:
-            drift, h = lengths
+        drifts = jnp.concatenate([np.zeros(1), self.scheme.b])
+        return lax.scan(stage, state, (dt * drifts, dt * self.scheme.a, np.arange(len(drifts)) > 0))[0]
+
+    def stage(
+        self, model: AbstractModel, state: Snapshot, field: Field, drift: Scalar, kick: Scalar, moves: Array
+    ) -> Snapshot:
+        """`state` after a `drift`, an evaluation of `model` in `field` and a `kick`. Without `moves` it only kicks."""
+
+        def drifted(state: Snapshot) -> Snapshot:
             positions = state.positions + state.momenta * (drift / model.masses)[:, None]
-            return kick(state.replace(positions=positions).evaluated(model, positions, field), h), None
+            return state.replace(positions=positions).evaluated(model, positions, field)
 
-        kicks, drifts = dt * self.scheme.a, dt * self.scheme.b
-        return lax.scan(stage, kick(state, kicks[0]), (drifts, kicks[1:]))[0]
+        state = lax.cond(moves, drifted, lambda state: state, state)
+        w = gyration(model, state.evaluation, field)
+        return state.replace(momenta=self.kick(state.momenta, state.evaluation.forces, w, kick))

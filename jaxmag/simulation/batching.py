@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,7 +17,6 @@ from jaxmag.checks import is_traced
 from jaxmag.models.interface import AbstractModel
 
 _CPU_BLOCK = 64
-_PARALLEL_BYTES = 2**20
 _ALIGNMENT = 64
 
 
@@ -38,7 +36,9 @@ def plan(model: AbstractModel, runs: int, devices: tuple = (), batch_size: int |
         on_cpu = jax.default_backend() == "cpu"
         batch_size = max(1, min(_CPU_BLOCK, 512 // len(model.masses))) if on_cpu else runs
     if jax.process_count() == 1:  # across hosts, every process has to take part
-        devices = devices[:runs] if min(len(devices), runs) > 1 else ()
+        devices = devices[:runs] if min(len(devices), runs) > 1 and model.thread_safe else ()
+    elif not model.thread_safe:
+        devices = tuple({device.process_index: device for device in devices}.values())
     each = math.ceil(runs / max(1, len(devices)))
     count = math.ceil(each / batch_size)
     return Blocks(devices, count, math.ceil(each / count))
@@ -59,6 +59,8 @@ def _blockwise(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks) 
 
     if blocks.size == 1:  # without vmap, a model's own conditionals and loops skip what they can
         return lax.map(one, runs)
+    if blocks.per_device == 1:
+        return jax.vmap(one)(runs)
     stacked = jax.tree.map(lambda x: x.reshape(blocks.per_device, blocks.size, *x.shape[1:]), runs)
     return _merged(lax.map(jax.vmap(one), stacked), (blocks.per_device, blocks.size))
 
@@ -83,15 +85,10 @@ def _map_sharded(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks
     return jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)(arrays, runs)
 
 
-def _assemble(x: jax.Array) -> np.ndarray:
-    """`np.asarray(x)`, with the shards copied at the same time, and aligned so that JAX need not copy it again."""
-    if x.nbytes < _PARALLEL_BYTES:
-        return np.asarray(x)
-    raw = np.empty(x.nbytes + _ALIGNMENT, np.uint8)
-    whole = raw[-raw.ctypes.data % _ALIGNMENT :][: x.nbytes].view(x.dtype).reshape(x.shape)
-    with ThreadPoolExecutor() as pool:
-        list(pool.map(lambda shard: np.copyto(whole[shard.index], shard.data), x.addressable_shards))
-    return whole
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty array that JAX can take over without a copy."""
+    raw = np.empty(8 * math.prod(shape) + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][: len(raw) - _ALIGNMENT].view(float).reshape(shape)
 
 
 def map_runs(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, shape: tuple[int, ...]) -> PyTree:
@@ -111,15 +108,10 @@ def map_runs(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, sh
     def gather(x: jax.Array) -> jax.Array:
         from jax.experimental.multihost_utils import process_allgather
 
-        whole = _assemble(x) if x.is_fully_addressable else process_allgather(x, tiled=True)
-        x.delete()
+        whole = np.asarray(x) if x.is_fully_addressable else process_allgather(x, tiled=True)
         return jax.device_put(whole[: math.prod(shape)].reshape(shape + whole.shape[1:]))
 
     everywhere = jax.tree.map(lambda x: place(np.asarray(x)) if eqx.is_array(x) else x, shared)
     spread = jax.tree.map(lambda x: place(_pad(x, count), "runs"), _merged(jax.tree.map(np.asarray, runs), shape))
     results = _map_sharded(function, everywhere, spread, blocks, mesh)
-    if is_traced(results):  # a function of the model closes over a tracer
-        return _map_here(
-            function, shared, runs, Blocks((), len(blocks.devices) * blocks.per_device, blocks.size), shape
-        )
-    return jax.tree.map(gather, results)
+    return results if is_traced(results) else jax.tree.map(gather, results)

@@ -35,7 +35,7 @@ def _model_status(evaluation: Evaluation) -> StatusCode:
     return unless(ok, Status.INVALID_MODEL)
 
 
-def agree(new: Evaluation, stored: Evaluation, slack: Scalar) -> Bool[Array, ""]:
+def _agree(new: Evaluation, stored: Evaluation, slack: Scalar) -> Bool[Array, ""]:
     """Whether two evaluations are the same but for the noise of an iteration, or for `slack` times that."""
     now, before = (jax.tree.leaves((e.stored_forces, e.stored_curvature)) for e in (new, stored))
     if [x.shape for x in now] != [x.shape for x in before]:
@@ -60,7 +60,7 @@ def _continued_evaluation(model: AbstractModel, start: Snapshot, field: Field, s
     if template.stored_dipole is not None:
         stored = stored.with_dipole(jnp.zeros(3) if adopted.stored_dipole is None else adopted.stored_dipole)
     new = model.evaluate_from(start.positions, field, stored)
-    holds = (start.field == field).all() & agree(new, stored, slack)
+    holds = (start.field == field).all() & _agree(new, stored, slack)
     if (dipole := new.stored_dipole) is not None:  # it does not move the atoms, so it is judged apart
         same = jnp.abs(dipole - stored.stored_dipole).max() <= 1e-8 * slack * (1.0 + jnp.abs(dipole).max())
         stored = stored.with_dipole(jnp.where(same, stored.stored_dipole, lax.stop_gradient(dipole)))
@@ -74,7 +74,7 @@ def _continued_evaluation(model: AbstractModel, start: Snapshot, field: Field, s
 
 
 def begin_run(model: AbstractModel, propagator: AbstractPropagator, dt: Scalar, slack: Scalar, run: Runs) -> Snapshot:
-    """Check one run's input and evaluate the model there. `slack` is that of `agree`."""
+    """Check one run's input and evaluate the model there. `slack` is that of `_agree`."""
     start, field = run.start, run.field
     extra = propagator.extra_for_run(start, jnp.asarray(run.number), jnp.asarray(run.copy))
     earlier = jnp.int32(Status.OK)
@@ -91,4 +91,5 @@ def begin_run(model: AbstractModel, propagator: AbstractPropagator, dt: Scalar, 
     gain = kinetic_energy(model.masses, state.momenta) + kinetic_energy(model.masses, dt * state.evaluation.forces)
     noise = 1e-12 * (1.0 + jnp.abs(state.evaluation.energy))
     scale = jnp.where(state.drift == 0.0, gain, 0.0) + noise + propagator.bath_energy(model)
-    return state.replace(status=status, energy_scale=lax.stop_gradient(jnp.maximum(state.energy_scale, scale)))
+    scale = lax.stop_gradient(jnp.maximum(state.energy_scale, scale))
+    return state.replace(status=status, energy_scale=scale, method=jnp.int32(propagator.fingerprint))

@@ -1,18 +1,20 @@
 """The second part of a run: which start goes with which field."""
 
 import math
-from functools import partial
+import warnings
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
-from jaxmag.aliases import Field, Fields
-from jaxmag.checks import as_array, as_count, as_flag
+from jaxmag.aliases import Field, Fields, Real
+from jaxmag.checks import as_array, as_count, as_flag, is_traced, on_device
+from jaxmag.models.slips import warn_of_angstrom
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
+from jaxmag.simulation.request import DEFAULT, Request
 from jaxmag.simulation.trajectory import SweepEnd
 
 
@@ -38,9 +40,8 @@ class Layout(NamedTuple):
         return self.runs.number.shape
 
 
-@partial(jax.jit, static_argnums=1)
-def _repeated(tree: PyTree, axes: tuple[int, ...]) -> PyTree:
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, axes + x.shape), tree)
+def _broadcast(x: Real, shape: tuple[int, ...]) -> Real:
+    return (jnp if is_traced(x) else np).broadcast_to(x, shape)
 
 
 def _runs(start: State, field: Array, copies: tuple[int, ...]) -> Runs:
@@ -48,10 +49,23 @@ def _runs(start: State, field: Array, copies: tuple[int, ...]) -> Runs:
     start = Snapshot.of(start) if isinstance(start, Snapshot) else start
     shape = copies + start.positions.shape[:-2]
     number = np.arange(math.prod(shape)).reshape(shape)
-    if shape:
-        field = jnp.broadcast_to(jnp.expand_dims(field, tuple(range(field.ndim - 1, len(shape)))), (*shape, 3))
-    copy = np.asarray(number // math.prod(shape[len(copies) :]))
-    return Runs(_repeated(start, copies) if copies else start, field, number, copy)
+    own = field if is_traced(field) else np.asarray(field)
+    own = _broadcast(own.reshape(*field.shape[:-1], *[1] * (len(shape) + 1 - field.ndim), 3), (*shape, 3))
+    start = jax.tree.map(lambda x: _broadcast(x, copies + x.shape), start) if copies else start
+    return Runs(*on_device((start, own)), number, np.asarray(number // math.prod(shape[len(copies) :])))
+
+
+def warn_of_slips(request: Request, layout: Layout) -> None:
+    """Of a fresh start in angstrom, and of a run that goes on with the default in place of its own propagator."""
+    if not isinstance(start := layout.runs.start, Snapshot):
+        return warn_of_angstrom(request.model, start.positions, layout.runs.field)
+    known = request.propagator is DEFAULT and not is_traced(start.method)
+    if known and not np.isin(start.method, [0, DEFAULT.fingerprint]).all():
+        warnings.warn(
+            "the method has changed: this start is the end of a run with another propagator, and goes on with the "
+            "default, EXP(), which may need a much shorter step. Pass propagator=",
+            stacklevel=4,
+        )
 
 
 def at_one_field(start: State, field: Field) -> Layout:

@@ -78,9 +78,9 @@ def bar_number() -> Iterator[int]:
             _open.pop(number).stop()
 
 
-def report_block(number: Array, per_frame: float, index: Array, count: int, size: int) -> None:
-    """Count block `index` of `count`, of `size` frames each, where a frame is the fraction `per_frame` of the work."""
+def report_block(number: Array, passes: int, index: Array, count: int) -> None:
+    """Count block `index` of `count`, in one of `passes` loops that share the bar."""
     every = max(1, count // _TICKS)
-    fraction = (index % every + 1).astype(float) * (size * per_frame)
+    fraction = (index % every + 1).astype(float) / (count * passes)
     due = (index % every == every - 1) | (index == count - 1)
     lax.cond(due, lambda: jax.debug.callback(_advance, number, fraction), lambda: None)

@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmag.aliases import ModelLike, Scalar
-from jaxmag.checks import as_array, as_count, as_particles, as_scalar, is_traced
+from jaxmag.checks import as_array, as_count, as_particles, as_scalar, is_traced, require_double
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
+from jaxmag.propagators.exp import EXP
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State, check_atoms
+
+DEFAULT = EXP()  # this very object tells that no propagator was given
 
 
 class Request(NamedTuple):
@@ -43,6 +46,8 @@ def as_request(model: ModelLike, propagator: object, dt: object, steps: object, 
 
 def as_start(model: AbstractModel, start: object) -> State:
     """A `Snapshot` as it is, and a `State` from anything else that has positions and momenta."""
+    if isinstance(start, State):
+        require_double(start.positions)
     if not isinstance(start, Snapshot):
         try:
             start = State(start.positions, start.momenta)  # type: ignore[attr-defined]

@@ -1,63 +1,135 @@
-"""`begin` and `advance`: what one run does, applied to every run of a layout."""
+"""The loop of one run, applied to every run of a layout: piece by piece, or whole under a transformation."""
 
 import math
-from dataclasses import dataclass
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.aliases import Count
-from jaxmag.checks import is_traced
+from jaxmag.aliases import Count, Real
+from jaxmag.checks import is_traced, on_device
+from jaxmag.models.callback import interruptible
+from jaxmag.models.interface import charge_and_spin
 from jaxmag.propagators.snapshot import Snapshot
-from jaxmag.simulation.batching import map_runs, plan
+from jaxmag.simulation.batching import aligned, map_runs, plan
 from jaxmag.simulation.begin import begin_run
 from jaxmag.simulation.layout import Layout
-from jaxmag.simulation.loop import integrate
+from jaxmag.simulation.loop import IDLE, Frames, Loop
+from jaxmag.simulation.memory import frame_bytes
 from jaxmag.simulation.progress import report_block
 from jaxmag.simulation.request import Request
 from jaxmag.simulation.trajectory import Trajectory
+
+_PIECE_SECONDS = 0.5  # between two pieces, Ctrl-C is heard and a bar can move
+_PIECE_BYTES, _PIECE_FRAMES = 2**22, 2**10  # the room for a piece's frames, on each device
+
+
+class Piece(NamedTuple):
+    """Some `frames` from number `first` on, perhaps none; the `steps` so far; and the state after those."""
+
+    first: int
+    frames: Frames
+    steps: int
+    state: Snapshot
 
 
 def begin(request: Request, layout: Layout, slack: float = 1.0) -> Snapshot:
     """The state of every run at its start. `slack` loosens the test of whether a stored evaluation still holds."""
     shared = (request.model, request.propagator, request.dt, np.array(slack))
     blocks = plan(request.model, math.prod(layout.shape), (), layout.batch_size)
-    return map_runs(begin_run, shared, layout.runs, blocks, layout.shape)
+    with interruptible():
+        return jax.block_until_ready(map_runs(begin_run, shared, layout.runs, blocks, layout.shape))
 
 
-@dataclass(frozen=True)
-class _Run:
-    """One run, as a function that compares equal for equal settings, so that `jit` finds it again."""
+def _piece(loop: Loop, schedule: Count, state: Snapshot) -> tuple[Snapshot, Frames]:
+    return loop.piece(state, schedule)
 
-    passes: int  # how many loops share the progress bar
 
-    def __call__(self, request: Request, wanted: Count, bar: Count | None, start: Snapshot) -> Trajectory:
-        model, _, dt, frames, save_every = request
-        report = None if bar is None else partial(report_block, bar, 1.0 / (self.passes * max(1, frames)))
-        saved, final = integrate(request, start, wanted, report)
-        return Trajectory(
-            times=start.time + dt * (save_every * jnp.arange(frames + 1)).astype(float),
-            **saved._asdict(),
-            status=final.status,
-            final=final,
-            field=start.field,
-            masses=jnp.asarray(model.masses),
-            charges=jnp.asarray(model.charges),
-            symbols=None if model.symbols is None else tuple(model.symbols),
-            cell=None if model.cell is None or np.shape(model.cell) != (3, 3) else jnp.asarray(model.cell, float),
-            dt=dt,
+def pieces(request: Request, layout: Layout, state: Snapshot, first: int = 0) -> Iterator[Piece]:
+    """The frames from number `first` on, until the end or until every run has failed. Frame 0 is `state` itself."""
+    runs, every, axes = math.prod(layout.shape), request.save_every, (slice(None),) * len(layout.shape)
+    blocks = plan(request.model, runs, layout.devices if layout.shape else (), layout.batch_size)
+    each = frame_bytes(len(request.model.masses)) * blocks.per_device * blocks.size
+    room, done, allowed = max(1, min(_PIECE_FRAMES, _PIECE_BYTES // each)), max(0, first - 1) * every, 0.0
+    while first <= request.frames and not (first and np.asarray(state.status).all()):
+        ends = every * np.arange(first, min(first + room, request.frames + 1))
+        ends = ends[ends <= done + allowed]
+        # A frame that is further off than the time allows is approached without saving anything.
+        counts = np.diff(ends, prepend=done) if len(ends) else np.array([max(1, int(allowed))])
+        shared, began = (
+            (Loop(*request[:3]), np.pad(counts, (0, room - len(counts)), constant_values=IDLE)),
+            time.monotonic(),
         )
+        with interruptible():
+            state, frames = jax.block_until_ready(map_runs(_piece, shared, Snapshot.of(state), blocks, layout.shape))
+        if is_traced((state, frames)):
+            raise TracedError
+        rate, done = max(1, counts.sum()) / (time.monotonic() - began + 1e-6), done + int(counts.sum())
+        if not len(ends) and (done == first * every or np.asarray(state.status).all()):
+            ends = np.array([first * every])  # that step has reached the frame, or a failure has made it NaN
+        yield Piece(first, jax.tree.map(lambda x, n=len(ends): np.asarray(x)[*axes, :n], frames), done, state)
+        # Across hosts the pieces must be the same, whatever each one's clock says.
+        first, allowed = first + len(ends), rate * _PIECE_SECONDS if jax.process_count() == 1 else math.inf
 
 
-def advance(request: Request, layout: Layout, start: Snapshot, wanted: int, bar: int | None = None) -> Trajectory:
-    """Run for `wanted` frames, in a result with room for `request.frames`. A new `wanted` does not compile anew."""
-    # Under a transformation the caller decides where the computation lives.
-    devices = () if is_traced((request, start)) or not layout.shape else layout.devices
-    blocks = plan(request.model, math.prod(layout.shape), devices, layout.batch_size)
-    shared = (request, np.array(wanted), None if bar is None else np.array(bar))
-    here = sum(device.process_index == jax.process_index() for device in blocks.devices)
-    run = map_runs(_Run(blocks.per_device * max(1, here)), shared, Snapshot.of(start), blocks, layout.shape)
-    return eqx.tree_at(lambda run: run.final, run, layout.end.of(run.final))
+class TracedError(TypeError):
+    """A function of the model closes over a tracer, which showed only once it was called."""
+
+
+def in_pieces(request: Request, layout: Layout, start: Snapshot, count: Callable[[int], None]) -> Trajectory:
+    """The runs of known values. `count` is told of each piece's steps."""
+    saved, done, axis = None, 0, len(layout.shape)
+    for first, frames, steps, state in pieces(request, layout, start):  # noqa: B007
+        if saved is None:
+            saved = jax.tree.map(lambda x: aligned((*layout.shape, request.frames + 1, *x.shape[axis + 1 :])), frames)
+        for whole, part in zip(jax.tree.leaves(saved), jax.tree.leaves(frames), strict=True):
+            np.moveaxis(whole, axis, 0)[first : (end := first + part.shape[axis])] = np.moveaxis(part, axis, 0)
+        count(steps - done)
+        done = steps
+    for whole in jax.tree.leaves(saved):
+        np.moveaxis(whole, axis, 0)[end:] = np.nan
+    count(request.steps - done)
+    times = np.asarray(start.time)[..., None] + np.asarray(request.dt) * (
+        request.save_every * np.arange(request.frames + 1)
+    )
+    return trajectory(request, layout, times, saved, state)
+
+
+def _whole(request: Request, bar: Count | None, passes: int, start: Snapshot) -> tuple[Snapshot, Frames]:
+    report = None if bar is None else partial(report_block, bar, passes)
+    return Loop(*request[:3]).whole(start, request.frames, request.save_every, report)
+
+
+def transformed(request: Request, layout: Layout, start: Snapshot, bar: int | None) -> Trajectory:
+    """The runs under `jit`, `vmap` or `grad`, where the caller decides on which device they are."""
+    blocks = plan(request.model, math.prod(layout.shape), (), layout.batch_size)
+    shared = request, None if bar is None else np.array(bar), blocks.per_device
+    end, frames = map_runs(_whole, shared, Snapshot.of(start), blocks, layout.shape)
+    times = start.time[..., None] + request.dt * (request.save_every * np.arange(request.frames + 1.0))
+    return trajectory(request, layout, times, frames, end)
+
+
+def trajectory(request: Request, layout: Layout, times: Real, frames: Frames, end: Snapshot) -> Trajectory:
+    """`frames` at `times`, the last of which is that of `end`."""
+    model = request.model
+    cell = model.cell if np.shape(model.cell) == (3, 3) else None
+
+    def for_each_run(value: Real) -> Real:
+        xp = jnp if is_traced(value) else np
+        return xp.broadcast_to(xp.asarray(value, float), layout.shape + np.shape(value))
+
+    shared = {"masses": model.masses, "charges": model.charges, "cell": cell, "dt": request.dt}
+    arrays = {"times": times, **frames._asdict(), **{k: x if x is None else for_each_run(x) for k, x in shared.items()}}
+    arrays, last = on_device((arrays, times[..., -1]))
+    return Trajectory(
+        **arrays,
+        status=end.status,
+        final=layout.end.of(end, time=last),
+        field=end.field,
+        symbols=None if model.symbols is None else tuple(model.symbols),
+        **({} if (stated := charge_and_spin(model)) is None else stated._asdict()),
+    )

@@ -1,6 +1,7 @@
 """`simulate` and `sweep`: check the input, lay out the batch, run the loop, and collect the result."""
 
 import math
+from contextlib import nullcontext, suppress
 
 import equinox as eqx
 import jax
@@ -10,16 +11,16 @@ import numpy as np
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, ScalarLike, Unchecked
 from jaxmag.checks import is_traced, known_values
 from jaxmag.models.functions import field_for, fields_for
-from jaxmag.propagators.exp import EXP
+from jaxmag.models.slips import raise_at_start
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.state import State
-from jaxmag.simulation.layout import Layout, at_one_field, over_fields
+from jaxmag.simulation.layout import Layout, at_one_field, over_fields, warn_of_slips
 from jaxmag.simulation.memory import check_output_fits
-from jaxmag.simulation.progress import bar_number
-from jaxmag.simulation.request import Request, as_request, as_start
-from jaxmag.simulation.running import advance, begin
+from jaxmag.simulation.progress import bar_number, counter
+from jaxmag.simulation.request import DEFAULT, Request, as_request, as_start
+from jaxmag.simulation.running import TracedError, begin, in_pieces, transformed
 from jaxmag.simulation.trajectory import SimulationError, Trajectory
-from jaxmag.status import Status, raise_if_known
+from jaxmag.status import Status
 
 
 def simulate(
@@ -30,7 +31,7 @@ def simulate(
     dt: Unchecked[ScalarLike],
     steps: Unchecked[int],
     save_every: Unchecked[int] = 1,
-    propagator: Unchecked[AbstractPropagator] = EXP(),
+    propagator: Unchecked[AbstractPropagator] = DEFAULT,
     throw: bool = True,
     progress: bool = False,
 ) -> Trajectory:
@@ -43,7 +44,7 @@ def simulate(
         dt: The length of a whole step, in atomic units. A negative one runs backwards.
         steps: How many steps to take; a multiple of `save_every`.
         save_every: The steps from one saved frame to the next.
-        propagator: How a step is taken.
+        propagator: How a step is taken; `EXP()` by default.
         throw: Raise if a run fails. Otherwise it is returned with its `.status`.
         progress: Show a progress bar.
 
@@ -72,7 +73,7 @@ def sweep(
     dt: Unchecked[ScalarLike],
     steps: Unchecked[int],
     save_every: Unchecked[int] = 1,
-    propagator: Unchecked[AbstractPropagator] = EXP(),
+    propagator: Unchecked[AbstractPropagator] = DEFAULT,
     throw: bool = False,
     progress: bool = False,
     batch_size: Unchecked[int | None] = None,
@@ -88,7 +89,7 @@ def sweep(
         dt: The length of a whole step, in atomic units.
         steps: How many steps to take; a multiple of `save_every`.
         save_every: The steps from one saved frame to the next.
-        propagator: How a step is taken.
+        propagator: How a step is taken; `EXP()` by default.
         throw: Raise if any run fails. By default a failure is marked in `.status`, and spares the other runs.
         progress: Show a progress bar.
         batch_size: How many runs a device vectorises at once.
@@ -112,14 +113,16 @@ def sweep(
 def _run(request: Request, layout: Layout, throw: bool, progress: bool) -> Trajectory:
     remedy = "Raise save_every, run fewer fields or steps at a time, or stream to a file with simulate_to_file"
     check_output_fits(math.prod(layout.shape), request.frames + 1, len(request.model.masses), remedy)
-    start = begin(request, layout)
+    warn_of_slips(request, layout)
+    run, start = None, begin(request, layout)
     if throw and not layout.shape:
-        raise_if_known(start.status)
-    if progress:
-        with bar_number() as bar:
-            run = jax.block_until_ready(advance(request, layout, start, request.frames, bar))
-    else:
-        run = advance(request, layout, start, request.frames)
+        raise_at_start(request.model, start.positions, start.field, start.status)
+    if not is_traced((request, start)):
+        with suppress(TracedError), counter("Simulating", request.steps, progress) as count:
+            run = in_pieces(request, layout, start, count)
+    if run is None:
+        with bar_number() if progress else nullcontext() as bar:
+            run = transformed(request, layout, start, bar)
     return _raise_on_failure(run) if throw else run
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmag import units
 from jaxmag.aliases import Unchecked
-from jaxmag.checks import is_traced, known_values
+from jaxmag.checks import is_traced, known_values, on_device
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import kinetic_energy
 from jaxmag.status import Status
@@ -40,6 +40,9 @@ class Trajectory(eqx.Module):
         dipoles: Shape (frames, 3), or None if the model or the file gives none.
         cell: The lattice vectors of a periodic model as rows, zero along an open direction; or None.
         dt: The length of a step, or None if a file does not say.
+        charge: The molecule's total charge, or None if its model states none.
+        multiplicity: 2S + 1, or None.
+        spin_projection: M_S along the field, or None.
     """
 
     times: Float[Array, "*runs frames"]
@@ -55,11 +58,19 @@ class Trajectory(eqx.Module):
     dipoles: Float[Array, "*runs frames 3"] | None = None
     cell: Float[Array, "*runs 3 3"] | None = None
     dt: Float[Array, "*runs"] | None = None
+    charge: int | float | None = eqx.field(static=True, default=None)
+    multiplicity: int | None = eqx.field(static=True, default=None)
+    spin_projection: float | None = eqx.field(static=True, default=None)
 
     @property
     def energy_error(self) -> Float[Array, "*runs"]:
         """The standard deviation of the total energy over the frames; NaN for a failed run."""
-        return _standard_deviation(self.total_energy) + jnp.where(self.status == 0, 0.0, jnp.nan)
+        xp = jnp if is_traced((self.total_energy, self.status)) else np
+        energies, failed = xp.asarray(self.total_energy), xp.asarray(self.status) != 0
+        variance = (energies - energies[..., :1]).var(axis=-1)
+        # Guarded, so that the gradient is zero and not NaN where the energy is constant.
+        deviation = xp.where(variance == 0.0, 0.0, xp.sqrt(xp.where(variance == 0.0, 1.0, variance)))
+        return on_device(deviation + xp.where(failed, np.nan, 0.0))
 
     @property
     def velocities(self) -> Float[Array, "*runs frames atoms 3"]:
@@ -81,7 +92,7 @@ class Trajectory(eqx.Module):
             raise TypeError("this is a single run. Index its arrays to pick frames, as in run.positions[-1]")
         numbers = np.arange(self.status.size).reshape(self.status.shape)
         chosen = np.unravel_index(numbers[index], numbers.shape)  # NumPy refuses an index out of range; JAX would clip
-        part = jax.tree.map(lambda x: x[chosen], self)
+        part = on_device(jax.tree.map(lambda x: (x if is_traced(x) else np.asarray(x))[chosen], self))
         if isinstance(part.final, SweepEnd) and not _keeps_first_axis(index, self.status.ndim):
             return eqx.tree_at(lambda run: run.final, part, Snapshot.of(part.final))
         return part
@@ -114,7 +125,7 @@ class Trajectory(eqx.Module):
             return eqx.tree_pformat(self)
         *batch, frames, atoms, _ = self.positions.shape
         runs = f"{' x '.join(map(str, batch))} runs of " if batch else ""
-        duration = np.max(np.abs(self.times[..., -1] - self.times[..., 0])) / units.fs
+        duration = np.ptp(np.asarray(self.times), axis=-1).max() / units.fs
         lines = [
             f"Trajectory: {runs}{atoms} atom{'s' * (atoms > 1)}, {frames:,} frames over {duration:g} fs",
             f"  field         {_span(np.linalg.norm(self.field, axis=-1), 'g')} B0",
@@ -139,13 +150,6 @@ def _keeps_first_axis(index: object, axes: int) -> bool:
 def _span(values: np.ndarray | np.floating, style: str) -> str:
     low, high = format(values.min(), style), format(values.max(), style)
     return low if low == high else f"{low} to {high}"
-
-
-@jax.jit
-def _standard_deviation(energies: Array) -> Array:
-    """Guarded, so that the gradient is zero and not NaN where the energy is constant."""
-    variance = (energies - energies[..., :1]).var(axis=-1)
-    return jnp.where(variance == 0.0, 0.0, jnp.sqrt(jnp.where(variance == 0.0, 1.0, variance)))
 
 
 class SimulationError(RuntimeError):

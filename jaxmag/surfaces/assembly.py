@@ -8,13 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmag.analysis.minimiser import Minimiser
 from jaxmag.models.fitted.invariants import distances
 from jaxmag.models.fitted.polynomial import Polynomial
 from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
+from jaxmag.models.probe import Probe
 from jaxmag.surfaces.exploration import REACH, landscape, weighted
 from jaxmag.surfaces.quantities import fit_connection, fit_dboc, fit_dipole, fit_energy
-from jaxmag.surfaces.records import Campaign, Request
-from jaxmag.surfaces.residuals import evaluator, residuals
+from jaxmag.surfaces.records import Campaign
+from jaxmag.surfaces.residuals import bare, residuals
+from jaxmag.surfaces.survey import FORCE_GOALS
 from jaxmag.surfaces.symmetry import enclose, exchanges, with_images
 
 _MARGIN = 0.03  # of the width of the sampled shapes
@@ -30,15 +33,14 @@ class Levels(NamedTuple):
     dipole: float
 
 
-def goals(request: Request) -> Levels:
-    """The weighted errors at which a fit stops growing. Weak fields have weak effects, which must still stand out."""
-    error, weak = {2: 5e-8, 3: 1e-6, 4: 1e-5}[len(request.masses)], min(1.0, request.fields[1] / 0.2)
+def goals(campaign: Campaign) -> Levels:
+    """The weighted errors at which a fit stops growing. They fall with the effect of the fields that are sampled."""
+    error, weak = FORCE_GOALS[len(campaign.request.masses)], min(1.0, campaign.survey.strongest / 0.2)
     return Levels(error * max(weak**2, 0.05), 4 * error * weak, 5 * error)
 
 
-def good_enough(request: Request, errors: FitErrors) -> bool:
-    goal = goals(request)
-    return all((found or 0.0) <= 6 * wanted for found, wanted in zip(errors[1:], goal, strict=True))
+def good_enough(campaign: Campaign, errors: FitErrors) -> bool:
+    return all((found or 0.0) <= 6 * wanted for found, wanted in zip(errors[1:], goals(campaign), strict=True))
 
 
 def assemble(campaign: Campaign, points: Points, *, last: bool) -> FittedSurface:
@@ -50,13 +52,13 @@ def assemble(campaign: Campaign, points: Points, *, last: bool) -> FittedSurface
     if near.sum() < max(24, len(near) / 4):
         near[:] = True  # the rough fit has failed, and the errors will say so
     data = weighted(request, survey, fitted.select(near), heights[near])
-    goal, most = goals(request), _MAX_TERMS[len(request.masses)]
+    goal, most = goals(campaign), _MAX_TERMS[len(request.masses)]
     most = most if last else min(most, _TRIAL_TERMS)
-    spin = fit_energy(data, goal.forces, min(most, _TRIAL_TERMS // 2)).spin_projection
     # An open shell adds |B| M_S exactly. In a narrow range far from zero, no data tell it from the other terms.
-    energy = fit_energy(
-        data, goal.forces, most, round(2 * spin) / 2 if abs(spin - round(2 * spin) / 2) < 0.03 else None
-    )
+    if (spin := request.spin_projection) is None:
+        estimate = fit_energy(data, goal.forces, min(most, _TRIAL_TERMS // 2)).spin_projection
+        spin = round(2 * estimate) / 2 if abs(estimate - round(2 * estimate) / 2) < 0.03 else None
+    energy = fit_energy(data, goal.forces, most, spin)
     shapes = distances(data.points.positions)
     surface = FittedSurface(  # type: ignore[call-arg]
         masses=jnp.asarray(request.masses),
@@ -78,6 +80,7 @@ def assemble(campaign: Campaign, points: Points, *, last: bool) -> FittedSurface
         max_energy=request.max_energy,
         evaluations=campaign.evaluations,
         errors=FitErrors(0.0, 0.0, 0.0, None),
+        multiplicity=request.multiplicity,
     )
     missed = residuals(surface, points.select(points.held_out))
     if not np.isfinite(missed["energy"]).any():
@@ -88,35 +91,20 @@ def assemble(campaign: Campaign, points: Points, *, last: bool) -> FittedSurface
 
 
 def _downhill(surface: FittedSurface, positions: np.ndarray) -> tuple[np.ndarray, float]:
-    """The stationary geometry below `positions`, in the weakest field along z, and its energy."""
-    from scipy.optimize import minimize
-
-    at, field = evaluator(surface), np.array([0.0, 0.0, surface.fields[0]])
-    top = float(at(positions, field).energy)
-
-    def height(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        found = at(flat.reshape(-1, 3), field)
-        return (
-            (1.0, 0.0 * flat) if int(found.status) else (float(found.energy) - top, -np.asarray(found.forces).ravel())
-        )
-
-    found = minimize(height, positions.ravel(), jac=True, method="BFGS", options={"gtol": 1e-11, "maxiter": 400})
-    flat, gradient = found.x, found.jac
-    for _ in range(10):  # the energy no longer resolves these steps, but the forces do
-        energy, slope = height(trial := flat - found.hess_inv @ gradient)
-        if energy > found.fun + 1e-10 or np.abs(slope).max() >= np.abs(gradient).max():
-            break
-        flat, gradient = trial, slope
-    return flat.reshape(-1, 3), top + found.fun if np.abs(gradient).max() < 1e-6 else np.nan
+    """The minimum below `positions` in the weakest field along z, and its energy; or NaN if there is none."""
+    probe = Probe.of(bare(surface))
+    try:
+        start = probe.fresh(positions, np.array([0.0, 0.0, surface.fields[0]]))
+    except ValueError:  # outside the surface's shapes
+        return positions, np.nan
+    point, force, _ = Minimiser(probe, tolerance=1e-10, steps=1000).relax(start, minimum=True)
+    return point.positions, point.energy if force < 1e-6 else np.nan
 
 
 def settled(campaign: Campaign, surface: FittedSurface) -> FittedSurface:
     """The surface with its minimum as `geometry`. A second well gives a warning."""
-    request, start, random = campaign.request, campaign.survey.minimum, np.random.default_rng(0)
+    request, start = campaign.request, campaign.survey.minimum
     lowest, energy = _downhill(surface, start)
-    other, below = _downhill(surface, lowest + 0.02 * random.normal(size=start.shape))
-    if below < energy - 1e-9 or (np.isnan(energy) and np.isfinite(below)):  # symmetry had held it on a saddle
-        lowest, energy = other, below
     if np.isnan(energy):
         warnings.warn(
             f"the surface has no minimum near {request.place(start)}, so its geometry is not one. Start nearer to it",

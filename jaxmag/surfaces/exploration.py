@@ -33,7 +33,7 @@ def weighted(request: Request, survey: Survey, points: Points, heights: np.ndarr
     lengths = distances(points.positions)
     group = reachable(survey.kinds, lengths)
     images = with_images(lengths, group)
-    invariants = Invariants.spanning(images.min(axis=0), images.max(axis=0), request.fields)
+    invariants = Invariants.spanning(images.min(axis=0), images.max(axis=0), (request.fields[0], survey.strongest))
     return prepare(points, 1.0 / (1.0 + (2.0 * heights / request.max_energy) ** 2).clip(max=12.0), group, invariants)
 
 

@@ -10,15 +10,16 @@ from jaxmag.aliases import Numbers, PositionsLike, ScalarLike, Unchecked
 from jaxmag.checks import as_count, as_flag, as_key, as_positions, as_real, as_scalar, is_traced
 from jaxmag.models.fitted.invariants import distances
 from jaxmag.models.fitted.surface import FittedSurface, Points
-from jaxmag.models.interface import AbstractModel
+from jaxmag.models.interface import AbstractModel, ChargeAndSpin, charge_and_spin
+from jaxmag.models.probe import Point, Probe
+from jaxmag.models.slips import warn_of_angstrom
 from jaxmag.simulation.progress import counter
 from jaxmag.surfaces import exploration
 from jaxmag.surfaces.assembly import assemble, good_enough, settled
 from jaxmag.surfaces.checkpoints import Writer, checkpoints
-from jaxmag.surfaces.probe import Probe, refuse_periodic
 from jaxmag.surfaces.records import Campaign, Planned, Request
 from jaxmag.surfaces.sampling import compute_planned
-from jaxmag.surfaces.survey import first_point, refuse_fragments, survey
+from jaxmag.surfaces.survey import first_point, refuse_fragments, refuse_periodic, survey
 
 _MAX_POINTS = {2: 400, 3: 600, 4: 2000}
 _SCOUTS = {2: 6, 3: 12, 4: 30}  # points in a round that looks for the edge
@@ -61,40 +62,29 @@ def make_request(
     symbols = None if model.symbols is None else tuple(model.symbols)
     masses, charges = np.asarray(model.masses, float), np.asarray(model.charges, float)
     strengths = float(ends[0]), float(ends[1])
+    warn_of_angstrom(model, start, np.array(strengths[0]))
+    settings = strengths, height, seed, as_flag("dboc", dboc), most
     return Request(
-        model.describe(), symbols, masses, charges, start, strengths, height, seed, as_flag("dboc", dboc), most
+        model.describe(), symbols, masses, charges, start, *settings, *(charge_and_spin(model) or ChargeAndSpin(0))[1:]
     )
+
+
+def begin(probe: Probe, request: Request) -> tuple[Campaign, list[Point]]:
+    """A fit without points yet, and the points whose electronic state it follows."""
+    found, lowest = survey(probe, request, start := first_point(probe, request))
+    return Campaign(request, found, Planned.nothing(request), evaluations=probe.evaluations), [start, lowest]
 
 
 def fit(
     model: AbstractModel,
-    request: Request,
-    earlier: Campaign | None,
-    finished: FittedSurface | None,
+    campaign: Campaign,
+    anchors: list[Point],
     write: Writer[Campaign] | None,
     workers: int,
     progress: bool,
 ) -> tuple[Campaign, FittedSurface]:
-    """Carry a fit to its end, from nothing or from an `earlier` checkpoint, which may hold a `finished` surface."""
-    probe = Probe(model, dboc=request.dboc)
-    anchors = [first_point(probe, request)]
-    if earlier is None:
-        found, lowest = survey(probe, request, anchors[0])
-        anchors.append(lowest)
-        campaign = Campaign(request, found, Planned.nothing(request), evaluations=probe.evaluations)
-        if write is not None:
-            write(campaign)
-    elif abs(change := anchors[0].energy - earlier.survey.start_energy) > 1e-7:
-        raise ValueError(
-            f"the fit was begun with another model: its energy at the start differs by {change:.1e} hartree"
-        )
-    else:
-        campaign = replace(earlier, request=request)
-        if finished is not None and (
-            request.max_points <= earlier.request.max_points or good_enough(request, finished.errors)
-        ):
-            return earlier, finished
-
+    """Carry a fit to its end."""
+    request = campaign.request
     with checkpoints(write) as keep:
         while True:
             campaign = compute_planned(model, campaign, anchors, keep, workers, progress)
@@ -105,7 +95,7 @@ def fit(
                 with counter("Fitting", 1, progress) as count:
                     surface = assemble(campaign, campaign.points, last=last)
                     count()
-                if last or good_enough(request, surface.errors):
+                if last or good_enough(campaign, surface.errors):
                     return campaign, settled(campaign, surface)
             keep(campaign := _next_round(campaign))
 
@@ -120,9 +110,11 @@ def _next_round(campaign: Campaign) -> Campaign:
         positions[0], tests, enclosed = found.minimum, 0, False
     else:
         positions, tests, enclosed = _choose(campaign, points.select(~points.held_out), random)
-    fields = exploration.spread_fields(request.fields, len(positions), random)
+    fields = exploration.spread_fields((request.fields[0], found.strongest), len(positions), random)
     order = random.permutation(len(positions))
-    planned = Planned(positions[order], fields, order >= len(positions) - tests)
+    if (held_out := order >= len(positions) - tests).any() and found.strongest > request.fields[1]:
+        fields[held_out] = exploration.spread_fields(request.fields, tests, random)  # the errors are those in the range
+    planned = Planned(positions[order], fields, held_out)
     return replace(campaign, planned=planned, rounds=campaign.rounds + 1, enclosed=enclosed)
 
 

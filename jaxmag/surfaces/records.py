@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxmag.models.fitted.invariants import atom_pairs, distances
 from jaxmag.models.fitted.surface import Points
-from jaxmag.surfaces.probe import Point
+from jaxmag.models.probe import Point
 
 
 class Request(NamedTuple):
@@ -26,6 +26,8 @@ class Request(NamedTuple):
     seed: tuple[int, ...]
     dboc: bool
     max_points: int
+    multiplicity: int | None  # as the model states them
+    spin_projection: float | None
 
     def name(self, atom: int) -> str:
         return f"{self.symbols[atom] if self.symbols else 'atom '}{atom}"
@@ -51,6 +53,7 @@ class Survey(NamedTuple):
     kinds: tuple[int, ...]  # equal for atoms that may be exchanged
     electrons: float
     total_charge: float
+    strongest: float  # of the fields that are sampled, which may go beyond those asked for
 
 
 class Planned(NamedTuple):

@@ -1,8 +1,8 @@
 """A fitted surface against the points that its model gave."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -21,25 +21,26 @@ _POOR = {
 _OUTLIER = 30.0  # times that, at a single point
 
 
+def bare(surface: FittedSurface) -> FittedSurface:
+    """The surface without the record of its fit, so that one compilation serves it at every stage."""
+    return replace(surface, errors=FitErrors(0.0, 0.0, 0.0, None), points=surface.points.select(slice(0)))
+
+
 @jax.jit
 def _evaluate(surface: FittedSurface, positions: Positions, field: Field) -> Evaluation:
     return surface.evaluate(positions, field)
 
 
-def evaluator(surface: FittedSurface) -> Callable[[np.ndarray, np.ndarray], Evaluation]:
-    """An `evaluate` that does not raise, and is not compiled again for another record of the same fit."""
-    bare = replace(surface, errors=FitErrors(0.0, 0.0, 0.0, None), points=surface.points.select(slice(0)))
-    return lambda positions, field: _evaluate(bare, positions, field)
-
-
 def computed_and_fitted(surface: FittedSurface, points: Points) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Both values (points, components) of each quantity that the surface has. It gives NaN outside its shapes."""
-    found = electronic = list(map(evaluator(surface), points.positions, points.fields))
+    strongest = max(surface.fields[1], float(np.linalg.norm(surface.points.fields, axis=1).max(initial=0.0)))
+    surface = replace(bare(surface), fields=(surface.fields[0], strongest))
+    found = electronic = list(map(partial(_evaluate, surface), points.positions, points.fields))
     energies, forces = points.energies[:, None], points.forces.reshape(len(found), -1)
     if points.dboc_traces is not None:  # the model gives the DBOC's value, but not its slope
         energies = energies + points.dboc_traces @ (0.5 / np.asarray(surface.masses))[:, None]
         clamped = replace(surface, masses=jnp.inf * surface.masses)
-        electronic = list(map(evaluator(clamped), points.positions, points.fields))
+        electronic = list(map(partial(_evaluate, clamped), points.positions, points.fields))
     pairs = {
         "energy": (energies, np.array([[float(one.energy)] for one in found])),
         "forces": (forces, np.array([np.asarray(one.forces).ravel() for one in electronic])),
@@ -68,7 +69,7 @@ def warn_of_trouble(campaign: Campaign, surface: FittedSurface) -> None:
             stacklevel=4,
         )
     poor, missed = _POOR[len(request.masses)], residuals(surface, points)
-    limits = {"forces": poor, "curvature": 10 * poor * max(request.fields[1] / 0.2, 0.01), "dipole": 10 * poor}
+    limits = {"forces": poor, "curvature": 10 * poor * max(campaign.survey.strongest / 0.2, 0.01), "dipole": 10 * poor}
     for name, error in zip(limits, surface.errors[1:], strict=True):
         if name not in missed or error is None:
             continue
@@ -77,9 +78,9 @@ def warn_of_trouble(campaign: Campaign, surface: FittedSurface) -> None:
         if error > limits[name] or each[worst] > _OUTLIER * limits[name]:
             warnings.warn(
                 f"the fit is poor: the RMS error of its {name} is {error:.1e}, and reaches {each[worst]:.1e} at "
-                f"{request.place(points.positions[worst], points.fields[worst])}. Electronic states may cross or be "
-                "degenerate there, or a second well begin. Lower max_energy or narrow the fields to stay clear of it; "
-                "if the model is smooth there, raise max_points",
+                f"{request.place(points.positions[worst], points.fields[worst])}. Electronic states may cross, split "
+                "or be degenerate there, or a second well begin. Lower max_energy or narrow the fields to stay clear "
+                "of it; if the model is smooth there, raise max_points",
                 stacklevel=4,
             )
             return

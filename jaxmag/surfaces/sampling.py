@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.probe import Point, Probe
 from jaxmag.simulation.progress import counter
 from jaxmag.surfaces.checkpoints import Writer
-from jaxmag.surfaces.probe import Point, Probe
 from jaxmag.surfaces.records import Campaign, Planned, Request, as_points, joined
 
 _MAX_FAILURES = 0.05  # of the points, and four more

@@ -1,16 +1,39 @@
 """The first look at a model: its minimum, its identical atoms, and whether it is a free molecule at all."""
 
 import itertools
+import warnings
 
 import numpy as np
 
+from jaxmag.analysis.minimiser import Minimiser
 from jaxmag.models.fitted.invariants import distances
-from jaxmag.surfaces.probe import Point, Probe, total_charge, whole_if_near
+from jaxmag.models.interface import AbstractModel, charge_and_spin
+from jaxmag.models.probe import Point, Probe
 from jaxmag.surfaces.records import Request, Survey
 
 _SAME = 2e-5  # atomic units, for results that a symmetry makes equal
-_MAX_STEPS, _LONGEST_STEP = 40, 0.25
+_STEPS_AN_ATOM = 10  # towards the minimum, which the fit itself will find exactly
+FORCE_GOALS = {2: 5e-8, 3: 1e-6, 4: 1e-5}  # the errors at which a fit stops growing, by the number of atoms
+_STANDS_OUT = 1000.0  # the field's effect on the energy over that goal, which then is a thousandth of the effect
+_WIDEST = 0.1  # B0: a range of this width always has such an effect, unless the model has none
 _TILTED = np.array([0.36, 0.48, 0.8])
+
+
+def refuse_periodic(model: AbstractModel) -> None:
+    if model.cell is not None:
+        raise ValueError("a surface is that of a free molecule, but the model is periodic: take its cell away")
+
+
+def total_charge(first: Point, shifted: Point) -> float:
+    """By how much the dipole grows with a translation, from two points that differ by one."""
+    if first.dipole is None or shifted.dipole is None:
+        return 0.0
+    shift = shifted.positions[0] - first.positions[0]
+    return _whole_if_near(float((shifted.dipole - first.dipole) @ shift / (shift @ shift)))
+
+
+def _whole_if_near(charge: float) -> float:
+    return float(round(charge)) if abs(charge - round(charge)) < 1e-4 else charge
 
 
 def first_point(probe: Probe, request: Request) -> Point:
@@ -33,7 +56,8 @@ def survey(probe: Probe, request: Request, start: Point) -> tuple[Survey, Point]
         raise ValueError(f"{request.method} gives no DBOC, which needs a wave function: leave dboc out")
     # A shape and a field without symmetry of their own, so that any found is the model's.
     skewed = request.start + 0.05 * np.sin(1.0 + np.arange(request.start.size) ** 2).reshape(-1, 3)
-    plain = _fresh(probe, request, skewed, np.mean(request.fields) * _TILTED)
+    strongest = _strongest(probe, request, start)
+    plain = _fresh(probe, request, skewed, (request.fields[0] + strongest) / 2 * _TILTED)
     shifted = _fresh(probe, request, skewed + _TILTED[::-1], plain.field)
     turn = Rotation.from_rotvec([0.7, -1.1, 0.4]).as_matrix()
     turned = _fresh(probe, request, skewed @ turn.T, turn @ plain.field)
@@ -45,9 +69,38 @@ def survey(probe: Probe, request: Request, start: Point) -> tuple[Survey, Point]
                 "state: take away any trap or outer force, or start from a geometry with a clear lowest state"
             )
 
-    lowest = _relax(probe, request, start)
-    kinds = _kinds(probe, request, plain)
-    return Survey(start.energy, lowest.positions, kinds, _electrons(plain), total_charge(plain, shifted)), lowest
+    minimiser = Minimiser(probe, tolerance=0.05 * request.max_energy, steps=_STEPS_AN_ATOM * len(skewed))
+    lowest, _, obstacle = minimiser.relax(start, minimum=True)
+    refuse_fragments(request, request.start, lowest.positions[None])
+    if obstacle:
+        raise ValueError(f"on the way to the minimum, at {request.place(lowest.positions, lowest.field)}, {obstacle}")
+    stated = charge_and_spin(probe.model)
+    charge = float(stated.charge) if stated else total_charge(plain, shifted)
+    electrons = float(request.charges.sum() - charge) if stated and plain.curvature is not None else _electrons(plain)
+    return Survey(start.energy, lowest.positions, _kinds(probe, request, plain), electrons, charge, strongest), lowest
+
+
+def _strongest(probe: Probe, request: Request, start: Point) -> float:
+    """The strongest field to sample: far enough that its effect stands out from the errors of the fit.
+
+    The effect of 10 T is a billionth of a hartree, less than any fit of the shapes can resolve. But the polynomials in
+    B^2 that are fitted to a wider range hold in its weak part with the same relative error.
+    """
+    low, high = request.fields
+    if high - low >= _WIDEST:
+        return high
+    try:
+        middle, end = (probe.following(start, start.positions, (low + x * _WIDEST) * np.eye(3)[2]) for x in (0.5, 1.0))
+    except ValueError as error:
+        warnings.warn(
+            f"the field's effect between {low:g} and {high:g} B0 may be below the errors of the fit, and stronger "
+            f"fields cannot be sampled in its place: {error}",
+            stacklevel=6,
+        )
+        return high
+    effect = 2.0 * abs(start.energy - 2.0 * middle.energy + end.energy)  # of B^2 alone, without a spin's term in B
+    wanted = _STANDS_OUT * FORCE_GOALS[len(request.masses)]
+    return max(high, low + _WIDEST * min(1.0, (wanted / effect) ** 0.5)) if effect > 1e-10 else high
 
 
 def _electrons(point: Point) -> float:
@@ -55,7 +108,7 @@ def _electrons(point: Point) -> float:
     if point.curvature is None:
         return 0.0
     total = point.curvature.reshape(len(point.positions), 3, -1, 3).sum(axis=(0, 2))
-    return whole_if_near(float((total * np.cross(np.eye(3), point.field)).sum() / (2 * point.field @ point.field)))
+    return _whole_if_near(float((total * np.cross(np.eye(3), point.field)).sum() / (2 * point.field @ point.field)))
 
 
 def _kinds(probe: Probe, request: Request, plain: Point) -> tuple[int, ...]:
@@ -79,31 +132,6 @@ def _kinds(probe: Probe, request: Request, plain: Point) -> tuple[int, ...]:
         if max(np.abs(change).max() for change in changes) <= _SAME:
             kinds[j] = i
     return tuple(kinds)
-
-
-def _relax(probe: Probe, request: Request, point: Point) -> Point:
-    """Downhill by short quasi-Newton steps of one evaluation each. The fit itself will find the exact minimum."""
-    from scipy.optimize import BFGS
-
-    inverse, longest = BFGS(init_scale=1.0), _LONGEST_STEP
-    inverse.initialize(point.positions.size, "inv_hess")
-    for _ in range(_MAX_STEPS):
-        if np.abs(point.forces).max() < 0.05 * request.max_energy:
-            break
-        step = inverse.dot(point.forces.ravel())
-        step *= min(1.0, longest / np.abs(step).max())
-        positions = point.positions + step.reshape(-1, 3)
-        refuse_fragments(request, request.start, positions[None])
-        try:
-            trial = probe.following(point, positions, point.field)
-        except ValueError as error:
-            raise ValueError(
-                f"on the way to the minimum, at {request.place(positions, point.field)}, {error}"
-            ) from None
-        if (change := (point.forces - trial.forces).ravel()).any():
-            inverse.update(step, change)
-        point, longest = (trial, longest) if trial.energy < point.energy else (point, np.abs(step).max() / 2)
-    return point
 
 
 def refuse_fragments(request: Request, whole: np.ndarray, positions: np.ndarray) -> None:

@@ -12,13 +12,14 @@ from jaxmag.aliases import FieldLike, Numbers, Real, Unchecked
 from jaxmag.checks import as_count, as_field, as_real
 from jaxmag.models.diatomic_table import AbstractTable, Samples
 from jaxmag.models.elements import atoms
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.interface import AbstractModel, ChargeAndSpin, Evaluation, charge_and_spin
 from jaxmag.models.planar_diatomic import PlanarDiatomic
+from jaxmag.models.probe import Probe
 from jaxmag.models.spatial_diatomic import SpatialDiatomic, angle_grid
 from jaxmag.models.spline import MIN_POINTS
 from jaxmag.simulation.progress import counter
 from jaxmag.surfaces.checkpoints import Writer, checkpoints
-from jaxmag.surfaces.probe import Probe, refuse_periodic, total_charge
+from jaxmag.surfaces.survey import refuse_periodic, total_charge
 
 MAX_ANGLES = 64
 _FORCE_TOLERANCE = 1e-3  # hartree/bohr, or relative for forces above 1
@@ -55,7 +56,9 @@ def empty_samples(
         raise ValueError(f"angles must be at most {MAX_ANGLES}, got {angles}")
     grid = np.array([np.pi / 2]) if angles is None else angle_grid(int(angles))
     results = np.empty(0), np.empty((0, 2, 3)), np.empty((0, 6, 6))
-    return Samples(model.describe(), symbols, np.asarray(model.masses), charges, np.array(strength), d, grid, *results)
+    plan = model.describe(), symbols, np.asarray(model.masses), charges, np.array(strength), d, grid
+    _, multiplicity, spin = charge_and_spin(model) or ChargeAndSpin(0)
+    return Samples(*plan, *results, multiplicity=multiplicity, spin_projection=spin)
 
 
 def complete(model: AbstractModel, samples: Samples, write: Writer[Samples] | None, progress: bool) -> Samples:
@@ -77,7 +80,8 @@ def complete(model: AbstractModel, samples: Samples, write: Writer[Samples] | No
 def _with_point(probe: Probe, samples: Samples, positions: np.ndarray, field: np.ndarray) -> Samples:
     found = probe.fresh(positions, field)
     if len(samples.energies) == 0 and found.dipole is not None:
-        charge = total_charge(found, probe.fresh(positions + np.array([0.0, 0.0, 1.0]), field))
+        stated, shifted = charge_and_spin(probe.model), positions + np.array([0.0, 0.0, 1.0])
+        charge = float(stated.charge) if stated else total_charge(found, probe.fresh(shifted, field))
         samples = dataclasses.replace(samples, dipoles=np.empty((0, 3)), total_charge=charge)
     curvature = np.zeros((6, 6)) if found.curvature is None else found.curvature
     return dataclasses.replace(
@@ -105,8 +109,7 @@ def spline_surface(samples: Samples) -> AbstractTable:
     else:
         table = planar_table(samples)
         table |= {"Q12": table["Q"][:, 0, 1], "Q22": table["Q"][:, 1, 1], "P12": table["P"][:, 0, 1]}
-        electrons = round(-float(np.median(table["Q"].sum(axis=(1, 2)))), 5)
-        surface = PlanarDiatomic(samples.symbols, samples.masses, samples.charges, electrons, table, samples)
+        surface = PlanarDiatomic(samples.symbols, samples.masses, samples.charges, samples.electrons, table, samples)
     _warn_of_misfit(surface, samples)
     return surface
 

@@ -47,7 +47,7 @@ def places(wanted: np.ndarray, among: np.ndarray) -> Int[np.ndarray, " terms"]:
 @computed_once
 def _monomials(x: Float[Array, " variables"], powers: np.ndarray) -> Float[Array, " monomials"]:
     """By squaring, and choosing among the squares. That vectorises, where a look-up in a table of powers does not."""
-    product = jnp.ones(len(powers))
+    product = jnp.ones(len(powers)) + 0.0 * x[0]  # under vmap a constant must be batched, as its derivative is
     for variable, column in enumerate(powers.T):
         square = x[variable]
         for bit in range(int(column.max()).bit_length()):

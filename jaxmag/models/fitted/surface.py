@@ -25,7 +25,7 @@ from jaxmag.aliases import (
 from jaxmag.models.fitted.invariants import Invariants, connection_vectors, cross_matrix, dipole_vectors
 from jaxmag.models.fitted.polynomial import Polynomial
 from jaxmag.models.fitted.region import Region
-from jaxmag.models.interface import Evaluation
+from jaxmag.models.interface import ElectronicProperties, Evaluation
 from jaxmag.models.surface import AbstractSurface, axis_of, nan_unless_ok
 from jaxmag.status import Status, first_failure, unless
 from jaxmag.xla import computed_once, sum_of_products
@@ -89,7 +89,8 @@ class FittedSurface(AbstractSurface):
         errors: The `FitErrors`.
         spin_projection: M_S.
         electrons: n.
-        total_charge: q.
+        total_charge: q. It is the molecule's `charge`, unless an outside calculator's dipole grows otherwise.
+        multiplicity: That of the sampled model, or None if it stated none.
         points: What the model gave at each point.
         invariants: The variables of the polynomials.
         region: The shapes at which it holds.
@@ -114,10 +115,22 @@ class FittedSurface(AbstractSurface):
     max_energy: float = eqx.field(static=True)
     evaluations: int = eqx.field(static=True)
     errors: FitErrors = eqx.field(static=True)
+    multiplicity: int | None = eqx.field(static=True, default=None)
+
+    @property  # type: ignore[misc]
+    def charge(self) -> float | None:  # type: ignore[override]
+        """The molecule's total charge, or None if the surface has no electrons."""
+        return self.total_charge if self.electrons else None
 
     def describe(self) -> str:
         extra = "" if self.dboc_fit is None else ", with the DBOC"
         return f"surface fitted to {self.method} from {self.fields[0]:g} to {self.fields[1]:g} B0{extra}"
+
+    def electronic_properties(self, positions: Positions, field: Field, evaluation: Evaluation) -> ElectronicProperties:
+        if self.dboc_fit is None:
+            return ElectronicProperties()
+        positions, _, back, _ = self._placed(positions, field, evaluation.status)
+        return ElectronicProperties(self.dboc_fit(self.invariants(positions, field)[0])[0][back])
 
     def at_any_field(self) -> Self:
         """Refused: a fitted surface has its own dependence on the field, which does not extrapolate."""

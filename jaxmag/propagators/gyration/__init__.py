@@ -3,7 +3,6 @@
 from jaxmag.aliases import Field
 from jaxmag.models.interface import AbstractModel, Evaluation, PlanarCurvature
 from jaxmag.propagators.gyration.bare import BareGyration
-from jaxmag.propagators.gyration.compact import CompactGyration
 from jaxmag.propagators.gyration.dense import DenseGyration
 from jaxmag.propagators.gyration.interface import Gyration
 from jaxmag.propagators.gyration.planar import PlanarGyration
@@ -17,5 +16,4 @@ def gyration(model: AbstractModel, evaluation: Evaluation, field: Field) -> Gyra
         return BareGyration(model.masses, model.charges, field)
     if isinstance(curvature, PlanarCurvature):
         return PlanarGyration(model.masses, model.charges, field, curvature)
-    form = DenseGyration if model.differentiable_forces else CompactGyration
-    return form(model.masses, model.charges, field, curvature)
+    return DenseGyration(model.masses, model.charges, field, curvature)

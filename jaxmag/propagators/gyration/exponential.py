@@ -1,15 +1,12 @@
 """The exponential of a matrix of any norm, by scaling and squaring."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from jaxmag.aliases import Momenta
-from jaxmag.xla import computed_once, either, sum_of_products
+from jaxmag.xla import batch_max
 
 Square = Float[Array, "size size"]
 
@@ -18,53 +15,48 @@ _MAX_SMALL = 10  # three atoms, and the border that phi1 adds
 _TAYLOR_DEGREE = 18  # reaches round-off up to a norm of 1
 
 
-def _scale_and_square(matrix: Square, reach: float, exponential: Callable, product: Callable) -> Square:
-    """From an `exponential` that is exact up to the norm `reach`."""
-    powers = 2.0 ** np.arange(_MAX_SQUARINGS + 1)
-    squarings = (jnp.abs(lax.stop_gradient(matrix)).sum(axis=0).max() > reach * powers[:-1]).sum()
-
-    def square(power: Array, count: Array) -> tuple[Array, None]:
-        return jnp.where(count < squarings, product(power, power), power), None
-
-    def square_if_needed(power: Array, counts: Array) -> tuple[Array, None]:
-        return either(counts[0] < squarings, lambda: lax.scan(square, power, counts)[0], lambda: power), None
-
-    scaled = exponential(matrix / jnp.asarray(powers)[squarings])
-    return lax.scan(square_if_needed, scaled, jnp.arange(_MAX_SQUARINGS).reshape(-1, 6))[0]
+def _halvings(matrix: Square, reach: float) -> Array:
+    """How many bring the norm below `reach`."""
+    norm = jnp.abs(lax.stop_gradient(matrix)).sum(axis=0).max()
+    return (norm > reach * 2.0 ** np.arange(_MAX_SQUARINGS)).sum()
 
 
-def matrix_exponential(matrix: Square) -> Square:
+def _halved(matrix: Square, halvings: Array) -> Square:
+    return matrix * jnp.asarray(0.5 ** np.arange(_MAX_SQUARINGS + 1))[halvings]
+
+
+def by_expm(matrix: Square) -> Square:
     """`jax.scipy.linalg.expm`, scaled here so that it is exact to round-off.
 
     Left to itself it halves once too few, which costs up to 1e-8 for norms above 5.4, and returns NaN past 7e5.
     """
-    return _scale_and_square(matrix, 5.0, lambda scaled: expm(scaled, max_squarings=0), jnp.matmul)
+    halvings = _halvings(matrix, 5.0)
+
+    def square(power: Square, count: Array) -> tuple[Square, None]:
+        return lax.cond(
+            count < batch_max(halvings), lambda: jnp.where(count < halvings, power @ power, power), lambda: power
+        ), None
+
+    return lax.scan(square, expm(_halved(matrix, halvings), max_squarings=0), np.arange(_MAX_SQUARINGS))[0]
 
 
-@computed_once
-def _small_product(a: Square, b: Square) -> Square:
-    return sum_of_products(a.T[:, :, None], b[:, None])
+def exponential(matrix: Square) -> Square:
+    """`by_expm`. A small one calls no library, which would keep its time loop out of a single kernel.
 
-
-def _taylor(matrix: Square) -> Square:
-    unit = jnp.eye(len(matrix))
-
-    def horner(total: Array, degree: Array) -> tuple[Array, None]:
-        return unit + _small_product(matrix, total) / degree, None
-
-    return lax.scan(horner, unit, jnp.arange(float(_TAYLOR_DEGREE), 0.0, -1.0))[0]
-
-
-def fastest_exponential(matrix: Square) -> Square:
-    """`matrix_exponential`. A small one calls no library, which would keep its time loop out of a single kernel."""
+    One loop with one product first sums Taylor's series by Horner's rule, and then squares.
+    """
     if len(matrix) > _MAX_SMALL:
-        return matrix_exponential(matrix)
-    return _scale_and_square(matrix, 1.0, _taylor, _small_product)
+        return by_expm(matrix)
+    scaled, unit = _halved(matrix, halvings := _halvings(matrix, 1.0)), np.eye(len(matrix))
 
+    def multiply(power: Square, degree: Array) -> Square:
+        summing = degree > 0
+        product = (jnp.where(summing, scaled / jnp.maximum(degree, 1).astype(float), power)[:, :, None] * power).sum(
+            axis=1
+        )
+        return jnp.where(summing, unit + product, jnp.where(-degree < halvings, product, power))
 
-def exp_by_matrix(exponential: Square, *vectors: Momenta) -> Momenta:
-    """`Gyration.exp`, given the exponential."""
-    total = jnp.zeros(len(exponential))
-    for v in vectors:
-        total = (exponential * (total + v.reshape(-1))).sum(axis=1)
-    return total.reshape(-1, 3)
+    def if_needed(power: Square, degree: Array) -> tuple[Square, None]:
+        return lax.cond(-degree < batch_max(halvings), multiply, lambda power, _: power, power, degree), None
+
+    return lax.scan(if_needed, jnp.asarray(unit), np.arange(_TAYLOR_DEGREE, -_MAX_SQUARINGS, -1))[0]

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -12,6 +11,7 @@ from jaxmag.aliases import Field, Positions
 from jaxmag.checks import as_real
 from jaxmag.models.functions import Model
 from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.slips import raise_at_start
 from jaxmag.status import raise_if_known
 
 _HALVINGS = 3  # of a step along which the electronic state cannot be followed
@@ -30,40 +30,32 @@ class Point(NamedTuple):
     evaluation: Evaluation
 
 
-def refuse_periodic(model: AbstractModel) -> None:
-    if model.cell is not None:
-        raise ValueError("a surface is that of a free molecule, but the model is periodic: take its cell away")
-
-
-def total_charge(first: Point, shifted: Point) -> float:
-    """By how much the dipole grows with a translation, from two points that differ by one."""
-    if first.dipole is None or shifted.dipole is None:
-        return 0.0
-    shift = shifted.positions[0] - first.positions[0]
-    return whole_if_near(float((shifted.dipole - first.dipole) @ shift / (shift @ shift)))
-
-
-def whole_if_near(charge: float) -> float:
-    return float(round(charge)) if abs(charge - round(charge)) < 1e-4 else charge
-
-
 def _ask(
-    model: AbstractModel, positions: Positions, field: Field, previous: Evaluation | None
-) -> tuple[Evaluation, Array | None]:
+    model: AbstractModel, positions: Positions, field: Field, previous: Evaluation | None, with_dipole: bool
+) -> tuple[Evaluation, Array | None, Array | None]:
     found = model.evaluate(positions, field) if previous is None else model.evaluate_from(positions, field, previous)
-    return found, model.dipole_at(positions, field, found) if found.dipole is None else found.dipole
+    return found, found.curvature, model.dipole_at(positions, field, found) if with_dipole else None
 
 
 _ask_compiled = eqx.filter_jit(_ask)
 
 
 class Probe:
-    """A model that counts its evaluations, and raises ValueError for any that fails."""
+    """A model that counts its evaluations, and raises ValueError for any that fails.
 
-    def __init__(self, model: AbstractModel, *, dboc: bool = False) -> None:
-        self.model, self.dboc, self.evaluations = model, dboc, 0
-        # Other models are called eagerly: they need not be traceable, and their errors then say more.
-        self._ask = _ask_compiled if type(model) is Model else _ask
+    A model that is not `compiled` need not be traceable, and its errors say more.
+    """
+
+    def __init__(
+        self, model: AbstractModel, *, compiled: bool = False, dipole: bool = True, dboc: bool = False
+    ) -> None:
+        self.model, self.dipole, self.dboc, self.evaluations = model, dipole, dboc, 0
+        self._ask = _ask_compiled if compiled or type(model) is Model else _ask
+
+    @classmethod
+    def of(cls, model: AbstractModel) -> "Probe":
+        """For the energy, the forces and the curvature of a model that can also run."""
+        return cls(model, compiled=model.differentiable_forces, dipole=False)
 
     def fresh(self, positions: np.ndarray, field: np.ndarray) -> Point:
         """In the state that the model finds by itself."""
@@ -85,12 +77,14 @@ class Probe:
     def _point(self, positions: np.ndarray, field: np.ndarray, previous: Evaluation | None) -> Point:
         self.evaluations += 1
         with jax.enable_x64(True):  # a thread does not inherit it from a `with` block
-            where = jnp.asarray(positions), jnp.asarray(field)
-            found, dipole = self._ask(self.model, *where, previous)
+            where = jax.device_put((positions, field))
+            found, curvature, dipole = self._ask(self.model, *where, previous, self.dipole)
+            if previous is None:
+                raise_at_start(self.model, positions, field, found.status)
             raise_if_known(found.status)
             traces = self.model.electronic_properties(*where, found).dboc_traces if self.dboc else None
             energy, forces, *others = (
                 None if value is None else as_real("the model's result", value)
-                for value in (found.energy, found.forces, found.curvature, dipole, traces)
+                for value in (found.energy, found.forces, curvature, dipole, traces)
             )
         return Point(positions, field, float(energy), forces, *others, found)  # type: ignore[arg-type, call-arg]

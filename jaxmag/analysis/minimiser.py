@@ -1,0 +1,183 @@
+"""The one minimiser of geometries: BFGS with damped updates and bounded steps, on the shape and on the orientation.
+
+A weak field turns a molecule with a torque that is far below any useful tolerance on the forces, along a valley that
+is curved in Cartesian coordinates. So the orientation has a descent of its own, each step of which relaxes the shape.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmag.models.probe import Point, Probe
+
+_FIRST_REACH = 0.2  # bohr
+_FIRST_TURN, _LONGEST_TURN = 0.02, 0.5  # radians
+_ENERGY_NOISE = 1e-8  # hartree; smaller changes are judged by the forces
+_PUSH, _TWIST = 0.02, 0.2  # bohr and radians: far enough from a saddle point for its slope to be felt
+
+
+def is_fixed(orientation: object) -> bool:
+    if orientation not in ("free", "fixed"):
+        raise ValueError(f'orientation must be "free" or "fixed", got {orientation!r:.60}')
+    return orientation == "fixed"
+
+
+def rotations(masses: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "coordinates turns"]:
+    """Orthonormal, mass-weighted turns about the centre of mass: three, or two for a line, or none for an atom."""
+    arms = (positions - masses @ positions / masses.sum()) * np.sqrt(masses)[:, None]
+    axes, sizes, _ = np.linalg.svd(np.cross(np.eye(3)[:, None], arms).reshape(3, -1).T, full_matrices=False)
+    return axes[:, sizes > 1e-4 * sizes[0] + 1e-9]
+
+
+def shape_forces(masses: np.ndarray, point: Point) -> Float[np.ndarray, " coordinates"]:
+    """The forces without the part that would turn the molecule rigidly, which whatever holds it takes up."""
+    roots, turns = np.repeat(np.sqrt(masses), 3), rotations(masses, point.positions)
+    return point.forces.ravel() - roots * (turns @ (point.forces.ravel() / roots @ turns))
+
+
+class Relaxed(NamedTuple):
+    """The lowest point, the largest force that is left there, and why the model failed if that barred the way."""
+
+    point: Point
+    force: float
+    obstacle: str | None
+
+
+class Minimiser:
+    """Relaxes points in their own field, until no force is above `tolerance` or `steps` evaluations are spent.
+
+    It keeps what it has learnt of the Hessian, so a second point near the first takes few steps.
+    """
+
+    def __init__(self, probe: Probe, *, tolerance: float, steps: int, fixed: bool = False) -> None:
+        self.probe, self.tolerance, self.steps, self.fixed = probe, tolerance, steps, fixed
+        self.masses = np.asarray(probe.model.masses)
+        self.inverse, self.last = np.eye(3 * len(self.masses)), 0
+
+    def relax(self, point: Point, *, minimum: bool) -> Relaxed:
+        """With `minimum`, each stationary point is tested by relaxing again from a little way off."""
+        self.last, random = self.probe.evaluations + self.steps, np.random.default_rng(0)
+        best = self._stationary(point)
+        while minimum and best.force <= self.tolerance:
+            try:
+                other = self._stationary(self._pushed(best.point, random))
+            except ValueError:  # at the very edge of the model's range
+                break
+            if (
+                other.point.energy
+                > best.point.energy - 1e-12 * (1.0 + abs(best.point.energy)) - 100 * self.tolerance**2
+            ):
+                break
+            best = other
+        return best
+
+    @property
+    def spent(self) -> bool:
+        return self.probe.evaluations >= self.last
+
+    def _turns(self, point: Point) -> bool:
+        model = self.probe.model
+        return (
+            not (self.fixed or model.in_plane)
+            and model.cell is None
+            and len(self.masses) > 1
+            and bool(point.field.any())
+        )
+
+    def _stationary(self, point: Point) -> Relaxed:
+        if self._turns(point):
+            point = self._orient(self._shape(point, True).point)
+        return self._shape(point, self.fixed)
+
+    def _pushed(self, point: Point, random: np.random.Generator) -> Point:
+        push = _PUSH * random.normal(size=point.positions.shape) * [1.0, 1.0, not self.probe.model.in_plane]
+        axis = random.normal(size=3)
+        twist = self._turns(point) * _TWIST * axis / np.linalg.norm(axis)
+        positions = self._turned(point.positions + self._without_turns(point, push.ravel()), twist)[0]
+        return self.probe.following(point, positions, point.field)
+
+    def _without_turns(self, point: Point, step: np.ndarray) -> np.ndarray:
+        roots, turns = np.repeat(np.sqrt(self.masses), 3), rotations(self.masses, point.positions)
+        return (step - turns @ (roots * step @ turns) / roots).reshape(-1, 3)
+
+    def _turned(self, positions: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.spatial.transform import Rotation
+
+        centre, matrix = self.masses @ positions / self.masses.sum(), Rotation.from_rotvec(angles).as_matrix()
+        return centre + (positions - centre) @ matrix.T, matrix
+
+    def _shape(self, start: Point, held: bool) -> Relaxed:
+        def forces(point: Point) -> np.ndarray:
+            return shape_forces(self.masses, point) if held else point.forces.ravel()
+
+        def moved(point: Point, step: np.ndarray) -> Point:
+            shift = self._without_turns(point, step) if held else step.reshape(-1, 3)
+            return self.probe.following(point, point.positions + shift, point.field)
+
+        tolerance = self.tolerance / 2 if held and not self.fixed else self.tolerance  # which leaves room for a torque
+        found, self.inverse = self._descend(start, forces, moved, _longest_step, self.inverse, tolerance, 1e-12)
+        return found
+
+    def _orient(self, start: Point) -> Point:
+        def torque(point: Point) -> np.ndarray:
+            return np.cross(point.positions - self.masses @ point.positions / self.masses.sum(), point.forces).sum(0)
+
+        def turned(point: Point, angles: np.ndarray) -> Point:
+            positions, matrix = self._turned(point.positions, angles)
+            self.inverse = (whole := np.kron(np.eye(len(positions)), matrix)) @ self.inverse @ whole.T
+            return self._shape(self.probe.following(point, positions, point.field), True).point
+
+        # The torque, and the part of it that is left by a shape that is not quite relaxed, go as the field squared.
+        tolerance = 0.5 * self.tolerance * float(np.clip(start.field @ start.field, 1e-3, 1.0))
+        inverse = _FIRST_TURN / max(float(np.linalg.norm(torque(start))), tolerance, 1e-300) * np.eye(3)
+        return self._descend(start, torque, turned, lambda *_: _LONGEST_TURN, inverse, tolerance, 1e-6)[0].point
+
+    def _descend(
+        self,
+        here: Point,
+        forces_at: Callable[[Point], np.ndarray],
+        moved: Callable[[Point, np.ndarray], Point],
+        longest: Callable[[Point, np.ndarray], float],
+        inverse: np.ndarray,
+        tolerance: float,
+        shortest: float,
+    ) -> tuple[Relaxed, np.ndarray]:
+        """The end, and the `inverse` Hessian there. A step to where the model fails is taken back and shortened."""
+        forces, reach, obstacle = forces_at(here), _FIRST_REACH, None
+        while np.abs(forces).max() > tolerance and reach > shortest and not self.spent:
+            step = inverse @ forces
+            step *= (share := min(1.0, min(reach, longest(here, step)) / np.abs(step).max()))
+            try:
+                trial, length = moved(here, step), np.abs(step).max()
+            except ValueError as error:
+                obstacle, reach = str(error), np.abs(step).max() / 4.0
+                continue
+            rise, after = trial.energy - here.energy, forces_at(trial)
+            inverse = _updated(inverse, step, forces - after, share * forces)
+            if rise < -_ENERGY_NOISE or (rise < _ENERGY_NOISE and step @ (forces + after) > 0.0):
+                here, forces, reach = trial, after, max(reach, 2.0 * length)
+            else:
+                obstacle, reach = None, length / 2.0
+        return Relaxed(here, float(np.abs(forces).max()), obstacle if reach < 1e-6 else None), inverse
+
+
+def _longest_step(point: Point, step: np.ndarray) -> float:
+    """The largest component that a step in this direction may have, lest atoms jump past each other."""
+    from scipy.spatial import KDTree
+
+    nearest, moves = KDTree(point.positions).query(point.positions, k=[2])[0].min(), step.reshape(-1, 3)
+    deformation = np.linalg.norm(moves - moves.mean(axis=0), axis=1).max() / np.abs(step).max()
+    return float(max(_FIRST_REACH, 0.2 * nearest) / max(deformation, 1e-12))
+
+
+def _updated(inverse: np.ndarray, step: np.ndarray, change: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """The BFGS update for a `change` of the gradient. Powell's damping keeps it positive on concave ground."""
+    found, foreseen = step @ change, step @ expected
+    if found < 0.2 * foreseen:
+        weight = 0.8 * foreseen / (foreseen - found)
+        change, found = weight * change + (1.0 - weight) * expected, 0.2 * foreseen
+    image = inverse @ change
+    cross = np.outer(image, step)
+    return inverse + ((1.0 + change @ image / found) * np.outer(step, step) - cross - cross.T) / found

@@ -1,0 +1,3 @@
+"""The release. Files record it, so it moves with each."""
+
+__version__ = "0.2.0"
