@@ -17,7 +17,7 @@ from jaxmag.analysis.modes import NormalModes, normal_modes
 from jaxmag.analysis.properties import Properties, properties
 from jaxmag.analysis.spectrum import Peaks, Spectrum, spectrum
 from jaxmag.io.atoms import to_ase
-from jaxmag.io.geometry import Geometry, read_geometry
+from jaxmag.io.geometry import Geometry, Molecule, read_geometry, read_molecule
 from jaxmag.io.propagators import load_propagator, save_propagator
 from jaxmag.io.runs import load, load_settings, save
 from jaxmag.io.streaming import SavedRun, simulate_to_file
@@ -56,6 +56,7 @@ from jaxmag.tuning.problem import Errors
 from jaxmag.tuning.recommend import recommend
 from jaxmag.tuning.result import Tuning
 from jaxmag.tuning.tune import tune
+from jaxmag.version import __version__ as __version__
 
 __all__ = [
     "ACM",
@@ -83,6 +84,7 @@ __all__ = [
     "InfraredLines",
     "Langevin",
     "Model",
+    "Molecule",
     "NeighborListModel",
     "NormalModes",
     "Peaks",
@@ -119,6 +121,7 @@ __all__ = [
     "properties",
     "pseudomomentum",
     "read_geometry",
+    "read_molecule",
     "read_table",
     "recommend",
     "save",

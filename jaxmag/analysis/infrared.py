@@ -90,7 +90,7 @@ def dipole_spectrum(
 ) -> Spectrum:
     window = window_of(name, frames := times.shape[-1])
 
-    def power(run: tuple[Array, Array, Array]) -> Array:
+    def power(run: tuple[Array, Array, Array]) -> Real:
         dipoles, field, duration = run[0].T, run[1], run[2]
         drift = (dipoles[:, -1:] - dipoles[:, :1]) / (frames - 1)
         rest = dipoles - dipoles[:, :1] - drift * np.arange(float(frames))

@@ -3,7 +3,6 @@
 import warnings
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +12,12 @@ from jaxmag import units
 from jaxmag.aliases import Field, FieldLike, FieldsLike, ModelLike, Positions, PositionsLike, Real, Unchecked
 from jaxmag.analysis.geometry import first_point
 from jaxmag.analysis.minimiser import is_fixed, rotations, shape_forces
-from jaxmag.checks import as_fields
+from jaxmag.checks import as_fields, on_device
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.models.probe import Point, Probe
+from jaxmag.xla import quickly_compiled
 
 _STEP, _SHORT_STEP = 2e-3, 1e-3  # bohr, for a model whose forces cannot be differentiated
 NO_DIPOLE = (
@@ -60,7 +60,7 @@ def _dipole(dipole: Real | None, wanted: bool) -> Real:
     return np.zeros(3) if dipole is None else dipole
 
 
-@eqx.filter_jit
+@quickly_compiled
 def _autodiff_slopes(model: AbstractModel, positions: Positions, field: Field, with_dipole: bool) -> Array:
     return jax.jacfwd(lambda x: _gradient_and_dipole(model, x, field, model.evaluate(x, field), with_dipole))(positions)
 
@@ -70,7 +70,7 @@ def _slopes(model: AbstractModel, centre: Point, with_dipole: bool) -> tuple[np.
     positions, field = centre.positions, centre.field
     directions = np.eye(positions.size).reshape(-1, *positions.shape)
     if model.differentiable_forces:
-        slopes = np.asarray(_autodiff_slopes(model, *jax.device_put((positions, field)), with_dipole))
+        slopes = np.asarray(_autodiff_slopes(model, on_device(positions), on_device(field), with_dipole))
         slopes = slopes.reshape(-1, positions.size)
     elif isinstance(model, AbstractAbInitio):
         slopes = _ab_initio_slopes(model, centre, directions)
@@ -104,11 +104,20 @@ def hessian(model: AbstractModel, centre: Point) -> Float[np.ndarray, "coordinat
     return _slopes(model, centre, False)[0]
 
 
-def weighted_rotation(model: AbstractModel, point: Point) -> Float[np.ndarray, "coordinates coordinates"]:
+def weighted_rotation(
+    model: AbstractModel, curvature: np.ndarray | None, field: np.ndarray
+) -> Float[np.ndarray, "coordinates coordinates"]:
     """M^-1/2 (Omega - Z Bt) M^-1/2, which is antisymmetric and has the eigenvalues of W."""
     roots = np.repeat(np.sqrt(np.asarray(model.masses)), 3)
-    lorentz = np.kron(np.diag(np.asarray(model.charges)), np.cross(np.eye(3), point.field))
-    return ((0.0 if point.curvature is None else point.curvature) - lorentz) / np.outer(roots, roots)
+    lorentz = np.kron(np.diag(np.asarray(model.charges)), np.cross(np.eye(3), field))
+    return ((0.0 if curvature is None else curvature) - lorentz) / np.outer(roots, roots)
+
+
+def fastest_gyration(model: AbstractModel, curvature: np.ndarray | None, field: np.ndarray) -> float:
+    """The spectral radius of W."""
+    if curvature is None:
+        return float(np.abs(np.divide(model.charges, model.masses)).max() * np.linalg.norm(field))
+    return float(np.linalg.norm(weighted_rotation(model, curvature, field), 2))
 
 
 def normal_modes(
@@ -164,7 +173,7 @@ def small_oscillations(
             f"the geometry is not stationary: a force of {force:.1e} hartree/bohr is above the tolerance of "
             f"{tolerance:g}. Relax it with optimize_geometry, in this field and with this orientation"
         )
-    roots, rotation = np.repeat(np.sqrt(masses), 3), weighted_rotation(model, point)
+    roots, rotation = np.repeat(np.sqrt(masses), 3), weighted_rotation(model, point.curvature, point.field)
     stiffness, dipole_slopes = _slopes(model, point, with_dipole)
     stiffness = stiffness / np.outer(roots, roots)
     if model.in_plane:

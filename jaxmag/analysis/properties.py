@@ -1,23 +1,24 @@
 """A model's properties at one geometry."""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmag.aliases import FieldLike, ModelLike, PositionsLike
-from jaxmag.checks import as_field, as_positions, is_traced
+from jaxmag.aliases import Field, FieldLike, ModelLike, Positions, PositionsLike, Real
+from jaxmag.checks import as_field, as_positions, is_traced, on_device
+from jaxmag.london.method import Work
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.diatomic_table import AbstractTable
 from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.functions import as_model
-from jaxmag.models.interface import Evaluation
-from jaxmag.models.slips import warn_of_angstrom
-from jaxmag.status import raise_if_known
+from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation, no_derivative
+from jaxmag.models.slips import raise_at_start, warn_of_angstrom
+from jaxmag.xla import quickly_compiled
 
 
 @jax.tree_util.register_dataclass
@@ -70,40 +71,55 @@ def properties(model: ModelLike, positions: PositionsLike, *, field: FieldLike) 
         1.0
     """
     checked, vector = as_model(model), as_field(field)
-    points, atoms = as_positions(positions, len(checked.masses)), len(checked.masses)
-
+    points, masses = as_positions(positions, len(checked.masses)), checked.masses
     warn_of_angstrom(checked, points, vector)
-    masses = checked.masses
     if isinstance(checked, FittedSurface):  # nuclei of infinite mass have no DBOC
-        checked = eqx.tree_at(lambda surface: surface.masses, checked, jax.device_put(np.full(atoms, np.inf)))
+        checked = eqx.tree_at(lambda surface: surface.masses, checked, on_device(np.full(len(masses), np.inf)))
+    if isinstance(checked, AbstractAbInitio):
+        found = _in_one_solution(checked, points, vector)
+    else:  # a plain object need not be traceable
+        compiled = checked.differentiable_forces and isinstance(model, AbstractModel)
+        found = (_compiled if compiled else _evaluated)(checked, points, vector)
+    raise_at_start(checked, points, vector, found.status)
 
-    def energy_and_rest(field: Array) -> tuple[Array, Evaluation]:
-        result = checked.evaluate(points, field)
-        return result.energy, result if checked.differentiable_forces else lax.stop_gradient(result)
+    xp, atoms, charges = jnp if is_traced((checked, masses, vector, found)) else np, len(masses), None
+    if found.curvature is not None and (is_traced(vector) or np.any(np.asarray(vector))):
+        cross, blocks = xp.cross(np.eye(3), vector), xp.asarray(found.curvature).reshape(atoms, 3, atoms, 3)
+        charges = -xp.einsum("iajb,ab->ij", blocks, cross) / (cross**2).sum()
+    traces, levels, spin_squared = found.electronic
+    effective = None if charges is None else xp.add(checked.charges, charges.sum(axis=1))
+    dboc = None if traces is None else 0.5 * xp.divide(traces, masses).sum()
+    return Properties(*on_device((*found[:4], charges, effective, dboc, levels, spin_squared)))
 
-    moment = None
-    if isinstance(checked, AbstractAbInitio) or (
-        checked.differentiable_forces and not isinstance(checked, AbstractTable)
-    ):
-        slope, evaluation = jax.grad(energy_and_rest, has_aux=True)(vector)
-        moment = -slope
+
+class _Found(NamedTuple):
+    energy: Array
+    forces: Array
+    dipole: Array | None
+    moment: Real | None
+    curvature: Array | None
+    electronic: ElectronicProperties
+    status: Array
+
+
+def _in_one_solution(model: AbstractAbInitio, positions: Positions, field: Field) -> _Found:
+    solution, status = model._solve(positions, field, None, Work.FIELD_GRADIENT)
+    traced = is_traced(solution)
+    rest = no_derivative(solution) if traced else solution
+    moment = -rest.field_gradient if traced else -np.asarray(rest.field_gradient)
+    return _Found(solution.energy, rest.forces, rest.dipole, moment, rest.curvature, model._electronic(rest), status)
+
+
+def _evaluated(model: AbstractModel, positions: Positions, field: Field) -> _Found:
+    def energy_and_rest(field: Field) -> tuple[Array, Evaluation]:
+        return -(result := model.evaluate(positions, field)).energy, result
+
+    if model.differentiable_forces and not isinstance(model, AbstractTable):
+        moment, found = jax.grad(energy_and_rest, has_aux=True)(field)
     else:
-        evaluation = checked.evaluate(points, vector)
-    raise_if_known(evaluation.status)
+        moment, found = None, model.evaluate(positions, field)
+    dipole, electronic = model.dipole_at(positions, field, found), model.electronic_properties(positions, field, found)
+    return _Found(found.energy, found.forces, dipole, moment, found.curvature, electronic, found.status)
 
-    charges = None
-    if evaluation.curvature is not None and (is_traced(vector) or np.any(np.asarray(vector))):
-        cross = jnp.cross(np.eye(3), vector)
-        charges = -jnp.einsum("iajb,ab->ij", evaluation.curvature.reshape(atoms, 3, atoms, 3), cross) / (cross**2).sum()
-    traces, levels, spin_squared = checked.electronic_properties(points, vector, evaluation)
-    return Properties(
-        energy=evaluation.energy,
-        forces=evaluation.forces,
-        dipole=checked.dipole_at(points, vector, evaluation),
-        magnetic_moment=moment,
-        berry_charges=charges,
-        effective_charges=None if charges is None else checked.charges + charges.sum(axis=1),
-        dboc=None if traces is None else (0.5 * traces / masses).sum(),
-        orbital_energies=levels,
-        spin_squared=spin_squared,
-    )
+
+_compiled = quickly_compiled(_evaluated)

@@ -18,7 +18,7 @@ from jaxmag.aliases import Scalar, ScalarLike, Unchecked
 from jaxmag.analysis.aliasing import warn_of_aliasing
 from jaxmag.analysis.arguments import AtomsLike, atom_indices, require_frames, warn_of_failures
 from jaxmag.analysis.windows import Window, check_window, window_of
-from jaxmag.checks import as_scalar, is_traced, known_values
+from jaxmag.checks import as_scalar, is_traced, known_values, on_device
 from jaxmag.simulation.trajectory import Trajectory
 
 MIN_FRAMES = 16
@@ -60,7 +60,8 @@ class Spectrum(eqx.Module):
         shape = self.intensities.shape
         # NumPy refuses an index out of range; JAX would clip it.
         rows = np.arange(self.intensities.size // shape[-1]).reshape(shape[:-1])[index]  # type: ignore[call-overload]
-        values, errors = jax.tree.map(lambda x: x.reshape(-1, shape[-1])[rows], (self.intensities, self.standard_error))
+        xp, both = jnp if is_traced(self) else np, (self.intensities, self.standard_error)
+        values, errors = on_device(jax.tree.map(lambda x: xp.asarray(x).reshape(-1, shape[-1])[rows], both))
         return dataclasses.replace(self, intensities=values, standard_error=errors)
 
     def mean(self, axis: int | Sequence[int] | None = None) -> "Spectrum":
@@ -141,6 +142,17 @@ def check_for_spectrum(run: Trajectory, window: str, atoms: Int[np.ndarray, " ch
         raise ValueError("the frames are not evenly spaced in time: take the spectrum of each even part")
     warn_of_failures(run, stacklevel=4)
     warn_of_aliasing(run, atoms)
+
+
+def without_drift(run: Trajectory) -> Trajectory:
+    """A known run in the frame that moves with the mean velocity of its centre of mass. A gyration stays."""
+    masses, momenta = np.asarray(run.masses)[..., None, :, None], np.asarray(run.momenta)
+    weights = window_of("blackman-harris", momenta.shape[-3]).values[:, None, None] if momenta.shape[-3] > 2 else 1.0
+    drift = (weights * momenta).sum(axis=(-3, -2), keepdims=True) / (
+        np.sum(weights) * masses.sum(axis=-2, keepdims=True)
+    )
+    still = np.asarray(run.positions) - drift * np.asarray(run.times)[..., None, None], momenta - masses * drift
+    return eqx.tree_at(lambda run: (run.positions, run.momenta), run, on_device(still))
 
 
 def each_run(values: Array, status: Int[Array, "*runs"]) -> Array:

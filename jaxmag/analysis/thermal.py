@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxmag.analysis.aliasing import warn_of_aliasing
 from jaxmag.analysis.geometry import first_point
 from jaxmag.analysis.infrared import POLARIZATIONS, dipole_spectrum
 from jaxmag.analysis.minimiser import Minimiser
-from jaxmag.analysis.modes import NO_DIPOLE, hessian, weighted_rotation
+from jaxmag.analysis.modes import NO_DIPOLE, fastest_gyration, hessian
 from jaxmag.analysis.spectrum import Spectrum
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Probe
@@ -92,7 +93,7 @@ def frame_interval(model: AbstractModel, fields: Fields) -> float:
             raise ValueError(f"this surface has no dipoles. {NO_DIPOLE}")
         lowest = Minimiser(probe, tolerance=1e-5, steps=200).relax(start, minimum=True).point
         stiffest = np.linalg.eigvalsh(hessian(model, lowest) / np.outer(roots, roots))[-1]
-        cyclotron = float(np.linalg.norm(weighted_rotation(model, lowest), 2))
+        cyclotron = fastest_gyration(model, lowest.curvature, field)
         fastest = max(fastest, cyclotron / 2 + math.sqrt(max(stiffest, 0.0) + cyclotron**2 / 4))
     return _PHASE / fastest
 
@@ -121,7 +122,8 @@ def accumulate(
     size = math.ceil(samples / math.ceil(samples / _BLOCK))  # the same for all blocks, which then share a compilation
     run_bytes = (steps // save_every + 1) * (frame_bytes(len(model.masses)) + 16 * len(PARTS))
     most = max(1, min(size * jax.local_device_count(), _MOST_BYTES // run_bytes))
-    blocks, method = math.ceil(samples / size), {"dt": dt, "steps": steps, "save_every": save_every}
+    blocks = math.ceil(samples / size)
+    run = partial(simulate, model, dt=dt, steps=steps, save_every=save_every, propagator=propagator, throw=False)
     for first in range(0, blocks, together := max(1, most // size)):
         chosen = range(first, min(first + together, blocks))
         for index, (average, field) in enumerate(zip(averages, np.asarray(fields), strict=True)):
@@ -131,9 +133,7 @@ def accumulate(
             wanted = min(len(x), samples - first * size)
             for low in range(0, wanted, at_once := math.ceil(len(x) / math.ceil(len(x) / most))):
                 some = np.arange(low, low + at_once) % len(x)
-                runs = simulate(
-                    model, State(x[some], p[some]), field=field, propagator=propagator, throw=False, **method
-                )
+                runs = run(State(x[some], p[some]), field=field)
                 average.add(runs, parts := _parts(runs, window), count := min(at_once, wanted - low))
                 del runs
                 yield count, parts[0]

@@ -3,11 +3,13 @@
 import os
 import sys
 import warnings
+from contextlib import nullcontext
 
 import typer
 
 from jaxmag.cli.fit import fit
 from jaxmag.cli.infrared import infrared
+from jaxmag.cli.process import saying_what_it_does
 from jaxmag.cli.properties import properties
 from jaxmag.cli.run import run
 from jaxmag.cli.spectrum import spectrum
@@ -34,7 +36,8 @@ def main() -> None:
     """Run a command. A mistake ends in one message and a non-zero exit; JAXMAG_DEBUG=1 shows the traceback."""
     warnings.showwarning = _show_warning
     try:
-        app(prog_name="jaxmag")
+        with nullcontext() if {"--help"} & set(sys.argv) or len(sys.argv) < 2 else saying_what_it_does():
+            app(prog_name="jaxmag")
     except (ValueError, TypeError, RuntimeError, OSError, MemoryError) as error:
         if os.environ.get("JAXMAG_DEBUG"):
             raise

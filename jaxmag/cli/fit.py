@@ -41,7 +41,9 @@ def fit(
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Fit a fast surface to a molecule of 2 to 4 atoms, for every orientation and a range of fields. For example:
+    """Fit a fast surface to a molecule of 2 to 4 atoms, for every orientation and a range of fields.
+
+    For example:
 
     `jaxmag fit H2O --basis sto-3g --fields 0:0.2 --out water.json`
     """
@@ -56,6 +58,7 @@ def fit(
         refuse_existing(out, overwrite, "resume it, ")
     refuse_existing(picture, replace := overwrite or (resume and out.exists()))
     model, geometry = electrons.read(source, unit, frame)
+    options.refuse_tesla(model, geometry.positions, ends, fields)
 
     with output.resumable(out):
         surface = fit_surface(
@@ -97,6 +100,6 @@ def _draw(surface: FittedSurface, path: Path, overwrite: bool) -> None:
         )
         lower.ticklabel_format(axis="y", scilimits=(-2, 2))
     columns[0][0].legend(markerscale=3)
-    figure.suptitle(output.literal(surface.describe()), fontsize="medium")
+    figure.suptitle(output.literal(f"{output.formula(surface)}: {surface.describe()}"), fontsize="medium")
     with whole_file(path, overwrite) as scratch:
         figure.savefig(scratch)

@@ -33,7 +33,10 @@ def infrared(
         Path, typer.Argument(help="A file from `jaxmag fit` or `jaxmag tabulate`, or the name of a shipped surface.")
     ] = Path("water"),
     fields: Annotated[
-        str, typer.Option(help="Fields along z, in B0 or T: a list, or FIRST:LAST:COUNT, in equal steps from 0.")
+        str,
+        typer.Option(
+            help="Fields along z, in B0 or T: a list, or FIRST:LAST:COUNT, in equal steps from 0 or with a last :lin."
+        ),
     ] = "0:0.2:21",
     temperature: Annotated[str, typer.Option(help="In kelvin.")] = "300",
     samples: Annotated[int, typer.Option(min=1, help="Runs at each field. The noise falls as its square root.")] = 32,
@@ -78,9 +81,10 @@ def infrared(
     kelvin = options.quantity("--temperature", temperature, "temperature")
     total, factor = options.positive_time("--duration", duration), absorption_factor(kelvin)
     check_window(window)
-    process.set_up(samples)
+    process.set_up()
     method = options.propagator(propagator, scheme or (None if Path(propagator).is_file() else "RK4"))
     model, vectors = options.tabulated_model(surface, atoms, charge, any_field), as_fields(strengths)
+    options.refuse_tesla(model, model.geometry, strengths, fields)
     out = out or output.unused(Path("results/infrared"))
     table, picture = out / "infrared.csv", out / "infrared.png"
     for path in (table, picture):
@@ -130,6 +134,7 @@ def infrared(
         unit = "T" if tesla or "t" in fields.lower() else "B0"
         with output.figure(picture, overwrite) as ax:
             _draw(ax, strengths, spectra, _POLARIZATIONS[polarization], kelvin, unit, wavenumbers)
+            ax.set_title(f"{output.literal(output.formula(model))}, {ax.get_title()}")
         _summarize(strengths, averages, spectra, kelvin)
         print(f"Wrote {table} and {picture}")
     elif not interrupted:

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated
@@ -11,9 +12,12 @@ import numpy as np
 import typer
 
 import jaxmag as jm
+from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, change_of_state, first_point, relaxed
+from jaxmag.analysis.minimiser import Minimiser, is_fixed
 from jaxmag.cli import options
-from jaxmag.io.geometry import Geometry, is_name, read_molecule
+from jaxmag.io.geometry import Molecule, is_name, read_molecule
 from jaxmag.io.surfaces import is_shipped
+from jaxmag.models.probe import Probe
 
 Source = Annotated[Path, typer.Argument(help="A geometry file, or a molecule's name such as H2O or HeH+.")]
 
@@ -95,13 +99,13 @@ class Electrons:
 
     def read(
         self, source: Path, unit: str | None = None, frame: int | None = None
-    ) -> tuple[jm.AbstractModel, Geometry]:
+    ) -> tuple[jm.AbstractModel, Molecule]:
         """The model and the geometry of a file or a name. The charge and spin that it states are the defaults."""
-        geometry, charge, multiplicity = read_molecule(source, unit=unit, frame=frame)
-        chosen = dataclasses.replace(self, charge=charge if self.charge is None else self.charge)
-        if (chosen.charge or 0) == (charge or 0) and self.multiplicity is None and self.spin_projection is None:
-            chosen = dataclasses.replace(chosen, multiplicity=multiplicity)
-        return chosen.model(geometry.symbols, geometry.masses), geometry
+        found = read_molecule(source, unit=unit, frame=frame)
+        chosen = dataclasses.replace(self, charge=found.charge if self.charge is None else self.charge)
+        if (chosen.charge or 0) == (found.charge or 0) and self.multiplicity is None and self.spin_projection is None:
+            chosen = dataclasses.replace(chosen, multiplicity=found.multiplicity, spin_projection=found.spin_projection)
+        return chosen.model(found.symbols, found.masses), found
 
     def refuse_for(self, kind: str, *allowed: str) -> None:
         """Raise if any of these options but `allowed` was given, since none applies to `kind`."""
@@ -125,6 +129,22 @@ class Electrons:
         options.refuse_unused("--method fci", unrestricted=self.unrestricted, **fitting)
         multiplicity = self.multiplicity or (3 if self.spin_projection else 1)
         return {"multiplicity": multiplicity, "root": self.root, "spin_projection": self.spin_projection}
+
+
+def relax(
+    model: jm.AbstractModel, positions: np.ndarray, field: list[float], orientation: str
+) -> tuple[jm.AbstractModel, np.ndarray]:
+    """The minimum, and the model in the electronic state that has it."""
+    minimiser = Minimiser(Probe.of(model), tolerance=TOLERANCE, steps=MAX_STEPS, fixed=is_fixed(orientation))
+    point = relaxed(minimiser, first_point(minimiser.probe, positions, field), True)
+    if change := change_of_state(model, point):
+        warnings.warn(
+            "electronic states cross on the way to the minimum. The results are those of the state that was followed "
+            f"from the start; a cold start there finds another, {change:+.2g} hartree from it",
+            stacklevel=1,
+        )
+        model = model.in_state(point.evaluation)
+    return model, point.positions
 
 
 def is_geometry(source: Path) -> bool:

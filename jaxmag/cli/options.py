@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, TypeVar
@@ -13,7 +14,12 @@ import numpy as np
 import typer
 
 import jaxmag as jm
+from jaxmag.aliases import Real
+from jaxmag.checks import on_device
 from jaxmag.io.propagators import KINDS
+from jaxmag.london.method import BasisWarning
+from jaxmag.models.ab_initio import AbstractAbInitio
+from jaxmag.models.slips import likely_slip
 
 Choice = TypeVar("Choice")
 
@@ -31,6 +37,10 @@ _QUANTITY = re.compile(r"\s*([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9
 SchemeOption = Annotated[
     str | None,
     typer.Option(help=f"Splitting coefficients: {', '.join(SCHEMES)}, or a file from `jaxmag tune`. VV by default."),
+]
+Optimize = Annotated[bool, typer.Option("--optimize", help="Relax the geometry to a minimum in the field first.")]
+Orientation = Annotated[
+    str, typer.Option(help="When relaxing: free lets the molecule turn in the field, and fixed holds it.")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output that already exists.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue where the same command was interrupted.")]
@@ -150,6 +160,25 @@ def grid(option: str, text: str, kind: str) -> np.ndarray:
     if min(ends) <= 0.0:
         raise ValueError(f"{option} needs positive ends on a log scale, got {text!r}. Add :lin for equal steps")
     return np.geomspace(ends[0], ends[1], int(parts[2]))
+
+
+def refuse_tesla(model: jm.AbstractModel, positions: Real, strengths: Real | list[float], *texts: str) -> None:
+    """Refuse fields that were typed without a unit, are beyond the model, and would not be in tesla."""
+    if (strongest := float(np.abs(strengths).max())) <= 1.0 or re.search(r"(?i)t|b0|au", " ".join(texts)):
+        return
+    with warnings.catch_warnings(action="error", category=BasisWarning):
+        try:
+            if isinstance(model, AbstractAbInitio):
+                model.energy(positions, strongest)
+        except BasisWarning as warning:
+            raise ValueError(f"{str(warning).partition(' In Python')[0]} If not, write {strongest:g}B0") from None
+        except ValueError:  # the work itself will meet it, and say where
+            return
+    if isinstance(model, jm.AbstractSurface):
+        field = np.array([0.0, 0.0, strongest])
+        status = jm.Status(int(model.check_start(*on_device((positions, np.zeros(np.shape(positions)), field)))))
+        if slip := likely_slip(model, np.asarray(positions), field, status):
+            raise ValueError(slip.partition(" In Python")[0])
 
 
 def _named(what: str, text: str, choices: dict[str, Choice]) -> Choice | jm.AbstractPropagator:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 
 import jaxmag as jm
@@ -61,7 +62,7 @@ def recommended(
 
 def scheme_name(propagator: jm.AbstractPropagator) -> str:
     """That of a propagator's scheme, which is a shipped one."""
-    return next(name for name, scheme in options.SCHEMES.items() if scheme == propagator.scheme)
+    return next(name for name, scheme in options.SCHEMES.items() if np.array_equal(scheme.a, propagator.scheme.a))
 
 
 def as_note(plan: jm.Plan) -> dict[str, object]:
@@ -71,14 +72,17 @@ def as_note(plan: jm.Plan) -> dict[str, object]:
 
 def recorded(store: Path, duration: float, tolerance: float) -> jm.Plan:
     """The plan in the notes of a run, which must have been made for this duration and tolerance."""
-    if not (note := dict((jm.load_settings(store).get("notes") or {}).get("plan") or {})):
+    settings = jm.load_settings(store)
+    if not (note := dict((settings.get("notes") or {}).get("plan") or {})):
         raise ValueError(f"{store} cannot be resumed with --tolerance, since it was begun without: give its --dt")
     propagator = options.propagator(note.pop("propagator"), note.pop("scheme"))
     plan = jm.Plan(propagator, **{item.name: note[item.name] for item in dataclasses.fields(jm.Plan)[1:]})
     if not (math.isclose(plan.duration, duration) and math.isclose(plan.tolerance, tolerance)):
         raise ValueError(
             f"{store} cannot be resumed: its plan is for --duration {plan.duration / jm.units.fs:.10g}fs "
-            f"--tolerance {plan.tolerance:.10g}, and does not hold for others"
+            f"--tolerance {plan.tolerance:.10g}, and does not hold for others. To lengthen it at the same step, "
+            f"replace --tolerance by --propagator {type(propagator).__name__} --scheme {scheme_name(propagator)} "
+            f"--dt-per-step {plan.dt!r}au --save-every {settings['save_every']}"
         )
     return plan
 

@@ -3,12 +3,21 @@
 import hashlib
 import os
 import platform
-from contextlib import suppress
+import sys
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import jax
 
+from jaxmag import waiting
 from jaxmag.machine import host_cores
+from jaxmag.simulation.progress import commentary
+
+_COMPILING = "/jax/core/compile/"
+_NOTICEABLE = 1.0  # seconds
 
 
 def _cache_folder() -> Path:
@@ -21,15 +30,46 @@ def _cache_folder() -> Path:
     return root / "jaxmag" / hashlib.sha256(kind.encode()).hexdigest()[:12]
 
 
-def set_up(runs: int = 1) -> None:
-    """64-bit mode, a CPU device for each core that `runs` runs can use, and a cache of compilations."""
+def set_up() -> None:
+    """64-bit mode, a CPU device for each core, and a cache of all compilations, whose key holds the devices."""
     jax.config.update("jax_enable_x64", True)
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen:
         with suppress(RuntimeError):  # JAX is already running, in a program that calls the command
-            jax.config.update("jax_num_cpu_devices", min(host_cores(), runs))
+            jax.config.update("jax_num_cpu_devices", host_cores())
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         with suppress(OSError, RuntimeError):  # no home to write to
             (folder := _cache_folder()).mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+@contextmanager
+def saying_what_it_does() -> Iterator[None]:
+    """In a terminal, a line with a clock that tells compiling from computing. In a log, a line for each long wait."""
+    active: Counter[str] = Counter()
+    told: set[str] = set()
+
+    def tell_log(work: str) -> None:
+        if active[work] and work not in told:
+            told.add(work)
+            print(work, file=sys.stderr)
+
+    def change(work: str, begins: bool) -> None:
+        active[work] += 1 if begins else -1
+        show(max(+active, key=len, default="Computing"))
+        if begins and active[work] == 1 and work not in told and not sys.stderr.isatty():
+            (timer := threading.Timer(_NOTICEABLE, tell_log, [work])).daemon = True
+            timer.start()
+
+    def of_jax(begins: bool, event: str) -> None:
+        if event.startswith(_COMPILING):
+            change("Compiling", begins)
+
+    with commentary("Computing", sys.stderr.isatty(), kept=False) as show:
+        waiting.listeners.append(change)
+        jax.monitoring.register_scalar_listener(lambda event, *_, **__: of_jax(True, event))
+        jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: of_jax(False, event))
+        yield

@@ -1,8 +1,10 @@
 """`jaxmag properties`."""
 
+import math
 from collections.abc import Iterable
 from typing import Annotated, SupportsFloat
 
+import jax
 import numpy as np
 import typer
 
@@ -22,19 +24,26 @@ def properties(
     source: molecule.Source,
     electrons: molecule.Electrons,
     field: Annotated[str, typer.Option(help="In B0 or T: 23505T along z, or a vector 0,0.1,0.2.")] = "0",
-    optimize: Annotated[bool, typer.Option("--optimize", help="Relax the geometry in the field first.")] = False,
+    optimize: options.Optimize = False,
+    orientation: options.Orientation = "free",
     unit: options.Unit = None,
     frame: options.Frame = None,
 ) -> None:
-    """Print a molecule's energy, forces, moments, Berry charges and DBOC in a field. For example:
+    """Print a molecule's energy, forces, moments, Berry charges and DBOC in a field.
+
+    For example:
 
     `jaxmag properties H2O --basis cc-pVDZ --field 0.1`
     """
     process.set_up()
     vector = options.field_vector(field)
     model, geometry = electrons.read(source, unit, frame)
-    positions = jm.optimize_geometry(model, geometry.positions, field=vector) if optimize else geometry.positions
-    found = jm.properties(model, positions, field=vector)
+    options.refuse_tesla(model, positions := geometry.positions, [math.hypot(*vector)], field)
+    if optimize:
+        model, positions = molecule.relax(model, positions, vector, orientation)
+    else:
+        options.refuse_unused("a geometry without --optimize", orientation=orientation != "free")
+    found = jax.tree.map(np.asarray, jm.properties(model, positions, field=vector))
     atoms = [f"{index} {symbol}" for index, symbol in enumerate(model.symbols or ())]
 
     print(model.describe())
@@ -69,4 +78,4 @@ def properties(
             if len(known := levels[np.isfinite(levels)]):
                 print(f"\nOrbital energies (hartree){spin}, the occupied first")
             for first in range(0, len(known), _LEVELS_A_LINE):
-                print("".join(f"{level:13.6f}" for level in known[first : first + _LEVELS_A_LINE]))
+                print("".join(f" {level:12.6f}" for level in known[first : first + _LEVELS_A_LINE]))

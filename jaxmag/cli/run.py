@@ -12,6 +12,7 @@ import typer
 import jaxmag as jm
 from jaxmag.cli import molecule, options, output, plans, process
 from jaxmag.io.files import refuse_existing
+from jaxmag.io.geometry import H5MD_SUFFIXES
 from jaxmag.io.runs import is_extxyz
 
 
@@ -51,7 +52,8 @@ def run(
     ] = None,
     scheme: options.SchemeOption = None,
     electrons: molecule.Electrons,
-    optimize: Annotated[bool, typer.Option("--optimize", help="Relax the geometry in the field first.")] = False,
+    optimize: options.Optimize = False,
+    orientation: options.Orientation = "free",
     unit: options.Unit = None,
     frame: options.Frame = None,
     atoms: options.TableAtoms = None,
@@ -59,13 +61,15 @@ def run(
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Simulate a molecule, saving as the run goes on. For example, on the fly and on a surface:
+    """Simulate a molecule, saving as the run goes on.
+
+    For example, on the fly and on a surface:
 
     `jaxmag run H2 --basis sto-3g --field 23505T --dt 0.1fs --steps 200 --temperature 500 --out h2.extxyz`
 
     `jaxmag run water --field 0.1 --duration 1ps --tolerance 1e-4 --temperature 300 --out water.h5md`
     """
-    process.set_up(len(field))
+    process.set_up()
     fields, key = [options.field_vector(text) for text in field], jax.random.key(seed)
     kelvin = None if temperature is None else options.quantity("--temperature", temperature, "temperature")
     damping = None if thermostat is None else options.positive_time("--thermostat", thermostat)
@@ -83,8 +87,11 @@ def run(
     store = _store(out, source, len(fields), resume, overwrite)
 
     model, positions, momenta = _system(source, electrons, unit, frame, atoms, any_field)
+    options.refuse_tesla(model, positions, np.linalg.norm(fields, axis=1), *field)
     if optimize:
-        positions = np.asarray(jm.optimize_geometry(model, positions, field=fields[0]))
+        model, positions = molecule.relax(model, positions, fields[0], orientation)
+    else:
+        options.refuse_unused("a run without --optimize", orientation=orientation != "free")
     if kelvin is not None:
         start = jm.thermal_state(model, positions, temperature=kelvin, key=key)
     else:
@@ -149,6 +156,11 @@ def _system(
         options.refuse_unused("a geometry", atoms=atoms, any_field=any_field)
         model, geometry = electrons.read(source, unit, frame)
         return model, geometry.positions, geometry.momenta
+    if source.suffix.lower() in H5MD_SUFFIXES:
+        raise ValueError(
+            f"{source} is a run. To lengthen it, repeat its command with --resume and a longer --duration or more "
+            "--steps. To start a new one from its last frame on the fly, add --basis"
+        )
     if electrons.method is not None or molecule.is_geometry(source):
         raise ValueError(f"{source} is a geometry, which needs a basis set: add --basis, such as --basis sto-3g")
     options.refuse_unused("a surface or a table", unit=unit, frame=frame)

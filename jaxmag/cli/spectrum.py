@@ -7,6 +7,7 @@ import numpy as np
 import typer
 
 import jaxmag as jm
+from jaxmag.analysis.spectrum import without_drift
 from jaxmag.cli import options, output, process
 from jaxmag.io.files import refuse_existing
 
@@ -29,14 +30,15 @@ def spectrum(
     out = out or output.unused(file.with_name(f"{file.stem}-spectrum.png"))
     refuse_existing(out, overwrite)
     chosen = atoms and [int(word) if word.isdecimal() else word for word in atoms.replace(",", " ").split()]
-    result = jm.spectrum(run, chosen, window=window)
+    result = jm.spectrum(without_drift(run), chosen, window=window)
 
     print(f"Resolution {float(result.resolution):.4g} cm-1, Nyquist limit {float(result.nyquist):.6g} cm-1")
+    print("The steady drift of the centre of mass, which would be a peak at 0, is left out")
     with output.figure(out, overwrite) as ax:
         for index in np.ndindex(run.status.shape):
-            one, strength = result[index], f"{np.linalg.norm(run.field[index]):g} B0"
+            one, strength = result[index], f"{np.linalg.norm(np.asarray(run.field)[index]):g} B0"
             jm.plot.spectrum(one, ax, label=strength)
-            if status := jm.Status(int(run.status[index])):
+            if status := jm.Status(int(np.asarray(run.status)[index])):
                 print(f"At {strength}, {status.message}")
                 continue
             print(f"Peaks at {strength}:")

@@ -42,7 +42,8 @@ def sweep(
         str | None,
         typer.Option(
             help="Fields along z, in B0 or T: a list such as 0.1,1,10, or FIRST:LAST:COUNT, in equal steps from zero "
-            f"and otherwise on a log scale. By default those of the surface, or {_PAPER_FIELDS}."
+            f"and otherwise on a log scale; a last :lin or :log chooses. "
+            f" By default those of the surface, or {_PAPER_FIELDS}."
         ),
     ] = None,
     propagators: Annotated[
@@ -75,7 +76,7 @@ def sweep(
     `jaxmag sweep water --fields 0:0.2:5 --duration 1ps --tolerance 1e-4`
     """
     strengths = options.grid("--fields", fields or _PAPER_FIELDS, "field")
-    process.set_up(len(strengths))
+    process.set_up()
     total = options.positive_time("--duration", duration)
     spellings = {"dt": dt, "dt_per_step": dt_per_step, "dt_per_stage": dt_per_stage}
     tolerance = accuracy.distance(propagators=propagators, scheme=scheme, **spellings)
@@ -87,6 +88,7 @@ def sweep(
         system = options.tabulated_model(source, atoms, None, any_field)
         own = None if fields or any_field else options.own_fields(system)
         strengths = strengths if own is None else own
+        options.refuse_tesla(system, system.geometry, strengths, fields or "B0")
     else:
         options.refuse_unused("the paper's HeH+", atoms=atoms)
         system = jm.heh_plus()

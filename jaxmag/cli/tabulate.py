@@ -29,7 +29,9 @@ def tabulate(
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Tabulate a diatomic in one field, so that it runs at the speed of a spline. For example:
+    """Tabulate a diatomic in one field, so that it runs at the speed of a spline.
+
+    For example:
 
     `jaxmag tabulate H H --basis cc-pVDZ --field 0.1 --angles 8 --out h2.json`
     """
@@ -45,6 +47,8 @@ def tabulate(
     elif bond_lengths is not None:
         lengths = options.grid("--bond-lengths", bond_lengths, "length")
 
+    bond = np.outer([0.0, 1.0 if lengths is None else lengths[0]], [1.0, 0.0, 0.0])
+    options.refuse_tesla(model, bond, np.linalg.norm([options.field_vector(field)], axis=1), field)
     with output.resumable(out):
         surface = jm.tabulate(
             model,

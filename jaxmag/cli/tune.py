@@ -13,7 +13,9 @@ from jaxmag.io.files import refuse_existing
 
 
 def tune(
-    field: Annotated[str, typer.Option("--field", "--fields", help="One field along z or a list, in B0 or T.")] = "100",
+    field: Annotated[
+        str, typer.Option("--field", "--fields", help="Along z, in B0 or T: one, a list, or FIRST:LAST:COUNT[:lin].")
+    ] = "100",
     propagator: Annotated[str, typer.Option(help="ACM, TAJ, EXP, ExactKick, or a file to tune further.")] = "ExactKick",
     scheme: Annotated[
         str | None, typer.Option(help="The first guess, which sets K. By default RK4, and VV for ACM.")
@@ -35,7 +37,9 @@ def tune(
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the starts and the guesses.")] = 0,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Tune splitting coefficients, or ACM's coupling, by gradient descent. For example:
+    """Tune splitting coefficients, or ACM's coupling, by gradient descent.
+
+    For example:
 
     `jaxmag tune --field 100 --out tuned.json`, then `jaxmag sweep --propagators EXP,tuned.json`
     """
@@ -53,6 +57,7 @@ def tune(
     out.parent.mkdir(parents=True, exist_ok=True)
 
     system = jm.heh_plus() if model is None else options.tabulated_model(model, atoms, None, any_field)
+    options.refuse_tesla(system, system.geometry, np.array(fields), field)
     kelvin = options.quantity("--temperature", temperature, "temperature")
     positions, key = np.tile(np.asarray(system.geometry), (starts, 1, 1)), jax.random.key(seed)
     batch, unseen = (

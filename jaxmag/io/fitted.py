@@ -4,10 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.checks import as_count, as_particles, as_real
+from jaxmag.checks import as_count, as_particles, as_real, on_device
 from jaxmag.io.spin import read_spin
 from jaxmag.models.elements import atoms
 from jaxmag.models.fitted.invariants import Invariants, atom_pairs
@@ -166,12 +165,12 @@ def read_surface(content: Content) -> FittedSurface:
         raise ValueError("a fit needs normals, and orders that each name every atom once")
     lengths = {"reach": pairs, "centre": 2 * pairs + 1, "scale": 2 * pairs + 1}
     return FittedSurface(  # type: ignore[call-arg]
-        masses=jnp.asarray(masses),
-        charges=jnp.asarray(charges),
-        geometry=jnp.asarray(_array(content, "geometry", size, 3)),
+        masses=on_device(masses),
+        charges=on_device(charges),
+        geometry=on_device(_array(content, "geometry", size, 3)),
         symbols=symbols,
-        invariants=Invariants(*(jnp.asarray(_array(fit, name, length)) for name, length in lengths.items())),
-        region=Region(jnp.asarray(normals), jnp.asarray(_array(fit, "bounds", len(normals))), orders),
+        invariants=Invariants(*(on_device(_array(fit, name, length)) for name, length in lengths.items())),
+        region=Region(on_device(normals), on_device(_array(fit, "bounds", len(normals))), orders),
         energy_fit=_polynomial(fit["energy"], pairs, 1),
         connection_fit=None if fit["connection"] is None else _polynomial(fit["connection"], pairs, size * vectors),
         dipole_fit=None if fit["dipole"] is None else _polynomial(fit["dipole"], pairs, 2 * size - 2, slopes=False),

@@ -41,7 +41,7 @@ def as_snapshot(arrays: Arrays, of_sweep: bool, settings: dict) -> Snapshot:
     evaluation = Evaluation(
         stored["energy"],
         stored["forces"],
-        stored.get("curvature") if planar is None else PlanarCurvature(tuple(planar)),
+        stored.get("curvature") if planar is None else PlanarCurvature(jax.device_put(tuple(np.asarray(planar)))),
         stored["model_status"],
         numbered("model_memory"),
         dipole=stored.get("dipole"),

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxmag.aliases import Real
 from jaxmag.io import h5md
 from jaxmag.io.same_work import Values, as_begun, require_same_settings, require_same_values
 from jaxmag.io.stored import StoredRun, opened
@@ -59,14 +60,15 @@ def _check_start(path: Path, first: Trajectory, request: Request, layout: Layout
     }
     if first.cell is not None:
         pairs["cell"] = np.reshape(first.cell, (-1, 3, 3))[0], np.zeros((3, 3)) if model.cell is None else model.cell
-    require_same_settings(path, *({name: np.asarray(pair[k]) for name, pair in pairs.items()} for k in (0, 1)), pairs)
+    old, new = ({name: np.asarray(pair[k]) for name, pair in pairs.items()} for k in (0, 1))
+    require_same_settings(path, old, new, pairs)
 
 
 def _continued(stored: StoredRun, request: Request, layout: Layout) -> Snapshot:
     runs = layout.runs._replace(start=Snapshot.of(stored.final), copy=np.zeros_like(layout.runs.copy))
     state, running = begin(request, layout._replace(runs=runs), _SLACK), np.asarray(stored.final.status) == 0
 
-    def values(state: Snapshot, dipoles: np.ndarray | None) -> Values:
+    def values(state: Snapshot, dipoles: Real | None) -> Values:
         found = state.evaluation.energy, state.evaluation.forces, state.evaluation.curvature, dipoles
         return Values(*jax.tree.map(lambda x: np.asarray(x)[running], found))
 

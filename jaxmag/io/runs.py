@@ -10,13 +10,14 @@ from jaxtyping import ArrayLike
 from jaxmag.aliases import PathLike, Unchecked
 from jaxmag.io import extxyz
 from jaxmag.io.files import whole_file
+from jaxmag.io.geometry import H5MD_SUFFIXES
 from jaxmag.simulation.memory import check_output_fits
 from jaxmag.simulation.trajectory import Trajectory
 
 
 def is_extxyz(path: Path, runs: tuple[int, ...] = ()) -> bool:
     """Whether the name asks for extended XYZ and not H5MD, for a batch of shape `runs`."""
-    if path.suffix.lower() in (".h5md", ".h5", ".hdf5"):
+    if path.suffix.lower() in H5MD_SUFFIXES:
         return False
     if path.suffix.lower() not in (".extxyz", ".xyz"):
         raise ValueError(f"{path}: the name must end in .h5md (or .h5) for H5MD, or .extxyz (or .xyz) for extended XYZ")

@@ -6,12 +6,26 @@ from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
+from numba.core import event
+
+from jaxmag import waiting
 
 Function = TypeVar("Function", bound=Callable)
 
 # Fused multiply-adds and reordered sums, but no assumption that numbers are finite.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 _SOURCE = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[:12]
+
+
+class _Announcer(event.Listener):
+    def on_start(self, _: event.Event) -> None:
+        waiting.announce(waiting.ENGINE, True)
+
+    def on_end(self, _: event.Event) -> None:
+        waiting.announce(waiting.ENGINE, False)
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Function) -> Function:

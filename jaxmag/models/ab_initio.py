@@ -201,9 +201,11 @@ class AbstractAbInitio(AbstractModel):
     def electronic_properties(
         self, positions: PositionsLike, field: FieldLike, evaluation: Evaluation
     ) -> ElectronicProperties:
-        solution = self._solve(positions, field, evaluation)[0]
+        return no_derivative(self._electronic(self._solve(positions, field, evaluation)[0]))
+
+    def _electronic(self, solution: Solution[Array]) -> ElectronicProperties:
         levels = solution.orbital_energies if self._method.has_orbitals else None
-        return ElectronicProperties(*no_derivative((solution.dboc_traces, levels, solution.spin_squared)))
+        return ElectronicProperties(solution.dboc_traces, levels, solution.spin_squared)
 
     def _canonical(
         self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike

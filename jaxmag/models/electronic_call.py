@@ -8,7 +8,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.extend.core as jex
@@ -100,7 +100,7 @@ def _one_by_one(arguments: Sequence[Array], axes: Sequence[int | None], *, metho
 
 def _without_unused_work(used: list[bool], *others: object) -> tuple[list[bool], jex.JaxprEqn | None]:
     """Compiled code that reads the energy alone does no work on derivatives."""
-    equation = next(other for other in others if isinstance(other, jex.JaxprEqn))  # its place varies with JAX's release
+    equation = cast(jex.JaxprEqn, others[-1])  # JAX 0.12 passes another list before it
     if any(used) and not any(used[1:]):
         equation = equation.replace(params=equation.params | {"work": Work.ENERGY})
     return [any(used)] * len(equation.invars), equation if any(used) else None

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmag.aliases import Field, FieldLike, Memory, Momenta, Positions, PositionsLike, Scalar, Self, StatusCode, Vector
-from jaxmag.checks import is_traced, refusing_derivatives
+from jaxmag.checks import is_traced, on_device, refusing_derivatives
 from jaxmag.status import Status
 
 T = TypeVar("T")
@@ -30,7 +30,8 @@ class PlanarCurvature(eqx.Module):
         upper = np.zeros((6, 6, 6))
         for index, (row, column) in enumerate(PLANAR_PAIRS):
             upper[index, row + row // 2, column + column // 2] = 1.0
-        return jnp.tensordot(jnp.stack(self.elements, axis=-1), upper - upper.transpose(0, 2, 1), axes=1)
+        xp = jnp if is_traced(self.elements) else np
+        return on_device(xp.tensordot(xp.stack(self.elements, axis=-1), upper - upper.transpose(0, 2, 1), axes=1))
 
 
 no_derivative = refusing_derivatives(
@@ -38,6 +39,10 @@ no_derivative = refusing_derivatives(
     "pseudomomentum, and so a run with it, cannot be differentiated. Use finite differences or fit_surface, or "
     "apply jax.lax.stop_gradient to the evaluation before reading them"
 )
+
+
+def _array(value: object, dtype: type = np.float64) -> Array:
+    return jnp.asarray(value, dtype) if is_traced(value) else on_device(np.asarray(value, dtype))
 
 
 class Evaluation(eqx.Module):
@@ -75,13 +80,12 @@ class Evaluation(eqx.Module):
         dipole: PositionsLike | None = None,
         differentiable: bool = True,
     ) -> None:
-        self.energy = jnp.asarray(energy, float)
-        self.stored_forces = jnp.asarray(forces, float)
+        self.energy, self.stored_forces = _array(energy), _array(forces)
         as_given = curvature is None or isinstance(curvature, PlanarCurvature)
-        self.stored_curvature = curvature if as_given else jnp.asarray(curvature, float)  # type: ignore[assignment]
-        self.status = jnp.asarray(status, jnp.int32)
+        self.stored_curvature = curvature if as_given else _array(curvature)  # type: ignore[assignment]
+        self.status = _array(status, np.int32)
         self.memory = memory
-        self.stored_dipole = None if dipole is None else jnp.asarray(dipole, float)
+        self.stored_dipole = None if dipole is None else _array(dipole)
         self.differentiable = differentiable
 
     def _guarded(self, value: T) -> T:

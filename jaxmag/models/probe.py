@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,6 +12,7 @@ from jaxmag.models.functions import Model
 from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.models.slips import raise_at_start
 from jaxmag.status import raise_if_known
+from jaxmag.xla import quickly_compiled
 
 _HALVINGS = 3  # of a step along which the electronic state cannot be followed
 
@@ -37,7 +37,7 @@ def _ask(
     return found, found.curvature, model.dipole_at(positions, field, found) if with_dipole else None
 
 
-_ask_compiled = eqx.filter_jit(_ask)
+_ask_compiled = quickly_compiled(_ask)
 
 
 class Probe:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmag.aliases import Scalar
-from jaxmag.checks import as_array
+from jaxmag.checks import as_array, on_device
 from jaxmag.xla import computed_once
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ class Spline(eqx.Module):
 
         count = min(_MAX_BUCKETS, math.ceil(1.5 * (knots[-1] - knots[0]) / np.diff(knots).min()))
         edges = np.searchsorted(knots[1:-1], np.linspace(knots[0], knots[-1], count + 1), side="right")
-        self.buckets = as_array("buckets", edges[:-1]).astype(jnp.int32)
+        self.buckets = on_device(edges[:-1].astype(np.int32))
         self.depth = int(np.diff(edges).max())
 
     def covers(self, x: Scalar) -> Bool[Array, ""]:

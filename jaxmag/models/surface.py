@@ -27,7 +27,7 @@ from jaxmag.models.functions import field_for
 from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.models.slips import raise_at_start
 from jaxmag.status import Status
-from jaxmag.xla import computed_once
+from jaxmag.xla import computed_once, quickly_compiled
 
 _LIGHTEST = 200.0  # electron masses; muonium has 208
 
@@ -136,7 +136,7 @@ class AbstractSurface(AbstractModel):
         return found.mass
 
 
-@eqx.filter_jit
+@quickly_compiled
 def _first_evaluation(surface: AbstractSurface, positions: Positions, field: Field) -> Evaluation:
     found = surface._evaluate(positions, field, surface.check_start(positions, jnp.zeros_like(positions), field))
     dipole = surface._dipole(positions, field, found.status)

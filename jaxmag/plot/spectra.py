@@ -131,8 +131,9 @@ def sticks(lines: InfraredLines, ax: Axes | None = None, *, label: str | None = 
     else:
         scale = ax = labelled(ax, _WAVENUMBER, _LINE_INTENSITY)
     end = max(1.1 * wavenumbers.max(initial=1.0), ax.get_xlim()[1])
-    options: dict = {"color": "black", "linewidth": 1.2, **style}
-    scale.vlines(wavenumbers[firsts], 0.0, heights, **options)
+    earlier = sum(collection.get_gid() == "sticks" for collection in scale.collections)
+    options: dict = {"color": f"C{(earlier + 2) % 10}" if earlier else "black", "linewidth": 1.2, **style}
+    scale.vlines(wavenumbers[firsts], 0.0, heights, **{"gid": "sticks", **options})
     scale.set_ylim(0.0, 1.05 * scale.dataLim.y1 if scale.dataLim.y1 > 0.0 else 1.0)
     ax.vlines([], [], [], label=label or "", **options)  # for the legend, which belongs to `ax`
     ax.set_xlim(-0.01 * end, end)  # the frame would hide a slow gyration

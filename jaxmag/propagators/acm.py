@@ -78,7 +78,7 @@ class ACM(AbstractPropagator):
         lags = drifts + jnp.where(np.tri(len(drifts), dtype=bool), kicks[:-1] - drifts, 0.0).sum(axis=1)
         lengths = jnp.concatenate([kicks[:1], jnp.stack([lags, drifts - lags, kicks[1:]], axis=1).ravel()])
         return lax.scan(
-            kick, state, (lengths, jnp.concatenate([kicks[:1], jnp.repeat(drifts, 3)]), np.arange(len(lengths)))
+            kick, state, (lengths, jnp.concatenate([kicks[:1], jnp.repeat(drifts, 3)]), jnp.arange(len(lengths)))
         )[0]
 
 

@@ -2,17 +2,20 @@
 
 import math
 from fractions import Fraction
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 
 from jaxmag.aliases import Field, Positions, Scalar, Unchecked
+from jaxmag.kernels import recomputed
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.exact_kick import ExactKick
 from jaxmag.propagators.gyration import gyration
 from jaxmag.propagators.schemes import VV, Scheme
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
-from jaxmag.xla import either, recomputed
+from jaxmag.xla import either
 
 _TERMS = 24
 _CONVERGED = 1e-3  # the last term against the sum. The series ends at an angle of 2 pi, and this holds up to about 5.4
@@ -27,6 +30,15 @@ def _filter_series() -> list[float]:
 
 
 _SERIES = _filter_series()
+
+
+def filter_shift(model: AbstractModel, field: Field, state: Snapshot, h: Scalar) -> Positions:
+    """How far the atoms are from the circles that steps of length `h` would draw about the right centres."""
+    w = gyration(model, state.evaluation, field)
+    rate = state.evaluation.forces + w.apply(state.momenta)
+    total, shorter = w.series(_SERIES, h, rate), w.series(_SERIES[:-2], h, rate)
+    converged = jnp.abs(total - shorter).max() <= _CONVERGED * jnp.abs(total).max()
+    return jnp.where(converged, h**2 * total / model.masses[:, None], 0.0)
 
 
 class FilteredVerlet(ExactKick):
@@ -64,17 +76,11 @@ class FilteredVerlet(ExactKick):
         if not isinstance(state.extra, jnp.ndarray):  # a thermostat's, whose noise moves the centres anyway
             return super().advance(model, state, field, dt)
 
-        def moved(state: Snapshot) -> Positions:
-            w = gyration(model, state.evaluation, field)
-            rate = state.evaluation.forces + w.apply(state.momenta)
-
-            def offset(h: Scalar) -> Positions:
-                total, shorter = w.series(_SERIES, h, rate), w.series(_SERIES[:-2], h, rate)
-                converged = jnp.abs(total - shorter).max() <= _CONVERGED * jnp.abs(total).max()
-                return jnp.where(converged, h**2 * total / model.masses[:, None], 0.0)
-
-            return state.positions + jnp.where(changed, offset(dt) - offset(state.extra), 0.0)
-
         changed = state.extra != jnp.abs(dt)
+
+        def moved(state: Snapshot) -> Positions:
+            now, before = jax.vmap(partial(filter_shift, model, field, state))(jnp.stack([dt, state.extra]))
+            return state.positions + jnp.where(changed, now - before, 0.0)
+
         positions = either(changed, recomputed(moved), lambda state: state.positions, state)
         return super().advance(model, state.replace(positions=positions, extra=jnp.abs(dt)), field, dt)

@@ -1,13 +1,22 @@
 """Splitting coefficients."""
 
 import json
+from collections.abc import Callable
 from importlib import resources
+from typing import TypeVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array
 
 from jaxmag.aliases import Numbers, Real, Unchecked
 from jaxmag.checks import as_real, is_traced
+
+T = TypeVar("T")
+
+MAX_PADDED = 16
 
 
 class Scheme(eqx.Module):
@@ -43,6 +52,25 @@ class Scheme(eqx.Module):
     def stages(self) -> int:
         """K, the number of drifts in a step."""
         return self.b.shape[-1]
+
+    def _each_stage(self, stage: Callable[[T, Array, Array, Array], T], state: T) -> T:
+        """`stage(state, b, a, moves)` for each kick a with the drift b before it. The first kick has none."""
+        lengths = jnp.concatenate([np.zeros(1), self.b]), self.a, np.arange(self.stages + 1) > 0
+        return lax.scan(lambda state, one: (stage(state, *one), None), state, lengths)[0]
+
+
+class PaddedScheme(Scheme):
+    """A scheme whose K is data, so that all schemes share a compilation. Reverse mode cannot pass through it."""
+
+    used: Real
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.a, self.b = (np.pad(np.asarray(x), (0, MAX_PADDED - scheme.stages)) for x in (scheme.a, scheme.b))
+        self.used = np.array(scheme.stages)
+
+    def _each_stage(self, stage: Callable[[T, Array, Array, Array], T], state: T) -> T:
+        a, b = jnp.asarray(self.a), jnp.concatenate([np.zeros(1), self.b])
+        return lax.fori_loop(0, self.used + 1, lambda k, state: stage(state, b[k], a[k], k > 0), state)
 
 
 def palindrome(outer: Real, length: int) -> Real:

@@ -3,11 +3,11 @@
 import abc
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from jaxmag.aliases import Field, Forces, Momenta, Scalar
+from jaxmag.kernels import recomputed
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.gyration import Gyration, gyration
 from jaxmag.propagators.interface import AbstractPropagator
@@ -32,21 +32,18 @@ class AbstractSplitting(AbstractPropagator):
         """
 
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
-        def stage(state: Snapshot, lengths: tuple[Scalar, Scalar, Array]) -> tuple[Snapshot, None]:
-            return self.stage(model, state, field, *lengths), None
-
-        drifts = jnp.concatenate([np.zeros(1), self.scheme.b])
-        return lax.scan(stage, state, (dt * drifts, dt * self.scheme.a, np.arange(len(drifts)) > 0))[0]
-
-    def stage(
-        self, model: AbstractModel, state: Snapshot, field: Field, drift: Scalar, kick: Scalar, moves: Array
-    ) -> Snapshot:
-        """`state` after a `drift`, an evaluation of `model` in `field` and a `kick`. Without `moves` it only kicks."""
-
-        def drifted(state: Snapshot) -> Snapshot:
-            positions = state.positions + state.momenta * (drift / model.masses)[:, None]
+        def drifted(state: Snapshot, b: Scalar) -> Snapshot:
+            positions = state.positions + state.momenta * (b * dt / model.masses)[:, None]
             return state.replace(positions=positions).evaluated(model, positions, field)
 
-        state = lax.cond(moves, drifted, lambda state: state, state)
-        w = gyration(model, state.evaluation, field)
-        return state.replace(momenta=self.kick(state.momenta, state.evaluation.forces, w, kick))
+        def kicked(state: Snapshot, a: Scalar) -> Snapshot:
+            w = gyration(model, state.evaluation, field)
+            return state.replace(momenta=self.kick(state.momenta, state.evaluation.forces, w, a * dt))
+
+        def stage(state: Snapshot, b: Scalar, a: Scalar, moves: Array) -> Snapshot:
+            return recomputed(lambda x: kicked(lax.cond(moves, drifted, lambda x, _: x, x, b), a))(state)
+
+        if self.scheme.stages == 1:  # written out, since a loop of two turns doubles the time of Verlet's gradient
+            (first, last), (whole,) = jnp.asarray(self.scheme.a), jnp.asarray(self.scheme.b)
+            return recomputed(lambda x: kicked(drifted(kicked(x, first), whole), last))(state)
+        return self.scheme._each_stage(stage, state)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmag import units
-from jaxmag.aliases import ModelLike, PositionsLike, ScalarLike, Unchecked
+from jaxmag.aliases import ModelLike, PositionsLike, Scalar, ScalarLike, Unchecked
 from jaxmag.checks import as_array, as_flag, as_key, as_scalar
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
@@ -92,7 +92,15 @@ def thermal_state(
     model = as_model(model)
     places = as_array("positions", own_geometry(model, positions))
     check_atoms(model, places)
-    momenta = maxwell_momenta(model, as_scalar("temperature", temperature, minimum=0.0), as_key(key), places.shape)
-    if as_flag("zero_momentum", zero_momentum):
-        momenta -= (model.masses / model.masses.sum())[:, None] * momenta.sum(axis=-2, keepdims=True)
-    return State(places, momenta)
+    kelvin, still = as_scalar("temperature", temperature, minimum=0.0), as_flag("zero_momentum", zero_momentum)
+    return State(places, _drawn(model, kelvin, as_key(key), places.shape, still))
+
+
+@eqx.filter_jit
+def _drawn(model: AbstractModel, temperature: Scalar, key: Array, shape: tuple[int, ...], still: bool) -> Array:
+    momenta = maxwell_momenta(model, temperature, key, shape)
+    return (
+        momenta - (model.masses / model.masses.sum())[:, None] * momenta.sum(axis=-2, keepdims=True)
+        if still
+        else momenta
+    )

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from jaxmag.aliases import Real
 from jaxmag.checks import is_traced
 from jaxmag.models.interface import AbstractModel
+from jaxmag.xla import quickly_compiled
 
 _CPU_BLOCK = 64
 _ALIGNMENT = 64
@@ -65,13 +66,18 @@ def _blockwise(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks) 
     return _merged(lax.map(jax.vmap(one), stacked), (blocks.per_device, blocks.size))
 
 
-@eqx.filter_jit
-def _map_here(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, shape: tuple[int, ...]) -> PyTree:
-    if not shape:
-        return function(*shared, runs)
+def _single(function: Callable, shared: tuple, run: PyTree) -> PyTree:
+    return function(*shared, run)
+
+
+def _batch(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, shape: tuple[int, ...]) -> PyTree:
     padded = jax.tree.map(lambda x: _pad(x, blocks.per_device * blocks.size), _merged(runs, shape))
     results = _blockwise(function, shared, padded, blocks)
     return jax.tree.map(lambda x: x[: math.prod(shape)].reshape(shape + x.shape[1:]), results)
+
+
+_SINGLE = {loop: quickly_compiled(_single, loop=loop) for loop in (False, True)}
+_BATCH = {False: quickly_compiled(_batch), True: eqx.filter_jit(_batch)}
 
 
 @eqx.filter_jit
@@ -91,13 +97,18 @@ def aligned(shape: tuple[int, ...]) -> np.ndarray:
     return raw[-raw.ctypes.data % _ALIGNMENT :][: len(raw) - _ALIGNMENT].view(float).reshape(shape)
 
 
-def map_runs(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, shape: tuple[int, ...]) -> PyTree:
+def map_runs(
+    function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, shape: tuple[int, ...], loop: bool = True
+) -> PyTree:
     """`function(*shared, run)` for each run of `runs`, whose arrays lead with `shape`, as do those of the result.
 
-    The result is on this process's first device, whole, on every host.
+    The result is on this process's first device, whole, on every host. Without a `loop`, the function runs
+    once, and its compilation is all that takes time.
     """
+    if not shape:
+        return _SINGLE[loop](function, shared, runs)
     if not blocks.devices:
-        return _map_here(function, shared, runs, blocks, shape)
+        return _BATCH[loop](function, shared, runs, blocks, shape)
 
     mesh = Mesh(np.array(blocks.devices), ("runs",))
     count = len(blocks.devices) * blocks.per_device * blocks.size

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from jaxmag.aliases import Field, Scalar, StatusCode
+from jaxmag.aliases import Count, Field, Scalar, StatusCode
 from jaxmag.models.interface import AbstractModel, Evaluation, PlanarCurvature
 from jaxmag.propagators.interface import AbstractPropagator, first_evaluation, first_state
 from jaxmag.propagators.snapshot import Snapshot, recast
@@ -73,8 +73,10 @@ def _continued_evaluation(model: AbstractModel, start: Snapshot, field: Field, s
     return jax.tree.map(choose, new, stored)
 
 
-def begin_run(model: AbstractModel, propagator: AbstractPropagator, dt: Scalar, slack: Scalar, run: Runs) -> Snapshot:
-    """Check one run's input and evaluate the model there. `slack` is that of `_agree`."""
+def begin_run(
+    model: AbstractModel, propagator: AbstractPropagator, dt: Scalar, slack: Scalar, method: Count, run: Runs
+) -> Snapshot:
+    """Check one run's input and evaluate the model there. `slack` is that of `_agree`, and `method` a fingerprint."""
     start, field = run.start, run.field
     extra = propagator.extra_for_run(start, jnp.asarray(run.number), jnp.asarray(run.copy))
     earlier = jnp.int32(Status.OK)
@@ -92,4 +94,4 @@ def begin_run(model: AbstractModel, propagator: AbstractPropagator, dt: Scalar, 
     noise = 1e-12 * (1.0 + jnp.abs(state.evaluation.energy))
     scale = jnp.where(state.drift == 0.0, gain, 0.0) + noise + propagator.bath_energy(model)
     scale = lax.stop_gradient(jnp.maximum(state.energy_scale, scale))
-    return state.replace(status=status, energy_scale=scale, method=jnp.int32(propagator.fingerprint))
+    return state.replace(status=status, energy_scale=scale, method=method)

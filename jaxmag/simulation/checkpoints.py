@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from jaxmag.aliases import Count
-from jaxmag.xla import recomputed
+from jaxmag.kernels import recomputed
 
 T = TypeVar("T")
 
@@ -22,7 +22,7 @@ def checkpointed_scan(
     carry: T,
     length: int,
     block: int,
-    checkpoint: Callable = lambda function, carry: recomputed(function)(carry),
+    kernel: bool = False,
     report: Callable | None = None,
 ) -> tuple[T, PyTree]:
     """`lax.scan` in blocks of about `block` iterations. If no such size divides `length`, the last ones are idle."""
@@ -39,7 +39,9 @@ def checkpointed_scan(
     def one_block(carry: T, index: Count) -> tuple[T, PyTree]:
         if report is not None:
             report(index, count)
-        return checkpoint(lambda carry: lax.scan(iteration, carry, index * size + jnp.arange(size)), carry)
+        return recomputed(lambda carry: lax.scan(iteration, carry, index * size + jnp.arange(size)), kernel=kernel)(
+            carry
+        )
 
     carry, outputs = lax.scan(one_block, carry, jnp.arange(count))
     return carry, jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:length], outputs)
@@ -49,7 +51,6 @@ def repeat(step: Callable[[T], T], state: T, count: int | Count) -> T:
     """`step`, `count` times over. Only a known count can be differentiated."""
     if not isinstance(count, int):
         return lax.fori_loop(0, count, lambda _, state: step(state), state)
-    step = recomputed(step)  # storing every intermediate costs more than computing it again
     if count <= 4 * BLOCK_STEPS:
         return lax.scan(lambda state, _: (step(state), None), state, length=count)[0]
     return checkpointed_scan(lambda x: (step(x), None), state, count, max(BLOCK_STEPS, math.isqrt(count) // 8))[0]

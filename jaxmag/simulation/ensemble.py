@@ -1,17 +1,19 @@
 """Independent starts from the classical Boltzmann distribution."""
 
+import time
 import warnings
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxmag.aliases import (
+    Field,
     FieldLike,
-    Fields,
     FieldsLike,
     ModelLike,
     Positions,
@@ -29,14 +31,27 @@ from jaxmag.checks import (
     as_positions,
     as_scalar,
     is_traced,
+    on_device,
     refusing_derivatives,
 )
+from jaxmag.models.callback import interruptible
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.slips import raise_at_start, warn_of_angstrom
 from jaxmag.propagators.state import State, maxwell_momenta, own_geometry
-from jaxmag.simulation.ensemble_chains import FIRST_ROUND, MAX_MEMORY, Report, sample
+from jaxmag.simulation.ensemble_chains import (
+    FIRST_ROUND,
+    MAX_MEMORY,
+    Chains,
+    Report,
+    advance,
+    first_chains,
+    last_positions,
+)
 from jaxmag.simulation.ensemble_moves import point_at
+from jaxmag.simulation.running import PIECE_SECONDS
 from jaxmag.status import Status, first_failure, unless
+from jaxmag.xla import quickly_compiled
 
 _MAX_STOPPED = 0.005  # the share of trajectories that may reach the end of the model's range in silence
 
@@ -89,52 +104,77 @@ def ensemble(
         raise ValueError(f"temperature must be above 0 K, got {float(temperature):g}. For 0 K, use optimize_geometry")
     samples, max_steps = as_count("samples", samples), as_count("max_steps", max_steps, minimum=FIRST_ROUND)
 
-    found, momenta, status, report = _draw(model, positions, each, temperature, key, samples, np.array(max_steps))
+    warn_of_angstrom(model, positions, each)
+    arrays, rest = eqx.partition((model, positions, each, temperature), eqx.is_inexact_array)
+    checked, start, each, kelvin = eqx.combine(_undifferentiable(arrays), rest)
+    keys, limit = jax.random.split(key, 1 + len(each)), np.array(max_steps)
+    at_field = partial(_at_field, checked, start, kelvin, samples, limit)
+    if not is_traced((arrays, keys)):
+        parts = [at_field(*one) for one in zip(map(on_device, np.asarray(each)), keys[1:], strict=True)]
+        found, status, report = jax.tree.map(lambda *x: jnp.stack(x) if is_traced(x) else np.stack(x), *parts)
+    else:
+        found, status, report = lax.map(lambda one: at_field(*one), (each, keys[1:]))
     if is_traced(status):
         found = eqx.branched_error_if(found, status != 0, status.max(), [code.message for code in Status])
         jax.debug.callback(_warn, each, report)
     else:
-        for one, code in zip(np.asarray(each), np.asarray(status), strict=True):
-            if code:
-                raise ValueError(f"no ensemble at {np.linalg.norm(one):g} B0: {Status(code).message}")
         _warn(each, report)
-    return State(found, momenta) if field is None else State(found[0], momenta[0])
+    momenta = _momenta(checked, kelvin, keys[0], found.shape[field is not None :])
+    return State(found if field is None else found[0], momenta)
 
 
 _undifferentiable = refusing_derivatives(
     "ensemble cannot be differentiated, since its moves are accepted or rejected. Draw the starts outside the "
     "function that is differentiated, or pass its arguments through jax.lax.stop_gradient"
 )
+_advance = eqx.filter_jit(advance)
+_last_positions = eqx.filter_jit(last_positions)
+_momenta = eqx.filter_jit(maxwell_momenta)
 
 
-@eqx.filter_jit
-def _draw(
+@quickly_compiled
+def _begin(
+    model: AbstractModel, positions: Positions, field: Field, temperature: Scalar, samples: int
+) -> tuple[Chains, Array]:
+    start = point_at(positions, model.evaluate(positions, field))
+    status = first_failure(
+        unless((temperature > 0.0) & jnp.isfinite(field).all(), Status.INVALID_INPUT),
+        model.check_start(positions, jnp.zeros_like(positions), field),
+        start.evaluation.status,
+        unless(jnp.isfinite(start.evaluation.energy + start.evaluation.forces.sum()), Status.INVALID_MODEL),
+    )
+    return first_chains(model, field, temperature, start, samples), status
+
+
+def _at_field(
     model: AbstractModel,
     positions: Positions,
-    fields: Fields,
     temperature: Scalar,
-    key: PRNGKeyArray,
     samples: int,
-    max_steps: ArrayLike,
-) -> tuple[Array, Array, Array, Report]:
-    """The positions, the momenta, the status of the first geometry and the chains' report, for each field."""
-    arrays, rest = eqx.partition((model, positions, fields, temperature), eqx.is_inexact_array)
-    model, positions, fields, temperature = eqx.combine(_undifferentiable(arrays), rest)
-
-    def at(field: Array, key: PRNGKeyArray) -> tuple[Array, Array, Report]:
-        start = point_at(positions, model.evaluate(positions, field))
-        status = first_failure(
-            unless((temperature > 0.0) & jnp.isfinite(field).all(), Status.INVALID_INPUT),
-            model.check_start(positions, jnp.zeros_like(positions), field),
-            start.evaluation.status,
-            unless(jnp.isfinite(start.evaluation.energy + start.evaluation.forces.sum()), Status.INVALID_MODEL),
-        )
-        found, report = sample(model, field, temperature, start, key, samples, jnp.where(status == 0, max_steps, 0))
-        return found, status, report
-
-    keys = jax.random.split(key, 1 + len(fields))
-    found, status, report = lax.map(lambda one: at(*one), (fields, keys[1:]))
-    return found, maxwell_momenta(model, temperature, keys[0], found.shape), status, report
+    max_steps: np.ndarray,
+    field: Field,
+    key: PRNGKeyArray,
+) -> tuple[Array, Array, Report]:
+    """The chains' last positions, the status of their first geometry, and their report."""
+    with interruptible():
+        chains, status = jax.block_until_ready(_begin(model, positions, field, temperature, samples))
+    if is_traced((chains, status)):
+        chains = _advance(
+            model, field, temperature, key, chains, jnp.where(status == 0, max_steps, 0), np.array(2**62)
+        )[0]
+        return _last_positions(model, chains, samples), status, chains.report
+    try:
+        raise_at_start(model, positions, field, status)
+    except ValueError as error:
+        raise ValueError(f"no ensemble at {np.linalg.norm(field):g} B0: {error}") from None
+    iterations, going = 1, True
+    while going:  # in pieces, between which Ctrl-C is heard
+        began = time.monotonic()
+        with interruptible():
+            chains, going = _advance(model, field, temperature, key, chains, max_steps, np.array(iterations))
+            going = bool(going)
+        iterations = max(1, int(iterations * PIECE_SECONDS / (2 * (time.monotonic() - began))))
+    return _last_positions(model, chains, samples), status, chains.report
 
 
 def _warn(fields: Array | np.ndarray, report: Report) -> None:

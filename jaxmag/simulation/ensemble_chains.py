@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -83,20 +84,47 @@ def _each(function: Callable, size: int, *arguments: PyTree) -> PyTree:
     return lax.map(lambda one: function(*one), arguments, batch_size=size if size > 1 else None)
 
 
-def sample(
+class Chains(NamedTuple):
+    """All chains at one field, in an `iteration` of round `number`. Each round is twice as long as the last."""
+
+    points: Point
+    origin: Array  # what `_watched` gave at the start
+    step: Array
+    number: Array
+    iteration: Array
+    tally: _Tally
+    report: Report
+
+
+def _speed(model: AbstractModel, temperature: Scalar) -> Scalar:
+    return jnp.sqrt(units.kelvin * temperature / model.masses.min())
+
+
+def first_chains(model: AbstractModel, field: Field, temperature: Scalar, start: Point, samples: int) -> Chains:
+    chains, origin, zero = _layout(model, samples)[0], _watched(model, field, temperature, start), jnp.zeros((), int)
+    points = jax.tree.map(lambda x: jnp.broadcast_to(x, (chains, *jnp.shape(x))), start)
+    tally = _Tally(jnp.zeros((2, 2, chains, origin.size)), Outcome(*jnp.zeros((2, chains))), jnp.zeros(3, bool))
+    report = Report(jnp.full((), jnp.inf, float), jnp.zeros(()), zero)
+    return Chains(points, origin, _FIRST_MOVE / _speed(model, temperature), zero, zero, tally, report)
+
+
+def unfinished(chains: Chains, max_steps: Array | np.ndarray) -> Array:
+    report = chains.report
+    return ~(report.memory <= MAX_MEMORY) & (report.steps + (FIRST_ROUND << chains.number) <= max_steps)
+
+
+def advance(
     model: AbstractModel,
     field: Field,
     temperature: Scalar,
-    start: Point,
     key: PRNGKeyArray,
-    samples: int,
+    chains: Chains,
     max_steps: Array,
-) -> tuple[Float[Array, "samples atoms 3"], Report]:
-    """The last positions of `samples` chains from `start`, and the report of their last round."""
-    chains, size = _layout(model, samples)
-    watch = partial(_watched, model, field, temperature)
-    origin, shape = watch(start), (chains, 2 * TURN_NOISE + TRAVEL_NOISE + start.positions.size)
-    speed = jnp.sqrt(units.kelvin * temperature / model.masses.min())
+    most: Array,
+) -> tuple[Chains, Array]:
+    """The chains once they have finished, or after `most` iterations; and whether they have more to do."""
+    count, size = _layout(model, len(chains.points.positions))
+    shape = (count, 2 * TURN_NOISE + TRAVEL_NOISE + chains.points.positions[0].size)
 
     def move(step: Array, length: Array, point: Point, noise: Array) -> tuple[Point, Outcome]:
         turns = noise[: 2 * TURN_NOISE].reshape(2, TURN_NOISE)
@@ -104,44 +132,41 @@ def sample(
             point = lax.fori_loop(0, 2, lambda i, old: turn(model, field, temperature, i == 0, old, turns[i]), point)
         return travel(model, field, temperature, step, length, point, noise[turns.size :])
 
-    def one_round(state: tuple[Array, Point, Array, _Tally, Report]) -> tuple[Array, Point, Array, _Tally, Report]:
-        # Each round is twice as long. Longer trajectories serve soft modes, and more of them serve barriers.
-        number, points, step, tally, report = state
+    def iterate(chains: Chains) -> Chains:
+        # Longer trajectories serve soft modes, and more of them serve barriers.
+        points, origin, step, number, index, tally, report = chains
         length, repeats = _LENGTH << (number + 1) // 2, 1 << number // 2
+        noise = jax.random.normal(jax.random.fold_in(key, report.steps // _LENGTH + index), shape, float)
+        points, outcomes = _each(partial(move, step, length), size, points, noise)
+        third = index // (_DRAWS * repeats)
+        gain = jnp.where(third == 0, 3.0 / (1.0 + index.astype(float) / 4.0), 0.0)
+        step *= jnp.exp(gain * (outcomes.chance.mean() - _ACCEPTANCE))
 
-        def iterate(index: Array, state: tuple[Point, Array, _Tally]) -> tuple[Point, Array, _Tally]:
-            points, step, tally = state
-            noise = jax.random.normal(jax.random.fold_in(key, report.steps // _LENGTH + index), shape, float)
-            points, outcomes = _each(partial(move, step, length), size, points, noise)
-            third = index // (_DRAWS * repeats)
-            gain = jnp.where(third == 0, 3.0 / (1.0 + index.astype(float) / 4.0), 0.0)
-            step = jnp.minimum(step * jnp.exp(gain * (outcomes.chance.mean() - _ACCEPTANCE)), _LONGEST_MOVE / speed)
+        weights = (third == jnp.arange(1, 3)).astype(float) / repeats.astype(float)
+        values, forces = (
+            jax.vmap(partial(_watched, model, field, temperature))(points) - origin,
+            points.evaluation.forces,
+        )
+        net = jnp.abs(forces.sum(axis=1)) > 1e-6 * jnp.abs(forces).sum(axis=(1, 2)).max()
+        tally = jax.tree.map(lambda x: jnp.where(index == 0, jnp.zeros_like(x), x), tally)
+        tally = _Tally(
+            tally.moments + jnp.stack([values, values**2])[:, None] * weights[:, None, None],
+            jax.tree.map(lambda total, new: total + weights.sum() * new.astype(float), tally.outcomes, outcomes),
+            tally.pulled | net.any(axis=0),
+        )
+        stopped, last = tally.outcomes.stopped.mean() / (2 * _DRAWS), index + 1 == 3 * _DRAWS * repeats
+        ended = number + 1, 0 * index, Report(_memory(tally), stopped, report.steps + (FIRST_ROUND << number))
+        number, index, report = jax.tree.map(partial(jnp.where, last), ended, (number, index + 1, report))
+        step = jnp.minimum(step, _LONGEST_MOVE / _speed(model, temperature))
+        return Chains(points, origin, step, number, index, tally, report)
 
-            weights = (third == jnp.arange(1, 3)).astype(float) / repeats.astype(float)
-            values, forces = jax.vmap(watch)(points) - origin, points.evaluation.forces
-            net = jnp.abs(forces.sum(axis=1)) > 1e-6 * jnp.abs(forces).sum(axis=(1, 2)).max()
-            tally = _Tally(
-                tally.moments + jnp.stack([values, values**2])[:, None] * weights[:, None, None],
-                jax.tree.map(lambda total, new: total + weights.sum() * new.astype(float), tally.outcomes, outcomes),
-                tally.pulled | net.any(axis=0),
-            )
-            return points, step, tally
+    def goes_on(state: tuple[Chains, Array]) -> Array:
+        return unfinished(state[0], max_steps) & (state[1] > 0)
 
-        tally = jax.tree.map(jnp.zeros_like, tally)
-        points, step, tally = lax.fori_loop(0, 3 * _DRAWS * repeats, iterate, (points, step, tally))
-        stopped = tally.outcomes.stopped.mean() / (2 * _DRAWS)
-        return number + 1, points, step, tally, Report(_memory(tally), stopped, report.steps + (FIRST_ROUND << number))
+    chains = lax.while_loop(goes_on, lambda state: (iterate(state[0]), state[1] - 1), (chains, most))[0]
+    return chains, unfinished(chains, max_steps)
 
-    def unfinished(state: tuple[Array, Point, Array, _Tally, Report]) -> Array:
-        number, *_, report = state
-        return ~(report.memory <= MAX_MEMORY) & (report.steps + (FIRST_ROUND << number) <= max_steps)
 
-    points = jax.tree.map(lambda x: jnp.broadcast_to(x, (chains, *jnp.shape(x))), start)
-    tally = _Tally(jnp.zeros((2, 2, chains, origin.size)), Outcome(*jnp.zeros((2, chains))), jnp.zeros(3, bool))
-    report = Report(jnp.full((), jnp.inf, float), jnp.zeros(()), jnp.zeros((), int))
-    state = (jnp.zeros((), int), points, _FIRST_MOVE / speed, tally, report)
-    _, points, _, tally, report = lax.while_loop(unfinished, one_round, state)
-
-    positions = points.positions[:samples]
-    wandered = jnp.where(tally.pulled, 0.0, center_of(model, positions) - origin[:3])
-    return positions - wandered[:, None], report
+def last_positions(model: AbstractModel, chains: Chains, samples: int) -> Float[Array, "samples atoms 3"]:
+    positions = chains.points.positions[:samples]
+    return positions - jnp.where(chains.tally.pulled, 0.0, center_of(model, positions) - chains.origin[:3])[:, None]

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmag import units
 from jaxmag.aliases import Field, Positions, Scalar
+from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.axis import field_direction
 from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.propagators.state import kinetic_energy
@@ -110,7 +111,10 @@ def travel(
         old, momenta, rise, alive = state
         momenta = momenta + 0.5 * h * old.evaluation.forces
         positions = old.positions + h * momenta / model.masses[:, None]
-        new = point_at(positions, model.evaluate_from(positions, field, old.evaluation))
+        # A run from an ensemble begins in the state of `evaluate`, so that is the energy to sample.
+        own = isinstance(model, AbstractAbInitio)
+        found = model.evaluate(positions, field) if own else model.evaluate_from(positions, field, old.evaluation)
+        new = point_at(positions, found)
         momenta = momenta + 0.5 * h * new.evaluation.forces
         change = new.evaluation.energy - point.evaluation.energy + kinetic_energy(model.masses, momenta) - first
         alive &= _is_valid(new)

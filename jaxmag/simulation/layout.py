@@ -52,7 +52,7 @@ def _runs(start: State, field: Array, copies: tuple[int, ...]) -> Runs:
     own = field if is_traced(field) else np.asarray(field)
     own = _broadcast(own.reshape(*field.shape[:-1], *[1] * (len(shape) + 1 - field.ndim), 3), (*shape, 3))
     start = jax.tree.map(lambda x: _broadcast(x, copies + x.shape), start) if copies else start
-    return Runs(*on_device((start, own)), number, np.asarray(number // math.prod(shape[len(copies) :])))
+    return Runs(on_device(start), on_device(own), number, np.asarray(number // math.prod(shape[len(copies) :])))
 
 
 def warn_of_slips(request: Request, layout: Layout) -> None:

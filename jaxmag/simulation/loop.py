@@ -12,13 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmag.aliases import Count, Scalar
+from jaxmag.kernels import recomputed
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import kinetic_energy
 from jaxmag.simulation.checkpoints import BLOCK_STEPS, checkpointed_scan, repeat
 from jaxmag.status import Status
-from jaxmag.xla import in_one_kernel
 
 # A run has diverged when its total energy has moved by this many times the kinetic energy that it could have had.
 _BLOW_UP = 1000.0
@@ -59,12 +59,12 @@ class Loop(NamedTuple):
         def slot(state: Snapshot, steps: Count) -> tuple[Snapshot, Frames]:
             return lax.cond(steps == IDLE, lambda state, _: (state, empty), self.frame, state, steps)
 
-        return in_one_kernel(lambda state: lax.scan(slot, state, schedule), state)
+        return recomputed(lambda state: lax.scan(slot, state, schedule), kernel=True)(state)
 
     def whole(self, start: Snapshot, frames: int, save_every: int, report: Callable | None) -> tuple[Snapshot, Frames]:
         """The start and `frames` more, in a loop of known length that JAX can differentiate."""
         start, block = _blanked(start), max(1, BLOCK_STEPS // save_every)
-        end, later = checkpointed_scan(lambda x: self.frame(x, save_every), start, frames, block, in_one_kernel, report)
+        end, later = checkpointed_scan(lambda x: self.frame(x, save_every), start, frames, block, True, report)
         return end, jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), self._saved(start), later)
 
     def _kinetic(self, state: Snapshot) -> Scalar:

@@ -1,10 +1,12 @@
 """Progress bars, for Python loops and for compiled ones."""
 
 import itertools
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, no_type_check
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -15,55 +17,69 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 _TICKS = 100  # callbacks per run, at most about twice this
-_open: dict[int, "Progress"] = {}
+_displays: list["Progress"] = []  # the one that is on the screen
+_open: dict[int, tuple[ExitStack, Callable[[float], None], list[float]]] = {}
 _numbers = itertools.count(1)
 _lock = threading.Lock()
 
 
-@no_type_check  # Rich is imported only when it is needed
-def _new_bar() -> "Progress":
-    """A Rich progress display on standard error, or in the cell of a notebook."""
+@contextmanager
+def _line(description: str, kept: bool = True) -> Iterator[Callable[..., None]]:
+    """A line with a clock on standard error, or in the cell of a notebook. Call the result as Rich's `update`."""
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
 
-    return Progress(*Progress.get_default_columns(), TimeElapsedColumn(), console=Console(stderr=True))
+    with ExitStack() as stack:
+        if not _displays:
+            columns, console = (*Progress.get_default_columns(), TimeElapsedColumn()), Console(stderr=True)
+            options = {"transient": True, "redirect_stdout": sys.stdout.isatty()}
+            _displays.append(stack.enter_context(Progress(*columns, console=console, **options)))  # type: ignore[arg-type]
+            stack.callback(_displays.clear)
+        task = (display := _displays[0]).add_task(description, total=None)
+        try:
+            yield partial(display.update, task)
+        finally:
+            last = display.make_tasks_table(one for one in display.tasks if one.id == task)
+            display.remove_task(task)
+            if kept:
+                display.console.print(last)
 
 
 @contextmanager
 def counter(description: str, total: int, shown: bool, done: int = 0) -> Iterator[Callable[..., None]]:
-    """A bar for a Python loop. Call the result with the amount of new work, which is 1 by default."""
+    """A bar for a Python loop. Call the result with the amount of new work, which is 1 by default.
+
+    It has no percentage until some work is done.
+    """
     if not shown:
         yield lambda amount=1: None
         return
-    with _new_bar() as bar:
-        task = bar.add_task(description, total=total, completed=done)
-        yield lambda amount=1: bar.advance(task, amount)
+    with _line(description) as update:
+        update(completed=done)
+        yield lambda amount=1: update(total=total, advance=amount) if amount else None
 
 
 @contextmanager
-def commentary(first: str, shown: bool) -> Iterator[Callable[[str], None]]:
+def commentary(first: str, shown: bool, kept: bool = True) -> Iterator[Callable[[str], None]]:
     """A line with a clock, for work of unknown length. Call the result with the text that replaces `first`."""
     if not shown:
         yield lambda text: None
         return
-    with _new_bar() as bar:
-        task = bar.add_task(first, total=None)
-        yield lambda text: bar.update(task, description=text)
-        bar.update(task, total=1, completed=1)
+    with _line(first, kept) as update:
+        yield lambda text: update(description=text)
+        update(total=1, completed=1)
 
 
 def _advance(number: Array | np.ndarray, fraction: Array | np.ndarray) -> None:
     """Bars open on their first tick and close on their last, since under `jit` no Python runs around the loop."""
     with _lock:
-        if (bar := _open.get(int(number))) is None:
-            bar = _open[int(number)] = _new_bar()
-            bar.add_task("Simulating", total=1.0)
-            bar.start()
-        task = bar.tasks[0]
-        done = task.completed + float(fraction) > 1.0 - 1e-9
-        bar.update(task.id, completed=1.0 if done else task.completed + float(fraction))
-        if done:
-            _open.pop(int(number)).stop()
+        if int(number) not in _open:
+            _open[int(number)] = (stack := ExitStack()), stack.enter_context(counter("Simulating", 1, True)), []
+        _, count, ticks = _open[int(number)]
+        ticks.append(float(fraction))
+        count(ticks[-1] + 1e-12)
+        if sum(ticks) > 1.0 - 1e-9:
+            _open.pop(int(number))[0].close()
 
 
 @contextmanager
@@ -75,7 +91,7 @@ def bar_number() -> Iterator[int]:
     finally:
         jax.effects_barrier()
         if number in _open:
-            _open.pop(number).stop()
+            _open.pop(number)[0].close()
 
 
 def report_block(number: Array, passes: int, index: Array, count: int) -> None:

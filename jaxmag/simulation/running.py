@@ -6,15 +6,23 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxmag.aliases import Count, Real
 from jaxmag.checks import is_traced, on_device
 from jaxmag.models.callback import interruptible
 from jaxmag.models.interface import charge_and_spin
+from jaxmag.propagators.exact_kick import ExactKick
+from jaxmag.propagators.exp import EXP
+from jaxmag.propagators.field_free import FieldFree
+from jaxmag.propagators.interface import AbstractPropagator
+from jaxmag.propagators.schemes import MAX_PADDED, PaddedScheme, Scheme
 from jaxmag.propagators.snapshot import Snapshot
+from jaxmag.propagators.taj import TAJ
 from jaxmag.simulation.batching import aligned, map_runs, plan
 from jaxmag.simulation.begin import begin_run
 from jaxmag.simulation.layout import Layout
@@ -24,7 +32,7 @@ from jaxmag.simulation.progress import report_block
 from jaxmag.simulation.request import Request
 from jaxmag.simulation.trajectory import Trajectory
 
-_PIECE_SECONDS = 0.5  # between two pieces, Ctrl-C is heard and a bar can move
+PIECE_SECONDS = 0.5  # between two pieces, Ctrl-C is heard and a bar can move
 _PIECE_BYTES, _PIECE_FRAMES = 2**22, 2**10  # the room for a piece's frames, on each device
 
 
@@ -37,12 +45,21 @@ class Piece(NamedTuple):
     state: Snapshot
 
 
+def as_data(propagator: AbstractPropagator, least: int = 2) -> AbstractPropagator:
+    """One of our own kicks with a `PaddedScheme`, if it has at `least` this many stages."""
+    own = type(propagator) in (EXP, TAJ, ExactKick, FieldFree) and type(propagator.scheme) is Scheme
+    if not own or not least <= propagator.scheme.stages <= MAX_PADDED:
+        return propagator
+    return eqx.tree_at(lambda one: one.scheme, propagator, PaddedScheme(propagator.scheme))
+
+
 def begin(request: Request, layout: Layout, slack: float = 1.0) -> Snapshot:
     """The state of every run at its start. `slack` loosens the test of whether a stored evaluation still holds."""
-    shared = (request.model, request.propagator, request.dt, np.array(slack))
+    propagator = request.propagator if is_traced(request) else as_data(request.propagator)
+    shared = request.model, propagator, request.dt, np.array(slack), np.array(request.propagator.fingerprint, np.int32)
     blocks = plan(request.model, math.prod(layout.shape), (), layout.batch_size)
     with interruptible():
-        return jax.block_until_ready(map_runs(begin_run, shared, layout.runs, blocks, layout.shape))
+        return jax.block_until_ready(map_runs(begin_run, shared, layout.runs, blocks, layout.shape, loop=False))
 
 
 def _piece(loop: Loop, schedule: Count, state: Snapshot) -> tuple[Snapshot, Frames]:
@@ -55,13 +72,14 @@ def pieces(request: Request, layout: Layout, state: Snapshot, first: int = 0) ->
     blocks = plan(request.model, runs, layout.devices if layout.shape else (), layout.batch_size)
     each = frame_bytes(len(request.model.masses)) * blocks.per_device * blocks.size
     room, done, allowed = max(1, min(_PIECE_FRAMES, _PIECE_BYTES // each)), max(0, first - 1) * every, 0.0
+    loop = Loop(request.model, as_data(request.propagator), request.dt)
     while first <= request.frames and not (first and np.asarray(state.status).all()):
         ends = every * np.arange(first, min(first + room, request.frames + 1))
         ends = ends[ends <= done + allowed]
         # A frame that is further off than the time allows is approached without saving anything.
         counts = np.diff(ends, prepend=done) if len(ends) else np.array([max(1, int(allowed))])
         shared, began = (
-            (Loop(*request[:3]), np.pad(counts, (0, room - len(counts)), constant_values=IDLE)),
+            (loop, np.pad(counts, (0, room - len(counts)), constant_values=IDLE)),
             time.monotonic(),
         )
         with interruptible():
@@ -73,7 +91,7 @@ def pieces(request: Request, layout: Layout, state: Snapshot, first: int = 0) ->
             ends = np.array([first * every])  # that step has reached the frame, or a failure has made it NaN
         yield Piece(first, jax.tree.map(lambda x, n=len(ends): np.asarray(x)[*axes, :n], frames), done, state)
         # Across hosts the pieces must be the same, whatever each one's clock says.
-        first, allowed = first + len(ends), rate * _PIECE_SECONDS if jax.process_count() == 1 else math.inf
+        first, allowed = first + len(ends), rate * PIECE_SECONDS if jax.process_count() == 1 else math.inf
 
 
 class TracedError(TypeError):
@@ -82,7 +100,8 @@ class TracedError(TypeError):
 
 def in_pieces(request: Request, layout: Layout, start: Snapshot, count: Callable[[int], None]) -> Trajectory:
     """The runs of known values. `count` is told of each piece's steps."""
-    saved, done, axis = None, 0, len(layout.shape)
+    saved: PyTree = None
+    done, axis = 0, len(layout.shape)
     for first, frames, steps, state in pieces(request, layout, start):  # noqa: B007
         if saved is None:
             saved = jax.tree.map(lambda x: aligned((*layout.shape, request.frames + 1, *x.shape[axis + 1 :])), frames)
@@ -116,7 +135,7 @@ def transformed(request: Request, layout: Layout, start: Snapshot, bar: int | No
 def trajectory(request: Request, layout: Layout, times: Real, frames: Frames, end: Snapshot) -> Trajectory:
     """`frames` at `times`, the last of which is that of `end`."""
     model = request.model
-    cell = model.cell if np.shape(model.cell) == (3, 3) else None
+    cell = model.cell if model.cell is not None and np.shape(model.cell) == (3, 3) else None
 
     def for_each_run(value: Real) -> Real:
         xp = jnp if is_traced(value) else np

@@ -134,14 +134,8 @@ def _raise_on_failure(run: Trajectory) -> Trajectory:
     return run
 
 
-@jax.custom_jvp
 def _raise_when_computed(run: Trajectory) -> Trajectory:
-    return eqx.branched_error_if(run, run.status != 0, run.status, [status.message for status in Status])
-
-
-@_raise_when_computed.defjvp
-def _raise_in_derivatives(primals: tuple, tangents: tuple) -> tuple:
-    """The derivatives depend on the check too, or compiled code that needs nothing else would leave it out."""
-    run = _raise_when_computed(*primals)
-    one = jnp.where((run.status == 0).all(), 1.0, jnp.nan)
-    return run, jax.tree.map(lambda t: t if t.dtype == jax.dtypes.float0 else one * t, *tangents)
+    """Each array is multiplied by a 1 that has passed the check. So none of them, nor a derivative, can be had without
+    it, and those that are not used are still not computed."""
+    one = eqx.branched_error_if(jnp.ones(()), run.status != 0, run.status, [status.message for status in Status])
+    return jax.tree.map(lambda x: x * one.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.number) else x, run)

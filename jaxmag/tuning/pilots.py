@@ -5,25 +5,28 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
 
-from jaxmag.aliases import Field, Fields, Scalar, StatusCode
+from jaxmag.aliases import Scalar
+from jaxmag.analysis.modes import fastest_gyration
+from jaxmag.checks import on_device
 from jaxmag.models.interface import AbstractModel
-from jaxmag.propagators.field_free import FieldFree
-from jaxmag.propagators.gyration import gyration
+from jaxmag.models.slips import raise_at_start
+from jaxmag.propagators.exact_kick import ExactKick
+from jaxmag.propagators.filtered import FilteredVerlet, filter_shift
 from jaxmag.propagators.interface import AbstractPropagator
+from jaxmag.propagators.schemes import M14
+from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
-from jaxmag.simulation.simulate import simulate, sweep
+from jaxmag.simulation.batching import map_runs, plan
+from jaxmag.simulation.layout import Layout
+from jaxmag.simulation.request import as_request
+from jaxmag.simulation.running import as_data, begin, in_pieces
 from jaxmag.simulation.trajectory import Trajectory
-from jaxmag.status import Status, raise_if_known
+from jaxmag.status import Status
 from jaxmag.tuning.plan import in_words
-from jaxmag.tuning.substeps import Substeps
 
 _PIECE = 10  # frames in one call, after which a hopeless pilot is dropped
-_RESTART = 1  # the evaluation with which a call begins
 _POWER_ITERATIONS = 4
 _NUDGE = 1e-3  # bohr
 
@@ -74,57 +77,62 @@ class Piece(NamedTuple):
     failure: str | None
 
 
-@eqx.filter_jit
-def _fastest_frequency(model: AbstractModel, start: State, field: Field) -> tuple[Scalar, StatusCode]:
-    """Of the gyration and the stiffest vibration. The latter comes from a power iteration on differences of forces."""
-    state, roots = FieldFree().init(model, start, field), jnp.sqrt(model.masses)[:, None]
-
-    def iterate(direction: Array, _: None) -> tuple[Array, Scalar]:
-        length = _NUDGE / (jnp.abs(direction / roots).max() + 1e-150)
-        moved = model.evaluate_from(start.positions + length * direction / roots, field, state.evaluation)
-        image = (state.evaluation.forces - moved.forces) / (length * roots)
-        return image, jnp.linalg.norm(image) / jnp.linalg.norm(direction)
-
-    first = np.random.default_rng(0).normal(size=start.positions.shape) * [1.0, 1.0, not model.in_plane]
-    squares = lax.scan(iterate, jnp.asarray(first), length=_POWER_ITERATIONS)[1]
-    vibration = jnp.sqrt(jnp.where(jnp.isfinite(squares), squares, 0.0).max())
-    return jnp.hypot(vibration, gyration(model, state.evaluation, field).frequency()), state.status
-
-
-class Runs(NamedTuple):
-    """`model` from `start`: at one `field` (3,), or as a sweep over several (n, 3)."""
-
-    model: AbstractModel
-    start: State
-    field: Field | Fields
-    paired: bool
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.start.positions.shape[:-2]) * (1 if self.paired else self.field.size // 3)
-
-    def piece(self, start: State, dt: float, propagator: AbstractPropagator) -> Trajectory:
-        model, _, field, paired = self
-        if field.ndim == 2:
-            return sweep(model, start, fields=field, dt=dt, steps=_PIECE, propagator=propagator, paired=paired)
-        return simulate(model, start, field=field, dt=dt, steps=_PIECE, propagator=propagator, throw=False)
+def _filtered(model: AbstractModel, dt: Scalar, state: Snapshot) -> Snapshot:
+    return state.replace(positions=state.positions + filter_shift(model, state.field, state, dt))
 
 
 class Pilots:
-    """Makes `runs` with any propagator and step, within `budget` evaluations. `frequency` is their fastest."""
+    """Makes the runs of `layout` with any propagator and step, within `budget` evaluations.
 
-    def __init__(self, runs: Runs, duration: float, budget: int | float, tell: Callable[[str], None]) -> None:
-        self.runs, self.budget, self.tell, self.spent = runs, budget, tell, 0
-        model, start, field, _ = runs
-        self._pay(1 + _POWER_ITERATIONS)
-        fields, shape = np.reshape(field, (-1, 3)), (-1, *start.positions.shape[-2:])
-        first = State(np.reshape(start.positions, shape)[0], np.reshape(start.momenta, shape)[0])
-        strongest = jnp.asarray(fields[np.linalg.norm(fields, axis=1).argmax()])
-        frequency, status = _fastest_frequency(model, first, strongest)
-        raise_if_known(status)
+    All are `ExactKick` with the scheme as data, so they share one compilation. `frequency` is their fastest.
+    """
+
+    def __init__(
+        self, model: AbstractModel, layout: Layout, duration: float, budget: int | float, tell: Callable[[str], None]
+    ) -> None:
+        self.model, self.layout, self.budget, self.tell, self.spent = model, layout, budget, tell, 0
+        self.size = math.prod(layout.shape)
+        self._pay(self.size * (1 + _POWER_ITERATIONS))
+        self.start = self._begun(layout.runs.start)
+        for run in map(tuple, np.argwhere(np.asarray(self.start.status))):
+            raise_at_start(
+                model, *(np.asarray(x)[run] for x in (self.start.positions, self.start.field, self.start.status))
+            )
         # Atoms that start far apart feel no force yet. Their speed per bohr keeps a step from jumping a collision.
-        speed = np.abs(np.asarray(start.momenta) / np.asarray(model.masses)[:, None]).max()
-        self.frequency = float(np.nanmax([frequency, speed, 1.0 / duration]))
+        speed = np.abs(np.asarray(self.start.momenta) / np.asarray(model.masses)[:, None]).max()
+        self.frequency = float(np.nanmax([self._fastest_frequency(), speed, 1.0 / duration]))
+
+    def _begun(self, start: State) -> Snapshot:
+        request = as_request(self.model, ExactKick(M14), 1.0, 0, 1)
+        return begin(request, self.layout._replace(runs=self.layout.runs._replace(start=start)))
+
+    def _fastest_frequency(self) -> float:
+        """Of the gyration and the stiffest vibration, which comes from a power iteration on differences of forces.
+
+        They are those of the first run in the strongest field.
+        """
+        given, strengths = self.layout.runs.start, np.linalg.norm(self.start.field, axis=-1)
+        run, roots = (
+            np.unravel_index(strengths.argmax(), strengths.shape),
+            np.sqrt(np.asarray(self.model.masses))[:, None],
+        )
+        direction, squares = (
+            np.random.default_rng(0).normal(size=(len(roots), 3)) * [1, 1, not self.model.in_plane],
+            [0.0],
+        )
+        for _ in range(_POWER_ITERATIONS):
+            length = _NUDGE / (np.abs(direction / roots).max() + 1e-150)
+            nudged = on_device(np.asarray(given.positions) + length * direction / roots)
+            moved = self._begun(eqx.tree_at(lambda start: start.positions, given, nudged))
+            image = np.subtract(*(np.asarray(x.evaluation.forces)[run] for x in (self.start, moved))) / (length * roots)
+            if not np.isfinite(image).all() or not image.any():
+                break
+            squares.append(float(np.linalg.norm(image) / np.linalg.norm(direction)))
+            direction = image
+        curvature = None if (each := self.start.evaluation.curvature) is None else np.asarray(each)[run]
+        return math.hypot(
+            math.sqrt(max(squares)), fastest_gyration(self.model, curvature, np.asarray(self.start.field)[run])
+        )
 
     @property
     def period(self) -> float:
@@ -137,17 +145,19 @@ class Pilots:
 
     def fly(self, propagator: AbstractPropagator, grid: Grid, count: int) -> Iterator[Piece]:
         """The frames of `grid` with `count` steps in each. A piece is computed only when it is asked for."""
-        start, done = self.runs.start, 0
+        state, done, dt = self.start, 0, grid.interval / count
+        if isinstance(propagator, FilteredVerlet):
+            blocks = plan(self.model, self.size)
+            state = map_runs(_filtered, (self.model, np.array(dt)), state, blocks, self.layout.shape, loop=False)
+        method = as_data(ExactKick(propagator.scheme), least=1)
         while size := min(_PIECE, 2 + done, grid.frames - done):
-            self._pay(self.runs.size * (_RESTART + size * count * propagator.evaluations))
+            self._pay(self.size * size * count * propagator.evaluations)
             self.tell(f"Pilots: {self.spent:,} evaluations, at {in_words((done + size) * grid.interval)}")
-            run = self.runs.piece(start, grid.interval, Substeps(propagator, [count] * size + [0] * (_PIECE - size)))
-            if not done and not np.isfinite(np.asarray(run.total_energy)[..., 0]).all():
-                raise ValueError(next(failure for failure in run.failures() if "at the start" in failure))
-            shape = (self.runs.size, _PIECE + 1, -1, 3)
-            positions, momenta = (np.asarray(x).reshape(shape)[:, 1 : size + 1] for x in (run.positions, run.momenta))
-            yield Piece(positions, momenta / np.asarray(self.runs.model.masses)[:, None], _failure(run))
-            start, done = run.final, done + size
+            run = in_pieces(as_request(self.model, method, dt, size * count, count), self.layout, state, lambda _: None)
+            shape = (self.size, size + 1, -1, 3)
+            positions, momenta = (np.asarray(x).reshape(shape)[:, 1:] for x in (run.positions, run.momenta))
+            yield Piece(positions, momenta / np.asarray(self.model.masses)[:, None], _failure(run))
+            state, done = run.final, done + size
 
 
 def distances(first: Iterator[Piece], second: Iterator[Piece], lag: float, limit: float) -> np.ndarray:

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmag.aliases import Fields, Scalar, ScalarLike, Self
-from jaxmag.analysis.invariants import cyclotron_frequency
+from jaxmag.analysis.modes import fastest_gyration
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.probe import Probe
 from jaxmag.propagators.exact_kick import ExactKick
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.schemes import M14
@@ -20,7 +21,6 @@ from jaxmag.propagators.state import State
 from jaxmag.simulation.simulate import sweep
 from jaxmag.simulation.trajectory import Trajectory
 from jaxmag.tuning.parameters import Parameters
-from jaxmag.tuning.substeps import Substeps
 
 _CONVERGED = 1e-8  # bohr
 _MAX_REFINEMENTS = 4
@@ -69,8 +69,9 @@ class Problem(eqx.Module):
         problem = dataclasses.replace(self, starts=starts, steps=steps, exact=None)
         return problem if self.loss is not None else dataclasses.replace(problem, exact=problem.converged().positions)
 
-    def run(self, propagator: AbstractPropagator) -> Trajectory:
-        return sweep(self.model, self.starts, fields=self.fields, dt=self.dt, steps=self.steps, propagator=propagator)
+    def run(self, propagator: AbstractPropagator, substeps: int = 1) -> Trajectory:
+        steps = {"dt": np.asarray(self.dt) / substeps if substeps > 1 else self.dt, "steps": substeps * self.steps}
+        return sweep(self.model, self.starts, fields=self.fields, save_every=substeps, propagator=propagator, **steps)  # type: ignore[arg-type]
 
     def loss_of(self, propagator: AbstractPropagator) -> Scalar:
         runs = self.run(propagator)
@@ -90,23 +91,24 @@ class Problem(eqx.Module):
 
     def converged(self) -> Trajectory:
         """The runs with a sixth-order method, whose step is halved until the positions stand still, or else NaN."""
+        probe, first = Probe.of(self.model), np.asarray(self.starts.positions)[0]
         frequency = max(
-            float(cyclotron_frequency(self.model, self.starts.positions[0], field=field)) for field in self.fields
+            fastest_gyration(self.model, probe.fresh(first, b).curvature, b) for b in np.asarray(self.fields)
         )
         substeps = max(1, math.ceil(frequency * abs(float(self.dt))))
-        coarse = self.run(Substeps(ExactKick(M14), [substeps]))
+        coarse = self.run(ExactKick(M14), substeps)
         for _ in range(_MAX_REFINEMENTS):
             substeps *= 2
-            fine = self.run(Substeps(ExactKick(M14), [substeps]))
+            fine = self.run(ExactKick(M14), substeps)
             # Of sixth order, the finer run is 64 times nearer the limit than the two are to each other.
-            if jnp.abs(fine.positions - coarse.positions).max() < 64 * _CONVERGED:
+            if np.abs(np.subtract(fine.positions, coarse.positions)).max() < 64 * _CONVERGED:
                 return fine
             coarse = fine
         return eqx.tree_at(lambda run: run.positions, fine, fine.positions * jnp.nan)
 
     def errors(self, propagator: AbstractPropagator, exact: Array) -> Errors:
         runs = self.run(propagator)
-        distance = jnp.linalg.norm(runs.positions - exact, axis=-1).max(axis=(-2, -1))
+        distance = np.linalg.norm(np.subtract(runs.positions, exact), axis=-1).max(axis=(-2, -1))
         return Errors(*(np.sqrt(np.mean(np.square(np.asarray(x)), axis=1)) for x in (runs.energy_error, distance)))
 
     def at_energy(self, factor: float, propagator: AbstractPropagator) -> Self:

@@ -11,13 +11,16 @@ import numpy as np
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, ScalarLike, Unchecked
 from jaxmag.checks import as_count, as_field, as_fields, as_flag, as_real, as_scalar, is_traced
 from jaxmag.models.functions import as_model
+from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators import schemes
 from jaxmag.propagators.exact_kick import ExactKick
 from jaxmag.propagators.filtered import FilteredVerlet
 from jaxmag.propagators.interface import AbstractPropagator
-from jaxmag.propagators.state import State, check_atoms
+from jaxmag.propagators.state import State
+from jaxmag.simulation.layout import Layout, at_one_field, over_fields
 from jaxmag.simulation.progress import commentary
-from jaxmag.tuning.pilots import OutOfBudget, Pilots, Runs, distances
+from jaxmag.simulation.request import as_start
+from jaxmag.tuning.pilots import OutOfBudget, Pilots, distances
 from jaxmag.tuning.plan import Plan
 from jaxmag.tuning.reference import METHOD, ORDER, Pair, converge, growth, lag
 
@@ -69,7 +72,8 @@ def recommend(
 
     Args:
         model: Any model.
-        start: A `State`, or a batch of them: the plan then holds for each.
+        start: A `State`, or a batch of them: the plan then holds for each. A run's `.final` brings its electronic
+            state.
         field: A 3-vector, or a number meaning along z.
         duration: Of the run, in atomic units.
         tolerance: The largest distance of any atom from its exact position at any time, in bohr.
@@ -102,17 +106,17 @@ def recommend(
     if is_traced((model, start, field, fields, duration, tolerance)):
         raise TypeError("recommend chooses the number of steps, so it cannot be traced: call it outside jit or grad")
     model = as_model(model)
-    start = State(as_real("positions", start.positions), as_real("momenta", start.momenta))
-    check_atoms(model, start.positions)
+    as_real("positions", start.positions), as_real("momenta", start.momenta)
+    start = as_start(model, start)
     vectors = as_field(field) if fields is None else as_fields(as_real("fields", fields))
     duration, tolerance = _positive("duration", duration), _positive("tolerance", tolerance)
     if as_flag("paired", paired) and fields is None:
         raise ValueError("paired=True pairs the starts with fields: pass fields, not field")
-    runs = Runs(model, start, vectors, bool(paired))
-    usual = math.inf if model.differentiable_forces else _ON_THE_FLY_BUDGET * runs.size
+    layout = at_one_field(start, vectors) if fields is None else over_fields(start, vectors, paired)
+    usual = math.inf if model.differentiable_forces else _ON_THE_FLY_BUDGET * math.prod(layout.shape)
     allowed = usual if budget is None else as_count("budget", budget)
     with commentary("Pilots", as_flag("progress", progress)) as tell:
-        plan = _plan(runs, duration, tolerance, allowed, tell)
+        plan = _plan(model, layout, duration, tolerance, allowed, tell)
     if not plan.reached:
         warnings.warn(
             f"{plan.verdict()} The plan's step is as short as is useful for that time. If only averages or spectra "
@@ -122,13 +126,20 @@ def recommend(
     return plan
 
 
-def _plan(runs: Runs, duration: float, tolerance: float, budget: int | float, tell: Callable[[str], None]) -> Plan:
+def _plan(
+    model: AbstractModel,
+    layout: Layout,
+    duration: float,
+    tolerance: float,
+    budget: int | float,
+    tell: Callable[[str], None],
+) -> Plan:
     try:
-        pilots = Pilots(runs, duration, budget, tell)
+        pilots = Pilots(model, layout, duration, budget, tell)
         pair, out_of_budget = converge(pilots, duration, _REFERENCE * tolerance)
     except OutOfBudget:
         raise ValueError(
-            f"the budget ended before the pilots converged. Allow more evaluations ({300 * runs.size:,} is about the "
+            "the budget ended before the pilots converged. Allow more evaluations (300 for each run is about the "
             "least), or a larger tolerance: this one may be below rounding or the noise of the forces"
         ) from None
 

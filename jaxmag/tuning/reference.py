@@ -145,7 +145,7 @@ def converge(pilots: Pilots, duration: float, limit: float) -> Outcome:
             min(2 * earlier.dt, _LONGEST / pilots.frequency),
         )
         dt = float(np.clip(earlier.dt * _shrinkage(earlier), shortest, longest))
-        affordable = dt * (pilots.budget - pilots.spent) / (_EFFORT * pilots.runs.size * METHOD.evaluations)
+        affordable = dt * (pilots.budget - pilots.spent) / (_EFFORT * pilots.size * METHOD.evaluations)
         reach = min(duration, max(affordable, horizon))
         last = reach <= 20 * horizon
         horizon = reach if last else min(10 * horizon, reach / 10)

@@ -30,7 +30,7 @@ def table_of(folder, fields):
 
 
 def test_the_table_holds_the_bands_in_km_per_mol(infrared, monkeypatch, tmp_path):
-    monkeypatch.setattr(thermal, "_RUNS_PER_DEVICE", 16)
+    monkeypatch.setattr(thermal, "_BLOCK", 16)
     result = infrared(f"--fields 0,235052T --samples 63 {STEPS} --wavenumbers 0 4000")
     assert result.exit_code == 0 and "Warning" not in result.output
     field, runs, wavenumbers, whole, error, *parts = table_of(tmp_path / "results/infrared", 2)

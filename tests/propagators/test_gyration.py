@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 import jaxmag as jm
 from jaxmag.models.interface import PlanarCurvature
 from jaxmag.propagators.gyration import gyration
-from jaxmag.propagators.gyration.exponential import fastest_exponential
 from tests.support import approx, no_energy, w_matrix
 
 FORMS = ("bare", "planar", "dense")
@@ -103,4 +102,4 @@ def test_derivatives(form, strength, h, unoptimized):
 @pytest.mark.parametrize("blocks", [1, 6], ids=["series", "expm"])
 def test_exponentials_where_jax_alone_is_inexact(angle, blocks):
     matrix = jnp.kron(jnp.eye(blocks), jnp.array([[0.0, angle], [-angle, 0.0]]))
-    assert jax.jit(fastest_exponential)(matrix)[0, 0] == approx(np.cos(angle), abs=2e-15 * angle)
+    assert jax.jit(exponential)(matrix)[0, 0] == approx(np.cos(angle), abs=2e-15 * angle)

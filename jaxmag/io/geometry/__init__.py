@@ -1,18 +1,25 @@
 """Users' geometries. Each format has a module that gives `Record`s; the unit and the frame are settled here."""
 
+import dataclasses
+import os
 import re
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxmag.aliases import PathLike
-from jaxmag.io.geometry import gaussian, mdl, pdb, through_ase, turbomole, xyz
-from jaxmag.io.geometry.record import ASE_MOMENTUM, MAX_ATOMS, Frames, Record, length_unit
+from jaxmag.aliases import PathLike, Unchecked
+from jaxmag.io.geometry import gaussian, mdl, pdb, run, through_ase, turbomole, xyz
+from jaxmag.io.geometry.record import ASE_MOMENTUM, H5MD_SUFFIXES, MAX_ATOMS, Frames, Record, length_unit
 from jaxmag.io.text import read_lines
 
-__all__ = ["ASE_MOMENTUM", "Geometry", "Molecule", "is_name", "read_geometry", "read_molecule"]
+if TYPE_CHECKING:
+    from ase import Atoms
+
+Source: TypeAlias = "PathLike | Atoms"
+
+__all__ = ["ASE_MOMENTUM", "H5MD_SUFFIXES", "Geometry", "Molecule", "is_name", "read_geometry", "read_molecule"]
 
 _READERS = {
     **dict.fromkeys(("", ".xyz", ".extxyz", ".txt", ".csv", ".tsv", ".dat"), xyz.frames),
@@ -39,22 +46,37 @@ class Geometry(NamedTuple):
     momenta: np.ndarray | None = None
 
 
-class Molecule(NamedTuple):
-    """A geometry, with the total charge and the spin multiplicity where its source states them."""
+@dataclasses.dataclass(frozen=True)
+class Molecule:
+    """What `read_molecule` gives: a `Geometry`, and what its source states of the electrons. The rest is None.
 
-    geometry: Geometry
+    Attributes:
+        symbols: An element or an isotope, such as "D", for each atom.
+        positions: Shape (N, 3), in bohr.
+        masses: Shape (N,).
+        momenta: Shape (N, 3).
+        charge: The total charge.
+        multiplicity: 2S + 1. For `HartreeFock`, the lowest such state has `spin_projection=(1 - multiplicity) / 2`.
+        spin_projection: M_S, which only jaxmag's own runs state.
+    """
+
+    symbols: tuple[str, ...]
+    positions: np.ndarray
+    masses: np.ndarray | None
+    momenta: np.ndarray | None
     charge: int | None
     multiplicity: int | None
+    spin_projection: float | None
 
 
-def read_geometry(path: PathLike, *, unit: str | None = None, frame: int | None = None) -> Geometry:
-    """Read a molecule from a file, or take it by name.
+def read_geometry(path: Unchecked[Source], *, unit: str | None = None, frame: int | None = None) -> Geometry:
+    """Read a molecule's atoms from a file, or take them by name. A charge or a spin that is lost gives a warning.
 
     Args:
-        path: XYZ in any dialect, a Gaussian input, a Turbomole `coord`, a mol, SDF or PDB file, or whatever else ASE
-            reads. Where no such file exists, a name of `ase.build.molecule`, or "HeH+" or "H3+".
+        path: XYZ in any dialect, a Gaussian input, a Turbomole `coord`, a mol, SDF or PDB file, a run, or whatever else
+            ASE reads; or an `ase.Atoms`. Where no such file exists, a name of `ase.build.molecule`, "HeH+" or "H3+".
         unit: "angstrom", "bohr", "nm" or "pm", for a file that states none. The default is angstrom.
-        frame: Which geometry of a file with several; -1 is the last.
+        frame: Which geometry of a file with several; -1 is the last, and the default for a run in H5MD.
 
     Returns:
         The symbols and positions, with any masses and momenta, in atomic units.
@@ -63,15 +85,47 @@ def read_geometry(path: PathLike, *, unit: str | None = None, frame: int | None 
         >>> read_geometry("H2O").symbols
         ('O', 'H', 'H')
     """
-    return read_molecule(path, unit=unit, frame=frame).geometry
+    found = _read(path, unit, frame)
+    lost = [f"the charge {found.charge}"] * bool(found.charge and not str(path).endswith("+"))
+    lost += [f"the multiplicity {found.multiplicity}"] * ((found.multiplicity or 1) > 1)
+    if lost:
+        warnings.warn(
+            f"{path!s:.80} has {' and '.join(lost)}, which read_geometry leaves out, so that a model would be a "
+            "neutral singlet. Use read_molecule, and give the model its charge and spin",
+            stacklevel=2,
+        )
+    return Geometry(found.symbols, found.positions, found.masses, found.momenta)
 
 
-def read_molecule(path: PathLike, *, unit: str | None = None, frame: int | None = None) -> Molecule:
-    """`read_geometry`, with the charge and the multiplicity."""
-    path, asked = Path(path), None if unit is None else length_unit(unit)
+def read_molecule(path: Unchecked[Source], *, unit: str | None = None, frame: int | None = None) -> Molecule:
+    """`read_geometry`, with the charge and the spin that the source states.
+
+    Args:
+        path: A file, a name or an `ase.Atoms`, as for `read_geometry`.
+        unit: "angstrom", "bohr", "nm" or "pm", for a file that states none. The default is angstrom.
+        frame: Which geometry of a file with several; -1 is the last.
+
+    Returns:
+        The `Molecule`, in atomic units.
+
+    Examples:
+        >>> read_molecule("O2").multiplicity
+        3
+    """
+    return _read(path, unit, frame)
+
+
+def _read(source: Unchecked[Source], unit: str | None, frame: int | None) -> Molecule:
+    asked = None if unit is None else length_unit(unit)
     if unit is not None and asked is None:
         raise ValueError(f"unit must be angstrom, bohr, nm or pm, got {unit!r}")
-    record = _choose(path, _frames(path), frame)
+    if not isinstance(source, str | os.PathLike):
+        path, frames = Path("the Atoms object"), through_ase.of_atoms(source)
+    elif (path := Path(source)).suffix.lower() in H5MD_SUFFIXES:
+        frames, frame = run.frames(path), -1 if frame is None else frame
+    else:
+        frames = _frames(path)
+    record = _choose(path, frames, frame)
     if not 0 < len(record.symbols) <= MAX_ATOMS:
         raise ValueError(f"{path} must hold a molecule of 1 to {MAX_ATOMS:,} atoms, but has {len(record.symbols):,}")
     if asked and record.unit and asked != record.unit:
@@ -82,10 +136,10 @@ def read_molecule(path: PathLike, *, unit: str | None = None, frame: int | None 
     if record.fixed:
         notes.append(f"fixes {record.fixed} of its atoms, but jaxmag has no constraints: every atom will move")
     for note in notes:
-        warnings.warn(f"{path} {note}", stacklevel=3)
+        warnings.warn(f"{path} {note}", stacklevel=4)
     positions = np.asarray(record.positions, float) * (asked or record.unit or length_unit("angstrom"))
-    geometry = Geometry(tuple(record.symbols), positions, record.masses, record.momenta)
-    return Molecule(geometry, record.charge, record.multiplicity)
+    electrons = record.charge, record.multiplicity, record.spin_projection
+    return Molecule(tuple(record.symbols), positions, record.masses, record.momenta, *electrons)
 
 
 def is_name(path: PathLike) -> bool:

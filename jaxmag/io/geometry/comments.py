@@ -34,6 +34,12 @@ def whole_number(lines: list[Line], key: str) -> int | None:
     return None
 
 
+def half_integer(lines: list[Line], key: str) -> float | None:
+    """The value of `key=`, if it is a whole number or a half."""
+    values = (value_of(line, key) or "" for line in lines)
+    return next((float(value) for value in values if re.fullmatch(r"[+-]?[0-9]{1,3}(?:\.[05]?0*)?", value)), None)
+
+
 def refuse_other_content(path: Path, lines: list[Line]) -> None:
     """Raise if the atoms are periodic, or if their columns are not positions."""
     for line in lines:

@@ -14,6 +14,7 @@ from jaxmag.models.elements import atom
 
 MAX_ATOMS = 1_000_000
 ASE_MOMENTUM = float(np.sqrt(units.amu * units.eV))
+H5MD_SUFFIXES = (".h5md", ".h5", ".hdf5")
 PERIODIC = "the geometry is periodic, but a molecule is expected"
 
 _LENGTHS = {
@@ -35,6 +36,7 @@ class Record(NamedTuple):
     momenta: np.ndarray | None = None
     charge: int | None = None
     multiplicity: int | None = None
+    spin_projection: float | None = None
     fixed: int = 0  # atoms
     notes: Sequence[str] = ()  # warnings, each to follow the file's name
 

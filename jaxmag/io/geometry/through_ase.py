@@ -2,6 +2,7 @@
 
 import functools
 import re
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -36,6 +37,22 @@ def frames(path: Path) -> Frames:
     return [functools.partial(_record, path, atoms) for atoms in images]
 
 
+def of_atoms(atoms: object) -> Frames:
+    import ase
+
+    if not isinstance(atoms, ase.Atoms):
+        raise TypeError(f"a geometry comes from a file, a name or an ase.Atoms, got {type(atoms).__name__}")
+    return [functools.partial(_record, Path("the Atoms object"), atoms)]
+
+
+def _whole(atoms: "Atoms", key: str, shares: str, plus: int = 0) -> int | None:
+    """A number in the `info`, or else the sum of the atoms' `shares` of it, as ASE's own writers take it."""
+    total = np.sum(atoms.arrays[shares]) if atoms.has(shares) else np.nan
+    value = atoms.info.get(key, abs(total) + plus if plus else total)
+    number = float(value) if isinstance(value, Real) else np.nan
+    return round(number) if abs(number - np.rint(number)) < 1e-3 else None
+
+
 def named(name: str) -> Frames:
     """The molecule called `name`, in any letter case; no frame if there is none."""
     from ase.collections import g2
@@ -45,9 +62,8 @@ def named(name: str) -> Frames:
         return []
     if spelled in _IONS:
         return [lambda: Record(*_IONS[spelled], unit=1.0, charge=1)]
-    atoms = g2[spelled]
-    unpaired = round(abs(atoms.get_initial_magnetic_moments().sum()))
-    return [lambda: _record(Path(name), atoms)._replace(charge=0, multiplicity=unpaired + 1)]
+    record = _record(Path(name), g2[spelled])
+    return [lambda: record._replace(charge=0, multiplicity=record.multiplicity or 1)]
 
 
 def _record(path: Path, atoms: "Atoms") -> Record:
@@ -62,6 +78,9 @@ def _record(path: Path, atoms: "Atoms") -> Record:
         units.angstrom,
         masses=atoms.get_masses() * units.amu if atoms.has("masses") else None,
         momenta=atoms.get_momenta() * ASE_MOMENTUM if atoms.has("momenta") else None,
+        charge=_whole(atoms, "charge", "initial_charges"),
+        multiplicity=_whole(atoms, "multiplicity", "initial_magmoms", 1),
+        spin_projection=float(spin) if isinstance(spin := atoms.info.get("spin_projection"), Real) else None,  # type: ignore[arg-type]
         fixed=len({index for constraint in fixing for index in constraint.index}),
         notes=["has constraints, but jaxmag has none: every atom will move"] * (len(fixing) < len(atoms.constraints)),
     )

@@ -139,6 +139,7 @@ def _read(path: Path, block: list[Line], rows: list[Line]) -> Record:
         momenta=table[:, -3:] * ASE_MOMENTUM if layout.momenta else None,
         charge=comments.whole_number(above, "charge|total_charge"),
         multiplicity=comments.whole_number(above, "multiplicity|mult"),
+        spin_projection=comments.half_integer(above, "spin_projection"),
         fixed=fixed,
         notes=layout.notes,
     )

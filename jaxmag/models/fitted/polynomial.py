@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmag.aliases import Self
+from jaxmag.checks import on_device
 from jaxmag.xla import computed_once
 
 
@@ -106,7 +107,7 @@ class Polynomial(eqx.Module):
             holds = powers[:, variable] > 0
             lowered = _lowered(pairs, tuple(degrees))[variable, holds]
             table[lowered, 1 + variable] = powers[holds, variable, None] * coefficients[holds]
-        return cls(jnp.asarray(table.reshape(len(table), -1).T), table.shape[2], tuple(degrees))
+        return cls(on_device(table.reshape(len(table), -1).T), table.shape[2], tuple(degrees))
 
     @property
     def coefficients(self) -> Float[np.ndarray, "terms outputs"]:

@@ -115,7 +115,7 @@ class FittedSurface(AbstractSurface):
     max_energy: float = eqx.field(static=True)
     evaluations: int = eqx.field(static=True)
     errors: FitErrors = eqx.field(static=True)
-    multiplicity: int | None = eqx.field(static=True, default=None)
+    multiplicity: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property  # type: ignore[misc]
     def charge(self) -> float | None:  # type: ignore[override]

@@ -7,31 +7,35 @@ c0 + c1 L + c2 R + c3 L R, with four numbers that depend on alpha and beta alone
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from jaxmag.aliases import Curvature, Duration, Momenta, Scalar
 from jaxmag.models.interface import PlanarCurvature
 from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
 from jaxmag.propagators.gyration.stumpff import Four, any_angle, small_angle
-from jaxmag.xla import computed_once, either, recomputed
+from jaxmag.xla import any_of, computed_once, differentiated_forwards, either
 
 Quaternion = tuple[Scalar, Scalar, Scalar]  # an imaginary one
 
 
-def _product(left: tuple[Scalar, ...], right: tuple[Scalar, ...]) -> Four:
+@computed_once
+def _exp(alpha: Scalar, beta: Scalar) -> Four:
     """exp(L) exp(R), from the first two Stumpff functions of alpha and beta."""
+    left, right = _cos_and_sinc(alpha, beta)
     return left[0] * right[0], left[1] * right[0], left[0] * right[1], left[1] * right[1]
 
 
-@computed_once
-def _exp(alpha: Scalar, beta: Scalar) -> Four:
+@differentiated_forwards
+def _cos_and_sinc(alpha: Scalar, beta: Scalar) -> tuple[tuple[Scalar, ...], ...]:
     def by(functions: Callable) -> Callable:
         return lambda alpha, beta: (functions(alpha)[:2], functions(beta)[:2])
 
-    return _product(*either(jnp.maximum(alpha, beta) > 1.0, recomputed(by(any_angle)), by(small_angle), alpha, beta))
+    return either(jnp.maximum(alpha, beta) > 1.0, by(any_angle), by(small_angle), alpha, beta)
 
 
 def _phi1_small(alpha: Scalar, beta: Scalar) -> Four:
@@ -49,37 +53,36 @@ def _phi1_small(alpha: Scalar, beta: Scalar) -> Four:
     return even[0], odd[0] - beta * odd[1], odd[0] - alpha * odd[1], even[1]
 
 
-def _phi1_any(alpha: Scalar, beta: Scalar) -> Four:
-    """Two closed forms, each used where the other would divide by zero, and the series where both would."""
-    small = alpha + beta <= 1.0
-    series = _phi1_small(jnp.where(small, alpha, 0.0), jnp.where(small, beta, 0.0))
-    nearly_singular = ~small & (4.0 * jnp.minimum(alpha, beta) > jnp.maximum(alpha, beta))
-    a, b = jnp.sqrt(jnp.where(nearly_singular, alpha, 1.0)), jnp.sqrt(jnp.where(nearly_singular, beta, 1.0))
-    first = any_angle(jnp.where(nearly_singular, (a + b) ** 2, alpha))
-    second = any_angle(jnp.where(nearly_singular, (a - b) ** 2, beta))
+@differentiated_forwards
+def _phi1(alpha: Scalar, beta: Scalar) -> Four:
+    """The series for hW halved until it is small, and then phi1(2X) = phi1(X) + X phi1(X)^2 / 2 for each halving."""
 
-    # From the eigenvalues of hW, which are +-i(a + b) and +-i(a - b).
-    fast, slow = (a + b) * first[2], (a - b) * second[2]
-    spectral = (
-        (first[1] + second[1]) / 2,
-        (fast + slow) / (2 * a),
-        (fast - slow) / (2 * b),
-        (second[1] - first[1]) / (2 * a * b),
+    def doubled(state: tuple[Scalar, Four]) -> tuple[Scalar, Four]:
+        share, (c0, c1, c2, c3) = state
+        a, b = share * alpha, share * beta
+        s0, s1 = c0 * c0 - a * c1 * c1 - b * c2 * c2 + a * b * c3 * c3, 2.0 * (c0 * c1 - b * c2 * c3)
+        s2, s3 = 2.0 * (c0 * c2 - a * c1 * c3), 2.0 * (c0 * c3 + c1 * c2)
+        new = (
+            c0 - (a * s1 + b * s2) / 2,
+            c1 / 2 + (s0 - b * s3) / 4,
+            c2 / 2 + (s0 - a * s3) / 4,
+            (c3 + (s1 + s2) / 2) / 4,
+        )
+        return 4.0 * share, new
+
+    size = lax.stop_gradient(alpha + beta)
+    share = lax.while_loop(
+        lambda x: any_of(x * size > 1.0), lambda x: jnp.where(x * size > 1.0, x / 4.0, x), jnp.ones_like(size)
     )
 
-    # From (hW)^-1 (exp(hW) - 1), where (hW)^-1 = (L - R)/(beta - alpha).
-    e0, e1, e2, e3 = _product(first, second)
-    inverse = 1.0 / jnp.where(small | nearly_singular, 1.0, beta - alpha)
-    divided = beta * e2 - alpha * e1, e0 - 1.0 + beta * e3, 1.0 - e0 - alpha * e3, e2 - e1
+    def where_needed(state: tuple[Scalar, Four]) -> tuple[Scalar, Four]:
+        return jax.tree.map(partial(jnp.where, state[0] < 1.0), doubled(state), state)
 
-    def choose(series: Array, spectral: Array, divided: Array) -> Array:
-        return jnp.where(small, series, jnp.where(nearly_singular, spectral, inverse * divided))
-
-    return jax.tree.map(choose, series, spectral, divided)
-
-
-def _phi1(alpha: Scalar, beta: Scalar) -> Four:
-    return either(alpha + beta > 1.0, recomputed(_phi1_any), _phi1_small, alpha, beta)
+    return lax.while_loop(
+        lambda state: any_of((state[0] < 1.0) & (state[0] > 0.0)),
+        where_needed,
+        (share, _phi1_small(share * alpha, share * beta)),
+    )[1]
 
 
 @computed_once

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmag.propagators.gyration.interface import inverse_factorials
-from jaxmag.xla import either, recomputed
+from jaxmag.xla import differentiated_forwards, either
 
 Four = tuple[Float[Array, "*each"], Float[Array, "*each"], Float[Array, "*each"], Float[Array, "*each"]]
 
@@ -28,6 +28,7 @@ def any_angle(z: Float[Array, "*each"]) -> Four:
     return jax.tree.map(lambda a, b: jnp.where(large, a, b), closed, small_angle(jnp.where(large, 0.0, z)))
 
 
+@differentiated_forwards
 def stumpff(z: Float[Array, "*each"]) -> Four:
     """Stumpff's cos t, sin(t)/t, (1 - cos t)/t^2 and (t - sin t)/t^3."""
-    return either(z > 1.0, recomputed(any_angle), small_angle, z)
+    return either(z > 1.0, any_angle, small_angle, z)

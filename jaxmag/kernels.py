@@ -1,0 +1,222 @@
+"""Calls that JAX's transformations leave whole, and that XLA may compile into a single CPU kernel.
+
+`jax.checkpoint` does the same for the values. But inside a loop JAX takes its function apart, to move each constant
+operation out and to store each array by itself, and XLA then compiles every one of those. A primitive is not taken
+apart. It leans on JAX's rules for primitives and on attributes that are internal to XLA, so it is used only with the
+releases that it was checked on. With any other, or with JAXMAG_NO_KERNELS set, `jax.checkpoint` takes its place.
+"""
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar, cast
+
+import jax
+import jax.extend.core as jex
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.interpreters import ad, batching, mlir, partial_eval
+from jaxtyping import Array, PyTree
+
+T = TypeVar("T")
+Mask = tuple[bool, ...]
+
+CHECKED = jax.__version_info__ < (0, 13) and not os.environ.get("JAXMAG_NO_KERNELS")
+
+# Operations that XLA can compile into one kernel. Library calls, callbacks, sorts and scatters are not among them.
+_PLAIN = frozenset(
+    """abs add add_any and broadcast_in_dim checkpoint clamp closed_call concatenate cond convert_element_type copy cos
+    custom_jvp_call div dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite jaxmag_call
+    jaxmag_materialize jit le log lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_or reduce_sum remat2
+    reshape rev rsqrt scan select_n sign sin slice split sqrt square squeeze stack stop_gradient sub transpose unstack
+    unvmap_any unvmap_max while""".split()  # noqa: SIM905
+)
+_MAX_STATE = 128  # numbers in the state of one run; past this, XLA's threads and libraries win
+_MAX_BATCH_STATE = 2**18
+
+
+def recomputed(function: Callable[..., T], *, kernel: bool = False) -> Callable[..., T]:
+    """`function`, of which reverse mode stores the arguments alone. With `kernel`, a small one becomes one kernel."""
+    if not CHECKED:
+        return jax.checkpoint(function, prevent_cse=False)
+
+    def call(*arguments: PyTree) -> T:
+        small = sum(np.size(leaf) for leaf in jax.tree.leaves(arguments)) <= _MAX_STATE
+        return _bind(function, arguments, kernel and small)
+
+    return call
+
+
+def quick_options(loop: bool) -> dict[str, bool | int] | None:
+    """XLA's options for a shorter compilation of a single run's `loop`, or of code that runs once.
+
+    JAX 0.10 has an older code generator, which takes less than half the time and is as fast for one run. Such options
+    can be given only outside `jit`.
+    """
+    if not CHECKED or jax.default_backend() != "cpu" or isinstance(jax.device_put(0.0), jax.core.Tracer):
+        return None
+    if jax.__version_info__ < (0, 11):
+        return {"xla_cpu_use_fusion_emitters": False}
+    return None if loop else {"xla_backend_optimization_level": 0}
+
+
+def tagged_call(function: Callable, **attributes: str) -> Callable:
+    """A call that XLA does not inline."""
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    return xla_metadata_call(function, inlineable="false", **attributes)
+
+
+def _bind(function: Callable[..., T], arguments: tuple, kernel: bool) -> T:
+    """The primitive's operands are what `function` closes over, and then its arguments."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    body, operands = traced.jaxpr, [*traced.consts, *jax.tree.leaves(arguments)]
+    if body.effects:  # such as a user's `jax.debug.print`
+        outputs = jax.checkpoint(partial(_evaluate, body), prevent_cse=False)(operands)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    # What is handed back as it came does not pass through, and so gains no batch axis and no derivative.
+    given = dict(zip(map(id, [*body.constvars, *body.invars]), operands, strict=True))
+    made = [variable for variable in body.outvars if id(variable) not in given]
+    read = {id(variable) for equation in body.eqns for variable in equation.invars}
+    constants, inputs = ([x for x in variables if id(x) in read] for variables in (body.constvars, body.invars))
+    inner = body.replace(
+        constvars=constants, invars=inputs, outvars=made, debug_info=body.debug_info.with_unknown_names()
+    )
+    results = iter(_call.bind(*(given[id(x)] for x in (*constants, *inputs)), body=inner, kernel=kernel, moving=None))
+    outputs = [given[id(variable)] if id(variable) in given else next(results) for variable in body.outvars]
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _evaluate(body: jex.Jaxpr, operands: Sequence) -> list:
+    return jax.core.eval_jaxpr(body, operands[: len(body.constvars)], *operands[len(body.constvars) :])
+
+
+def _is_real(x: Array | jax.core.ShapedArray) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.inexact)
+
+
+def _restricted(body: jex.Jaxpr, moving: Mask, stored: Sequence) -> tuple[Callable[..., list], list]:
+    """The real outputs as a function of the `moving` operands, and their values, from what `_jvp` has stored."""
+    packed, *others = stored
+    avals, others = [variable.aval for variable in body.invars], others[::-1]
+    unpacked = iter(ravel_pytree([np.zeros(x.shape) for x in avals if x.dtype == np.float64])[1](packed))
+    operands = [others.pop() for _ in body.constvars]
+    operands += [next(unpacked) if x.dtype == np.float64 else others.pop() for x in avals]
+
+    def function(*values: Array) -> list:
+        fresh = iter(values)
+        outputs = _evaluate(body, [next(fresh) if moves else x for x, moves in zip(operands, moving, strict=True)])
+        return list(filter(_is_real, outputs))
+
+    return function, [x for x, moves in zip(operands, moving, strict=True) if moves]
+
+
+def _run(*operands: Array, body: jex.Jaxpr, moving: Mask | None, kernel: bool = False) -> list:
+    """The outputs. With `moving`, their tangents: the operands are then stored ones, and tangents of those marked."""
+    if moving is None:
+        return _evaluate(body, operands)
+    function, values = _restricted(body, moving, operands[: -sum(moving)])
+    return jax.jvp(function, values, list(operands[-sum(moving) :]))[1]
+
+
+def _jvp(primals: Sequence, tangents: Sequence, *, body: jex.Jaxpr, moving: Mask | None, kernel: bool) -> tuple:
+    outputs = _call.bind(*primals, body=body, moving=moving, kernel=kernel)
+    if moving is not None:  # a higher derivative
+        body = (traced := jax.make_jaxpr(partial(_run, body=body, moving=moving))(*primals)).jaxpr
+        primals, tangents = [*traced.consts, *primals], [*[None] * len(traced.consts), *tangents]
+    constants, arguments = primals[: len(body.constvars)], primals[len(body.constvars) :]
+    doubles = [variable.aval.dtype == np.float64 for variable in body.invars]
+    packed = jnp.concatenate([np.zeros(0), *(jnp.ravel(x) for x, real in zip(arguments, doubles, strict=True) if real)])
+    stored = [packed, *constants, *(x for x, real in zip(arguments, doubles, strict=True) if not real)]
+    moves = tuple(t is not None and not isinstance(t, ad.Zero) and _is_real(jax.typeof(t)) for t in tangents)
+    given = [t for t, moved in zip(tangents, moves, strict=True) if moved]
+    found = iter(_call.bind(*stored, *given, body=body, moving=moves, kernel=kernel) if given else ())
+    return outputs, [
+        next(found) if given and _is_real(y) else ad.Zero(jax.typeof(y).to_tangent_aval()) for y in outputs
+    ]
+
+
+def _transpose(cotangents: Sequence, *operands: Array, body: jex.Jaxpr, moving: Mask | None, kernel: bool) -> list:
+    given = [None if isinstance(c, ad.Zero) else c for c in cotangents]
+
+    def used(outputs: list) -> list:
+        return [None if c is None else y for y, c in zip(outputs, given, strict=True)]
+
+    def pull(stored: list, given: list) -> tuple:
+        function, values = _restricted(body, moving, stored)  # type: ignore[arg-type]
+        return jax.vjp(lambda *values: used(function(*values)), *values)[1](given)
+
+    def transposed(known: list, given: list) -> tuple:
+        """Of a call that is linear in some operands, but has forgotten that it is a derivative."""
+
+        def function(*values: Array) -> list:
+            fresh = iter(values)
+            return used(_evaluate(body, [next(fresh) if x is None else x for x in known]))
+
+        return jax.linear_transpose(function, *(x.aval for x in filter(ad.is_undefined_primal, operands)))(given)
+
+    if all(c is None for c in given):
+        return [None] * len(operands)
+    if moving is None:
+        found = iter(_bind(transposed, ([None if ad.is_undefined_primal(x) else x for x in operands], given), kernel))
+        return [next(found) if ad.is_undefined_primal(x) else None for x in operands]
+    pulled = [None] * (count := len(operands) - sum(moving)) + list(_bind(pull, (operands[:count], given), kernel))
+    return [c if ad.is_undefined_primal(x) else None for c, x in zip(pulled, operands, strict=True)]
+
+
+def _batch(operands: Sequence, axes: Sequence, *, body: jex.Jaxpr, moving: Mask | None, kernel: bool) -> tuple:
+    outputs = _bind(jax.vmap(partial(_run, body=body, moving=moving), in_axes=tuple(axes)), tuple(operands), kernel)
+    return outputs, [0] * len(outputs)
+
+
+def _pruned(used: list[bool], *others: jex.JaxprEqn | list[bool]) -> tuple[list[bool], jex.JaxprEqn | None]:
+    """The call without the work on outputs that nothing reads, such as the dipoles in a gradient of the positions."""
+    equation = cast(jex.JaxprEqn, others[-1])  # JAX 0.12 passes another list before it
+    if not any(used) or equation.params["moving"]:
+        return [any(used)] * len(equation.invars), equation if any(used) else None
+    body, constants, inputs = partial_eval.dce_jaxpr_consts(equation.params["body"], used)
+    kept = [
+        list(itertools.compress(*pair)) for pair in ((equation.invars, constants + inputs), (equation.outvars, used))
+    ]
+    return constants + inputs, equation.replace(
+        invars=kept[0], outvars=kept[1], params=equation.params | {"body": body}
+    )
+
+
+def _is_plain(jaxpr: jex.Jaxpr) -> bool:
+    def inner(equation: jex.JaxprEqn) -> list[jex.Jaxpr]:
+        if equation.primitive is _call and equation.params["moving"]:  # a derivative may need more than its function
+            return [jax.make_jaxpr(partial(_run, **equation.params))(*(x.aval for x in equation.invars)).jaxpr]
+        return list(jex.jaxprs_in_params(equation.params))
+
+    return all(equation.primitive.name in _PLAIN and all(map(_is_plain, inner(equation))) for equation in jaxpr.eqns)
+
+
+def _on_cpu(*operands: Array, body: jex.Jaxpr, moving: Mask | None, kernel: bool) -> Sequence:
+    function = partial(_run, body=body, moving=moving)
+    if not kernel or max(x.size for x in operands) > _MAX_BATCH_STATE:
+        return function(*operands)
+    if not _is_plain(body if moving is None else jax.make_jaxpr(function)(*operands).jaxpr):
+        return function(*operands)
+    # XLA aborts the process on a kernel with an argument that nothing uses. So each is handed back as well, and first
+    # passes through a call that hides constants, which XLA would move inside.
+    operands = tagged_call(lambda *same: same)(*operands)
+    return tagged_call(lambda *same: (function(*same), same), xla_cpu_small_call="true")(*operands)[0]
+
+
+def _shapes(*_: jax.core.ShapedArray, body: jex.Jaxpr, moving: Mask | None, kernel: bool) -> list:
+    return [variable.aval for variable in body.outvars if moving is None or _is_real(variable.aval)]
+
+
+_call = jex.Primitive("jaxmag_call")
+_call.multiple_results = True
+_call.def_impl(_run)
+_call.def_abstract_eval(_shapes)
+ad.primitive_jvps[_call] = _jvp
+ad.primitive_transposes[_call] = _transpose
+batching.primitive_batchers[_call] = _batch
+partial_eval.dce_rules[_call] = _pruned
+mlir.register_lowering(_call, mlir.lower_fun(_run))
+mlir.register_lowering(_call, mlir.lower_fun(_on_cpu), platform="cpu")
