@@ -93,6 +93,10 @@ def _evaluate(body: jex.Jaxpr, operands: Sequence) -> list:
     return jax.core.eval_jaxpr(body, operands[: len(body.constvars)], *operands[len(body.constvars) :])
 
 
+def _aval(variable: jex.Var | jex.Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, variable.aval)
+
+
 def _is_real(x: Array | jax.core.ShapedArray) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)
 
@@ -100,7 +104,7 @@ def _is_real(x: Array | jax.core.ShapedArray) -> bool:
 def _restricted(body: jex.Jaxpr, moving: Mask, stored: Sequence) -> tuple[Callable[..., list], list]:
     """The real outputs as a function of the `moving` operands, and their values, from what `_jvp` has stored."""
     packed, *others = stored
-    avals, others = [variable.aval for variable in body.invars], others[::-1]
+    avals, others = list(map(_aval, body.invars)), others[::-1]
     unpacked = iter(ravel_pytree([np.zeros(x.shape) for x in avals if x.dtype == np.float64])[1](packed))
     operands = [others.pop() for _ in body.constvars]
     operands += [next(unpacked) if x.dtype == np.float64 else others.pop() for x in avals]
@@ -127,7 +131,7 @@ def _jvp(primals: Sequence, tangents: Sequence, *, body: jex.Jaxpr, moving: Mask
         body = (traced := jax.make_jaxpr(partial(_run, body=body, moving=moving))(*primals)).jaxpr
         primals, tangents = [*traced.consts, *primals], [*[None] * len(traced.consts), *tangents]
     constants, arguments = primals[: len(body.constvars)], primals[len(body.constvars) :]
-    doubles = [variable.aval.dtype == np.float64 for variable in body.invars]
+    doubles = [_aval(variable).dtype == np.float64 for variable in body.invars]
     packed = jnp.concatenate([np.zeros(0), *(jnp.ravel(x) for x, real in zip(arguments, doubles, strict=True) if real)])
     stored = [packed, *constants, *(x for x, real in zip(arguments, doubles, strict=True) if not real)]
     moves = tuple(t is not None and not isinstance(t, ad.Zero) and _is_real(jax.typeof(t)) for t in tangents)
@@ -138,7 +142,9 @@ def _jvp(primals: Sequence, tangents: Sequence, *, body: jex.Jaxpr, moving: Mask
     ]
 
 
-def _transpose(cotangents: Sequence, *operands: Array, body: jex.Jaxpr, moving: Mask | None, kernel: bool) -> list:
+def _transpose(
+    cotangents: Sequence, *operands: Array | ad.UndefinedPrimal, body: jex.Jaxpr, moving: Mask | None, kernel: bool
+) -> list:
     given = [None if isinstance(c, ad.Zero) else c for c in cotangents]
 
     def used(outputs: list) -> list:
@@ -207,7 +213,7 @@ def _on_cpu(*operands: Array, body: jex.Jaxpr, moving: Mask | None, kernel: bool
 
 
 def _shapes(*_: jax.core.ShapedArray, body: jex.Jaxpr, moving: Mask | None, kernel: bool) -> list:
-    return [variable.aval for variable in body.outvars if moving is None or _is_real(variable.aval)]
+    return [aval for aval in map(_aval, body.outvars) if moving is None or _is_real(aval)]
 
 
 _call = jex.Primitive("jaxmag_call")

@@ -118,7 +118,7 @@ def quickly_compiled(function: Callable[P, T], *, loop: bool = False) -> Callabl
 
     @functools.cache
     def compiled(*options: tuple[str, bool | int]) -> Callable[P, T]:
-        return eqx.filter_jit(function, compiler_options=dict(options) or None)
+        return eqx.filter_jit(function, compiler_options=dict(options) or None)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:

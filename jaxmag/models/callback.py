@@ -41,7 +41,8 @@ def interruptible() -> Iterator[None]:
         signal.set_wakeup_fd(earlier)
         heard = _interrupted()
         _listening.clear()
-        receiver.close(), sender.close()
+        receiver.close()
+        sender.close()
         if heard:
             raise KeyboardInterrupt from None
 

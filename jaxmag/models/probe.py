@@ -77,7 +77,7 @@ class Probe:
     def _point(self, positions: np.ndarray, field: np.ndarray, previous: Evaluation | None) -> Point:
         self.evaluations += 1
         with jax.enable_x64(True):  # a thread does not inherit it from a `with` block
-            where = jax.device_put((positions, field))
+            where = jax.device_put(positions), jax.device_put(field)
             found, curvature, dipole = self._ask(self.model, *where, previous, self.dipole)
             if previous is None:
                 raise_at_start(self.model, positions, field, found.status)

@@ -55,7 +55,7 @@ class Scheme(eqx.Module):
 
     def _each_stage(self, stage: Callable[[T, Array, Array, Array], T], state: T) -> T:
         """`stage(state, b, a, moves)` for each kick a with the drift b before it. The first kick has none."""
-        lengths = jnp.concatenate([np.zeros(1), self.b]), self.a, np.arange(self.stages + 1) > 0
+        lengths = jnp.concatenate([np.zeros(1), self.b]), jnp.asarray(self.a), jnp.arange(self.stages + 1) > 0
         return lax.scan(lambda state, one: (stage(state, *one), None), state, lengths)[0]
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmag import units
-from jaxmag.aliases import ModelLike, PositionsLike, Scalar, ScalarLike, Unchecked
+from jaxmag.aliases import ModelLike, PositionsLike, ScalarLike, Unchecked
 from jaxmag.checks import as_array, as_flag, as_key, as_scalar
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
@@ -97,7 +97,7 @@ def thermal_state(
 
 
 @eqx.filter_jit
-def _drawn(model: AbstractModel, temperature: Scalar, key: Array, shape: tuple[int, ...], still: bool) -> Array:
+def _drawn(model: AbstractModel, temperature: ScalarLike, key: Array, shape: tuple[int, ...], still: bool) -> Array:
     momenta = maxwell_momenta(model, temperature, key, shape)
     return (
         momenta - (model.masses / model.masses.sum())[:, None] * momenta.sum(axis=-2, keepdims=True)

@@ -171,8 +171,8 @@ def _at_field(
     while going:  # in pieces, between which Ctrl-C is heard
         began = time.monotonic()
         with interruptible():
-            chains, going = _advance(model, field, temperature, key, chains, max_steps, np.array(iterations))
-            going = bool(going)
+            chains, more = _advance(model, field, temperature, key, chains, max_steps, np.array(iterations))
+            going = bool(more)
         iterations = max(1, int(iterations * PIECE_SECONDS / (2 * (time.monotonic() - began))))
     return _last_positions(model, chains, samples), status, chains.report
 

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxmag import units
-from jaxmag.aliases import Field, Scalar
+from jaxmag.aliases import Field, Real, Scalar
 from jaxmag.models.axis import field_direction
 from jaxmag.models.interface import AbstractModel
 from jaxmag.simulation.ensemble_moves import TRAVEL_NOISE, TURN_NOISE, Outcome, Point, center_of, travel, turn
@@ -108,7 +107,7 @@ def first_chains(model: AbstractModel, field: Field, temperature: Scalar, start:
     return Chains(points, origin, _FIRST_MOVE / _speed(model, temperature), zero, zero, tally, report)
 
 
-def unfinished(chains: Chains, max_steps: Array | np.ndarray) -> Array:
+def unfinished(chains: Chains, max_steps: Real) -> Array:
     report = chains.report
     return ~(report.memory <= MAX_MEMORY) & (report.steps + (FIRST_ROUND << chains.number) <= max_steps)
 
@@ -119,8 +118,8 @@ def advance(
     temperature: Scalar,
     key: PRNGKeyArray,
     chains: Chains,
-    max_steps: Array,
-    most: Array,
+    max_steps: Real,
+    most: Real,
 ) -> tuple[Chains, Array]:
     """The chains once they have finished, or after `most` iterations; and whether they have more to do."""
     count, size = _layout(model, len(chains.points.positions))
@@ -163,7 +162,7 @@ def advance(
     def goes_on(state: tuple[Chains, Array]) -> Array:
         return unfinished(state[0], max_steps) & (state[1] > 0)
 
-    chains = lax.while_loop(goes_on, lambda state: (iterate(state[0]), state[1] - 1), (chains, most))[0]
+    chains = lax.while_loop(goes_on, lambda state: (iterate(state[0]), state[1] - 1), (chains, jnp.asarray(most)))[0]
     return chains, unfinished(chains, max_steps)
 
 

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jaxmag.aliases import Count, Real
 from jaxmag.checks import is_traced, on_device
@@ -62,7 +62,7 @@ def begin(request: Request, layout: Layout, slack: float = 1.0) -> Snapshot:
         return jax.block_until_ready(map_runs(begin_run, shared, layout.runs, blocks, layout.shape, loop=False))
 
 
-def _piece(loop: Loop, schedule: Count, state: Snapshot) -> tuple[Snapshot, Frames]:
+def _piece(loop: Loop, schedule: Int[Array, " frames"], state: Snapshot) -> tuple[Snapshot, Frames]:
     return loop.piece(state, schedule)
 
 

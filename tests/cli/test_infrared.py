@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -30,7 +31,9 @@ def table_of(folder, fields):
 
 
 def test_the_table_holds_the_bands_in_km_per_mol(infrared, monkeypatch, tmp_path):
+    drawn = []
     monkeypatch.setattr(thermal, "_BLOCK", 16)
+    monkeypatch.setattr(thermal, "ensemble", lambda *x, **more: drawn.append(jm.ensemble(*x, **more)) or drawn[-1])
     result = infrared(f"--fields 0,235052T --samples 63 {STEPS} --wavenumbers 0 4000")
     assert result.exit_code == 0 and "Warning" not in result.output
     field, runs, wavenumbers, whole, error, *parts = table_of(tmp_path / "results/infrared", 2)
@@ -40,7 +43,15 @@ def test_the_table_holds_the_bands_in_km_per_mol(infrared, monkeypatch, tmp_path
 
     lines, stretch = jm.infrared_lines(HEH, HEH.geometry, field=0.0), wavenumbers[0] > 2000.0
     band, noise = (np.trapezoid(column[:, stretch], wavenumbers[0, stretch]) for column in (whole, error))
-    assert (np.abs(band - lines.intensities[-1]) < 3.0 * noise).all() and (noise < 0.25 * band).all()
+    # A harmonic run's share of the band is its energy of vibration over kT, so these very starts give the area.
+    for area, starts in zip(band, (drawn[0::2], drawn[1::2]), strict=True):
+        x, p = (np.concatenate([getattr(one, name) for one in starts])[:63] for name in ("positions", "momenta"))
+        lengths = np.linalg.norm(bonds := x[:, 1] - x[:, 0], axis=1)
+        speeds = ((p[:, 1] / HEH.masses[1] - p[:, 0] / HEH.masses[0]) * bonds).sum(axis=1) / lengths
+        mass, frequency = 1.0 / (1.0 / HEH.masses).sum(), lines.wavenumbers[-1] * jm.units.inverse_cm
+        energies = 0.5 * mass * (speeds**2 + (frequency * (lengths - HEH.geometry[1, 0])) ** 2)
+        assert area == approx(lines.intensities[-1] * energies.mean() / (300.0 * jm.units.kelvin), rel=0.04)
+    assert (0.1 * band < noise).all() and (noise < 0.2 * band).all()  # 1 / sqrt(63), for an exponential distribution
     assert (whole * wavenumbers)[0, stretch].sum() / whole[0, stretch].sum() == approx(lines.wavenumbers[-1], abs=80.0)
     assert imread(tmp_path / "results/infrared/infrared.png").std() > 0.1
 
@@ -107,3 +118,19 @@ def test_water_needs_no_file_and_its_area_is_the_sum_rule(tmp_path):
     expected = jm.infrared_lines(water, water.geometry, field=0.0).intensities.sum()
     assert np.trapezoid(whole, wavenumbers) == approx(expected, rel=0.15)
     assert np.trapezoid(error, wavenumbers) < 0.2 * expected
+
+
+@pytest.mark.slow
+def test_a_seed_means_the_same_on_any_number_of_cores(tmp_path):
+    for count in ("1", "2"):
+        line = f"infrared HeH+ --fields 0.1 --samples 66 --duration 0.1ps --out {tmp_path / count}"
+        finish(python("from jaxmag.cli import main; main()", *line.split(), JAX_NUM_CPU_DEVICES=count))
+    one, two = (table_of(tmp_path / count, 1)[3] for count in ("1", "2"))
+    np.testing.assert_allclose(one, two, rtol=1e-5, atol=1e-6 * one.max())
+
+
+def test_frames_leave_room_for_the_overtone_of_the_bond_that_the_field_has_squeezed(unoptimized):
+    nyquist = (
+        np.pi / thermal.frame_interval(jm.load_surface("HeH+"), jnp.array([[0.0, 0.0, 1.0]])) / jm.units.inverse_cm
+    )
+    assert nyquist > 1.1 * 7577

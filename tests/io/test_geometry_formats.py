@@ -132,7 +132,7 @@ WATERS = [
 @pytest.mark.parametrize(("name", "text"), WATERS, ids=range(len(WATERS)))
 @pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-16", "\r\n")], ids=["unix", "windows"])
 def test_water(read, name, text, encoding, newline):
-    geometry = read(name, text.replace("\n", newline), encoding).geometry
+    geometry = read(name, text.replace("\n", newline), encoding)
     assert geometry.symbols == ("O", "H", "H")
     np.testing.assert_allclose(geometry.positions * BOHR, WATER, atol=1e-12)
 
@@ -159,7 +159,7 @@ def test_water(read, name, text, encoding, newline):
     ],
 )
 def test_elements_and_isotopes(read, name, text, symbols):
-    assert read(name, text).geometry.symbols == tuple(symbols.split())
+    assert read(name, text).symbols == tuple(symbols.split())
 
 
 @pytest.mark.parametrize(
@@ -168,7 +168,7 @@ def test_elements_and_isotopes(read, name, text, symbols):
 )
 def test_masses_and_momenta_after_other_columns(read, listed, cells):
     text = f"3\n{EXTENDED}:{listed}:R:1:momenta:R:3\n" + rows("{s} {x} {y} {z} " + cells + " {n}.5 {i} 0 -1")
-    geometry = read("a.extxyz", text).geometry
+    geometry = read("a.extxyz", text)
     np.testing.assert_allclose(geometry.masses / 1822.888486, [8.5, 1.5, 1.5])
     np.testing.assert_allclose(geometry.momenta / 8.1847, [[1, 0, -1], [2, 0, -1], [3, 0, -1]], rtol=1e-4)
 
@@ -193,7 +193,7 @@ def test_gaussian_z_matrix_masses_and_state(read):
     ],
 )
 def test_several_frames(read, name, first, between, last):
-    geometry = read(name, first + between + last, frame=-1).geometry
+    geometry = read(name, first + between + last, frame=-1)
     assert geometry.symbols == ("O", "H", "H")
     np.testing.assert_allclose(geometry.positions * BOHR, WATER)
     with pytest.raises(ValueError, match="holds 2 frames"):
@@ -215,12 +215,12 @@ def test_several_frames(read, name, first, between, last):
 )
 def test_warnings(read, name, text, message):
     with pytest.warns(UserWarning, match=message):
-        np.testing.assert_allclose(read(name, text).geometry.positions * BOHR, WATER)
+        np.testing.assert_allclose(read(name, text).positions * BOHR, WATER)
 
 
 def test_alternate_locations_are_not_more_atoms(read):
     with pytest.warns(UserWarning, match="alternate"):
-        assert read("a.pdb", pdb(places=" AB")).geometry.symbols == ("O", "H")
+        assert read("a.pdb", pdb(places=" AB")).symbols == ("O", "H")
 
 
 @pytest.mark.parametrize(
@@ -291,7 +291,7 @@ def test_refusals(read, name, text, message):
 
 def test_a_given_unit_must_agree_with_a_stated_one(read):
     text = "3\nunits=bohr\n" + rows()
-    np.testing.assert_array_equal(read("a.xyz", text, unit="Bohr").geometry.positions, WATER)
+    np.testing.assert_array_equal(read("a.xyz", text, unit="Bohr").positions, WATER)
     with pytest.raises(ValueError, match="its own unit"):
         read("a.xyz", text, unit="angstrom")
 
@@ -299,9 +299,7 @@ def test_a_given_unit_must_agree_with_a_stated_one(read):
 def test_names_give_way_to_files(read, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     water, oxygen, ion = map(read_molecule, ("h2o", "O2", "HeH+"))
-    assert np.linalg.norm(water.geometry.positions[1] - water.geometry.positions[0]) * BOHR == pytest.approx(
-        0.9686, 1e-4
-    )
+    assert np.linalg.norm(water.positions[1] - water.positions[0]) * BOHR == pytest.approx(0.9686, 1e-4)
     assert (water.multiplicity, oxygen.multiplicity, oxygen.charge, ion.charge) == (1, 3, 0, 1)
     read("H2", rows())
     assert jm.read_geometry("H2").symbols == ("O", "H", "H")
@@ -321,7 +319,7 @@ def test_a_damaged_file_is_read_or_refused_by_name(read, sample, place, cut, jun
     place %= len(text)
     with warnings.catch_warnings(action="ignore"):
         try:
-            geometry = read(name, text[:place] + junk + text[place + cut :]).geometry
+            geometry = read(name, text[:place] + junk + text[place + cut :])
         except ValueError as error:
             assert name in str(error)
         else:

@@ -132,3 +132,67 @@ def test_a_file_that_asks_for_cartesian_shells_is_not_overruled_in_silence(tmp_p
 def test_hermite_index_inverts_hermite_orders():
     orders = hermite_orders(13)
     np.testing.assert_array_equal(hermite_index(orders), np.arange(len(orders)))
+
+
+W = np.array([[0, 0, 0.22], [0, 1.43, -0.89], [0, -1.43, -0.89]])
+
+
+def test_a_pople_set_has_the_shells_that_its_name_says():
+    model = jm.HartreeFock("O H H", "6-31G(2df,p)")
+    assert float(model.energy(W, 0.0)) == pytest.approx(-76.025974, abs=1e-6)  # as PySCF has it
+
+
+def test_a_shell_that_several_elements_share(tmp_path):
+    (path := tmp_path / "shared.gbs").write_text(
+        "Li H He 0\nP 1 1.0\n1.1 1.0\n****\n" + bse.get_basis("6-31G", elements=[1, 2], fmt="gaussian94")
+    )
+    assert float(jm.HartreeFock("He H", path, charge=1).energy(bond(1.46), 0.0)) == pytest.approx(-2.924714, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["nwchem", "gaussian94", "psi4"])
+def test_another_elements_core_potential_is_passed_over(kind, tmp_path):
+    (path := tmp_path / "mine").write_text(bse.get_basis("def2-SVP", elements=[1, 8, 53], fmt=kind))
+    assert basis_set(path, (1, 8)).elements == basis_set("def2-SVP", (1, 8)).elements
+    with pytest.raises(ValueError, match="core potential for I"):
+        basis_set(path, (1, 53))
+
+
+def test_gaussians_scale_factor_multiplies_the_exponents_by_its_square(tmp_path):
+    (path := tmp_path / "scaled.gbs").write_text("H 0\nS 1 1.5\n2.0 1.0\n****\n")
+    assert basis_set(path, (1,)).elements == ((1, ((0, ((4.5, 1.0),)),)),)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("H S\n1 18.731137 0.0334946\n2 2.8253937 0.23472695\n", "numbered"),
+        ("H S\n1 0.1612778 1.0\n", "numbered"),
+        ("H 0\nS 3 1.0\n1.0 1.0\n****\n", "not the 3 primitives"),
+        ("H S\n1.0 1.0\n" * 200_000, "limit of 100,000"),
+        ("H S\n1.0 1.0\n" * 301, "300 shells"),
+        ("H S\n" + "".join(f"{1.0 + k} 1.0\n" for k in range(5000)), "100 primitives"),
+    ],
+    ids=range(6),
+)
+def test_a_file_that_would_be_misread_or_take_for_ever_is_refused(text, message, tmp_path):
+    (path := tmp_path / "basis.txt").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        jm.HartreeFock("H H", path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "symbols", "basis", "options", "exact"),
+    [(jm.MP2, "Be", "cc-pCVDZ", {}, -14.629908), (jm.HartreeFock, "H", "aug-cc-pVTZ", {"charge": -1}, -0.487640)],
+)
+def test_the_default_auxiliary_basis_fits_diffuse_functions_and_correlation(kind, symbols, basis, options, exact):
+    model = kind(symbols, basis, density_fitting=True, **options)
+    assert float(model.energy([[0, 0, 0]], 0.0)) == pytest.approx(exact, abs=2e-6)
+    assert kind(symbols, basis, density_fitting=model.density_fitting, **options).describe() == model.describe()
+
+
+def test_an_auxiliary_basis_that_cannot_fit_is_refused_and_one_for_another_purpose_is_warned_of():
+    with pytest.raises(ValueError, match="cannot fit the core of I"):
+        jm.HartreeFock("H I", "STO-3G", density_fitting="def2-universal-jkfit")
+    for name in ("def2-universal-jfit", "cc-pVDZ-RIFIT", {"O": "cc-pVDZ-RIFIT", "H": "cc-pVTZ-JKFIT"}):
+        with pytest.warns(UserWarning, match="not made for exchange"):
+            jm.HartreeFock("O H H", "cc-pVDZ", density_fitting=name)

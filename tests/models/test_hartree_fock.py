@@ -196,8 +196,9 @@ def test_a_warm_start_stays_on_its_state_through_a_crossing():
     """Across the field the gerade and ungerade orbitals of H2 cross as the bond stretches."""
     model, lengths = jm.HartreeFock(["H", "H"], "cc-pVDZ"), np.linspace(4.0, 6.0, 41)
     followed = [model.evaluate(bond(lengths[0]), 1.0)]
-    for length in lengths[1:]:
-        followed.append(model.evaluate_from(bond(length), 1.0, followed[-1]))
+    with pytest.warns(UserWarning, match="saddle point"):
+        for length in lengths[1:]:
+            followed.append(model.evaluate_from(bond(length), 1.0, followed[-1]))
     assert model.evaluate(bond(6.0), 1.0).energy < followed[-1].energy - 1e-4
     assert np.abs(np.diff([result.forces[0, 0] for result in followed], 4)).max() < 1e-6
 

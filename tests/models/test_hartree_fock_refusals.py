@@ -76,7 +76,7 @@ def test_a_warm_start_needs_the_memory_of_this_state():
         model.evaluate_from(BOND, 0.1, jm.Evaluation(0.0, BOND))
     result = model.evaluate(BOND, 0.1)
     emptied = jm.Evaluation(result.energy, result.forces, memory=0.0 * result.memory)
-    with pytest.raises(ValueError, match="to the state of `previous`"):
+    with pytest.raises(ValueError, match="near the state of `previous`"):
         model.evaluate_from(BOND, 0.1, emptied)
 
 

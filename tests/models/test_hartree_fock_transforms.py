@@ -95,7 +95,7 @@ def test_failures_under_tracing_are_nan_with_a_status_and_spare_the_rest_of_the_
         return lax.cond(x[0, 0] > 9.0, lambda: previous, lambda: model.evaluate_from(x, 0.1, previous))
 
     results = jax.jit(jax.vmap(guarded))(positions, previous)
-    names = ["OK", "INVALID_INPUT", "ATOMS_OVERLAP", "SCF_NOT_CONVERGED", "RESPONSE_NOT_CONVERGED"]
+    names = ["OK", "INVALID_INPUT", "ATOMS_OVERLAP", "STATE_LOST", "RESPONSE_NOT_CONVERGED"]
     assert [jm.Status(int(status)).name for status in results.status] == names
     assert all(np.isnan(array[1:]).all() for array in (results.energy, results.forces, results.curvature))
     np.testing.assert_allclose(results.curvature[0], model.evaluate(1.1 * BOND, 0.1).curvature, atol=1e-9)

@@ -119,7 +119,7 @@ def test_interrupted_tabulation_resumes(tmp_path, spatial):
         jm.load_surface(path)
     with pytest.raises(FileExistsError):
         jm.tabulate(model, **settings)
-    with pytest.raises(ValueError, match="other field"):
+    with pytest.raises(ValueError, match="differs in the field"):
         jm.tabulate(model, resume=True, **(settings | {"field": 0.2}))
     jm.tabulate(model, resume=True, **settings)
     assert len(calls) == 151

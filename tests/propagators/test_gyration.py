@@ -13,14 +13,11 @@ from hypothesis import strategies as st
 import jaxmag as jm
 from jaxmag.models.interface import PlanarCurvature
 from jaxmag.propagators.gyration import gyration
+from jaxmag.propagators.gyration.exponential import exponential
 from tests.support import approx, no_energy, w_matrix
 
 FORMS = ("bare", "planar", "dense")
 PAIR = jm.Model([4.0, 1.0], [2.0, -1.0], no_energy)
-
-
-class Outside(jm.Model):
-    differentiable_forces = False
 
 
 def curvature_of(form, numbers):
@@ -32,8 +29,7 @@ def curvature_of(form, numbers):
 
 @functools.partial(jax.jit, static_argnums=0)
 def functions(form, numbers, field, h, v):
-    model = Outside(PAIR.masses, PAIR.charges, no_energy) if form == "compact" else PAIR
-    w = gyration(model, jm.Evaluation(0.0, v, curvature_of(form, numbers)), field)
+    w = gyration(PAIR, jm.Evaluation(0.0, v, curvature_of(form, numbers)), field)
     return jnp.stack([w.exp(h, v), w.phi1(h, v), w.resolvent(h, v), h * w.apply(v)])
 
 
@@ -56,14 +52,6 @@ def test_exact_to_round_off_at_any_size(form, seed, size, sign):
     random = np.random.default_rng(seed)
     field = random.normal(size=3) * ([0, 0, 1] if form == "planar" else 1)
     check(form, random.normal(size=(6, 6)), field, sign * 10.0**size, random.normal(size=(2, 3)))
-
-
-@given(seed=st.integers(0, 2**32 - 1), size=st.floats(-5, 2.5), sign=st.sampled_from([-1, 1]))
-def test_the_form_for_outside_models_is_exact_too(seed, size, sign):
-    random = np.random.default_rng(seed)
-    numbers, field, v = random.normal(size=(6, 6)), random.normal(size=3), random.normal(size=(2, 3))
-    check("compact", numbers, field, sign * 10.0**size, v)
-    assert np.isnan(functions("compact", numbers, field, 1e100, v)[:2]).all()
 
 
 @pytest.mark.slow

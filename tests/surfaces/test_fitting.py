@@ -130,10 +130,10 @@ def test_an_interrupted_fit_resumes(radical, tmp_path):
     with pytest.raises(FileExistsError, match="resume"):
         fit_surface(model, 1.1 * DIATOMIC, **settings)
     for change, name in (({"fields": (0, 0.4)}, "fields"), ({"key": jax.random.key(1)}, "key")):
-        with pytest.raises(ValueError, match=f"other {name}"):
+        with pytest.raises(ValueError, match=f"differs in the {name}"):
             fit_surface(model, 1.1 * DIATOMIC, resume=True, **(settings | change))
     resumed = fit_surface(model, 1.1 * DIATOMIC, resume=True, **settings)
-    assert next(calls) == resumed.evaluations + 3  # beside the interrupted call, one finds the electronic state again
+    assert next(calls) == resumed.evaluations + 4  # beside the interrupted call, two check the model
     assert_identical(resumed, radical[0])  # which was made without a break, in threads
 
 

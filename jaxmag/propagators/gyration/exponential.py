@@ -37,7 +37,7 @@ def by_expm(matrix: Square) -> Square:
             count < batch_max(halvings), lambda: jnp.where(count < halvings, power @ power, power), lambda: power
         ), None
 
-    return lax.scan(square, expm(_halved(matrix, halvings), max_squarings=0), np.arange(_MAX_SQUARINGS))[0]
+    return lax.scan(square, expm(_halved(matrix, halvings), max_squarings=0), jnp.arange(_MAX_SQUARINGS))[0]
 
 
 def exponential(matrix: Square) -> Square:
@@ -59,4 +59,4 @@ def exponential(matrix: Square) -> Square:
     def if_needed(power: Square, degree: Array) -> tuple[Square, None]:
         return lax.cond(-degree < batch_max(halvings), multiply, lambda power, _: power, power, degree), None
 
-    return lax.scan(if_needed, jnp.asarray(unit), np.arange(_TAYLOR_DEGREE, -_MAX_SQUARINGS, -1))[0]
+    return lax.scan(if_needed, jnp.asarray(unit), jnp.asarray(np.arange(_TAYLOR_DEGREE, -_MAX_SQUARINGS, -1)))[0]
