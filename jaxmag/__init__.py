@@ -13,6 +13,8 @@ from jaxmag.analysis.invariants import (
     pseudomomentum,
     temperature,
 )
+from jaxmag.analysis.magnetic import magnetizability, rotational_g
+from jaxmag.analysis.mode_scan import ModeScan, mode_scan
 from jaxmag.analysis.modes import NormalModes, normal_modes
 from jaxmag.analysis.properties import Properties, properties
 from jaxmag.analysis.spectrum import Peaks, Spectrum, spectrum
@@ -31,6 +33,7 @@ from jaxmag.models.functions import Model
 from jaxmag.models.hartree_fock import MP2, HartreeFock
 from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation
 from jaxmag.models.neighbor_list import NeighborListModel
+from jaxmag.models.phase_space import PhaseSpaceModel
 from jaxmag.models.planar_diatomic import PlanarDiatomic, heh_plus
 from jaxmag.models.surface import AbstractSurface
 from jaxmag.propagators import schemes
@@ -47,6 +50,8 @@ from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.splitting import AbstractSplitting
 from jaxmag.propagators.state import State, thermal_state
 from jaxmag.propagators.taj import TAJ
+from jaxmag.quantum.levels import Levels, levels
+from jaxmag.quantum.lines import QuantumLines, quantum_lines
 from jaxmag.simulation.ensemble import ensemble
 from jaxmag.simulation.simulate import simulate, sweep
 from jaxmag.simulation.trajectory import SimulationError, Trajectory
@@ -83,14 +88,18 @@ __all__ = [
     "HartreeFock",
     "InfraredLines",
     "Langevin",
+    "Levels",
+    "ModeScan",
     "Model",
     "Molecule",
     "NeighborListModel",
     "NormalModes",
     "Peaks",
+    "PhaseSpaceModel",
     "Plan",
     "PlanarDiatomic",
     "Properties",
+    "QuantumLines",
     "SavedRun",
     "Scheme",
     "SimulationError",
@@ -111,19 +120,24 @@ __all__ = [
     "heh_plus",
     "infrared",
     "infrared_lines",
+    "levels",
     "load",
     "load_propagator",
     "load_settings",
     "load_surface",
+    "magnetizability",
+    "mode_scan",
     "normal_modes",
     "optimize_geometry",
     "plot",
     "properties",
     "pseudomomentum",
+    "quantum_lines",
     "read_geometry",
     "read_molecule",
     "read_table",
     "recommend",
+    "rotational_g",
     "save",
     "save_propagator",
     "save_surface",

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
     T = TypeVar("T")
     Unchecked: TypeAlias = Annotated[T, "unchecked"]
+    Real: TypeAlias = np.ndarray | Array  # float64: in NumPy where it is known, or else a tracer
 else:
+    Real = np.ndarray | np.generic | Array  # NumPy gives a scalar for an array without axes
     Self = TypeVar("Self")  # the runtime checker of the tests refuses typing.Self on a method
 
     class Unchecked:
@@ -33,7 +35,6 @@ FieldsLike: TypeAlias = Numbers  # n of those
 PositionsLike: TypeAlias = Numbers
 PathLike: TypeAlias = str | os.PathLike
 
-Real: TypeAlias = np.ndarray | Array  # float64: in NumPy where it is known, or else a tracer
 Count: TypeAlias = Int[Array, ""]
 Scalar: TypeAlias = Float[Array, ""]
 Duration: TypeAlias = Scalar | float

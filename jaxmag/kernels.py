@@ -142,15 +142,13 @@ def _jvp(primals: Sequence, tangents: Sequence, *, body: jex.Jaxpr, moving: Mask
     ]
 
 
-def _transpose(
-    cotangents: Sequence, *operands: Array | ad.UndefinedPrimal, body: jex.Jaxpr, moving: Mask | None, kernel: bool
-) -> list:
+def _transpose(cotangents: Sequence, *operands: object, body: jex.Jaxpr, moving: Mask | None, kernel: bool) -> list:
     given = [None if isinstance(c, ad.Zero) else c for c in cotangents]
 
     def used(outputs: list) -> list:
         return [None if c is None else y for y, c in zip(outputs, given, strict=True)]
 
-    def pull(stored: list, given: list) -> tuple:
+    def pull(stored: Sequence, given: list) -> tuple:
         function, values = _restricted(body, moving, stored)  # type: ignore[arg-type]
         return jax.vjp(lambda *values: used(function(*values)), *values)[1](given)
 

@@ -29,7 +29,7 @@ LAYERS = [
     "propagators",
     "simulation",
     "analysis",
-    "tuning",
+    "quantum tuning",
     "surfaces",
     "io plot",
     "cli",

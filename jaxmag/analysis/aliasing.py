@@ -74,11 +74,11 @@ def warn_of_aliasing(run: Trajectory, atoms: Int[np.ndarray, " chosen"]) -> None
     size, stretches = min(frames, _FRAMES), max(1, min(_STRETCHES, 4 * _STRETCHES // len(good), frames // _FRAMES))
     firsts = np.round((np.arange(stretches) + 0.5) / stretches * (frames - size)).astype(int)
     chosen = (good[:, None, None], firsts[:, None] + np.arange(size))
-    positions, momenta = (np.asarray(x).reshape(-1, frames, count, 3)[chosen] for x in (run.positions, run.momenta))
+    own = run.momenta if run.stored_velocities is None else run.stored_velocities
+    positions, momenta = (np.asarray(x).reshape(-1, frames, count, 3)[chosen] for x in (run.positions, own))
+    masses = np.asarray(run.masses).reshape(-1, count)[good] if own is run.momenta else np.ones((1, count))
     intervals = (times[good, -1] - times[good, 0]) / (frames - 1)
-    velocities = (
-        momenta * (intervals[:, None] / np.asarray(run.masses).reshape(-1, count)[good])[:, None, None, :, None]
-    )
+    velocities = momenta * (intervals[:, None] / masses)[:, None, None, :, None]
 
     series = (x[..., atoms, :].reshape(len(good), stretches, size, -1).swapaxes(2, 3) for x in (positions, velocities))
     found = _folded(*series)

@@ -58,7 +58,7 @@ def optimize_geometry(
     limit = float(as_scalar("tolerance", tolerance, minimum=0.0))
     minimiser = Minimiser(Probe.of(checked), tolerance=limit, steps=steps, fixed=is_fixed(orientation))
     point = relaxed(minimiser, first_point(minimiser.probe, positions, field), as_flag("minimum", minimum))
-    if change := change_of_state(checked, point):
+    if change := change_of_state(checked, point.positions, point.field, point.energy):
         warnings.warn(
             "electronic states cross on the way to this geometry. It is stationary for the state followed from "
             f"the start, but the next call will begin in another, {change:+.2g} hartree from it. To stay in the first, "
@@ -94,12 +94,23 @@ def relaxed(minimiser: Minimiser, start: Point, minimum: bool) -> Point:
     )
 
 
-def change_of_state(model: AbstractModel, point: Point) -> float:
-    """How far the state that `evaluate` finds at `point` is from the one that was followed there, or 0."""
+def change_of_state(model: AbstractModel, positions: np.ndarray, field: np.ndarray, energy: float) -> float:
+    """How far the state that `evaluate` finds is from the one that was followed to `energy`, or 0."""
     if not isinstance(model, AbstractAbInitio):
         return 0.0
     try:
-        change = float(model.energy(point.positions, point.field)) - point.energy
+        change = float(model.energy(positions, field)) - energy
     except ValueError:  # the next call will say why
         return 0.0
     return change if abs(change) > SAME_STATE else 0.0
+
+
+def warn_of_crossing(model: AbstractModel, positions: np.ndarray, field: np.ndarray, energy: float) -> bool:
+    """Whether the state that was followed to `energy` is another than the model's own there."""
+    if change := change_of_state(model, positions, field, energy):
+        warnings.warn(
+            f"electronic states cross on the way to the minimum at {np.linalg.norm(field):g} B0. The results are those "
+            f"of the state that was followed; a cold start there finds another, {change:+.2g} hartree from it",
+            stacklevel=3,
+        )
+    return bool(change)

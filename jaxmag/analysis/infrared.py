@@ -14,7 +14,7 @@ from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, PositionsLike, Real
 from jaxmag.analysis.arguments import atom_indices
 from jaxmag.analysis.geometry import first_point
 from jaxmag.analysis.minimiser import is_fixed
-from jaxmag.analysis.modes import NO_DIPOLE, Oscillations, small_oscillations
+from jaxmag.analysis.modes import NO_DIPOLE, small_oscillations
 from jaxmag.analysis.spectrum import Spectrum, as_spectrum, check_for_spectrum, each_run
 from jaxmag.analysis.windows import window_of
 from jaxmag.checks import as_fields, as_scalar, is_traced, known_values
@@ -45,7 +45,7 @@ def absorption_factor(temperature: Unchecked[ScalarLike]) -> float:
     return 1.0 / (kelvin * units.kelvin * units.km_per_mol)
 
 
-def _as_polarization(polarization: Unchecked[int | None]) -> int | None:
+def as_polarization(polarization: Unchecked[int | None]) -> int | None:
     if polarization is None:
         return None
     if isinstance(polarization, bool) or np.ndim(polarization) or polarization not in POLARIZATIONS:
@@ -68,10 +68,10 @@ def polarized_power(amplitudes: Complex[Array | np.ndarray, "points 3"], axis: R
     return (amplitudes.real**2 + amplitudes.imag**2).sum(axis=-1)
 
 
-def line_intensities(found: Oscillations, field: np.ndarray, polarization: int | None) -> np.ndarray:
+def line_intensities(dipole_rates: np.ndarray, field: np.ndarray, polarization: int | None) -> np.ndarray:
     """In km/mol."""
     axis = field / np.linalg.norm(field) if field.any() else np.eye(3)[2]
-    return np.asarray(polarized_power(found.dipole_rates.conj(), axis, polarization)) / units.km_per_mol  # exp(-i w t)
+    return np.asarray(polarized_power(dipole_rates.conj(), axis, polarization)) / units.km_per_mol  # exp(-i w t)
 
 
 @jax.jit
@@ -127,7 +127,7 @@ def infrared(
     Returns:
         A `Spectrum` that integrates to the mean of |d mu/dt|^2, in atomic units.
     """
-    polarization = _as_polarization(polarization)
+    polarization = as_polarization(polarization)
     if run.dipoles is None:
         raise ValueError(
             "the run has no dipoles: its model gives none, or it comes from a file or a surface that was saved without "
@@ -184,12 +184,12 @@ def infrared_lines(
         raise TypeError("infrared_lines needs either field= or fields=")
     probe, polarization, fixed, each = (
         Probe.of(as_model(model)),
-        _as_polarization(polarization),
+        as_polarization(polarization),
         is_fixed(orientation),
         [],
     )
     for one in np.asarray(as_fields(fields)) if field is None else [field]:
         point = first_point(probe, positions, one)
         found = small_oscillations(probe.model, point, tolerance, fixed, with_dipole=True)
-        each.append((found.wavenumbers, line_intensities(found, point.field, polarization)))
+        each.append((found.wavenumbers, line_intensities(found.dipole_rates, point.field, polarization)))
     return InfraredLines(*(map(np.stack, zip(*each, strict=True)) if field is None else each[0]))

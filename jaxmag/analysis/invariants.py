@@ -16,6 +16,7 @@ from jaxmag.checks import as_field, as_positions, is_traced
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.phase_space import require_plain_velocities
 from jaxmag.propagators.gyration import gyration
 from jaxmag.propagators.state import check_atoms, kinetic_energy, own_geometry
 from jaxmag.simulation.trajectory import Trajectory
@@ -88,6 +89,7 @@ def temperature(model: ModelLike, run: Trajectory, *, center_of_mass: bool = Fal
         In kelvin, with shape (..., frames).
     """
     check_atoms(model := as_model(model), run.positions)
+    require_plain_velocities(model, "The kinetic temperature")
     warn_of_failures(run)
     masses, momenta, moving = run.masses[..., None, :], run.momenta, len(model.masses)
     if moving > 1 and not center_of_mass:

@@ -15,6 +15,8 @@ from jaxmag.models.probe import Point, Probe
 _FIRST_REACH = 0.2  # bohr
 _FIRST_TURN, _LONGEST_TURN = 0.02, 0.5  # radians
 _ENERGY_NOISE = 1e-8  # hartree; smaller changes are judged by the forces
+_ON_THE_AXIS = 0.1  # bohr: a chain that the field bends by less is still linear, and keeps both of its bends
+_SOFTEST = 0.005  # hartree/bohr^2: the stiffness that is assumed for flat directions
 _PUSH, _TWIST = 0.02, 0.2  # bohr and radians: far enough from a saddle point for its slope to be felt
 
 
@@ -26,9 +28,10 @@ def is_fixed(orientation: object) -> bool:
 
 def rotations(masses: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "coordinates turns"]:
     """Orthonormal, mass-weighted turns about the centre of mass: three, or two for a line, or none for an atom."""
-    arms = (positions - masses @ positions / masses.sum()) * np.sqrt(masses)[:, None]
-    axes, sizes, _ = np.linalg.svd(np.cross(np.eye(3)[:, None], arms).reshape(3, -1).T, full_matrices=False)
-    return axes[:, sizes > 1e-4 * sizes[0] + 1e-9]
+    arms = positions - masses @ positions / masses.sum()
+    weighted = np.cross(np.eye(3)[:, None], arms * np.sqrt(masses)[:, None]).reshape(3, -1).T
+    turns, _, axes = np.linalg.svd(weighted, full_matrices=False)
+    return turns[:, np.linalg.norm(np.cross(axes[:, None], arms), axis=-1).max(axis=1) > _ON_THE_AXIS]
 
 
 def shape_forces(masses: np.ndarray, point: Point) -> Float[np.ndarray, " coordinates"]:
@@ -73,11 +76,20 @@ class Minimiser:
             best = other
         return best
 
+    def learn(self, hessian: np.ndarray) -> None:
+        """Go on from a Hessian that was computed."""
+        values, vectors = np.linalg.eigh(hessian)
+        self.inverse = vectors / np.abs(values).clip(_SOFTEST) @ vectors.T
+
+    def centre(self, positions: np.ndarray) -> np.ndarray:
+        return self.masses @ positions / self.masses.sum()
+
     @property
     def spent(self) -> bool:
         return self.probe.evaluations >= self.last
 
-    def _turns(self, point: Point) -> bool:
+    def turns(self, point: Point) -> bool:
+        """Whether the field can turn the molecule."""
         model = self.probe.model
         return (
             not (self.fixed or model.in_plane)
@@ -87,14 +99,14 @@ class Minimiser:
         )
 
     def _stationary(self, point: Point) -> Relaxed:
-        if self._turns(point):
+        if self.turns(point):
             point = self._orient(self._shape(point, True).point)
         return self._shape(point, self.fixed)
 
     def _pushed(self, point: Point, random: np.random.Generator) -> Point:
         push = _PUSH * random.normal(size=point.positions.shape) * [1.0, 1.0, not self.probe.model.in_plane]
         axis = random.normal(size=3)
-        twist = self._turns(point) * _TWIST * axis / np.linalg.norm(axis)
+        twist = self.turns(point) * _TWIST * axis / np.linalg.norm(axis)
         positions = self._turned(point.positions + self._without_turns(point, push.ravel()), twist)[0]
         return self.probe.following(point, positions, point.field)
 
@@ -105,7 +117,7 @@ class Minimiser:
     def _turned(self, positions: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from scipy.spatial.transform import Rotation
 
-        centre, matrix = self.masses @ positions / self.masses.sum(), Rotation.from_rotvec(angles).as_matrix()
+        centre, matrix = self.centre(positions), Rotation.from_rotvec(angles).as_matrix()
         return centre + (positions - centre) @ matrix.T, matrix
 
     def _shape(self, start: Point, held: bool) -> Relaxed:
@@ -122,7 +134,7 @@ class Minimiser:
 
     def _orient(self, start: Point) -> Point:
         def torque(point: Point) -> np.ndarray:
-            return np.cross(point.positions - self.masses @ point.positions / self.masses.sum(), point.forces).sum(0)
+            return np.cross(point.positions - self.centre(point.positions), point.forces).sum(0)
 
         def turned(point: Point, angles: np.ndarray) -> Point:
             positions, matrix = self._turned(point.positions, angles)

@@ -19,7 +19,7 @@ from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.models.probe import Point, Probe
 from jaxmag.xla import quickly_compiled
 
-_STEP, _SHORT_STEP = 2e-3, 1e-3  # bohr, for a model whose forces cannot be differentiated
+_STEP, _SHORT_STEP = 2e-3, 4e-4  # bohr, for a model whose forces cannot be differentiated
 NO_DIPOLE = (
     "Give a Model its dipole=, use an ASE calculator that has one, or tabulate or fit the surface again from a model "
     "that has one"
@@ -44,6 +44,8 @@ class Oscillations(NamedTuple):
     wavenumbers: np.ndarray
     modes: np.ndarray
     dipole_rates: np.ndarray
+    velocities: np.ndarray  # (modes, N, 3), weighted by the masses, in the same normalisation
+    hessian: np.ndarray
 
 
 def _gradient_and_dipole(
@@ -73,7 +75,7 @@ def _slopes(model: AbstractModel, centre: Point, with_dipole: bool) -> tuple[np.
         slopes = np.asarray(_autodiff_slopes(model, on_device(positions), on_device(field), with_dipole))
         slopes = slopes.reshape(-1, positions.size)
     elif isinstance(model, AbstractAbInitio):
-        slopes = _ab_initio_slopes(model, centre, directions)
+        slopes = _ab_initio_slopes(model, centre)
     else:
         probe = Probe(model, dipole=with_dipole)
 
@@ -89,14 +91,31 @@ def _slopes(model: AbstractModel, centre: Point, with_dipole: bool) -> tuple[np.
     return (slopes[:-3] + slopes[:-3].T) / 2, slopes[-3:]
 
 
-def _ab_initio_slopes(model: AbstractAbInitio, centre: Point, directions: np.ndarray) -> np.ndarray:
-    """Its results are so precise that two short steps serve. A translation changes nothing but an ion's dipole."""
-    shifts = _SHORT_STEP * np.stack([directions[3:], -directions[3:]], axis=1).reshape(-1, *directions.shape[1:])
+def _ab_initio_slopes(model: AbstractAbInitio, centre: Point) -> np.ndarray:
+    """From two short steps along each vibration, and two rigid turns about each axis, which stretch no bond and so
+    resolve a slow libration. A translation changes nothing but an ion's dipole."""
+    from scipy.spatial.transform import Rotation
+
+    masses, size = np.asarray(model.masses), centre.positions.size
+    arms, roots = centre.positions - masses @ centre.positions / masses.sum(), np.repeat(np.sqrt(masses), 3)
+    turns, inner = (x(masses, arms).T / roots for x in (rotations, vibrations))
+    turns, inner = (
+        step * x / np.abs(x).max(axis=1, keepdims=True) for step, x in ((_STEP, turns), (_SHORT_STEP, inner))
+    )
+    angles = turns @ np.linalg.pinv(np.cross(np.eye(3)[:, None], arms).reshape(3, -1), 1e-6)
+    turned = [Rotation.from_rotvec(sign * x).apply(arms) - arms for x in angles for sign in (1, -1)]
+    shifts = np.reshape([*turned, *(sign * x.reshape(-1, 3) for x in inner for sign in (1, -1))], (-1, *arms.shape))
+
     found = model._displaced(centre.positions, centre.field, centre.evaluation, shifts)
-    values = np.reshape([np.append(-forces, dipole) for forces, dipole in found], (-1, 3, 2, len(directions) + 3))
-    others = (values[:, :, 0] - values[:, :, 1]) / (2.0 * _SHORT_STEP)
-    whole = np.eye(3, len(directions) + 3, len(directions)) * (np.sum(np.asarray(model.charges)) - model.electrons)
-    return np.vstack([whole - others.sum(axis=0), *others]).T
+    values = np.reshape([np.append(-forces, dipole) for forces, dipole in found], (-1, size + 3))
+    torques = np.cross(arms + shifts, values[:, :-3].reshape(shifts.shape)).sum(axis=1)[: len(turned)]
+    moves, changes, count = np.vstack([turns, inner]), (values[::2] - values[1::2]) / 2, len(turns)
+    products = changes[:, :-3] @ moves.T
+    products[count:, :count] = products[:count, count:].T
+    products[:count, :count] = (torques[::2] - torques[1::2]) / 2 @ angles.T
+    inverse = np.linalg.inv(np.vstack([np.tile(np.eye(3), len(masses)), moves]))
+    dipoles = np.vstack([(np.sum(np.asarray(model.charges)) - model.electrons) * np.eye(3), changes[:, -3:]])
+    return np.vstack([inverse[:, 3:] @ products @ inverse[:, 3:].T, (inverse @ dipoles).T])
 
 
 def hessian(model: AbstractModel, centre: Point) -> Float[np.ndarray, "coordinates coordinates"]:
@@ -174,8 +193,8 @@ def small_oscillations(
             f"{tolerance:g}. Relax it with optimize_geometry, in this field and with this orientation"
         )
     roots, rotation = np.repeat(np.sqrt(masses), 3), weighted_rotation(model, point.curvature, point.field)
-    stiffness, dipole_slopes = _slopes(model, point, with_dipole)
-    stiffness = stiffness / np.outer(roots, roots)
+    second_derivatives, dipole_slopes = _slopes(model, point, with_dipole)
+    stiffness = second_derivatives / np.outer(roots, roots)
     if model.in_plane:
         dipole_slopes = dipole_slopes * np.tile([1.0, 1.0, 0.0], len(positions))
 
@@ -186,8 +205,7 @@ def small_oscillations(
     axes = free @ axes
     # A free rotation is not quite flat where a force remains: its curvature is about the force over its lever.
     extent = np.linalg.norm(positions - positions.mean(axis=0), axis=1).max()
-    # Over two steps, a turn also stretches the bonds a little.
-    noise = 1e-14 if model.differentiable_forces else 2e-6 if isinstance(model, AbstractAbInitio) else 1e-7
+    noise = 1e-14 if model.differentiable_forces else 3e-8 if isinstance(model, AbstractAbInitio) else 1e-7
     lever = 4.0 * force / (extent * roots.min() ** 2) if extent > 0.0 else 0.0
     flat = noise * max(np.abs(curvatures).max(), 0.0 if noise < 1e-10 else 1.0 / roots.min() ** 2)
     curvatures[(curvatures <= flat) & (curvatures >= -flat - lever)] = 0.0
@@ -198,7 +216,8 @@ def small_oscillations(
     modes = (axes @ vectors).T / roots
     modes /= np.linalg.norm(modes, axis=1, keepdims=True)
     rates = (dipole_slopes / roots) @ axes @ velocities
-    return Oscillations(frequencies / units.inverse_cm, modes.reshape(-1, *positions.shape), rates.T)
+    modes, moving = (x.reshape(-1, *positions.shape) for x in (modes, (axes @ velocities).T))
+    return Oscillations(frequencies / units.inverse_cm, modes, rates.T, moving, second_derivatives)
 
 
 def _solve(curvatures: np.ndarray, rotation: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

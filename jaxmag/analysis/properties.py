@@ -73,14 +73,7 @@ def properties(model: ModelLike, positions: PositionsLike, *, field: FieldLike) 
     checked, vector = as_model(model), as_field(field)
     points, masses = as_positions(positions, len(checked.masses)), checked.masses
     warn_of_angstrom(checked, points, vector)
-    if isinstance(checked, FittedSurface):  # nuclei of infinite mass have no DBOC
-        checked = eqx.tree_at(lambda surface: surface.masses, checked, on_device(np.full(len(masses), np.inf)))
-    if isinstance(checked, AbstractAbInitio):
-        found = _in_one_solution(checked, points, vector)
-    else:  # a plain object need not be traceable
-        compiled = checked.differentiable_forces and isinstance(model, AbstractModel)
-        found = (_compiled if compiled else _evaluated)(checked, points, vector)
-    raise_at_start(checked, points, vector, found.status)
+    found = solved(model, points, vector)
 
     xp, atoms, charges = jnp if is_traced((checked, masses, vector, found)) else np, len(masses), None
     if found.curvature is not None and (is_traced(vector) or np.any(np.asarray(vector))):
@@ -100,6 +93,19 @@ class _Found(NamedTuple):
     curvature: Array | None
     electronic: ElectronicProperties
     status: Array
+
+
+def solved(model: ModelLike, positions: Positions, field: Field) -> _Found:
+    """All that the model can tell at one point, without the DBOC."""
+    if isinstance(checked := as_model(model), FittedSurface):  # nuclei of infinite mass have none
+        checked = eqx.tree_at(lambda surface: surface.masses, checked, on_device(np.full(len(positions), np.inf)))
+    if isinstance(checked, AbstractAbInitio):
+        found = _in_one_solution(checked, positions, field)
+    else:  # a plain object need not be traceable
+        compiled = checked.differentiable_forces and isinstance(model, AbstractModel)
+        found = (_compiled if compiled else _evaluated)(checked, positions, field)
+    raise_at_start(checked, positions, field, found.status)
+    return found
 
 
 def _in_one_solution(model: AbstractAbInitio, positions: Positions, field: Field) -> _Found:

@@ -46,7 +46,7 @@ class Spectrum(eqx.Module):
         resolution: The inverse of the run's duration, in cm-1. A line is two to three times as wide.
         nyquist: The highest wavenumber that the frames can show.
         standard_error: That of each intensity, for the result of `mean`; otherwise None.
-        quantity: "velocity" or "dipole rate".
+        quantity: "velocity" or "dipole rate"; or "absorption" for broadened lines, which are in km/mol per cm-1.
     """
 
     wavenumbers: Float[Array, " points"]
@@ -146,13 +146,14 @@ def check_for_spectrum(run: Trajectory, window: str, atoms: Int[np.ndarray, " ch
 
 def without_drift(run: Trajectory) -> Trajectory:
     """A known run in the frame that moves with the mean velocity of its centre of mass. A gyration stays."""
-    masses, momenta = np.asarray(run.masses)[..., None, :, None], np.asarray(run.momenta)
+    masses = np.asarray(run.masses)[..., None, :, None]
+    momenta = masses * np.asarray(run.velocities)
     weights = window_of("blackman-harris", momenta.shape[-3]).values[:, None, None] if momenta.shape[-3] > 2 else 1.0
     drift = (weights * momenta).sum(axis=(-3, -2), keepdims=True) / (
         np.sum(weights) * masses.sum(axis=-2, keepdims=True)
     )
-    still = np.asarray(run.positions) - drift * np.asarray(run.times)[..., None, None], momenta - masses * drift
-    return eqx.tree_at(lambda run: (run.positions, run.momenta), run, on_device(still))
+    still = np.asarray(run.positions) - drift * np.asarray(run.times)[..., None, None], momenta / masses - drift
+    return dataclasses.replace(run, positions=on_device(still[0]), stored_velocities=on_device(still[1]))
 
 
 def each_run(values: Array, status: Int[Array, "*runs"]) -> Array:
@@ -209,4 +210,8 @@ def spectrum(run: Trajectory, atoms: AtomsLike | None = None, *, window: str = "
     """
     chosen = atom_indices(run, atoms)
     check_for_spectrum(run, window, chosen)
+    if run.stored_velocities is not None:
+        return _spectrum(
+            run.times, run.status, run.velocities, np.ones(run.masses.shape), tuple(chosen.tolist()), window
+        )
     return _spectrum(run.times, run.status, run.momenta, run.masses, tuple(chosen.tolist()), window)

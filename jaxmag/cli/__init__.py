@@ -9,6 +9,8 @@ import typer
 
 from jaxmag.cli.fit import fit
 from jaxmag.cli.infrared import infrared
+from jaxmag.cli.levels import levels
+from jaxmag.cli.modes import modes
 from jaxmag.cli.process import saying_what_it_does
 from jaxmag.cli.properties import properties
 from jaxmag.cli.run import run
@@ -18,13 +20,13 @@ from jaxmag.cli.tabulate import tabulate
 from jaxmag.cli.tune import tune
 
 app = typer.Typer(
-    help="Molecular dynamics in a magnetic field. Start with `jaxmag sweep`.",
+    help="Molecular dynamics in a magnetic field. Start with `jaxmag modes` or `jaxmag levels`.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode="markdown",
 )
-for command in (infrared, fit, tabulate, properties, run, spectrum, sweep, tune):
+for command in (modes, levels, infrared, fit, tabulate, properties, run, spectrum, sweep, tune):
     app.command()(command)
 
 

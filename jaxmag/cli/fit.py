@@ -28,6 +28,9 @@ def fit(
     max_points: Annotated[
         int | None, typer.Option(help="The most points to compute: 400, 600 and 2,000 for 2, 3 and 4 atoms by default.")
     ] = None,
+    bond_lengths: Annotated[
+        str | None, typer.Option(help="For two atoms, in place of --max-energy: LOW:HIGH in bohr or A, such as 0.5:4.")
+    ] = None,
     dboc: Annotated[bool, typer.Option("--dboc", help="Add the diagonal Born-Oppenheimer correction.")] = False,
     seed: Annotated[int, typer.Option(help="For the choice of points.")] = 0,
     workers: Annotated[
@@ -50,6 +53,7 @@ def fit(
     process.set_up()
     if fields.count(":") != 1 or len(ends := options.quantities("--fields", fields.replace(":", ","), "field")) != 2:
         raise ValueError(f"--fields takes the two ends of a range, such as 0:0.2 or 0:50kT, got {fields!r}")
+    lengths = options.quantities("--bond-lengths", bond_lengths.replace(":", ","), "length") if bond_lengths else None
     if out.suffix.lower() != ".json":
         raise ValueError(f"--out takes a name in .json, got {out}")
     if (picture := plot or out.with_suffix(".png")).suffix.lower() not in (".png", ".pdf", ".svg"):
@@ -73,6 +77,7 @@ def fit(
             dboc=dboc,
             max_points=max_points,
             workers=workers,
+            bond_lengths=lengths,
         )
     print(f"A {surface.describe()}, from {surface.evaluations} points. On those that were not fitted:")
     errors = [(name, f"{e:.1e}", _UNITS[name]) for name, e in surface.errors._asdict().items() if e is not None]

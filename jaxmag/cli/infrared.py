@@ -32,12 +32,7 @@ def infrared(
     surface: Annotated[
         Path, typer.Argument(help="A file from `jaxmag fit` or `jaxmag tabulate`, or the name of a shipped surface.")
     ] = Path("water"),
-    fields: Annotated[
-        str,
-        typer.Option(
-            help="Fields along z, in B0 or T: a list, or FIRST:LAST:COUNT, in equal steps from 0 or with a last :lin."
-        ),
-    ] = "0:0.2:21",
+    fields: options.Fields = "0:0.2:21",
     temperature: Annotated[str, typer.Option(help="In kelvin.")] = "300",
     samples: Annotated[int, typer.Option(min=1, help="Runs at each field. The noise falls as its square root.")] = 32,
     duration: Annotated[str, typer.Option(help="Length of each run (fs, ps): 5ps resolves 7 cm-1.")] = "5ps",
@@ -73,9 +68,7 @@ def infrared(
 
     `jaxmag infrared water --fields 0:0.2:21 --temperature 300`
     """
-    strengths = options.grid("--fields", fields, "field")
-    if len(np.unique(strengths)) < len(strengths):
-        raise ValueError(f"--fields holds a field twice, in {fields!r}. For more runs, raise --samples")
+    strengths = options.distinct_fields(fields)
     if polarization not in _POLARIZATIONS:
         raise ValueError(f"--polarization must be all, +1, -1 or 0, got {polarization!r}")
     kelvin = options.quantity("--temperature", temperature, "temperature")
@@ -131,7 +124,7 @@ def infrared(
     if last is not None and any(average.spectra.count for average in averages):
         spectra = collect(averages, last)
         _write_table(table, overwrite, strengths, averages, spectra, factor)
-        unit = "T" if tesla or "t" in fields.lower() else "B0"
+        unit = "T" if tesla else options.unit_of(fields)
         with output.figure(picture, overwrite) as ax:
             _draw(ax, strengths, spectra, _POLARIZATIONS[polarization], kelvin, unit, wavenumbers)
             ax.set_title(f"{output.literal(output.formula(model))}, {ax.get_title()}")

@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated
@@ -12,7 +11,7 @@ import numpy as np
 import typer
 
 import jaxmag as jm
-from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, change_of_state, first_point, relaxed
+from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, first_point, relaxed, warn_of_crossing
 from jaxmag.analysis.minimiser import Minimiser, is_fixed
 from jaxmag.cli import options
 from jaxmag.io.geometry import Molecule, is_name, read_molecule
@@ -137,12 +136,7 @@ def relax(
     """The minimum, and the model in the electronic state that has it."""
     minimiser = Minimiser(Probe.of(model), tolerance=TOLERANCE, steps=MAX_STEPS, fixed=is_fixed(orientation))
     point = relaxed(minimiser, first_point(minimiser.probe, positions, field), True)
-    if change := change_of_state(model, point):
-        warnings.warn(
-            "electronic states cross on the way to the minimum. The results are those of the state that was followed "
-            f"from the start; a cold start there finds another, {change:+.2g} hartree from it",
-            stacklevel=1,
-        )
+    if warn_of_crossing(model, point.positions, point.field, point.energy):
         model = model.in_state(point.evaluation)
     return model, point.positions
 

@@ -42,6 +42,13 @@ Optimize = Annotated[bool, typer.Option("--optimize", help="Relax the geometry t
 Orientation = Annotated[
     str, typer.Option(help="When relaxing: free lets the molecule turn in the field, and fixed holds it.")
 ]
+Fields = Annotated[
+    str,
+    typer.Option(
+        help="Fields along z, in B0 or T: a list, or FIRST:LAST:COUNT, in equal steps from 0 or with a last :lin."
+    ),
+]
+Isotopes = Annotated[str | None, typer.Option(help="For a surface: an isotope for each atom, such as H,D or 3He,H.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output that already exists.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue where the same command was interrupted.")]
 Unit = Annotated[
@@ -160,6 +167,17 @@ def grid(option: str, text: str, kind: str) -> np.ndarray:
     if min(ends) <= 0.0:
         raise ValueError(f"{option} needs positive ends on a log scale, got {text!r}. Add :lin for equal steps")
     return np.geomspace(ends[0], ends[1], int(parts[2]))
+
+
+def distinct_fields(text: str) -> np.ndarray:
+    if len(np.unique(strengths := grid("--fields", text, "field"))) < len(strengths):
+        raise ValueError(f"--fields holds a field twice, in {text!r}")
+    return strengths
+
+
+def unit_of(fields: str) -> str:
+    """The unit in which to show fields: that in which they were typed."""
+    return "T" if "t" in fields.lower() else "B0"
 
 
 def refuse_tesla(model: jm.AbstractModel, positions: Real, strengths: Real | list[float], *texts: str) -> None:

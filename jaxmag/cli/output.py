@@ -33,6 +33,14 @@ def unused(path: Path, *companions: str) -> Path:
     return candidate
 
 
+def latest(path: Path) -> Path:
+    """The last of the default names of `unused` that is taken, or else the first."""
+    number = 1
+    while path.with_name(f"{path.stem}-{number + 1}{path.suffix}").exists():
+        number += 1
+    return path if number == 1 else path.with_name(f"{path.stem}-{number}{path.suffix}")
+
+
 def formula(model: AbstractModel) -> str:
     """The molecule's name, as in H2O or HeH+, with its heavy hydrogens."""
     masses = np.rint(np.asarray(model.masses) / units.amu)
@@ -54,6 +62,17 @@ def formula(model: AbstractModel) -> str:
 def literal(text: str) -> str:
     """Text that Matplotlib neither reads as mathematics nor hides from a legend."""
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def legend_below(ax: "Axes", shown: bool = True) -> None:
+    """Move an axis's legend to the foot of its figure, where it hides nothing."""
+    if (legend := ax.get_legend()) is not None:
+        if shown:
+            labels = [text.get_text() for text in legend.get_texts()]
+            ax.figure.legend(
+                legend.legend_handles, labels, loc="outside lower center", ncols=5, fontsize="small", frameon=False
+            )  # type: ignore[call-overload]
+        legend.remove()
 
 
 @contextmanager

@@ -42,6 +42,9 @@ def set_up() -> None:
             (folder := _cache_folder()).mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
+    if jax.__version_info__ < (0, 12) and not os.environ.get("JAXMAG_DEBUG"):
+        # At each hit of the cache, XLA logs as an error that the processor lacks "features" that are its own hints.
+        jax.config.update("jax_logging_level", "CRITICAL")
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 

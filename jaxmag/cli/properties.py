@@ -9,6 +9,7 @@ import numpy as np
 import typer
 
 import jaxmag as jm
+from jaxmag.analysis import magnetic
 from jaxmag.cli import molecule, options, output, process
 
 _DEBYE = 0.393430269  # e bohr
@@ -26,10 +27,13 @@ def properties(
     field: Annotated[str, typer.Option(help="In B0 or T: 23505T along z, or a vector 0,0.1,0.2.")] = "0",
     optimize: options.Optimize = False,
     orientation: options.Orientation = "free",
+    weak_field: Annotated[
+        bool, typer.Option(help="The g tensor and the magnetizability, which take four more calculations.")
+    ] = True,
     unit: options.Unit = None,
     frame: options.Frame = None,
 ) -> None:
-    """Print a molecule's energy, forces, moments, Berry charges and DBOC in a field.
+    """Print a molecule's energy, forces, moments and Berry charges in a field, and its g tensor.
 
     For example:
 
@@ -79,3 +83,17 @@ def properties(
                 print(f"\nOrbital energies (hartree){spin}, the occupied first")
             for first in range(0, len(known), _LEVELS_A_LINE):
                 print("".join(f" {level:12.6f}" for level in known[first : first + _LEVELS_A_LINE]))
+    if weak_field:
+        _print_tensors(model, positions)
+
+
+def _print_tensors(model: jm.AbstractModel, positions: np.ndarray) -> None:
+    try:
+        tensors = magnetic.weak_field(model, positions)
+    except ValueError as error:
+        print(f"\nIn a weak field, {error}")
+        return
+    for title, tensor in zip(("Rotational g tensor", "Magnetizability (atomic units)"), tensors, strict=True):
+        if tensor is not None:
+            print(f"\n{title}, in the limit of a weak field")
+            output.print_table(["", *"xyz"], [[x, *_numbers(row, 5)] for x, row in zip("xyz", tensor, strict=True)])

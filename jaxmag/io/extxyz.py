@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import ase
 
 _NUCLEAR = "nuclear_charges"
+_OWN_MOMENTA = "phase_space_momenta"  # of a PhaseSpaceModel. ASE's own are always the mass times the velocity
 
 
 def _shared_out(total: int | float, atoms: int) -> np.ndarray:
@@ -48,11 +49,14 @@ def frames_as_atoms(run: Trajectory) -> Iterator["ase.Atoms"]:
     shared |= {} if run.dt is None else {"dt_fs": float(run.dt) / units.fs}
     columns = map(np.asarray, (run.times, run.positions, run.momenta, run.total_energy, run.potential_energy))
     dipoles = [None] * len(run.times) if run.dipoles is None else np.asarray(run.dipoles) / units.angstrom
-    for time, positions, momenta, total, potential, dipole in zip(*columns, dipoles, strict=True):
+    for frame, (time, positions, momenta, total, potential, dipole) in enumerate(zip(*columns, dipoles, strict=True)):
         if not np.isfinite(total):
             break
         atoms = template.copy()
         atoms.positions = positions / units.angstrom
+        if run.stored_velocities is not None:
+            atoms.new_array(_OWN_MOMENTA, momenta / ASE_MOMENTUM)
+            momenta = np.asarray(run.masses)[:, None] * np.asarray(run.stored_velocities)[frame]
         atoms.set_momenta(momenta / ASE_MOMENTUM)
         atoms.info = {"time_fs": time / units.fs, "total_energy": total / units.eV, **shared}
         atoms.calc = SinglePointCalculator(atoms, energy=potential / units.eV, dipole=dipole)
@@ -105,7 +109,8 @@ def read_run(path: Path, streamed: bool) -> Trajectory:
     stated = {**(first.calc.results if first.calc else {}), **first.info}
     dipoles = [atoms.calc.results["dipole"] for atoms in frames if atoms.calc and "dipole" in atoms.calc.results]
     positions = column((atoms.positions for atoms in frames), units.angstrom)
-    momenta = column((atoms.get_momenta() for atoms in frames), ASE_MOMENTUM)
+    momenta = column((atoms.arrays.get(_OWN_MOMENTA, atoms.get_momenta()) for atoms in frames), ASE_MOMENTUM)
+    velocities = (atoms.get_velocities() for atoms in frames)
     return Trajectory(
         times=column((atoms.info["time_fs"] for atoms in frames), units.fs),
         positions=positions,
@@ -120,5 +125,6 @@ def read_run(path: Path, streamed: bool) -> Trajectory:
         dipoles=column(dipoles, units.angstrom) if len(dipoles) == len(frames) else None,
         cell=column(first.cell[:] * first.pbc[:, None], units.angstrom) if first.pbc.any() else None,
         dt=on_device(float(first.info["dt_fs"]) * units.fs) if "dt_fs" in first.info else None,
+        stored_velocities=column(velocities, ASE_MOMENTUM / units.amu) if first.has(_OWN_MOMENTA) else None,
         **{name: np.asarray(stated[name]).item() for name in ChargeAndSpin._fields if name in stated},
     )

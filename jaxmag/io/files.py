@@ -3,9 +3,12 @@
 import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxmag.io.text import read_text
 
@@ -57,6 +60,13 @@ def write_document(path: Path, kind: str, version: int, content: dict, overwrite
     lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in entries)
     with whole_file(path, overwrite) as scratch:
         scratch.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+
+
+def write_columns(path: Path, columns: Mapping[str, ArrayLike], overwrite: bool) -> None:
+    """CSV of numbers, with a row for each element of the `columns` once they are broadcast together."""
+    rows = np.column_stack([x.ravel() for x in np.broadcast_arrays(*map(np.asarray, columns.values()))])
+    with whole_file(path, overwrite) as scratch:
+        np.savetxt(scratch, rows, "%.13g", ",", header=",".join(columns), comments="")
 
 
 def check_version(path: Path, found: object, newest: int) -> None:

@@ -123,6 +123,7 @@ def read_campaign(content: Content) -> Campaign:
         bool(content["dboc"]),
         as_count("max_points", content["max_points"]),
         *read_spin(content),
+        None if content.get("bond_lengths") is None else tuple(_array(content, "bond_lengths", 2).tolist()),
     )
     survey = Survey(
         _number(sampling, "start_energy"),

@@ -24,11 +24,13 @@ VERSION = 3
 
 _PARTICLES = "particles/trajectory"
 POSITION, VELOCITY, _EDGES = f"{_PARTICLES}/position", f"{_PARTICLES}/velocity", f"{_PARTICLES}/box/edges"
+MOMENTUM = f"{_PARTICLES}/momentum"  # only where it is not the mass times the velocity
 TOTAL, _POTENTIAL, DIPOLE = "observables/total_energy", "observables/potential_energy", "observables/dipole"
 # Spelled as MDAnalysis reads them, each with its size in atomic units.
 UNITS = {
     POSITION: ("Angstrom", units.angstrom),
     VELOCITY: ("Angstrom ps-1", units.angstrom / units.ps),
+    MOMENTUM: ("u Angstrom ps-1", units.amu * units.angstrom / units.ps),
     _EDGES: ("Angstrom", units.angstrom),
     TOTAL: ("eV", units.eV),
     _POTENTIAL: ("eV", units.eV),
@@ -91,10 +93,11 @@ def _lay_out(file: h5py.File, run: Trajectory, settings: dict) -> None:
     time.attrs["unit"] = "ps"
     shapes = {POSITION: (run.masses.size, 3), VELOCITY: (run.masses.size, 3), TOTAL: runs, _POTENTIAL: runs}
     shapes |= {} if run.dipoles is None else {DIPOLE: (*runs, 3)}
+    shapes |= {} if run.stored_velocities is None else {MOMENTUM: (run.masses.size, 3)}
     shapes |= {} if run.cell is None else {_EDGES: (3, 3)}  # MDAnalysis reads a box only as a series
     for name, shape in shapes.items():
         series(f"{name}/value", shape, np.float64).attrs["unit"] = (
-            UNITS[name][0] if name.startswith(_PARTICLES) else _fixed(UNITS[name][0])
+            UNITS[name][0] if name in (POSITION, VELOCITY, _EDGES) else _fixed(UNITS[name][0])
         )
         if name != POSITION:
             file[f"{name}/step"], file[f"{name}/time"] = step, time
@@ -147,6 +150,8 @@ def _add_frames(file: h5py.File, run: Trajectory, clock: Clock) -> None:
         TOTAL: total,
         _POTENTIAL: total - np.einsum("frk,frk,rk->fr", velocities, velocities, 0.5 * masses),
     }
+    if MOMENTUM in file:
+        values |= {MOMENTUM: by_frame(run.momenta, 3 * atoms), VELOCITY: by_frame(run.velocities, 3 * atoms)}
     if DIPOLE in file:
         values[DIPOLE] = by_frame(run.dipoles, 3)
     if _EDGES in file:

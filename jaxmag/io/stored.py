@@ -16,7 +16,7 @@ from jaxmag import units
 from jaxmag.checks import require_x64
 from jaxmag.io import restart
 from jaxmag.io.files import check_version
-from jaxmag.io.h5md import DIPOLE, POSITION, TOTAL, UNITS, VELOCITY, VERSION, datasets
+from jaxmag.io.h5md import DIPOLE, MOMENTUM, POSITION, TOTAL, UNITS, VELOCITY, VERSION, datasets
 from jaxmag.io.journal import Committed
 from jaxmag.io.spin import in_description
 from jaxmag.simulation.memory import frame_bytes
@@ -39,7 +39,7 @@ class StoredRun:
         self.path, self._last_commit = path, last_commit
         while (head := self._attempt(last_commit(), self._read_head)) is None:
             pass
-        parameters, arrays, of_sweep, self.frames, self.last_step, self.has_dipoles = head
+        parameters, arrays, of_sweep, self.frames, self.last_step, (self.has_dipoles, self._has_momenta) = head
         with self._blaming_the_file():
             self.settings, self.versions, self._symbols = (
                 json.loads(parameters[name]) for name in ("settings", "versions", "symbols")
@@ -85,7 +85,8 @@ class StoredRun:
         steps = file[f"{POSITION}/step"]
         last_step = int(steps[-1]) if len(steps) else 0
         arrays = {name: np.asarray(value) for name, value in arrays.items()}
-        return parameters, arrays, bool(file["restart"].attrs["swept"]), len(steps), last_step, DIPOLE in file
+        optional = DIPOLE in file, MOMENTUM in file
+        return parameters, arrays, bool(file["restart"].attrs["swept"]), len(steps), last_step, optional
 
     def pieces(self, first: int = 0) -> Iterator[slice]:
         """The frames from `first` on, in parts that take little memory."""
@@ -130,6 +131,9 @@ class StoredRun:
             "cell": self.cell,
             "dt": None if dt is None else np.full(self.shape, dt, float),
         }
+        if self._has_momenta:
+            arrays["momenta"] = self.values(MOMENTUM, frames, atoms, 3)
+            arrays["stored_velocities"] = self.values(VELOCITY, frames, atoms, 3)
         symbols = self._symbols and tuple(self._symbols)
         return Trajectory(
             **jax.device_put(arrays), status=self.final.status, final=self.final, symbols=symbols, **self._electrons

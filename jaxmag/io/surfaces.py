@@ -33,10 +33,28 @@ from jaxmag.surfaces.residuals import warn_of_trouble
 from jaxmag.surfaces.survey import first_point
 
 VERSION = 3
-_FIT_SETTINGS = ("method", "symbols", "masses", "charges", "positions", "fields", "max_energy", "key", "dboc")
+_FIT_SETTINGS = (
+    "method",
+    "symbols",
+    "masses",
+    "charges",
+    "positions",
+    "fields",
+    "bond_lengths",
+    "max_energy",
+    "key",
+    "dboc",
+)
 _MAKERS = {"table": "tabulation", "fit": "fit"}
 _DATA = Path(__file__).parents[1] / "data"
-SHIPPED = {"H2O": "water.json", "water": "water.json", "HeH+": "heh_plus.json", "H2": "h2.json"}
+SHIPPED = {
+    "H2O": "water.json",
+    "water": "water.json",
+    "HeH+": "heh_plus.json",
+    "H2": "h2.json",
+    "H2-wide": "h2_wide.json",
+    "HeH+-wide": "heh_plus_wide.json",
+}
 
 
 def _write(path: Path, form: str, entries: Mapping[str, object], overwrite: bool = True) -> None:
@@ -94,6 +112,7 @@ def load_surface(path: PathLike) -> AbstractSurface:
     Args:
         path: A file from `fit_surface`, `tabulate` or `save_surface`. Or a name: "H2O" (or "water") is RHF/cc-pVDZ up
             to 0.2 B0, "HeH+" is RHF with uncontracted aug-cc-pVTZ up to 1 B0, and "H2" is FCI/cc-pVTZ up to 1 B0.
+            "H2-wide" and "HeH+-wide" are FCI/cc-pVTZ with the DBOC up to 1 B0, over the range that `levels` needs.
 
     Returns:
         A fitted surface, which holds over its range of fields, or a tabulated one, which holds at its one strength.
@@ -248,6 +267,7 @@ def fit_surface(
     max_points: Unchecked[int | None] = None,
     workers: Unchecked[int | None] = None,
     progress: bool = True,
+    bond_lengths: Numbers | None = None,
 ) -> FittedSurface:
     """Turn a model of 2 to 4 atoms into a fast, differentiable one, for every orientation and a range of fields.
 
@@ -269,12 +289,14 @@ def fit_surface(
         workers: How many threads evaluate the model. By default there is one for each core that the memory allows, but
             only one for a plain object, which may not be safe in threads.
         progress: Whether to show bars.
+        bond_lengths: For two atoms, the range `(low, high)` in bohr at which the surface holds, in place of
+            `max_energy`. `levels` needs a wide one.
 
     Returns:
         The surface, with its `.geometry`, `.errors` and `.evaluations`.
     """
     adapted = as_model(model)
-    request = fitting.make_request(adapted, positions, fields, key, max_energy, dboc, max_points)
+    request = fitting.make_request(adapted, positions, fields, key, max_energy, dboc, max_points, bond_lengths)
     threads = _workers(adapted, not isinstance(model, AbstractModel), workers)
     with _claimed(path, "fit", resume, overwrite) as (file, resuming):
         if file is not None and resuming:

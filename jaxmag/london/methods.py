@@ -52,11 +52,15 @@ class SelfConsistent(Method):
                     "state held from turning: they leave out the coupling of Renner and Teller, or of Jahn and Teller",
                     stacklevel=2,
                 )
-            for shift in shifts:
+
+            def solve(shift: Reals) -> dict[str, Reals]:
                 moved = question._replace(positions=question.positions + shift)
-                yield (mp2 if self.correlated else hartree_fock).solve(
-                    hartree_fock.Reference(self.molecule, moved, self.max_iterations, centre), question.work
-                )
+                reference = hartree_fock.Reference(self.molecule, moved, self.max_iterations, centre)
+                return (mp2 if self.correlated else hartree_fock).solve(reference, question.work)
+
+            yield from threads.ordered_map(
+                solve, list(shifts), threads.side_by_side(self.molecule.size, self.peak_bytes)
+            )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,13 +11,14 @@ from typing import TypeVar
 import scipy.linalg  # noqa: F401  (its BLAS has to be loaded before the libraries are listed)
 from threadpoolctl import ThreadpoolController
 
-from jaxmag.machine import host_threads
+from jaxmag.machine import host_memory, host_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _THREADED_FUNCTIONS = 64  # below this many basis functions, BLAS's own threads cost more than they gain
 _THREADED_ITEMS = 8
+_WORKER = "jaxmag-engine"
 _one_large = threading.RLock()
 
 
@@ -60,16 +61,25 @@ def calculation(functions: int) -> AbstractContextManager:
     return _serial_blas() if functions < _THREADED_FUNCTIONS else _one_large
 
 
+def side_by_side(functions: int, peak_bytes: float) -> bool:
+    """Whether each core may have a calculation of its own."""
+    return functions < _THREADED_FUNCTIONS and 2 * host_threads() * peak_bytes < (host_memory() or 0)
+
+
 def ordered_map(function: Callable[[Item], Result], items: Sequence[Item], shared: bool = True) -> Iterator[Result]:
     """`map`, on all cores if `shared`, and never far ahead of the consumer."""
-    if not shared or len(items) < _THREADED_ITEMS or (workers := host_threads()) == 1:
+    nested = threading.current_thread().name.startswith(_WORKER)  # then the cores are taken already
+    if not shared or nested or len(items) < _THREADED_ITEMS or (workers := host_threads()) == 1:
         yield from map(function, items)
         return
     pending: deque[Future[Result]] = deque()
-    with _serial_blas(), ThreadPoolExecutor(workers) as pool:
-        for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) > 2 * workers:
+    with _serial_blas(), ThreadPoolExecutor(workers, _WORKER) as pool:
+        try:
+            for item in items:
+                pending.append(pool.submit(function, item))
+                if len(pending) > 2 * workers:
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

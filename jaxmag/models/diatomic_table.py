@@ -101,10 +101,10 @@ class AbstractTable(AbstractSurface):
     samples: Samples | None
     total_charge: float = eqx.field(static=True)
     any_field: bool = eqx.field(static=True)
-    electrons: int | float = eqx.field(static=True)
-    charge: int | float | None = eqx.field(static=True)
-    multiplicity: int | None = eqx.field(static=True)
-    spin_projection: float | None = eqx.field(static=True)
+    electrons: int | float = eqx.field(static=True, default=0, kw_only=True)
+    charge: int | float | None = eqx.field(static=True, default=None, kw_only=True)
+    multiplicity: int | None = eqx.field(static=True, default=None, kw_only=True)
+    spin_projection: float | None = eqx.field(static=True, default=None, kw_only=True)
 
     def _state_electrons(self, electrons: int | float, samples: Samples | None) -> None:
         self.electrons, self.charge = (

@@ -44,14 +44,14 @@ from jaxmag.status import Status
 _MANY_ATOMS = 256  # from here on, summing the energy adds about a tenth to the forces
 
 
-def as_pytree(name: str, function: object) -> Callable:
+def as_pytree(name: str, function: object, arguments: str = "(positions, field)") -> Callable:
     """A callable whose leaves are arrays alone, so that its model can be an argument of `jax.jit` or `jax.grad`."""
     if not callable(function):
-        raise TypeError(f"{name} must be a function of (positions, field), got {type(function).__name__}")
+        raise TypeError(f"{name} must be a function of {arguments}, got {type(function).__name__}")
     return Opaque(function) if jax.tree_util.all_leaves([function]) else function
 
 
-def _shaped(name: str, value: object, shape: tuple[int, ...]) -> Array:
+def shaped(name: str, value: object, shape: tuple[int, ...]) -> Array:
     array = jnp.asarray(value)
     if array.shape != shape:
         raise ValueError(f"the model's {name} must have shape {shape}, got shape {array.shape}")
@@ -61,7 +61,7 @@ def _shaped(name: str, value: object, shape: tuple[int, ...]) -> Array:
 
 
 def _optional(name: str, value: object, shape: tuple[int, ...]) -> Array | None:
-    return None if value is None else _shaped(name, value, shape)
+    return None if value is None else shaped(name, value, shape)
 
 
 class Model(AbstractModel):
@@ -110,10 +110,10 @@ class Model(AbstractModel):
         return len(self.masses) >= _MANY_ATOMS
 
     def _dynamics(self, positions: Positions, field: Field) -> Evaluation:
-        energy, gradient = jax.value_and_grad(lambda x: _shaped("energy", self.energy(x, field), ()))(positions)
+        energy, gradient = jax.value_and_grad(lambda x: shaped("energy", self.energy(x, field), ()))(positions)
         if self.curvature is None:
             return Evaluation(energy, -gradient)
-        curvature = _shaped("curvature", self.curvature(positions, field), (positions.size, positions.size))
+        curvature = shaped("curvature", self.curvature(positions, field), (positions.size, positions.size))
         return Evaluation(energy, -gradient, curvature)
 
     def evaluate(self, positions: Unchecked[PositionsLike], field: Unchecked[FieldLike]) -> Evaluation:
@@ -129,7 +129,7 @@ class Model(AbstractModel):
         if evaluation.stored_dipole is not None:
             return evaluation.dipole
         if self.dipole is not None:
-            return _shaped("dipole", self.dipole(positions, field), (3,))
+            return shaped("dipole", self.dipole(positions, field), (3,))
         return (self.charges[:, None] * positions).sum(axis=0) if evaluation.stored_curvature is None else None
 
     def angular_momentum(self, positions: Positions, momenta: Momenta, field: Field) -> Scalar:
@@ -198,8 +198,8 @@ class _Adapter(AbstractModel):
             raise TypeError(f"the model's evaluate must return an object with .{' and .'.join(missing)}")
         atoms = len(self.masses)
         return Evaluation(
-            _shaped("energy", result.energy, ()),  # type: ignore[attr-defined]
-            _shaped("forces", result.forces, (atoms, 3)),  # type: ignore[attr-defined]
+            shaped("energy", result.energy, ()),  # type: ignore[attr-defined]
+            shaped("forces", result.forces, (atoms, 3)),  # type: ignore[attr-defined]
             _optional("curvature", result.curvature, (3 * atoms, 3 * atoms)),  # type: ignore[attr-defined]
             getattr(result, "status", Status.OK),
             getattr(result, "memory", None),
@@ -225,10 +225,10 @@ class _Adapter(AbstractModel):
         return self._method("electronic_properties")(positions, field, evaluation)
 
     def pseudomomentum(self, positions: Positions, momenta: Momenta, field: Field) -> Vector:
-        return _shaped("pseudomomentum", self._method("pseudomomentum")(positions, momenta, field), (3,))
+        return shaped("pseudomomentum", self._method("pseudomomentum")(positions, momenta, field), (3,))
 
     def angular_momentum(self, positions: Positions, momenta: Momenta, field: Field) -> Scalar:
-        return _shaped("angular momentum", self._method("angular_momentum")(positions, momenta, field), ())
+        return shaped("angular momentum", self._method("angular_momentum")(positions, momenta, field), ())
 
     def describe(self) -> str:
         return str(self._method("describe")())

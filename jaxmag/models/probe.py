@@ -53,9 +53,9 @@ class Probe:
         self._ask = _ask_compiled if compiled or type(model) is Model else _ask
 
     @classmethod
-    def of(cls, model: AbstractModel) -> "Probe":
+    def of(cls, model: AbstractModel, dipole: bool = False) -> "Probe":
         """For the energy, the forces and the curvature of a model that can also run."""
-        return cls(model, compiled=model.differentiable_forces, dipole=False)
+        return cls(model, compiled=model.differentiable_forces, dipole=dipole)
 
     def fresh(self, positions: np.ndarray, field: np.ndarray) -> Point:
         """In the state that the model finds by itself."""

@@ -1,6 +1,7 @@
 """Figures. Each function draws on the Matplotlib axis `ax`, or on a new one, and returns it."""
 
 from jaxmag.plot.curves import charges, energy, losses
+from jaxmag.plot.lines import line_map, mode_lines
 from jaxmag.plot.runs import energy_error, orbit
 from jaxmag.plot.spectra import polarizations, spectrum, spectrum_map, sticks
 
@@ -8,7 +9,9 @@ __all__ = [
     "charges",
     "energy",
     "energy_error",
+    "line_map",
     "losses",
+    "mode_lines",
     "orbit",
     "polarizations",
     "spectrum",

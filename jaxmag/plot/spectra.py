@@ -10,7 +10,7 @@ from jaxmag.checks import as_fields, as_real, as_scalar
 from jaxmag.plot.axes import Axes, draw_line, labelled, run_labels, unit_of_field, with_legend
 from jaxmag.simulation.trajectory import Trajectory
 
-_WAVENUMBER = "Wavenumber (cm$^{-1}$)"
+WAVENUMBER = "Wavenumber (cm$^{-1}$)"
 _LINE_INTENSITY = "Harmonic intensity (km/mol)"
 POLARIZATION_LABELS = {1: "+1: counter-clockwise about B", -1: "\N{MINUS SIGN}1: clockwise", 0: "0: along B"}
 _ROWS = 500  # of a map. With more rows than pixels, a narrow line could fall between two pixels
@@ -18,6 +18,8 @@ _ROWS = 500  # of a map. With more rows than pixels, a narrow line could fall be
 
 def _scale(result: Spectrum, temperature: Unchecked[ScalarLike | None]) -> tuple[float, str]:
     """The factor on the intensities, and the title of their axis."""
+    if result.quantity == "absorption":  # it has its temperature already
+        return 1.0, "Intensity (km/mol per cm$^{-1}$)"
     if temperature is None:
         square = "velocity$^2$" if result.quantity == "velocity" else r"$|d\mu/dt|^2$"
         return 1.0, f"Intensity (a.u. of {square} per cm$^{{-1}}$)"
@@ -58,7 +60,7 @@ def spectrum(
     result = source if isinstance(source, Spectrum) else velocity_spectrum(source)
     factor, title = _scale(result, temperature)
     labels = run_labels(source, label, field_unit) if isinstance(source, Trajectory) else {}
-    ax = labelled(ax, _WAVENUMBER, title)
+    ax = labelled(ax, WAVENUMBER, title)
     wavenumbers, intensities = np.asarray(result.wavenumbers), factor * np.asarray(result.intensities)
     end = max(ax.get_xlim()[1] if ax.lines else 0.0, _end(result))
     for index in np.ndindex(intensities.shape[:-1]):
@@ -94,7 +96,7 @@ def polarizations(
     """
     if np.ptp(np.asarray(runs.field).reshape(-1, 3), axis=0).any():
         raise ValueError("these runs are at several fields, whose spectra should not be averaged: pick one, as runs[0]")
-    ax = labelled(ax, _WAVENUMBER, "")
+    ax = labelled(ax, WAVENUMBER, "")
     for polarization, label in POLARIZATION_LABELS.items():
         result = infrared(runs, polarization=polarization, window=window).mean()
         spectrum(result, ax, label=label, temperature=temperature, field_unit="B0", **style)
@@ -129,7 +131,7 @@ def sticks(lines: InfraredLines, ax: Axes | None = None, *, label: str | None = 
         if ax.get_yscale() == "linear":
             ax.set_ylim(bottom=0.0)
     else:
-        scale = ax = labelled(ax, _WAVENUMBER, _LINE_INTENSITY)
+        scale = ax = labelled(ax, WAVENUMBER, _LINE_INTENSITY)
     end = max(1.1 * wavenumbers.max(initial=1.0), ax.get_xlim()[1])
     earlier = sum(collection.get_gid() == "sticks" for collection in scale.collections)
     options: dict = {"color": f"C{(earlier + 2) % 10}" if earlier else "black", "linewidth": 1.2, **style}
@@ -203,7 +205,7 @@ def spectrum_map(
     columns = (centers[1:] + centers[:-1]) / 2
     edges = points[1] * (inside[0] - 0.5 + np.append(firsts, len(inside)))
 
-    ax = labelled(ax, f"Field ({symbol})", _WAVENUMBER)
+    ax = labelled(ax, f"Field ({symbol})", WAVENUMBER)
     colors = colormaps["magma"].with_extremes(bad="0.6")
     options: dict = {"cmap": colors, "norm": LogNorm(faintest * top, top), "rasterized": True, **style}
     mesh = ax.pcolormesh(np.exp(columns) if geometric else columns, edges, rows.T.clip(1e-300), **options)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxmag.aliases import Field, Real, Scalar, ScalarLike, Unchecked
 from jaxmag.checks import as_scalar
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.phase_space import at_momenta, mechanical_momenta
 from jaxmag.propagators.gyration import gyration
 from jaxmag.propagators.gyration.stumpff import stumpff
 from jaxmag.propagators.interface import AbstractPropagator
@@ -28,7 +29,7 @@ class ACM(AbstractPropagator):
     """The paper's Algorithm 2, after Tao (2016): a copy (x', p') of the system supplies the momenta that a kick lacks.
 
     In each stage the differences x - x' and (p - p')/(m s) are rotated into each other by the angle s b dt, where s is
-    `coupling`. A step costs 3K model evaluations.
+    `coupling`. A step costs 3K model evaluations. It is the one propagator for a `PhaseSpaceModel`.
 
     Args:
         scheme: The lengths of the kicks and drifts, such as `schemes.VV`.
@@ -48,6 +49,9 @@ class ACM(AbstractPropagator):
     def initial_extra(self, start: State) -> Copies:
         return Copies(start.positions, start.momenta)
 
+    def _model_at_start(self, model: AbstractModel, extra: Copies) -> AbstractModel:
+        return at_momenta(model, extra.momenta)
+
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
         masses = model.masses[:, None]
 
@@ -64,12 +68,12 @@ class ACM(AbstractPropagator):
             pair = Copies(state.positions, state.momenta), state.extra
             pair = lax.cond(number % 3 == 2, couple, lambda *same: same[:2], *pair, coupled_for)
             one, other = _swapped(number % 3 > 0, *pair)
-            state = lax.cond(number > 0, lambda x: x.evaluated(model, one.positions, field), lambda x: x, state)
-            rate = state.evaluation.forces + gyration(model, state.evaluation, field).apply(other.momenta)
+            held = at_momenta(model, other.momenta)
+            state = lax.cond(number > 0, lambda x: x.evaluated(held, one.positions, field), lambda x: x, state)
+            moving = mechanical_momenta(model, state.evaluation, other.momenta)
+            rate = state.evaluation.forces + gyration(model, state.evaluation, field).apply(moving)
             one = Copies(one.positions, one.momenta + h * rate)
-            own, copy = _swapped(
-                number % 3 > 0, one, Copies(other.positions + h / masses * other.momenta, other.momenta)
-            )
+            own, copy = _swapped(number % 3 > 0, one, Copies(other.positions + h / masses * moving, other.momenta))
             return state.replace(**own._asdict(), extra=copy), None
 
         # A stage kicks the copy, couples, kicks the copy again, and kicks the original. The step begins with the last.

@@ -11,6 +11,7 @@ from jaxmag.aliases import Count, Field, FieldLike, Memory, ModelLike, Positions
 from jaxmag.checks import as_array, as_scalar
 from jaxmag.models.functions import as_model, field_for
 from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.phase_space import require_plain_velocities
 from jaxmag.propagators.schemes import Scheme
 from jaxmag.propagators.snapshot import Snapshot, recast
 from jaxmag.propagators.state import State, check_atoms
@@ -85,8 +86,13 @@ class AbstractPropagator(eqx.Module):
         model, start = as_model(model), State(start.positions, start.momenta)
         field = field_for(model, field)
         check_atoms(model, start.positions)
-        evaluation = first_evaluation(model, start.positions, field)
-        return first_state(model, start, field, evaluation, self.initial_extra(start))
+        model = self._model_at_start(model, extra := self.initial_extra(start))
+        return first_state(model, start, field, first_evaluation(model, start.positions, field), extra)
+
+    def _model_at_start(self, model: AbstractModel, extra: Memory) -> AbstractModel:
+        """The model whose evaluation a step begins with."""
+        require_plain_velocities(model, type(self).__name__)
+        return model
 
     def step(
         self, model: ModelLike, state: Snapshot, field: Unchecked[FieldLike], dt: Unchecked[ScalarLike]

@@ -10,6 +10,7 @@ from jaxmag.aliases import ModelLike, PositionsLike, ScalarLike, Unchecked
 from jaxmag.checks import as_array, as_flag, as_key, as_scalar
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.phase_space import require_plain_velocities
 
 
 class State(eqx.Module):
@@ -17,7 +18,7 @@ class State(eqx.Module):
 
     Args:
         positions: In bohr, shape (N, 3) or (..., N, 3).
-        momenta: Kinetic momenta, mass times velocity, of the same shape.
+        momenta: Kinetic momenta of the same shape: mass times velocity, except for a `PhaseSpaceModel`.
 
     Examples:
         >>> State([[0, 0, 0], [1.4, 0, 0]], [[0, 1, 0], [0, -1, 0]]).momenta.shape
@@ -90,6 +91,7 @@ def thermal_state(
         True
     """
     model = as_model(model)
+    require_plain_velocities(model, "Maxwell's distribution")
     places = as_array("positions", own_geometry(model, positions))
     check_atoms(model, places)
     kelvin, still = as_scalar("temperature", temperature, minimum=0.0), as_flag("zero_momentum", zero_momentum)

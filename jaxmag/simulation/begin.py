@@ -79,7 +79,7 @@ def begin_run(
     """Check one run's input and evaluate the model there. `slack` is that of `_agree`, and `method` a fingerprint."""
     start, field = run.start, run.field
     extra = propagator.extra_for_run(start, jnp.asarray(run.number), jnp.asarray(run.copy))
-    earlier = jnp.int32(Status.OK)
+    model, earlier = propagator._model_at_start(model, extra), jnp.int32(Status.OK)
     if isinstance(start, Snapshot):
         state = first_state(model, start, field, _continued_evaluation(model, start, field, slack), extra)
         state = state.replace(time=start.time, drift=start.drift, energy_scale=start.energy_scale)

@@ -33,8 +33,8 @@ def checkpointed_scan(
     def iteration(carry: T, index: Count) -> tuple[T, PyTree]:
         if count * size == length:
             return body(carry)
-        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(body, carry)[1])
-        return lax.cond(index < length, body, lambda carry: (carry, empty), carry)
+        empty = jax.tree.map(jnp.zeros_like, (traced_once := jax.jit(body)).eval_shape(carry)[1])
+        return lax.cond(index < length, traced_once, lambda carry: (carry, empty), carry)
 
     def one_block(carry: T, index: Count) -> tuple[T, PyTree]:
         if report is not None:

@@ -37,6 +37,7 @@ from jaxmag.checks import (
 from jaxmag.models.callback import interruptible
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.phase_space import require_plain_velocities
 from jaxmag.models.slips import raise_at_start, warn_of_angstrom
 from jaxmag.propagators.state import State, maxwell_momenta, own_geometry
 from jaxmag.simulation.ensemble_chains import (
@@ -97,6 +98,7 @@ def ensemble(
     if (field is None) == (fields is None):
         raise TypeError("ensemble needs either field= or fields=")
     model, key = as_model(model), as_key(key)
+    require_plain_velocities(model, "ensemble")
     positions = as_positions(own_geometry(model, positions), len(model.masses))
     each = as_array("fields", as_fields(fields)) if field is None else as_field(field)[None]
     temperature = as_array("temperature", as_scalar("temperature", temperature))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxmag.aliases import Count, Scalar
 from jaxmag.kernels import recomputed
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.phase_space import at_momenta, mechanical_momenta
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import kinetic_energy
@@ -32,6 +33,7 @@ class Frames(NamedTuple):
     momenta: Float[Array, "*frames atoms 3"]
     total_energy: Float[Array, "*frames"]
     dipoles: Float[Array, "*frames 3"] | None
+    stored_velocities: Float[Array, "*frames atoms 3"] | None  # where they are not p/M
 
 
 class Loop(NamedTuple):
@@ -71,10 +73,13 @@ class Loop(NamedTuple):
         return kinetic_energy(self.model.masses, state.momenta)
 
     def _saved(self, state: Snapshot) -> Frames:
-        energy = state.evaluation.energy + self._kinetic(state)
-        dipole = self.model.dipole_at(state.positions, state.field, state.evaluation)
+        model, found, velocities = at_momenta(self.model, state.momenta), state.evaluation, None
+        if model is not self.model:  # the state's own evaluation is at the momenta of ACM's copy
+            found = model.evaluate(state.positions, state.field)
+            velocities = mechanical_momenta(self.model, found, state.momenta) / model.masses[:, None]
+        energy, dipole = found.energy + self._kinetic(state), model.dipole_at(state.positions, state.field, found)
         dipole = None if dipole is None else jnp.where(jnp.isfinite(energy), dipole, jnp.nan)
-        return Frames(state.positions, state.momenta, energy, dipole)
+        return Frames(state.positions, state.momenta, energy, dipole, velocities)
 
 
 def _verdict(state: Snapshot) -> Array:

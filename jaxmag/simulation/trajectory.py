@@ -43,6 +43,7 @@ class Trajectory(eqx.Module):
         charge: The molecule's total charge, or None if its model states none.
         multiplicity: 2S + 1, or None.
         spin_projection: M_S along the field, or None.
+        stored_velocities: Those of a `PhaseSpaceModel`, or else None. Read `velocities`.
     """
 
     times: Float[Array, "*runs frames"]
@@ -61,6 +62,7 @@ class Trajectory(eqx.Module):
     charge: int | float | None = eqx.field(static=True, default=None)
     multiplicity: int | None = eqx.field(static=True, default=None)
     spin_projection: float | None = eqx.field(static=True, default=None)
+    stored_velocities: Float[Array, "*runs frames atoms 3"] | None = None
 
     @property
     def energy_error(self) -> Float[Array, "*runs"]:
@@ -74,8 +76,11 @@ class Trajectory(eqx.Module):
 
     @property
     def velocities(self) -> Float[Array, "*runs frames atoms 3"]:
-        """The momenta over the masses."""
-        return self.momenta / self.masses[..., None, :, None]
+        """dx/dt in each frame: the momenta over the masses, except for a `PhaseSpaceModel`."""
+        if self.stored_velocities is not None:
+            return self.stored_velocities
+        xp = jnp if is_traced((self.momenta, self.masses)) else np
+        return on_device(xp.asarray(self.momenta) / xp.asarray(self.masses)[..., None, :, None])
 
     @property
     def kinetic_energy(self) -> Float[Array, "*runs frames"]:

@@ -21,7 +21,7 @@ from jaxmag.surfaces.survey import FORCE_GOALS
 from jaxmag.surfaces.symmetry import enclose, exchanges, with_images
 
 _MARGIN = 0.03  # of the width of the sampled shapes
-_MAX_TERMS = {2: 400, 3: 2600, 4: 2800}  # free coefficients of one quantity
+_MAX_TERMS = {2: 700, 3: 2600, 4: 2800}  # free coefficients of one quantity
 _TRIAL_TERMS = 700
 
 
@@ -49,8 +49,8 @@ def assemble(campaign: Campaign, points: Points, *, last: bool) -> FittedSurface
     fitted = points.select(~points.held_out)
     heights = landscape(request, survey, fitted).heights
     near = heights <= 1.3 * REACH * request.max_energy  # scouts may have strayed far beyond
-    if near.sum() < max(24, len(near) / 4):
-        near[:] = True  # the rough fit has failed, and the errors will say so
+    if request.bond_lengths or near.sum() < max(24, len(near) / 4):  # a rough fit that has failed shows in the errors
+        near[:] = True
     data = weighted(request, survey, fitted.select(near), heights[near])
     goal, most = goals(campaign), _MAX_TERMS[len(request.masses)]
     most = most if last else min(most, _TRIAL_TERMS)
@@ -60,13 +60,16 @@ def assemble(campaign: Campaign, points: Points, *, last: bool) -> FittedSurface
         spin = round(2 * estimate) / 2 if abs(estimate - round(2 * estimate) / 2) < 0.03 else None
     energy = fit_energy(data, goal.forces, most, spin)
     shapes = distances(data.points.positions)
+    margin, height = _MARGIN, request.max_energy
+    if request.bond_lengths:
+        margin, height = 1e-9, float(heights[[shapes.argmin(), shapes.argmax()]].min())
     surface = FittedSurface(  # type: ignore[call-arg]
         masses=jnp.asarray(request.masses),
         charges=jnp.asarray(request.charges),
         geometry=jnp.asarray(survey.minimum),
         symbols=request.symbols,
         invariants=jax.tree.map(jnp.asarray, data.invariants),
-        region=jax.tree.map(jnp.asarray, enclose(survey.kinds, data.group, shapes, _MARGIN)),
+        region=jax.tree.map(jnp.asarray, enclose(survey.kinds, data.group, shapes, margin)),
         energy_fit=Polynomial.of(shapes.shape[1], energy.degrees, energy.coefficients, slopes=True),
         connection_fit=fit_connection(data, goal.curvature, most),
         dipole_fit=fit_dipole(data, survey.total_charge, goal.dipole, most),
@@ -77,7 +80,7 @@ def assemble(campaign: Campaign, points: Points, *, last: bool) -> FittedSurface
         total_charge=survey.total_charge,
         method=request.method,
         fields=request.fields,
-        max_energy=request.max_energy,
+        max_energy=height,
         evaluations=campaign.evaluations,
         errors=FitErrors(0.0, 0.0, 0.0, None),
         multiplicity=request.multiplicity,

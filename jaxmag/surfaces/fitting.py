@@ -27,6 +27,8 @@ _MAX_ROUNDS = 14
 _ENCLOSED = 0.15  # the walkers stay within this fraction of the width of the known shapes
 _HELD_OUT, _AT_THE_EDGE = 0.14, 0.12  # shares of a round that fills
 _WALKERS = 700
+MAX_ENERGY = 0.02
+_WELL = 0.1  # hartree: over a range of bond lengths, the fit cares most for those below about half of this
 
 
 def make_request(
@@ -37,6 +39,7 @@ def make_request(
     max_energy: ScalarLike,
     dboc: Unchecked[bool],
     max_points: Unchecked[int | None],
+    bond_lengths: Numbers | None = None,
 ) -> Request:
     """The arguments of `fit_surface`, checked."""
     if is_traced((model, positions, fields, key, max_energy)):
@@ -57,6 +60,8 @@ def make_request(
         )
     if (height := float(as_scalar("max_energy", max_energy))) <= 0.0:
         raise ValueError(f"max_energy must be positive, in hartree, got {height:g}")
+    if (limits := None if bond_lengths is None else _bond_lengths(bond_lengths, start, height)) is not None:
+        height = _WELL
     seed = tuple(jax.random.bits(as_key(key), (4,), np.uint32).tolist())
     most = _MAX_POINTS[atoms] if max_points is None else as_count("max_points", max_points, minimum=14 * _SCOUTS[atoms])
     symbols = None if model.symbols is None else tuple(model.symbols)
@@ -64,9 +69,19 @@ def make_request(
     strengths = float(ends[0]), float(ends[1])
     warn_of_angstrom(model, start, np.array(strengths[0]))
     settings = strengths, height, seed, as_flag("dboc", dboc), most
-    return Request(
-        model.describe(), symbols, masses, charges, start, *settings, *(charge_and_spin(model) or ChargeAndSpin(0))[1:]
-    )
+    spin = (charge_and_spin(model) or ChargeAndSpin(0))[1:]
+    return Request(model.describe(), symbols, masses, charges, start, *settings, *spin, limits)
+
+
+def _bond_lengths(given: Numbers, start: np.ndarray, max_energy: float) -> tuple[float, float]:
+    if len(start) != 2 or max_energy != MAX_ENERGY:
+        raise ValueError("bond_lengths is for two atoms, and takes the place of max_energy: leave one of them out")
+    ends, bond = as_real("bond_lengths", given), distances(start)[0]
+    if ends.shape != (2,) or not 0.0 < ends[0] < bond < ends[1]:
+        raise ValueError(
+            f"bond_lengths must be (low, high) in bohr, around the bond of {bond:.3g} at the start, got {given!r:.60}"
+        )
+    return float(ends[0]), float(ends[1])
 
 
 def begin(probe: Probe, request: Request) -> tuple[Campaign, list[Point]]:
@@ -103,7 +118,16 @@ def fit(
 def _next_round(campaign: Campaign) -> Campaign:
     request, found, points = campaign.request, campaign.survey, campaign.points
     random, scouts = np.random.default_rng([*request.seed, campaign.rounds]), _SCOUTS[len(request.masses)]
-    if points is None:
+    if request.bond_lengths is not None:
+        count = (request.max_points - campaign.evaluations) // (2 if points is None else 1)
+        tests, enclosed = round(_HELD_OUT * count), True
+        # Like Chebyshev's nodes, which keep a polynomial of high degree quiet at the ends.
+        shares = np.concatenate([np.linspace(0.0, 1.0, count - tests), random.random(tests)])
+        low, high = request.bond_lengths
+        lengths = low * (high / low) ** (np.sin(np.pi / 2 * shares) ** 2)
+        centre = found.minimum.mean(axis=0)
+        positions = centre + (found.minimum - centre) * (lengths / distances(found.minimum))[:, None, None]
+    elif points is None:
         size = 0.4 * request.max_energy**0.5 / len(request.masses) ** 0.25
         moves = random.normal(size=(2 * scouts, found.minimum.size)) @ exploration.deformations(found.minimum)
         positions = found.minimum + size * moves.reshape(2 * scouts, -1, 3)

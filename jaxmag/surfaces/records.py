@@ -28,6 +28,7 @@ class Request(NamedTuple):
     max_points: int
     multiplicity: int | None  # as the model states them
     spin_projection: float | None
+    bond_lengths: tuple[float, float] | None = None  # of a diatomic, in place of the shapes below `max_energy`
 
     def name(self, atom: int) -> str:
         return f"{self.symbols[atom] if self.symbols else 'atom '}{atom}"

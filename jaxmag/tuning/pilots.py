@@ -11,7 +11,9 @@ from jaxmag.aliases import Scalar
 from jaxmag.analysis.modes import fastest_gyration
 from jaxmag.checks import on_device
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.phase_space import PhaseSpaceModel
 from jaxmag.models.slips import raise_at_start
+from jaxmag.propagators.acm import ACM
 from jaxmag.propagators.exact_kick import ExactKick
 from jaxmag.propagators.filtered import FilteredVerlet, filter_shift
 from jaxmag.propagators.interface import AbstractPropagator
@@ -84,7 +86,8 @@ def _filtered(model: AbstractModel, dt: Scalar, state: Snapshot) -> Snapshot:
 class Pilots:
     """Makes the runs of `layout` with any propagator and step, within `budget` evaluations.
 
-    All are `ExactKick` with the scheme as data, so they share one compilation. `frequency` is their fastest.
+    All are `ExactKick` with the scheme as data, so they share one compilation; or, for a `PhaseSpaceModel`, `ACM`.
+    `frequency` is their fastest, and `method` is that of the reference.
     """
 
     def __init__(
@@ -92,6 +95,7 @@ class Pilots:
     ) -> None:
         self.model, self.layout, self.budget, self.tell, self.spent = model, layout, budget, tell, 0
         self.size = math.prod(layout.shape)
+        self.method: AbstractPropagator = ACM(M14) if isinstance(model, PhaseSpaceModel) else ExactKick(M14)
         self._pay(self.size * (1 + _POWER_ITERATIONS))
         self.start = self._begun(layout.runs.start)
         for run in map(tuple, np.argwhere(np.asarray(self.start.status))):
@@ -103,7 +107,7 @@ class Pilots:
         self.frequency = float(np.nanmax([self._fastest_frequency(), speed, 1.0 / duration]))
 
     def _begun(self, start: State) -> Snapshot:
-        request = as_request(self.model, ExactKick(M14), 1.0, 0, 1)
+        request = as_request(self.model, self.method, 1.0, 0, 1)
         return begin(request, self.layout._replace(runs=self.layout.runs._replace(start=start)))
 
     def _fastest_frequency(self) -> float:
@@ -149,14 +153,14 @@ class Pilots:
         if isinstance(propagator, FilteredVerlet):
             blocks = plan(self.model, self.size)
             state = map_runs(_filtered, (self.model, np.array(dt)), state, blocks, self.layout.shape, loop=False)
-        method = as_data(ExactKick(propagator.scheme), least=1)
+        method = propagator if isinstance(propagator, ACM) else as_data(ExactKick(propagator.scheme), least=1)
         while size := min(_PIECE, 2 + done, grid.frames - done):
             self._pay(self.size * size * count * propagator.evaluations)
             self.tell(f"Pilots: {self.spent:,} evaluations, at {in_words((done + size) * grid.interval)}")
             run = in_pieces(as_request(self.model, method, dt, size * count, count), self.layout, state, lambda _: None)
             shape = (self.size, size + 1, -1, 3)
-            positions, momenta = (np.asarray(x).reshape(shape)[:, 1:] for x in (run.positions, run.momenta))
-            yield Piece(positions, momenta / np.asarray(self.model.masses)[:, None], _failure(run))
+            positions, velocities = (np.asarray(x).reshape(shape)[:, 1:] for x in (run.positions, run.velocities))
+            yield Piece(positions, velocities, _failure(run))
             state, done = run.final, done + size
 
 

@@ -4,6 +4,7 @@ import dataclasses
 
 from jaxmag import units
 from jaxmag.propagators import schemes
+from jaxmag.propagators.acm import ACM
 from jaxmag.propagators.interface import AbstractPropagator
 
 
@@ -71,6 +72,8 @@ class Plan:
     def __repr__(self) -> str:
         scheme = self.propagator.scheme
         name = next((name for name, known in vars(schemes).items() if known is scheme), f"K = {scheme.stages}")
+        if isinstance(self.propagator, ACM):
+            name += f", coupling={float(self.propagator.coupling):.4g}"
         return (
             f"{type(self.propagator).__name__}({name}), {self.steps:,} steps of {self.dt / units.fs:.4g} fs: "
             f"{self.evaluations:,} force evaluations for {in_words(self.duration)}.\n{self.verdict()}"

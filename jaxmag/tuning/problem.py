@@ -12,7 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxmag.aliases import Fields, Scalar, ScalarLike, Self
 from jaxmag.analysis.modes import fastest_gyration
+from jaxmag.checks import on_device
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.phase_space import PhaseSpaceModel, at_momenta
 from jaxmag.models.probe import Probe
 from jaxmag.propagators.exact_kick import ExactKick
 from jaxmag.propagators.interface import AbstractPropagator
@@ -91,15 +93,18 @@ class Problem(eqx.Module):
 
     def converged(self) -> Trajectory:
         """The runs with a sixth-order method, whose step is halved until the positions stand still, or else NaN."""
-        probe, first = Probe.of(self.model), np.asarray(self.starts.positions)[0]
+        first, momenta = np.asarray(self.starts.positions)[0], on_device(np.asarray(self.starts.momenta)[0])
+        probe, method = Probe.of(at_momenta(self.model, momenta)), ExactKick(M14)
+        if isinstance(self.model, PhaseSpaceModel):
+            method = eqx.tree_at(lambda given: given.scheme, self.propagator, M14)
         frequency = max(
             fastest_gyration(self.model, probe.fresh(first, b).curvature, b) for b in np.asarray(self.fields)
         )
         substeps = max(1, math.ceil(frequency * abs(float(self.dt))))
-        coarse = self.run(ExactKick(M14), substeps)
+        coarse = self.run(method, substeps)
         for _ in range(_MAX_REFINEMENTS):
             substeps *= 2
-            fine = self.run(ExactKick(M14), substeps)
+            fine = self.run(method, substeps)
             # Of sixth order, the finer run is 64 times nearer the limit than the two are to each other.
             if np.abs(np.subtract(fine.positions, coarse.positions)).max() < 64 * _CONVERGED:
                 return fine

@@ -12,28 +12,16 @@ from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, ScalarLike, Uncheck
 from jaxmag.checks import as_count, as_field, as_fields, as_flag, as_real, as_scalar, is_traced
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
-from jaxmag.propagators import schemes
-from jaxmag.propagators.exact_kick import ExactKick
-from jaxmag.propagators.filtered import FilteredVerlet
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.state import State
 from jaxmag.simulation.layout import Layout, at_one_field, over_fields
 from jaxmag.simulation.progress import commentary
 from jaxmag.simulation.request import as_start
+from jaxmag.tuning.candidates import Candidate, candidates
 from jaxmag.tuning.pilots import OutOfBudget, Pilots, distances
 from jaxmag.tuning.plan import Plan
-from jaxmag.tuning.reference import METHOD, ORDER, Pair, converge, growth, lag
+from jaxmag.tuning.reference import ORDER, Pair, converge, growth, lag
 
-# What can win, with the power of the step with which its error falls where it does. No other kick beats the exact one
-# by much with any scheme, and RK4 beats OM.
-_CANDIDATES = (
-    (METHOD, ORDER),
-    (ExactKick(schemes.RK4), 4),
-    (ExactKick(schemes.TUNED_100), 4),
-    (ExactKick(schemes.S10), 6),
-    (ExactKick(schemes.TUNED_1000), 3),
-    (FilteredVerlet(), 2),
-)
 # Shares of the tolerance: for the two runs of the reference, and for a measured and an extrapolated plan. The rest is
 # room for the reference's own error and for what lies between the frames.
 _REFERENCE, _MEASURED, _EXTRAPOLATED = 0.3, 0.7, 0.5
@@ -71,7 +59,7 @@ def recommend(
     puts the tolerance out of reach there is a warning, and the plan says for how long it holds.
 
     Args:
-        model: Any model.
+        model: Any model. For a `PhaseSpaceModel` the plan is `ACM`, with its coupling.
         start: A `State`, or a batch of them: the plan then holds for each. A run's `.final` brings its electronic
             state.
         field: A 3-vector, or a number meaning along z.
@@ -136,6 +124,8 @@ def _plan(
 ) -> Plan:
     try:
         pilots = Pilots(model, layout, duration, budget, tell)
+        rivals = candidates(pilots, duration)
+        pilots.method = rivals[0].propagator
         pair, out_of_budget = converge(pilots, duration, _REFERENCE * tolerance)
     except OutOfBudget:
         raise ValueError(
@@ -143,14 +133,14 @@ def _plan(
             "least), or a larger tolerance: this one may be below rounding or the noise of the forces"
         ) from None
 
-    best, holds_for = _Trial(METHOD, pair.substeps, _at_the_end(pair.distances, pair, pilots)), duration
+    best, holds_for = _Trial(pilots.method, pair.substeps, _at_the_end(pair.distances, pair, pilots)), duration
     if out_of_budget:
         best = _by_order(best, pair, _REFERENCE * tolerance)
     elif pair.holds_for < duration:
         best, holds_for = best._replace(error=math.inf), pair.holds_for
     else:
         with contextlib.suppress(OutOfBudget):
-            for better in _improvements(best, pair, pilots, tolerance):
+            for better in _improvements(best, rivals, pair, pilots, tolerance):
                 best = better
 
     steps = best.substeps * pair.grid.parts
@@ -178,13 +168,15 @@ def _by_order(trial: _Trial, pair: Pair, wanted: float) -> _Trial:
     return _Trial(trial.propagator, count, trial.error * (trial.substeps / count) ** (ORDER - 1))
 
 
-def _improvements(best: _Trial, reference: Pair, pilots: Pilots, tolerance: float) -> Iterator[_Trial]:
+def _improvements(
+    best: _Trial, rivals: list[Candidate], reference: Pair, pilots: Pilots, tolerance: float
+) -> Iterator[_Trial]:
     """Ever cheaper trials that meet the tolerance."""
     grid = reference.grid
     whole = grid.frames == grid.parts
     allowed = tolerance * (_MEASURED if whole else _EXTRAPOLATED)
 
-    for propagator, order in _CANDIDATES:
+    for propagator, order in rivals:
         tried = {best.substeps: best.error} if propagator is best.propagator else {}
         while count := _next_count(tried, propagator, order, best, allowed, reference, whole):
             between = lag(pilots, grid) if count > 1 else 0.0  # with one step a frame, nothing lies between the frames

@@ -6,12 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmag.propagators.exact_kick import ExactKick
-from jaxmag.propagators.schemes import M14
 from jaxmag.tuning.pilots import Grid, OutOfBudget, Piece, Pilots, distances
 from jaxmag.tuning.plan import in_words
 
-METHOD, ORDER = ExactKick(M14), 6
+ORDER = 6  # of the method
 _FINER = 1.5  # the second run of a pair has this many times the steps, and so an eleventh of the error
 # Steps, as angles of the fastest motion: the first to try, the longest, where rounding takes over, and the shortest.
 _FIRST, _LONGEST, _RESOLVED, _SHORTEST = 2.0, 4.0, 0.1, 1e-4
@@ -20,7 +18,7 @@ _PERIODS_FOR_GROWTH = 16  # over fewer, the swing of the error hides how it grow
 
 
 class Pair(NamedTuple):
-    """A run of `METHOD` with `substeps` steps a frame, its `distances` from a finer one, and that run's `pieces`."""
+    """A run with `substeps` steps a frame, its `distances` from a finer one, and that run's `pieces`."""
 
     grid: Grid
     substeps: int
@@ -61,11 +59,11 @@ def _pair(pilots: Pilots, grid: Grid, dt: float, limit: float) -> Pair:
     count, pieces = grid.substeps(grid.interval / dt), []
 
     def finer() -> Iterator[Piece]:
-        for piece in pilots.fly(METHOD, grid, math.ceil(_FINER * count)):
+        for piece in pilots.fly(pilots.method, grid, math.ceil(_FINER * count)):
             pieces.append(piece)
             yield piece
 
-    found = distances(pilots.fly(METHOD, grid, count), finer(), lag(pilots, grid), limit)
+    found = distances(pilots.fly(pilots.method, grid, count), finer(), lag(pilots, grid), limit)
     if found[-1] > limit:
         return Pair(grid, count, found, pieces, grid.interval * int((found <= limit).sum()))
     room = (limit / max(found[-1], 1e-30 * limit)) ** (1.0 / growth(found, grid, pilots.period))
@@ -145,7 +143,7 @@ def converge(pilots: Pilots, duration: float, limit: float) -> Outcome:
             min(2 * earlier.dt, _LONGEST / pilots.frequency),
         )
         dt = float(np.clip(earlier.dt * _shrinkage(earlier), shortest, longest))
-        affordable = dt * (pilots.budget - pilots.spent) / (_EFFORT * pilots.size * METHOD.evaluations)
+        affordable = dt * (pilots.budget - pilots.spent) / (_EFFORT * pilots.size * pilots.method.evaluations)
         reach = min(duration, max(affordable, horizon))
         last = reach <= 20 * horizon
         horizon = reach if last else min(10 * horizon, reach / 10)

@@ -13,6 +13,7 @@ from jaxmag.aliases import Field, FieldsLike, ModelLike, ScalarLike, Unchecked
 from jaxmag.checks import as_array, as_count, as_field, as_fields, as_real, as_scalar
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.phase_space import at_momenta
 from jaxmag.propagators.field_free import FieldFree
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.state import State
@@ -154,6 +155,7 @@ def _require_derivatives(model: AbstractModel, starts: State, field: Field) -> N
     if not model.differentiable_forces:
         raise NotImplementedError(f"the forces of {type(model).__name__} cannot be differentiated. {remedy}")
     verlet, start = FieldFree(), State(starts.positions[0], starts.momenta[0])
+    model = at_momenta(model, start.momenta)
     state = jax.eval_shape(lambda: verlet.init(model, start, field))
 
     def moved(dt: ScalarLike, state: State) -> ScalarLike:

@@ -47,9 +47,11 @@ def test_the_table_holds_the_bands_in_km_per_mol(infrared, monkeypatch, tmp_path
     for area, starts in zip(band, (drawn[0::2], drawn[1::2]), strict=True):
         x, p = (np.concatenate([getattr(one, name) for one in starts])[:63] for name in ("positions", "momenta"))
         lengths = np.linalg.norm(bonds := x[:, 1] - x[:, 0], axis=1)
-        speeds = ((p[:, 1] / HEH.masses[1] - p[:, 0] / HEH.masses[0]) * bonds).sum(axis=1) / lengths
-        mass, frequency = 1.0 / (1.0 / HEH.masses).sum(), lines.wavenumbers[-1] * jm.units.inverse_cm
-        energies = 0.5 * mass * (speeds**2 + (frequency * (lengths - HEH.geometry[1, 0])) ** 2)
+        mass, bond = 1.0 / (1.0 / HEH.masses).sum(), HEH.geometry[1, 0]
+        velocities = p[:, 1] / HEH.masses[1] - p[:, 0] / HEH.masses[0]
+        turning = 0.5 * mass * (np.cross(bonds, velocities)[:, 2] / bond) ** 2
+        heights = HEH.profile(lengths)["E"] - HEH.profile([bond])["E"]
+        energies = 0.5 * mass * (velocities**2).sum(axis=1) + heights - turning
         assert area == approx(lines.intensities[-1] * energies.mean() / (300.0 * jm.units.kelvin), rel=0.04)
     assert (0.1 * band < noise).all() and (noise < 0.2 * band).all()  # 1 / sqrt(63), for an exponential distribution
     assert (whole * wavenumbers)[0, stretch].sum() / whole[0, stretch].sum() == approx(lines.wavenumbers[-1], abs=80.0)

@@ -175,12 +175,12 @@ def test_masses_and_momenta_after_other_columns(read, listed, cells):
 
 def test_gaussian_z_matrix_masses_and_state(read):
     atoms = "O1\nO2 O1 oo\nH(Iso=2.5) 1 oh 2 100.\nH O2 oh 1 100. 3 -twist\n\noo=2.8\noh 1.8\ntwist = 115.\n"
-    geometry, charge, multiplicity = read("a.gjf", gaussian(atoms, "units=au", "1 2"))
+    geometry = read("a.gjf", gaussian(atoms, "units=au", "1 2"))
     molecule = ase.Atoms("OOHH", geometry.positions)
     shape = molecule.get_distance(1, 3), molecule.get_angle(1, 0, 2), molecule.get_dihedral(2, 0, 1, 3)
     np.testing.assert_allclose(shape, [1.8, 100.0, 245.0])
     np.testing.assert_allclose(geometry.masses / jm.units.amu, [15.9949, 15.9949, 2.5, 1.0078], atol=1e-4)
-    assert (charge, multiplicity) == (1, 2)
+    assert (geometry.charge, geometry.multiplicity) == (1, 2)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Saved runs, read back by jaxmag and by the real readers."""
 
 import contextlib
+import dataclasses
 import errno
 import fcntl
 import os
@@ -176,7 +177,7 @@ def test_files_that_are_not_runs(tmp_path, run):
     jm.save(tmp_path / "newer.h5", run)
     (tmp_path / "cut.h5").write_bytes((tmp_path / "newer.h5").read_bytes()[:20_000])
     with h5py.File(tmp_path / "newer.h5", "r+") as file:
-        file["parameters"].attrs["format_version"] = 3
+        file["parameters"].attrs["format_version"] = h5md.VERSION + 1
     causes = {
         "text.h5md": "not an HDF5",
         "cut.h5": "damaged",
@@ -232,7 +233,9 @@ def test_load_sees_one_commit_wherever_the_next_one_falls(tmp_path, monkeypatch,
     """A commit is begun before the n-th read of a load, and is either finished or stopped halfway."""
     path, reads, plain_read, plain_write = tmp_path / "run.h5md", [], journal.Committed.readinto, journal._write_through
     later = jm.simulate(HEH, run.final, **SETTINGS)
-    whole = np.concatenate([run.momenta, later.momenta[1:]])
+    series = ("times", "positions", "momenta", "total_energy", "dipoles")
+    added = dataclasses.replace(later, **{name: getattr(later, name)[1:] for name in series})
+    whole = np.concatenate([run.momenta, added.momenta])
     jm.save(path, run)
     before, when, halfway = path.read_bytes(), None, False
 
@@ -245,7 +248,7 @@ def test_load_sees_one_commit_wherever_the_next_one_falls(tmp_path, monkeypatch,
         reads.append(1)
         if len(reads) == when:
             with contextlib.suppress(InterruptedError):
-                h5md.append(path, later, slice(1, 11), h5md.Clock(np.arange(11, 21), np.asarray(later.times[1:])))
+                h5md.append(path, added, h5md.Clock(np.arange(11, 21), np.asarray(added.times)))
         return plain_read(self, buffer)
 
     monkeypatch.setattr(journal.Committed, "readinto", read)

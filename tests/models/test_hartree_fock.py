@@ -235,7 +235,7 @@ def test_fitted_derivatives_are_those_of_the_fitted_state(spin, monkeypatch):
 def test_all_cores_give_the_bits_of_one(monkeypatch):
     model, results = jm.HartreeFock("O H H", "cc-pVDZ"), []
     for workers in (1, 3):
-        monkeypatch.setattr("jaxmag.london.threads.cores", lambda workers=workers: workers)
+        monkeypatch.setattr("jaxmag.london.threads.host_threads", lambda workers=workers: workers)
         results.append(model.evaluate(WATER, FIELD))
     assert_identical(*results)
 

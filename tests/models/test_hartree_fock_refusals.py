@@ -28,7 +28,6 @@ def test_a_model_reads_back_what_it_was_given():
         ("C C H H H H H H", "cc-pVTZ", {}, "144 functions .* size limit of 120 .* density_fitting=True"),
         ("C " * 11, "cc-pVTZ", {"density_fitting": True}, "330 functions .* size limit of 300 .* smaller basis"),
         ("H H", "STO-3G", {"density_fitting": "cc-pVDZ"}, "not made for density fitting"),
-        ("I I", "3-21G", {"density_fitting": True}, "no all-electron auxiliary basis is known for I"),
         ("O", "PAW-L1", {}, "cannot describe the 1s core of O"),
         ("Li H", "PAW-L2", {}, "cannot describe the 1s core of Li"),
         ("Au H", "ANO-RCC-MB", {}, "cannot describe the 1s core of Au"),

@@ -67,7 +67,7 @@ def test_compiled_code_that_reads_the_energy_alone_does_no_more(monkeypatch):
     both = jax.jit(jax.value_and_grad(lambda x: model.energy(x, FIELD)))(BOND)
     np.testing.assert_allclose(both[1], -model.evaluate(BOND, FIELD).forces, atol=1e-13)
     np.testing.assert_allclose([*energy, both[0]], model.energy(BOND, FIELD), rtol=0, atol=1e-13)
-    assert sorted(asked) == ["ENERGY", "ENERGY", "FORCES", "FORCES"]
+    assert sorted(asked) == ["ENERGY", "ENERGY", "RESPONSE", "RESPONSE"]
 
 
 @pytest.mark.slow

@@ -122,7 +122,7 @@ def test_interrupted_tabulation_resumes(tmp_path, spatial):
     with pytest.raises(ValueError, match="differs in the field"):
         jm.tabulate(model, resume=True, **(settings | {"field": 0.2}))
     jm.tabulate(model, resume=True, **settings)
-    assert len(calls) == 151
+    assert len(calls) == 153  # two are computed again, to check the model
     assert_identical(jm.load_surface(path), spatial)
 
 

@@ -184,5 +184,5 @@ def test_a_file_is_not_resumed_with_a_model_that_only_shares_its_name(tmp_path, 
         "dipole": jm.Model([2.0], [1.5], trap_energy, dipole=lambda x, _: x[0]),
     }
     for cause, model in others.items():
-        with pytest.raises(ValueError, match=f"cannot be resumed: it differs in the model .its {cause}"):
+        with pytest.raises(ValueError, match=f"cannot be resumed: .* differs in the model's {cause}"):
             jm.simulate_to_file(path, model, TRAP_START, resume=True, **FREE_OF_FIELD)

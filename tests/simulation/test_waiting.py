@@ -97,7 +97,9 @@ class Interrupting:
         lambda model, _: jm.recommend(model, TRAP_START, field=1.0, duration=100.0, tolerance=1e-6),
     ],
 )
-def test_ctrl_c_ends_a_call_within_an_evaluation(call, tmp_path):
+def test_ctrl_c_ends_a_call_within_an_evaluation(call, tmp_path, request):
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores the signal
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     calls = iter(range(1, 10**6))
     with pytest.raises(KeyboardInterrupt):
         call(Interrupting(calls), tmp_path)

@@ -60,7 +60,7 @@ class Invariants(eqx.Module):
 
     @classmethod
     def spanning(cls, shortest: np.ndarray, longest: np.ndarray, strengths: tuple[float, float]) -> Self:
-        typical, squares = (shortest + longest) / 2, np.square(strengths)
+        typical, squares = np.sqrt(shortest * longest), np.square(strengths)
         reach, (weak, strong) = MORSE_RANGE * typical, squares * _damping(squares)
         low = np.concatenate([np.exp(-longest / reach), 0.0 * typical, [weak]])
         high = np.concatenate([np.exp(-shortest / reach), np.full(len(typical), strong), [strong]])

@@ -1,0 +1,126 @@
+"""Figures of sharp lines against the field."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmag.aliases import Numbers, ScalarLike, Unchecked
+from jaxmag.analysis.mode_scan import ModeScan
+from jaxmag.checks import as_fields, as_real, as_scalar
+from jaxmag.plot.axes import Axes, labelled, unit_of_field
+from jaxmag.plot.spectra import POLARIZATION_LABELS, WAVENUMBER
+from jaxmag.quantum.lines import QuantumLines
+
+COLORS = {1: "#d55e00", -1: "#0072b2", 0: "#111111"}  # told apart with any colour vision
+_MIXED, _DARK = "#009e73", "0.7"
+_FAINT = 1e-4  # km/mol
+
+
+def _field_axis(ax: Axes | None, fields: Numbers, field_unit: str) -> tuple[Axes, np.ndarray]:
+    """Fields along z keep their sign."""
+    (size, symbol), vectors = unit_of_field(field_unit), np.asarray(as_fields(fields))
+    strengths = np.linalg.norm(vectors, axis=1) if vectors[:, :2].any() else vectors[:, 2]
+    return labelled(ax, f"Field ({symbol})", WAVENUMBER), strengths / size
+
+
+def _legend(ax: Axes, kinds: dict[str, str]) -> Axes:
+    from matplotlib.lines import Line2D
+
+    ax.legend([Line2D([], [], color=color) for color in kinds.values()], kinds, fontsize="small")
+    return ax
+
+
+def mode_lines(
+    scan: ModeScan,
+    ax: Axes | None = None,
+    *,
+    modes: Unchecked[Numbers | None] = None,
+    relative: bool = False,
+    field_unit: str = "B0",
+    **style: object,
+) -> Axes:
+    """Harmonic lines against the field, each in the colour of its polarization in the strongest field.
+
+    Args:
+        scan: The result of `mode_scan`.
+        ax: The Matplotlib axis to draw on; a new one by default.
+        modes: The columns to draw, counted from 0; all by default.
+        relative: Draw each line less the mean of those drawn, which shows a small splitting.
+        field_unit: "B0" or "T", for the axis.
+        **style: Options for Matplotlib's `plot`.
+
+    Returns:
+        The axis.
+    """
+    ax, strengths = _field_axis(ax, scan.fields, field_unit)
+    chosen = np.atleast_1d(np.arange(scan.wavenumbers.shape[1])[slice(None) if modes is None else np.asarray(modes)])
+    lines, kinds = scan.wavenumbers[:, chosen], {}
+    lines = lines - lines.mean(axis=1, keepdims=True) if relative else lines
+    for line, parts in zip(lines.T, scan.polarized[np.abs(strengths).argmax(), chosen], strict=True):
+        label, color = POLARIZATION_LABELS[polarization := int(parts.argmax()) - 1], COLORS[polarization]
+        if not parts.sum() > _FAINT:
+            label, color = "no intensity", _DARK
+        elif parts.max() < 0.9 * parts.sum():
+            label, color = "mixed polarization", _MIXED
+        options: dict = {"color": color, "marker": ".", "markersize": 4, "linewidth": 1.2, **style}
+        ax.plot(strengths, line, **options)
+        kinds[label] = options["color"]
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return _legend(ax, dict(sorted(kinds.items())))
+
+
+def line_map(
+    lines: Sequence[QuantumLines] | QuantumLines,
+    fields: Unchecked[Numbers],
+    ax: Axes | None = None,
+    *,
+    wavenumbers: Unchecked[Numbers | None] = None,
+    decades: Unchecked[ScalarLike] = 2.5,
+    field_unit: str = "B0",
+) -> Axes:
+    """Quantum lines against the field, in the colours of their polarizations. A weaker line is thinner and paler.
+
+    Args:
+        lines: The result of `quantum_lines` at each field, as a list or from `jax.vmap`.
+        fields: Those fields, in atomic units. There must be two or more.
+        ax: The Matplotlib axis to draw on; a new one by default.
+        wavenumbers: The range (low, high) in cm-1; by default that of all lines that are drawn.
+        decades: Lines that are this many powers of ten weaker than the strongest in the range are left out.
+        field_unit: "B0" or "T", for the axis.
+
+    Returns:
+        The axis.
+    """
+    from matplotlib.collections import LineCollection
+    from matplotlib.colors import to_rgba_array
+
+    places, intensities, polarizations = (
+        np.array(x)
+        for x in zip(
+            *(
+                (y.wavenumbers, y.intensities, y.polarizations)
+                for y in ([lines] if isinstance(lines, QuantumLines) else lines)
+            ),
+            strict=True,
+        )
+    )
+    places, intensities, polarizations = (x.reshape(-1, x.shape[-1]) for x in (places, intensities, polarizations))
+    ax, strengths = _field_axis(ax, fields, field_unit)
+    if len(strengths) != len(places) or len(places) < 2:
+        raise ValueError(
+            f"a map needs lines at each of two or more fields, got {len(places)} for {len(strengths)} fields"
+        )
+    limits = as_real("wavenumbers", (0.0, places.max()) if wavenumbers is None else wavenumbers)
+    if limits.shape != (2,) or not (top := intensities[(places >= limits[0]) & (places <= limits[1])].max(initial=0.0)):
+        raise ValueError(f"wavenumbers must be a range (low, high) that holds a line with intensity, got {wavenumbers}")
+    # A segment is as strong as its weaker end, so that a line that is lost at an avoided crossing fades there.
+    shares = np.minimum(intensities[1:], intensities[:-1]).clip(1e-300) / top
+    shares = (1.0 + np.log10(shares) / float(as_scalar("decades", decades, minimum=0.1))).clip(0.0, 1.0)
+    field, line = (index[np.argsort(shares[shares > 0.0])] for index in np.nonzero(shares))
+    ends = np.array([[strengths[field + k], places[field + k, line]] for k in (0, 1)]).transpose(2, 0, 1)
+    colors = to_rgba_array([COLORS[p] for p in (-1, 0, 1)])[polarizations[field + 1, line] + 1]
+    colors[:, 3] = shares[field, line] ** 0.7
+    ax.add_collection(LineCollection(list(ends), colors=colors, linewidths=0.5 + 1.5 * shares[field, line] ** 2))
+    ax.set(xlim=(strengths.min(), strengths.max()))
+    ax.set(ylim=(0.0, 1.03 * ends[..., 1].max(initial=1.0)) if wavenumbers is None else tuple(limits))
+    return _legend(ax, {POLARIZATION_LABELS[p]: color for p, color in COLORS.items()})
