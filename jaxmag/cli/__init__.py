@@ -1,5 +1,7 @@
 """The `jaxmag` command: arguments, tables and progress, and no physics."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -37,6 +39,8 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 def main() -> None:
     """Run a command. A mistake ends in one message and a non-zero exit; JAXMAG_DEBUG=1 shows the traceback."""
     warnings.showwarning = _show_warning
+    gc.freeze()  # the imports are here to stay, and searching them for garbage, now and at the exit, is slow
+    atexit.register(gc.freeze)
     try:
         with nullcontext() if {"--help"} & set(sys.argv) or len(sys.argv) < 2 else saying_what_it_does():
             app(prog_name="jaxmag")

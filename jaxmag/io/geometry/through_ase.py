@@ -55,15 +55,21 @@ def _whole(atoms: "Atoms", key: str, shares: str, plus: int = 0) -> int | None:
 
 def named(name: str) -> Frames:
     """The molecule called `name`, in any letter case; no frame if there is none."""
-    from ase.collections import g2
+    from ase.data import g2  # the same data as `ase.collections`, which takes five times as long to import
+    from ase.symbols import string2symbols
 
-    spelled = {known.lower(): known for known in (*g2.names, *_IONS)}.get(name.lower())
+    spelled = {known.lower(): known for known in (*g2.data, *_IONS)}.get(name.lower())
     if spelled is None:
         return []
     if spelled in _IONS:
         return [lambda: Record(*_IONS[spelled], unit=1.0, charge=1)]
-    record = _record(Path(name), g2[spelled])
-    return [lambda: record._replace(charge=0, multiplicity=record.multiplicity or 1)]
+    entry = g2.data[spelled]
+    symbols, multiplicity = string2symbols(entry["symbols"]), 1 + round(abs(sum(entry["magmoms"] or ())))
+    return [
+        lambda: Record(
+            symbols, np.array(entry["positions"], float), units.angstrom, charge=0, multiplicity=multiplicity
+        )
+    ]
 
 
 def _record(path: Path, atoms: "Atoms") -> Record:

@@ -1,0 +1,48 @@
+"""The energy of a diatomic whose mass depends on its bond, over a million steps of ACM and in Diffrax's Dopri8."""
+
+import diffrax
+import jax.numpy as jnp
+from common import jax, jm, np
+
+MASSES, CHARGES, FIELD = np.array([7296.0, 1837.0]), np.array([0.3, 0.7]), np.array([0.0, 0.0, 1.0])
+REDUCED, STEPS, FRAMES = MASSES.prod() / MASSES.sum(), 1_000_000, 1000
+START = jm.State([[0, 0, 0], [1.6, 0, 0]], [[-2.0, 3.0, 0.5], [2.0, -3.0, 0.5]])
+
+
+def energy(x, p, field):
+    d = jnp.linalg.norm(bond := x[1] - x[0])
+    stretch = REDUCED * (p[1] / MASSES[1] - p[0] / MASSES[0]) @ bond / d
+    mass = REDUCED * (1.0 + 0.3 * jnp.exp(1.46 - d))
+    return 0.075 * (1.0 - jnp.exp(1.45 * (1.46 - d))) ** 2 + stretch**2 / 2 * (1 / mass - 1 / REDUCED)
+
+
+def hamiltonian(y):
+    return (y[1] ** 2 / MASSES[:, None]).sum() / 2 + energy(*y, FIELD)
+
+
+def rates(_, y, __):
+    by_positions, velocities = jax.grad(hamiltonian)(y)
+    return jnp.stack([velocities, CHARGES[:, None] * jnp.cross(velocities, FIELD) - by_positions])
+
+
+def report(name, times, energies):
+    drift = np.polyfit(times / times[-1], energies - energies[0], 1)[0]
+    print(f"{name}: drift {drift:+.1e} hartree over the run, largest error {np.abs(energies - energies[0]).max():.1e}")
+
+
+model = jm.PhaseSpaceModel(MASSES, CHARGES, energy)
+for name, dt in (("RK4", 30.0), ("S10", 50.0), ("S10", 100.0)):
+    method = jm.ACM(getattr(jm.schemes, name), 0.005)
+    run = jm.simulate(model, START, field=FIELD, dt=dt, steps=STEPS, save_every=STEPS // FRAMES, propagator=method)
+    report(f"ACM with {name}, steps of {dt / jm.units.fs:.2f} fs", times := np.asarray(run.times), run.total_energy)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(rates),
+        diffrax.Dopri8(),
+        0.0,
+        times[-1],
+        dt * 13 / method.evaluations,  # Dopri8 has 13 new evaluations in a step
+        jnp.stack([START.positions, START.momenta]),
+        saveat=diffrax.SaveAt(ts=times),
+        max_steps=None,
+    )
+    report("  Dopri8 at equal evaluations", times, jax.vmap(hamiltonian)(solution.ys))
