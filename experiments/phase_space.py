@@ -31,10 +31,16 @@ def report(name, times, energies):
 
 
 model = jm.PhaseSpaceModel(MASSES, CHARGES, energy)
-for name, dt in (("RK4", 30.0), ("S10", 50.0), ("S10", 100.0)):
-    method = jm.ACM(getattr(jm.schemes, name), 0.005)
+print(plan := jm.recommend(model, START, field=FIELD, duration=jm.units.ps, tolerance=1e-4))
+good = float(plan.propagator.coupling)
+for name, dt, coupling in (("RK4", 30.0, good), ("S10", 50.0, good), ("RK4", 30.0, 0.005)):
+    method = jm.ACM(getattr(jm.schemes, name), coupling)
     run = jm.simulate(model, START, field=FIELD, dt=dt, steps=STEPS, save_every=STEPS // FRAMES, propagator=method)
-    report(f"ACM with {name}, steps of {dt / jm.units.fs:.2f} fs", times := np.asarray(run.times), run.total_energy)
+    report(
+        f"ACM({name}, {coupling:.3g}), steps of {dt / jm.units.fs:.2f} fs",
+        times := np.asarray(run.times),
+        run.total_energy,
+    )
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(rates),
         diffrax.Dopri8(),

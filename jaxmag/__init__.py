@@ -23,7 +23,7 @@ from jaxmag.io.geometry import Geometry, Molecule, read_geometry, read_molecule
 from jaxmag.io.propagators import load_propagator, save_propagator
 from jaxmag.io.runs import load, load_settings, save
 from jaxmag.io.streaming import SavedRun, simulate_to_file
-from jaxmag.io.surfaces import fit_surface, load_surface, save_surface, tabulate
+from jaxmag.io.surfaces import load_surface, save_surface
 from jaxmag.io.table import read_table
 from jaxmag.models.ase_calculator import ASEModel
 from jaxmag.models.diatomic_table import AbstractTable
@@ -62,6 +62,8 @@ from jaxmag.tuning.recommend import recommend
 from jaxmag.tuning.result import Tuning
 from jaxmag.tuning.tune import tune
 from jaxmag.version import __version__ as __version__
+from jaxmag.workflows.fit_surface import fit_surface
+from jaxmag.workflows.tabulate import tabulate
 
 __all__ = [
     "ACM",

@@ -32,6 +32,7 @@ LAYERS = [
     "quantum tuning",
     "surfaces",
     "io plot",
+    "workflows",
     "cli",
 ]
 

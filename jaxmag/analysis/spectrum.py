@@ -88,6 +88,22 @@ class Spectrum(eqx.Module):
             )
         return dataclasses.replace(self, intensities=mean, standard_error=error)
 
+    def broadened(self, width: Unchecked[ScalarLike]) -> "Spectrum":
+        """The spectrum with each point spread into a Gaussian, which keeps its area and calms its noise.
+
+        Args:
+            width: The full width at half maximum, in cm-1.
+
+        Returns:
+            A `Spectrum` without a `standard_error`: broaden the runs first, and then take their `mean`.
+        """
+        full = as_scalar("width", width, minimum=0.0)
+        xp = jnp if is_traced((self, full)) else np
+        times = xp.fft.rfftfreq(2 * len(self.wavenumbers) - 2) / xp.asarray(self.wavenumbers)[1]
+        values = xp.fft.hfft(xp.asarray(self.intensities))[..., : len(times)]  # mirrored at both ends
+        values = xp.fft.irfft(values * xp.exp(-((np.pi * full * times) ** 2) / np.log(16.0)))[..., : len(times)]
+        return dataclasses.replace(self, intensities=on_device(values), standard_error=None)
+
     def peaks(self, threshold: Unchecked[ScalarLike] = 0.01) -> Peaks | list:
         """The lines, placed between the points by a parabola through the logarithms.
 

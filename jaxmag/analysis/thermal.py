@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -28,7 +27,8 @@ from jaxmag.simulation.simulate import simulate
 from jaxmag.simulation.trajectory import Trajectory
 from jaxmag.status import Status
 
-PARTS = (None, *POLARIZATIONS)
+DIFFERENCE = "difference"  # of the polarizations +1 and -1
+PARTS = (None, *POLARIZATIONS, DIFFERENCE)
 _PHASE = 1.3  # radians of the fastest motion from frame to frame, which leaves room for its first overtone
 _BLOCK = 64  # starts, for each device
 _MOST_BYTES = 2**27
@@ -63,14 +63,15 @@ class Average:
         self.energy_error = math.nan  # the largest
         self.failures: Counter[Status] = Counter()
 
-    def add(self, runs: Trajectory, parts: list[Spectrum], wanted: int) -> None:
-        """Take the first `wanted` of the runs."""
-        status = np.asarray(runs.status)[:wanted]
+    def add(self, runs: list[Trajectory], spectra: np.ndarray, like: Spectrum, wanted: int) -> None:
+        """Take the first `wanted` starts, of which each has a run in each of `runs` and a row in `spectra`."""
+        status = np.max([one.status for one in runs], axis=0)[:wanted]
         good = np.flatnonzero(status == 0)
         self.failures.update(map(Status, status[status != 0]))
-        self.spectra.add(spectra := np.stack([part.intensities for part in parts], axis=1)[good])
-        self.area.add(np.trapezoid(spectra[:, 0], np.asarray(parts[0].wavenumbers)))
-        self.energy_error = np.fmax.reduce(np.asarray(runs.energy_error)[good], initial=self.energy_error)
+        self.spectra.add(np.concatenate([spectra, spectra[:, 1:2] - spectra[:, 2:3]], axis=1)[good])
+        self.area.add(np.trapezoid(spectra[good, 0], np.asarray(like.wavenumbers)))
+        errors = np.max([one.energy_error for one in runs], axis=0)[good]
+        self.energy_error = np.fmax.reduce(errors, initial=self.energy_error)
 
 
 def collect(averages: list[Average], like: Spectrum) -> Spectrum:
@@ -78,7 +79,7 @@ def collect(averages: list[Average], like: Spectrum) -> Spectrum:
     values = np.empty((2, len(averages), len(PARTS), len(like.wavenumbers)))
     for index, average in enumerate(averages):
         values[0, index], values[1, index] = average.spectra.mean, average.spectra.standard_error
-    return dataclasses.replace(like, intensities=jnp.asarray(values[0]), standard_error=jnp.asarray(values[1]))
+    return dataclasses.replace(like, intensities=jax.device_put(values[0]), standard_error=jax.device_put(values[1]))
 
 
 def frame_interval(model: AbstractModel, fields: Fields) -> float:
@@ -98,9 +99,10 @@ def frame_interval(model: AbstractModel, fields: Fields) -> float:
     return _PHASE / fastest
 
 
-def _parts(runs: Trajectory, window: str) -> list[Spectrum]:
+def _parts(runs: Trajectory, window: str, width: float | None) -> list[Spectrum]:
     warn_of_aliasing(runs, np.arange(runs.masses.shape[-1]))
-    return [dipole_spectrum(runs.times, runs.status, runs.dipoles, runs.field, part, window) for part in PARTS]
+    parts = [dipole_spectrum(runs.times, runs.status, runs.dipoles, runs.field, part, window) for part in PARTS[:-1]]
+    return parts if width is None else [part.broadened(width) for part in parts]
 
 
 def accumulate(
@@ -116,24 +118,33 @@ def accumulate(
     dt: float,
     steps: int,
     save_every: int,
+    width: float | None = None,
+    mirrored: bool = False,
 ) -> Iterator[tuple[int, Spectrum]]:
-    """Add `samples` runs to each field's average. Each block yields its size, and a spectrum for `collect`."""
+    """Add `samples` runs to each field's average. Each block yields its size, and a spectrum for `collect`.
+
+    All fields, which are along z, draw their starts from the same random numbers. A `mirrored` start is also run as its
+    mirror image, which turns the other way: so the two differ in their polarizations by the field's effect alone.
+    """
     # The starts are drawn in blocks that owe nothing to the machine, so that a seed means the same on every one.
     size = math.ceil(samples / math.ceil(samples / _BLOCK))  # the same for all blocks, which then share a compilation
-    run_bytes = (steps // save_every + 1) * (frame_bytes(len(model.masses)) + 16 * len(PARTS))
+    run_bytes = (steps // save_every + 1) * (frame_bytes(len(model.masses)) + 16 * len(PARTS)) * (1 + mirrored)
     most = max(1, min(size * jax.local_device_count(), _MOST_BYTES // run_bytes))
     blocks = math.ceil(samples / size)
     run = partial(simulate, model, dt=dt, steps=steps, save_every=save_every, propagator=propagator, throw=False)
     for first in range(0, blocks, together := max(1, most // size)):
         chosen = range(first, min(first + together, blocks))
-        for index, (average, field) in enumerate(zip(averages, np.asarray(fields), strict=True)):
-            keys = (jax.random.split(jax.random.fold_in(key, block), len(fields))[index] for block in chosen)
+        for average, field in zip(averages, np.asarray(fields), strict=True):
+            keys = (jax.random.fold_in(key, block) for block in chosen)
             drawn = [ensemble(model, temperature=temperature, key=own, samples=size, field=field) for own in keys]
             x, p = (np.concatenate(part) for part in zip(*((one.positions, one.momenta) for one in drawn), strict=True))
             wanted = min(len(x), samples - first * size)
             for low in range(0, wanted, at_once := math.ceil(len(x) / math.ceil(len(x) / most))):
                 some = np.arange(low, low + at_once) % len(x)
-                runs = run(State(x[some], p[some]), field=field)
-                average.add(runs, parts := _parts(runs, window), count := min(at_once, wanted - low))
+                signs = np.array([[1.0, 1.0, 1.0], [-1.0, 1.0, 1.0]])[: 1 + mirrored]
+                runs = [run(State(sign * x[some], sign * p[some]), field=field) for sign in signs]
+                parts = [_parts(one, window, width) for one in runs]
+                spectra = np.mean([np.stack([part.intensities for part in one], axis=1) for one in parts], axis=0)
+                average.add(runs, spectra, parts[0][0], count := min(at_once, wanted - low))
                 del runs
-                yield count, parts[0]
+                yield count, parts[0][0]

@@ -9,9 +9,9 @@ import typer
 
 from jaxmag.cli import molecule, options, output, process
 from jaxmag.io.files import refuse_existing, whole_file
-from jaxmag.io.surfaces import fit_surface
 from jaxmag.models.fitted.surface import FittedSurface
-from jaxmag.surfaces.residuals import computed_and_fitted
+from jaxmag.surfaces.judging import computed_and_fitted
+from jaxmag.workflows.fit_surface import fit_surface
 
 _UNITS = {"energy": "hartree", "forces": "hartree/bohr", "curvature": "au", "dipole": "e bohr"}
 
@@ -26,7 +26,8 @@ def fit(
         float, typer.Option(help="How far above the minimum the surface must hold, in hartree.")
     ] = 0.02,
     max_points: Annotated[
-        int | None, typer.Option(help="The most points to compute: 400, 600 and 2,000 for 2, 3 and 4 atoms by default.")
+        int | None,
+        typer.Option(help="The most points to compute: by default from 400 for two atoms to 4,000 for eight."),
     ] = None,
     bond_lengths: Annotated[
         str | None, typer.Option(help="For two atoms, in place of --max-energy: LOW:HIGH in bohr or A, such as 0.5:4.")
@@ -44,7 +45,7 @@ def fit(
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Fit a fast surface to a molecule of 2 to 4 atoms, for every orientation and a range of fields.
+    """Fit a fast surface to a molecule of 2 to 8 atoms, for every orientation and a range of fields.
 
     For example:
 

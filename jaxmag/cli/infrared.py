@@ -13,7 +13,7 @@ import typer
 import jaxmag as jm
 from jaxmag.analysis.infrared import absorption_factor
 from jaxmag.analysis.spectrum import MIN_FRAMES, Spectrum
-from jaxmag.analysis.thermal import PARTS, Average, accumulate, collect, frame_interval
+from jaxmag.analysis.thermal import DIFFERENCE, PARTS, Average, accumulate, collect, frame_interval
 from jaxmag.analysis.windows import check_window
 from jaxmag.checks import as_fields
 from jaxmag.cli import options, output, process
@@ -22,8 +22,9 @@ from jaxmag.plot.axes import Axes
 from jaxmag.plot.spectra import POLARIZATION_LABELS
 from jaxmag.simulation.progress import counter
 
-_COLUMNS = ("intensity", "counter_clockwise", "clockwise", "along_field")
-_POLARIZATIONS = {"all": None, "+1": 1, "1": 1, "-1": -1, "0": 0}
+_COLUMNS = ("intensity", "counter_clockwise", "clockwise", "along_field", DIFFERENCE)
+_POLARIZATIONS = {"all": None, "+1": 1, "1": 1, "-1": -1, "0": 0, DIFFERENCE: DIFFERENCE}
+_LABELS = {**POLARIZATION_LABELS, DIFFERENCE: "+1 less \N{MINUS SIGN}1"}
 _STAGES_PER_FRAME = 6
 _ENERGY_ERROR = 0.05  # of kT
 
@@ -38,8 +39,15 @@ def infrared(
     duration: Annotated[str, typer.Option(help="Length of each run (fs, ps): 5ps resolves 7 cm-1.")] = "5ps",
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Of the thermal starts.")] = 0,
     polarization: Annotated[
-        str, typer.Option(help="For the map: all, +1 (counter-clockwise about B), -1 or 0. The table has them all.")
+        str,
+        typer.Option(
+            help="For the map: all, +1 (counter-clockwise about B), -1 or 0. Or difference, for +1 less -1, which is "
+            "first order in the field; each start is then also run as its mirror image."
+        ),
     ] = "all",
+    width: Annotated[
+        float | None, typer.Option(min=0.0, help="Broaden the lines by a Gaussian of this full width, in cm-1.")
+    ] = None,
     tesla: Annotated[
         bool, typer.Option("--tesla", help="Show the fields in tesla, as when they are given so.")
     ] = False,
@@ -63,14 +71,14 @@ def infrared(
 ) -> None:
     """Map a molecule's thermal infrared spectrum against the field.
 
-    Each field gets its own starts from the Boltzmann distribution. Memory does not grow with --samples, and Ctrl-C
+    Each field draws its starts from the Boltzmann distribution, with the same random numbers. Ctrl-C
     writes the average so far. For example, with the shipped surface of water:
 
     `jaxmag infrared water --fields 0:0.2:21 --temperature 300`
     """
     strengths = options.distinct_fields(fields)
     if polarization not in _POLARIZATIONS:
-        raise ValueError(f"--polarization must be all, +1, -1 or 0, got {polarization!r}")
+        raise ValueError(f"--polarization must be all, +1, -1, 0 or difference, got {polarization!r}")
     kelvin = options.quantity("--temperature", temperature, "temperature")
     total, factor = options.positive_time("--duration", duration), absorption_factor(kelvin)
     check_window(window)
@@ -109,6 +117,8 @@ def infrared(
         dt=dt,
         steps=steps,
         save_every=save_every,
+        width=width,
+        mirrored=polarization == DIFFERENCE,
     )
     try:
         with counter("Running", len(strengths) * samples, shown=True) as advance:
@@ -123,7 +133,7 @@ def infrared(
         print(f"Warning: {count:,} failed runs are left out, which biases the mean: {status.message}", file=sys.stderr)
     if last is not None and any(average.spectra.count for average in averages):
         spectra = collect(averages, last)
-        _write_table(table, overwrite, strengths, averages, spectra, factor)
+        _write_table(table, overwrite, strengths, averages, spectra[:, : 4 + (polarization == DIFFERENCE)], factor)
         unit = "T" if tesla else options.unit_of(fields)
         with output.figure(picture, overwrite) as ax:
             _draw(ax, strengths, spectra, _POLARIZATIONS[polarization], kelvin, unit, wavenumbers)
@@ -153,7 +163,8 @@ def _write_table(
     path: Path, overwrite: bool, strengths: np.ndarray, averages: list[Average], spectra: Spectrum, factor: float
 ) -> None:
     """A row for each field and wavenumber. Intensities and their standard errors are in km/mol per cm-1."""
-    header = ["field_B0", "runs", "wavenumber_cm-1", *(name + end for name in _COLUMNS for end in ("", "_error"))]
+    names = _COLUMNS[: spectra.intensities.shape[1]]
+    header = ["field_B0", "runs", "wavenumber_cm-1", *(name + end for name in names for end in ("", "_error"))]
     header[3] = "intensity_km/mol_per_cm-1"
     wavenumbers = np.asarray(spectra.wavenumbers)
     values = factor * np.stack([np.asarray(spectra.intensities), np.asarray(spectra.standard_error)], axis=2)
@@ -167,16 +178,24 @@ def _write_table(
 
 
 def _draw(
-    ax: Axes, strengths: np.ndarray, spectra: Spectrum, part: int | None, kelvin: float, unit: str, limits: tuple | None
+    ax: Axes,
+    strengths: np.ndarray,
+    spectra: Spectrum,
+    part: int | str | None,
+    kelvin: float,
+    unit: str,
+    limits: tuple | None,
 ) -> None:
     """A map; or, for a single field, its polarizations."""
     if len(strengths) > 1:
         chosen = spectra[:, PARTS.index(part)]
-        jm.plot.spectrum_map(chosen, strengths, ax, temperature=kelvin, field_unit=unit, wavenumbers=limits)
-        ax.set_title(f"{kelvin:g} K" + ("" if part is None else f", polarization {POLARIZATION_LABELS[part]}"))
+        jm.plot.spectrum_map(
+            chosen, strengths, ax, temperature=kelvin, field_unit=unit, wavenumbers=limits, signed=part == DIFFERENCE
+        )
+        ax.set_title(f"{kelvin:g} K" + ("" if part is None else f", polarization {_LABELS[part]}"))
         return
-    for one, label in POLARIZATION_LABELS.items():
-        if part in (None, one):
+    for one, label in _LABELS.items():
+        if part == one or (part is None and one != DIFFERENCE):
             jm.plot.spectrum(spectra[0, PARTS.index(one)], ax, label=label, temperature=kelvin)
     ax.set_xlim(limits)
     ax.set_title(f"{kelvin:g} K, {strengths[0]:g} $B_0$ ({strengths[0] / jm.units.tesla:,.0f} T)")

@@ -19,7 +19,7 @@ from jaxmag.io import scans
 from jaxmag.io.files import refuse_existing, whole_file
 from jaxmag.io.journal import sole_writer
 from jaxmag.io.same_work import refuse_both
-from jaxmag.models.elements import bonds
+from jaxmag.models.bond_graph import bonds
 from jaxmag.models.probe import Probe
 from jaxmag.simulation.progress import counter
 

@@ -9,14 +9,20 @@ import numpy as np
 from jaxmag.checks import as_count, as_particles, as_real, on_device
 from jaxmag.io.spin import read_spin
 from jaxmag.models.elements import atoms
+from jaxmag.models.fitted.few_body import FewBodySurface
 from jaxmag.models.fitted.invariants import Invariants, atom_pairs
 from jaxmag.models.fitted.polynomial import Polynomial
 from jaxmag.models.fitted.region import Region
+from jaxmag.models.fitted.sparse import Monomials, SparsePolynomial
 from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
-from jaxmag.surfaces.records import Campaign, Planned, Request, Survey
+from jaxmag.surfaces.few_body_terms import MAX_FACTORS
+from jaxmag.surfaces.records import FitSettings, Planned, Sampling, Survey
+from jaxmag.surfaces.rules import FEW_BODY, MOST_ATOMS
 from jaxmag.surfaces.terms import MAX_DEGREE, MAX_ORDER
 
 Content: TypeAlias = Mapping  # of JSON values
+
+_MOST_MONOMIALS = 10_000
 
 
 def _listed(columns: Mapping[str, object]) -> dict[str, object]:
@@ -37,21 +43,29 @@ def _number(content: Content, name: str) -> float:
     return float(_array(content, name))
 
 
-def campaign_entries(campaign: Campaign) -> dict[str, object]:
-    request = campaign.request
+def sampling_entries(sampling: Sampling) -> dict[str, object]:
+    settings = sampling.settings
     return {
-        **_listed({name: value for name, value in request._asdict().items() if name != "method"}),
-        "method": request.method,
-        "evaluations": campaign.evaluations,
+        **_listed({name: value for name, value in settings._asdict().items() if name != "method"}),
+        "method": settings.method,
+        "evaluations": sampling.evaluations,
         "sampling": {
-            **_listed(campaign.survey._asdict()),
-            "rounds": campaign.rounds,
-            "enclosed": campaign.enclosed,
-            "failures": campaign.failures,
-            "planned": _listed(campaign.planned._asdict()),
+            **_listed(sampling.survey._asdict()),
+            "rounds": sampling.rounds,
+            "enclosed": sampling.enclosed,
+            "failures": sampling.failures,
+            "planned": _listed(sampling.planned._asdict()),
         },
-        "points": None if campaign.points is None else _listed(vars(campaign.points)),
+        "points": None if sampling.points is None else _listed(vars(sampling.points)),
     }
+
+
+def _polynomial_entries(fit: Polynomial | SparsePolynomial) -> dict[str, object]:
+    if isinstance(fit, Polynomial):
+        return _listed({"degrees": fit.degrees, "coefficients": fit.coefficients})
+    table, partners = np.asarray(fit.coefficients), None if fit.partners is None else fit.partners.factors
+    terms = {"terms": np.argwhere(table), "coefficients": table[table != 0.0]}
+    return _listed({"monomials": fit.monomials.factors, "partners": partners, **terms})
 
 
 def surface_entries(surface: FittedSurface) -> dict[str, object]:
@@ -76,10 +90,8 @@ def surface_entries(surface: FittedSurface) -> dict[str, object]:
             "electrons": surface.electrons,
             "total_charge": surface.total_charge,
             **_listed(vars(surface.invariants) | vars(surface.region)),
-            **{
-                name: None if fit is None else _listed({"degrees": fit.degrees, "coefficients": fit.coefficients})
-                for name, fit in fits.items()
-            },
+            **({"triangles": surface.triangles} if isinstance(surface, FewBodySurface) else {}),
+            **{name: None if fit is None else _polynomial_entries(fit) for name, fit in fits.items()},
         },
         "points": _listed(vars(surface.points)),
     }
@@ -90,8 +102,8 @@ def _molecule(content: Content) -> tuple[tuple[str, ...] | None, np.ndarray, np.
     masses, charges = map(np.asarray, as_particles(content["masses"], content["charges"]))
     symbols = None if content["symbols"] is None else tuple(one.symbol for one in atoms(content["symbols"]))
     low, high = _array(content, "fields", 2).tolist()
-    if not 2 <= len(masses) <= 4 or len(symbols or masses) != len(masses) or not 0.0 <= low < high:
-        raise ValueError("a fitted surface has 2 to 4 atoms, a symbol for each or none, and fields 0 <= low < high")
+    if not 2 <= len(masses) <= MOST_ATOMS or len(symbols or masses) != len(masses) or not 0.0 <= low < high:
+        raise ValueError(f"a fit has 2 to {MOST_ATOMS} atoms, a symbol for each or none, and fields 0 <= low < high")
     return symbols, masses, charges, (low, high)
 
 
@@ -108,10 +120,10 @@ def _points(content: Content, size: int) -> Points:
     )
 
 
-def read_campaign(content: Content) -> Campaign:
+def read_sampling(content: Content) -> Sampling:
     symbols, masses, charges, fields = _molecule(content)
     size, sampling, planned = len(masses), content["sampling"], content["sampling"]["planned"]
-    request = Request(
+    settings = FitSettings(
         str(content["method"]),
         symbols,
         masses,
@@ -132,10 +144,11 @@ def read_campaign(content: Content) -> Campaign:
         _number(sampling, "electrons"),
         _number(sampling, "total_charge"),
         _number(sampling, "strongest") if content["version"] > 2 else fields[1],
+        tuple(as_count("rotors", rotor, minimum=0) for rotor in sampling.get("rotors", ())),
     )
     positions, held_out = _array(planned, "positions", -1, size, 3), np.array(planned["held_out"], bool)
-    return Campaign(
-        request,
+    return Sampling(
+        settings,
         survey,
         Planned(
             positions, _array(planned, "fields", -1, 3).reshape(len(positions), 3), held_out.reshape(len(positions))
@@ -156,26 +169,64 @@ def _polynomial(content: Content, pairs: int, outputs: int, *, slopes: bool = Tr
     return Polynomial.of(pairs, degrees, _array(content, "coefficients", terms, outputs), slopes=slopes)
 
 
+def _indices(content: Content, name: str, width: int, limits: int | tuple[int, ...]) -> np.ndarray:
+    array = _array(content, name, -1, width)
+    if not len(array) or ((array != np.rint(array)) | (array < 0) | (array >= limits)).any():
+        raise ValueError(f"{name} must hold whole numbers from 0 to below {limits}")
+    return array.astype(int)
+
+
+def _sparse(content: Content, pairs: int, outputs: int | None) -> SparsePolynomial:
+    """Without a number of `outputs` it has partners."""
+
+    def monomials(name: str) -> Monomials:
+        if not 0 < len(content[name]) <= _MOST_MONOMIALS or not 0 < (width := np.size(content[name][0])) <= MAX_FACTORS:
+            raise ValueError(f"{name} must be up to {_MOST_MONOMIALS:,} lists of up to {MAX_FACTORS} factors")
+        return Monomials.of(_indices(content, name, width, 2 * pairs + 2), 2 * pairs + 1)
+
+    own, partners = monomials("monomials"), None if outputs else monomials("partners")
+    table = np.zeros((len(content["monomials"]), outputs or len(content["partners"])))
+    if content["terms"]:
+        terms = _indices(content, "terms", 2, table.shape)
+        table[tuple(terms.T)] = _array(content, "coefficients", len(terms))
+    return SparsePolynomial(own, on_device(table), partners)
+
+
+def _fits(fit: Content, size: int) -> dict[str, object]:
+    pairs, names = len(atom_pairs(size)), ("energy", "connection", "dipole", "dboc")
+    if size < FEW_BODY:
+        counts = 1, size * (size - 1) * (1 + len(atom_pairs(size - 1))), 2 * size - 2, size
+        return {
+            f"{name}_fit": None
+            if fit[name] is None and name != "energy"
+            else _polynomial(fit[name], pairs, count, slopes=name != "dipole")
+            for name, count in zip(names, counts, strict=True)
+        }
+    triangles = tuple(map(tuple, _indices(fit, "triangles", 3, size).tolist()))
+    outputs = None, size**2 * (1 + len(triangles)), 2 * pairs, size
+    return {"triangles": triangles} | {
+        f"{name}_fit": None if fit[name] is None and count else _sparse(fit[name], pairs, count)
+        for name, count in zip(names, outputs, strict=True)
+    }
+
+
 def read_surface(content: Content) -> FittedSurface:
     symbols, masses, charges, fields = _molecule(content)
     size, fit, errors = len(masses), content["fit"], content["errors"]
-    pairs, vectors = len(atom_pairs(size)), (size - 1) * (1 + len(atom_pairs(size - 1)))
+    pairs = len(atom_pairs(size))
     orders = tuple(map(tuple, _array(fit, "orders", -1, size).astype(int).tolist()))
     normals = _array(fit, "normals", -1, pairs)
-    if not orders or not len(normals) or any(sorted(order) != list(range(size)) for order in orders):
+    if not orders or len(normals) < 2 * pairs or any(sorted(order) != list(range(size)) for order in orders):
         raise ValueError("a fit needs normals, and orders that each name every atom once")
     lengths = {"reach": pairs, "centre": 2 * pairs + 1, "scale": 2 * pairs + 1}
-    return FittedSurface(  # type: ignore[call-arg]
+    return (FittedSurface if size < FEW_BODY else FewBodySurface)(  # type: ignore[call-arg]
+        **_fits(fit, size),  # type: ignore[arg-type]
         masses=on_device(masses),
         charges=on_device(charges),
         geometry=on_device(_array(content, "geometry", size, 3)),
         symbols=symbols,
         invariants=Invariants(*(on_device(_array(fit, name, length)) for name, length in lengths.items())),
         region=Region(on_device(normals), on_device(_array(fit, "bounds", len(normals))), orders),
-        energy_fit=_polynomial(fit["energy"], pairs, 1),
-        connection_fit=None if fit["connection"] is None else _polynomial(fit["connection"], pairs, size * vectors),
-        dipole_fit=None if fit["dipole"] is None else _polynomial(fit["dipole"], pairs, 2 * size - 2, slopes=False),
-        dboc_fit=None if fit["dboc"] is None else _polynomial(fit["dboc"], pairs, size),
         points=_points(content["points"], size),
         spin_projection=_number(fit, "spin_projection"),
         electrons=_number(fit, "electrons"),

@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 
 from jaxmag.london.arrays import Reals
 from jaxmag.london.harmonics import angular_functions, cartesian_powers
-from jaxmag.london.molecule import Molecule
+from jaxmag.london.molecule import Mole
 
 _NEGLIGIBLE = 0.1  # radians: over a smaller turn, as in a step of a run, the old coefficients serve as they are
 
@@ -27,7 +27,7 @@ def _on_shell(rotation: Reals, momentum: int, cartesian: bool) -> Reals:
     return np.linalg.lstsq(plain, turned)[0]
 
 
-def carrier(molecule: Molecule, before: Reals, now: Reals) -> Reals:
+def carrier(molecule: Mole, before: Reals, now: Reals) -> Reals:
     """The matrix that carries coefficients over Loewdin's functions from the centred positions `before` to `now`."""
     if (rotation := rotation_between(before, now)) is None:
         return np.eye(molecule.size)

@@ -127,9 +127,9 @@ class Hessian:
     def flat_modes(self) -> Reals:
         return self.modes[:, np.abs(self.stiffness) < FLAT]
 
-    def solve(self, pushes: Reals) -> Reals:
-        """The rotations that change the gradient by `pushes` (..., rotations), with no part along a flat mode."""
+    def solve(self, rhs: Reals) -> Reals:
+        """The rotations that change the gradient by `rhs` (..., rotations), with no part along a flat mode."""
         if self.firm:
-            return lapack.dpotrs(self._factor, pushes.T)[0].T
+            return lapack.dpotrs(self._factor, rhs.T)[0].T
         stiff = np.abs(self.stiffness) >= FLAT
-        return (pushes @ self.modes * stiff / np.where(stiff, self.stiffness, 1.0)) @ self.modes.T
+        return (rhs @ self.modes * stiff / np.where(stiff, self.stiffness, 1.0)) @ self.modes.T

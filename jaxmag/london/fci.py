@@ -14,8 +14,8 @@ from jaxmag.london import coulomb, observables
 from jaxmag.london.alignment import carrier
 from jaxmag.london.arrays import Complexes, Reals, adjoint
 from jaxmag.london.exact import all_integrals
-from jaxmag.london.method import Failure, Question, Work
-from jaxmag.london.molecule import Molecule
+from jaxmag.london.method import Calculation, Failure, Work
+from jaxmag.london.molecule import Mole
 from jaxmag.london.rounding import check_rounding
 from jaxmag.london.system import Changes, System, by_perturbation
 from jaxmag.status import Status
@@ -149,8 +149,8 @@ def _geometric_tensor(system: System, state: Complexes, changed: Complexes, sign
     return tensor + basis_part.conj() @ flat.T + flat.conj() @ whole.T - np.outer(along.conj(), along)
 
 
-def solve(molecule: Molecule, question: Question, sign: int, root: int) -> dict[str, Reals]:
-    system, previous = System(molecule, question), None
+def solve(molecule: Mole, calculation: Calculation, sign: int, root: int) -> dict[str, Reals]:
+    system, previous = System(molecule, calculation), None
     frame, loewdin, size = system.frame, system.loewdin, system.basis.size
     pairs, repulsion = _Pairs(frame.shape[1], sign), all_integrals(system).reshape((size,) * 4)
     if root >= len(pairs.first):
@@ -159,8 +159,8 @@ def solve(molecule: Molecule, question: Question, sign: int, root: int) -> dict[
     # The memory holds which state was asked for, the number that it has now, its Loewdin coefficients, and the
     # positions about their centroid.
     asked = (sign, root)
-    if question.memory is not None and tuple(question.memory[:2]) == asked:
-        root, (before, place) = int(question.memory[2]), np.split(question.memory[3:].copy(), [2 * size**2])
+    if calculation.memory is not None and tuple(calculation.memory[:2]) == asked:
+        root, (before, place) = int(calculation.memory[2]), np.split(calculation.memory[3:].copy(), [2 * size**2])
         carried = adjoint(loewdin) @ carrier(molecule, place.reshape(-1, 3), system.positions)
         previous = pairs.pack(carried @ before.view(complex).reshape(size, size) @ carried.T)
     index, energy, vector = _select(matrix, root, previous)
@@ -172,19 +172,17 @@ def solve(molecule: Molecule, question: Question, sign: int, root: int) -> dict[
         "memory": np.r_[*asked, index, (loewdin @ orthonormal @ loewdin.T).ravel().view(float), system.place[:-3]],
         "spin_squared": np.asarray(1.0 - sign),
     }
-    if question.work == Work.ENERGY:
+    if calculation.work == Work.ENERGY:
         return results
 
-    changes, moves = system.changes(question.work.changes), system.positions.size
+    changes, moves = system.changes(calculation.work.changes), system.positions.size
     follow = -0.5 * frame @ adjoint(frame) @ changes.overlap + (0.0 if changes.tilt is None else changes.tilt)
-    pushes = pairs.pack(_changed_hamiltonian(system, changes, repulsion, follow, orthonormal))
-    slopes = (pushes @ vector.conj()).real
+    rhs = pairs.pack(_changed_hamiltonian(system, changes, repulsion, follow, orthonormal))
+    slopes = (rhs @ vector.conj()).real
     matrix += np.outer(vector, vector.conj())  # which makes H - E regular, and leaves the other states alone
     matrix[np.diag_indices(len(matrix))] -= energy
     factors = lu_factor(matrix.T, overwrite_a=True, check_finite=False)
-    turned = pairs.unpack(
-        lu_solve(factors, (slopes[:, None] * vector - pushes)[:moves].T, trans=1, check_finite=False).T
-    )
+    turned = pairs.unpack(lu_solve(factors, (slopes[:, None] * vector - rhs)[:moves].T, trans=1, check_finite=False).T)
     carried = follow[:moves] @ state
     changed = frame @ turned @ frame.T + carried + sign * carried.swapaxes(1, 2)
     check_rounding(system, natural, frame @ turned + follow[:moves] @ natural)

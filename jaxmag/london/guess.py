@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmag.london.arrays import Complexes, Reals, adjoint
-from jaxmag.london.molecule import Molecule
+from jaxmag.london.molecule import Mole
 
 _HISTORY = 6
 _REACH = 0.5  # bohr: the distance over which orbitals change much
@@ -23,21 +23,21 @@ class Past(NamedTuple):
     orbitals: Complexes  # (history, sets, functions, most occupied)
 
 
-def orbitals_shape(molecule: Molecule) -> tuple[int, int, int]:
+def orbitals_shape(molecule: Mole) -> tuple[int, int, int]:
     return len(molecule.counts), molecule.size, max(molecule.counts)
 
 
-def memory_shape(molecule: Molecule) -> tuple[int, int]:
+def memory_shape(molecule: Mole) -> tuple[int, int]:
     return _HISTORY, 4 + 3 * len(molecule.numbers) + 2 * int(np.prod(orbitals_shape(molecule)))
 
 
-def unpack(molecule: Molecule, memory: Reals) -> Past:
+def unpack(molecule: Mole, memory: Reals) -> Past:
     end, (sets, size, _) = 4 + 3 * len(molecule.numbers), orbitals_shape(molecule)
     real, imaginary = np.split(memory[:, end:].reshape(_HISTORY, sets, size, -1), 2, axis=-1)
     return Past(memory[:, 0], memory[:, 1:end], real + 1j * imaginary)
 
 
-def remember(molecule: Molecule, memory: Reals | None, place: Reals, occupied: list[Complexes], smooth: bool) -> Reals:
+def remember(molecule: Mole, memory: Reals | None, place: Reals, occupied: list[Complexes], smooth: bool) -> Reals:
     """`memory` with one more solution. One that is not smooth, as along a flat mode, ends the history."""
     orbitals = np.zeros(orbitals_shape(molecule), complex)
     for target, one in zip(orbitals, occupied, strict=True):

@@ -8,11 +8,11 @@ import numpy as np
 from jaxmag.london import observables
 from jaxmag.london.arrays import Complexes, Reals, adjoint
 from jaxmag.london.basis import load_basis
+from jaxmag.london.density_fitting import DensityFittedRepulsion
 from jaxmag.london.determinant import FLAT, Determinant, Hessian
 from jaxmag.london.exact import ExactRepulsion
-from jaxmag.london.fitted import FittedRepulsion
-from jaxmag.london.method import Question, Work
-from jaxmag.london.molecule import Molecule
+from jaxmag.london.method import Calculation, Work
+from jaxmag.london.molecule import Mole
 from jaxmag.london.repulsion import Repulsion
 from jaxmag.london.response import energy_slopes, geometric_tensor, respond
 from jaxmag.london.rounding import check_rounding
@@ -28,22 +28,22 @@ class Reference:
     """A converged determinant, with the integrals that it was made from."""
 
     def __init__(
-        self, molecule: Molecule, question: Question, iterations: int, centre: "Reference | None" = None
+        self, molecule: Mole, calculation: Calculation, iterations: int, centre: "Reference | None" = None
     ) -> None:
         """`centre` is a reference a very short way off, whose Hessian then serves the iteration."""
-        self.system = system = System(molecule, question)
+        self.system = system = System(molecule, calculation)
         self.repulsion: Repulsion
         if molecule.auxiliary is None:
             self.repulsion = ExactRepulsion(system)
         else:
-            self.repulsion = FittedRepulsion(system, load_basis(molecule.auxiliary, molecule.numbers))
+            self.repulsion = DensityFittedRepulsion(system, load_basis(molecule.auxiliary, molecule.numbers))
         self.point: Determinant
         self.memory: Reals
         scf = Scf(system, self.repulsion, iterations)
         if centre is not None and (held := scf.held(centre.system, centre.point, centre.hessian)):
             self.point, self.memory = held, centre.memory
         else:
-            self.point, self.hessian, self.memory = converge(scf, question.memory)
+            self.point, self.hessian, self.memory = converge(scf, calculation.memory)
         self.occupied = np.hstack(self.point.occupied)
         self.density = molecule.weight * self.occupied @ adjoint(self.occupied)
         check_rounding(system, self.occupied)

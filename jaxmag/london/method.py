@@ -1,4 +1,4 @@
-"""What the electronic methods have in common: their question, their answer and their failures."""
+"""What the electronic methods have in common: their input, their answer and their failures."""
 
 import abc
 import dataclasses
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from jaxmag.london.arrays import Reals
-from jaxmag.london.molecule import Molecule
+from jaxmag.london.molecule import Mole
 from jaxmag.status import Status
 
 Leaf = TypeVar("Leaf")
@@ -27,7 +27,7 @@ class Work(enum.Enum):
         return 6 if self is Work.FIELD_GRADIENT else 3
 
 
-class Question(NamedTuple):
+class Calculation(NamedTuple):
     """`memory` is that of the previous solution, whose state is then followed; or None."""
 
     charges: Reals
@@ -73,7 +73,7 @@ class BasisWarning(UserWarning):
 class Method(abc.ABC):
     """A method for one molecule. It is hashable and cheap; the kernels are imported when it first solves."""
 
-    molecule: Molecule
+    molecule: Mole
 
     has_orbitals: ClassVar[bool] = True
 
@@ -88,12 +88,12 @@ class Method(abc.ABC):
         """An estimate of the memory that a calculation takes."""
 
     @abc.abstractmethod
-    def solve(self, question: Question) -> dict[str, Reals]:
+    def solve(self, calculation: Calculation) -> dict[str, Reals]:
         """Some of the fields of a `Solution`. It raises a `Failure` rather than return a doubtful number."""
 
-    def displaced(self, question: Question, shifts: Reals) -> Iterator[dict[str, Reals]]:
-        """The answers after each of some very small `shifts` of the atoms, in the state of the question's memory."""
-        return (self.solve(question._replace(positions=question.positions + shift)) for shift in shifts)
+    def displaced(self, calculation: Calculation, shifts: Reals) -> Iterator[dict[str, Reals]]:
+        """The answers after each of some very small `shifts` of the atoms, in the state of the calculation's memory."""
+        return (self.solve(calculation._replace(positions=calculation.positions + shift)) for shift in shifts)
 
     @property
     def shapes(self) -> Solution[tuple[int, ...]]:

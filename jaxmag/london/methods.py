@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from jaxmag.london.arrays import Reals
 from jaxmag.london.basis import count_functions
 from jaxmag.london.guess import memory_shape
-from jaxmag.london.method import Method, Question
+from jaxmag.london.method import Calculation, Method
 
 MAX_FCI = 100  # basis functions
 
@@ -33,18 +33,18 @@ class SelfConsistent(Method):
         fitting = count_functions(molecule.auxiliary, molecule.numbers, False, False)
         return (32 + 16 * self.correlated) * size**2 * fitting + 32 * rotations**2 + correlation + 8e8
 
-    def solve(self, question: Question) -> dict[str, Reals]:
+    def solve(self, calculation: Calculation) -> dict[str, Reals]:
         from jaxmag.london import hartree_fock, mp2, threads
 
         with threads.calculation(self.molecule.size):
-            reference = hartree_fock.Reference(self.molecule, question, self.max_iterations)
-            return (mp2 if self.correlated else hartree_fock).solve(reference, question.work)
+            reference = hartree_fock.Reference(self.molecule, calculation, self.max_iterations)
+            return (mp2 if self.correlated else hartree_fock).solve(reference, calculation.work)
 
-    def displaced(self, question: Question, shifts: Reals) -> Iterator[dict[str, Reals]]:
+    def displaced(self, calculation: Calculation, shifts: Reals) -> Iterator[dict[str, Reals]]:
         from jaxmag.london import hartree_fock, mp2, threads
 
         with threads.calculation(self.molecule.size):
-            centre = hartree_fock.Reference(self.molecule, question, self.max_iterations)
+            centre = hartree_fock.Reference(self.molecule, calculation, self.max_iterations)
             del centre.repulsion  # two sets of integrals would not fit where one just does
             if centre.hessian.flat_modes.size:
                 warnings.warn(
@@ -54,9 +54,9 @@ class SelfConsistent(Method):
                 )
 
             def solve(shift: Reals) -> dict[str, Reals]:
-                moved = question._replace(positions=question.positions + shift)
+                moved = calculation._replace(positions=calculation.positions + shift)
                 reference = hartree_fock.Reference(self.molecule, moved, self.max_iterations, centre)
-                return (mp2 if self.correlated else hartree_fock).solve(reference, question.work)
+                return (mp2 if self.correlated else hartree_fock).solve(reference, calculation.work)
 
             yield from threads.ordered_map(
                 solve, list(shifts), threads.side_by_side(self.molecule.size, self.peak_bytes)
@@ -88,8 +88,8 @@ class TwoElectrons(Method):
     def peak_bytes(self) -> float:
         return 28 * self.molecule.size**4
 
-    def solve(self, question: Question) -> dict[str, Reals]:
+    def solve(self, calculation: Calculation) -> dict[str, Reals]:
         from jaxmag.london import fci, threads
 
         with threads.calculation(self.molecule.size):
-            return fci.solve(self.molecule, question, -1 if self.triplet else 1, self.root)
+            return fci.solve(self.molecule, calculation, -1 if self.triplet else 1, self.root)

@@ -9,7 +9,7 @@ MAX_EXACT, MAX_FITTED = 120, 300  # basis functions
 
 
 @dataclasses.dataclass(frozen=True)
-class Molecule:
+class Mole:
     """`up` electrons have their spin along the field. `auxiliary` is the basis that fits the integrals, if any."""
 
     numbers: tuple[int, ...]

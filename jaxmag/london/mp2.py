@@ -52,27 +52,29 @@ def _amplitudes(reference: Reference) -> tuple[float, list[list[Complexes]], lis
     return energy, weights, densities
 
 
-def _amplitude_pull(reference: Reference, weights: list[list[Complexes]], s: int) -> Complexes:
+def _amplitude_lagrangian(reference: Reference, weights: list[list[Complexes]], s: int) -> Complexes:
     """X (functions, orbitals), such that a change dC of set s changes the sum over integrals by 2 Re tr(dC^H X)."""
     point, size = reference.point, reference.system.basis.size
     occupied, virtual, unit = point.occupied[s], point.virtual[s], np.eye(size, dtype=complex)
-    pull, count = np.zeros((size, len(point.levels[s])), complex), occupied.shape[1]
+    lagrangian, count = np.zeros((size, len(point.levels[s])), complex), occupied.shape[1]
     for t, amplitudes in enumerate(weights[s]):
         slices = reference.repulsion.slices([(unit, occupied), (virtual, unit)], point.virtual[t], point.occupied[t])
         for weight, (first, second) in zip(amplitudes, slices, strict=True):
-            pull[:, count:] += 2.0 * np.tensordot(first, weight.conj(), axes=((0, 2), (0, 2)))
-            pull[:, :count] += 2.0 * np.tensordot(second, weight.conj(), axes=((0, 1), (0, 1))).conj()
-    return pull
+            lagrangian[:, count:] += 2.0 * np.tensordot(first, weight.conj(), axes=((0, 2), (0, 2)))
+            lagrangian[:, :count] += 2.0 * np.tensordot(second, weight.conj(), axes=((0, 1), (0, 1))).conj()
+    return lagrangian
 
 
-def _density_pulls(reference: Reference, orbitals: list[Complexes], densities: list[Complexes]) -> list[Complexes]:
+def _density_lagrangians(
+    reference: Reference, orbitals: list[Complexes], densities: list[Complexes]
+) -> list[Complexes]:
     """The same for tr(P F), with each set's `densities` over its `orbitals`."""
     point = reference.point
     potentials = reference.repulsion.potential([c @ p @ adjoint(c) for c, p in zip(orbitals, densities, strict=True)])
-    pulls = [fock @ c @ p for fock, c, p in zip(point.fock, orbitals, densities, strict=True)]
-    for pull, potential, occupied in zip(pulls, potentials, point.occupied, strict=True):
-        pull[:, : occupied.shape[1]] += potential @ occupied
-    return pulls
+    lagrangians = [fock @ c @ p for fock, c, p in zip(point.fock, orbitals, densities, strict=True)]
+    for lagrangian, potential, occupied in zip(lagrangians, potentials, point.occupied, strict=True):
+        lagrangian[:, : occupied.shape[1]] += potential @ occupied
+    return lagrangians
 
 
 def solve(reference: Reference, work: Work) -> dict[str, Reals]:
@@ -82,11 +84,11 @@ def solve(reference: Reference, work: Work) -> dict[str, Reals]:
 
     system, point, counts = reference.system, reference.point, reference.system.molecule.counts
     orbitals = [np.hstack(both) for both in zip(point.occupied, point.virtual, strict=True)]
-    fixed = [_amplitude_pull(reference, weights, s) for s in range(len(counts))]
-    unrelaxed = zip(orbitals, fixed, _density_pulls(reference, orbitals, densities), strict=True)
+    fixed = [_amplitude_lagrangian(reference, weights, s) for s in range(len(counts))]
+    unrelaxed = zip(orbitals, fixed, _density_lagrangians(reference, orbitals, densities), strict=True)
     torques = [adjoint(c) @ (x + y) for c, x, y in unrelaxed]
-    pushes = point.pack([(torque - adjoint(torque))[n:, :n] for torque, n in zip(torques, counts, strict=True)])
-    for density, n, relaxation in zip(densities, counts, point.unpack(-reference.hessian.solve(pushes)), strict=True):
+    rhs = point.pack([(torque - adjoint(torque))[n:, :n] for torque, n in zip(torques, counts, strict=True)])
+    for density, n, relaxation in zip(densities, counts, point.unpack(-reference.hessian.solve(rhs)), strict=True):
         density[n:, :n], density[:n, n:] = relaxation, adjoint(relaxation)
 
     changes, relaxed = (
@@ -97,11 +99,11 @@ def solve(reference: Reference, work: Work) -> dict[str, Reals]:
     potential, slopes = reference.repulsion.differentiate(changes, point.occupied, correlation)
     slopes += np.tensordot(changes.core, total.T, axes=2).real
     # Stationary in their rotations, the orbitals need only stay orthonormal and inside the space that is kept.
-    for c, x, y in zip(orbitals, fixed, _density_pulls(reference, orbitals, densities), strict=True):
-        pull = (x + y) @ adjoint(c)
-        slopes -= np.tensordot(changes.overlap, (c @ adjoint(c) @ pull).conj(), axes=2).real
+    for c, x, y in zip(orbitals, fixed, _density_lagrangians(reference, orbitals, densities), strict=True):
+        lagrangian = (x + y) @ adjoint(c)
+        slopes -= np.tensordot(changes.overlap, (c @ adjoint(c) @ lagrangian).conj(), axes=2).real
         if changes.tilt is not None:
-            slopes += 2.0 * np.tensordot(changes.tilt, pull.conj(), axes=2).real
+            slopes += 2.0 * np.tensordot(changes.tilt, lagrangian.conj(), axes=2).real
 
     own, results = reference.differentiate(changes, potential, work)
     derivatives = observables.first_derivatives(system, own + slopes, reference.density + total)

@@ -13,7 +13,7 @@ from jaxmag.london.system import Changes, System
 from jaxmag.status import Status
 
 # Along a flat mode. More means that the mode is no symmetry, and that the state is about to split.
-_STRONGEST_PUSH = 1e-4
+_LARGEST_RHS = 1e-4
 
 
 def energy_slopes(system: System, point: Determinant, changes: Changes, potential: Complexes) -> Reals:
@@ -49,7 +49,7 @@ def respond(
     """For each set, the derivatives (3N, n, o) of the occupied coefficients. `potential` is as for `energy_slopes`."""
     moves, sets = system.positions.size, set_of_each(point.occupied)
     # The part of the change that keeps the orbitals orthonormal is known. The rest rotates them into virtual ones.
-    mixings, knowns, pushes = [], [], []
+    mixings, knowns, rhs = [], [], []
     for spin, (occupied, virtual, fock) in enumerate(zip(point.occupied, point.virtual, point.fock, strict=True)):
         levels, overlap, own = (
             point.levels[spin][: occupied.shape[1]],
@@ -57,23 +57,23 @@ def respond(
             potential[..., sets == spin],
         )
         fixed, mixing = changes.core @ occupied - overlap * levels, adjoint(occupied) @ overlap
-        push, known = fixed + own, -0.5 * occupied @ mixing
+        perturbed, known = fixed + own, -0.5 * occupied @ mixing
         if changes.tilt is not None:
             tilted, residual = changes.tilt @ occupied, fock @ occupied - system.overlap @ occupied * levels
-            push, known = push + fock @ tilted + adjoint(changes.tilt) @ residual, known + tilted
+            perturbed, known = perturbed + fock @ tilted + adjoint(changes.tilt) @ residual, known + tilted
         mixings.append(-mixing[:moves])
         knowns.append(known[:moves])
-        pushes.append(adjoint(virtual) @ push[:moves])
+        rhs.append(adjoint(virtual) @ perturbed[:moves])
 
     if hessian.size:
-        pushes = [x + y for x, y in zip(pushes, _mixing_potential(system, repulsion, point, mixings), strict=True)]
+        rhs = [x + y for x, y in zip(rhs, _mixing_potential(system, repulsion, point, mixings), strict=True)]
     for x, tilt in enumerate(() if changes.tilt is None else changes.tilt[:moves]):
         halves = [tilt @ occupied @ adjoint(occupied) for occupied in point.occupied]
         for spin, matrix in enumerate(repulsion.potential([half + adjoint(half) for half in halves])):
-            pushes[spin][x] += adjoint(point.virtual[spin]) @ matrix @ point.occupied[spin]
+            rhs[spin][x] += adjoint(point.virtual[spin]) @ matrix @ point.occupied[spin]
 
-    packed = point.pack(pushes)
-    if (np.abs(packed @ hessian.flat_modes) > _STRONGEST_PUSH).any():
+    packed = point.pack(rhs)
+    if (np.abs(packed @ hessian.flat_modes) > _LARGEST_RHS).any():
         raise Failure(Status.DEGENERATE_STATE)
     angles = point.unpack(-hessian.solve(packed))
     return [known + virtual @ angle for known, virtual, angle in zip(knowns, point.virtual, angles, strict=True)]

@@ -12,8 +12,8 @@ from jaxmag.london.arrays import Complexes, adjoint, cross_matrix, hermitian
 from jaxmag.london.basis import Basis
 from jaxmag.london.catalogue import screening_charges
 from jaxmag.london.distributions import Distributions, Products, gaussian_charges
-from jaxmag.london.method import Failure, Question
-from jaxmag.london.molecule import Molecule
+from jaxmag.london.method import Calculation, Failure
+from jaxmag.london.molecule import Mole
 from jaxmag.london.one_electron import one_electron
 from jaxmag.status import Status
 
@@ -48,10 +48,14 @@ def by_perturbation(changes: np.ndarray) -> np.ndarray:
 class System:
     """The columns of `frame` are orthonormal orbitals, and those of `loewdin` the same over Loewdin's functions."""
 
-    def __init__(self, molecule: Molecule, question: Question) -> None:
+    def __init__(self, molecule: Mole, calculation: Calculation) -> None:
         self.molecule, self.basis = molecule, molecule.basis
-        self.charges, self.field, self.origin = question.charges, question.field, question.positions.mean(axis=0)
-        self.positions, size = question.positions - self.origin, self.basis.size
+        self.charges, self.field, self.origin = (
+            calculation.charges,
+            calculation.field,
+            calculation.positions.mean(axis=0),
+        )
+        self.positions, size = calculation.positions - self.origin, self.basis.size
         self.place = np.concatenate([self.positions.ravel(), self.field])
 
         self.one = one_electron(self.basis, self.positions, self.field)

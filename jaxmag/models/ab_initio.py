@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxmag.aliases import FieldLike, Numbers, PositionsLike, Scalar, Self, Vector
 from jaxmag.checks import as_array, as_field, as_particles, as_positions, as_scalar, is_traced, require_double
-from jaxmag.london.method import Method, Question, Solution, Work
+from jaxmag.london.method import Calculation, Method, Solution, Work
 from jaxmag.machine import host_memory
 from jaxmag.models.axis import field_direction
 from jaxmag.models.electronic_call import Start, solve
@@ -142,8 +142,8 @@ class AbstractAbInitio(AbstractModel):
         self, positions: np.ndarray, field: np.ndarray, centre: Evaluation, shifts: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The forces and the dipole after each of some very small `shifts`, in the state that `centre` has."""
-        question = Question(np.asarray(self.charges), positions, field, np.asarray(centre.memory), Work.GRADIENT)
-        return ((found["forces"], found["dipole"]) for found in self._method.displaced(question, shifts))
+        calculation = Calculation(np.asarray(self.charges), positions, field, np.asarray(centre.memory), Work.GRADIENT)
+        return ((found["forces"], found["dipole"]) for found in self._method.displaced(calculation, shifts))
 
     def _evaluation(self, positions: PositionsLike, field: FieldLike, previous: Evaluation | None) -> Evaluation:
         solution, status = self._solve(positions, field, previous)

@@ -20,7 +20,7 @@ from jax.interpreters import batching, mlir, partial_eval
 from jaxtyping import Array, ArrayLike
 
 from jaxmag.checks import is_traced
-from jaxmag.london.method import Failure, Method, Question, Solution, Work
+from jaxmag.london.method import Calculation, Failure, Method, Solution, Work
 from jaxmag.models.callback import on_host
 from jaxmag.models.interface import no_derivative
 from jaxmag.status import Status
@@ -53,7 +53,7 @@ def _answer(method: Method, work: Work, arguments: Sequence[np.ndarray]) -> list
             f"and the least allowed is {CLOSEST}",
         )
     try:
-        found = method.solve(Question(charges, positions, field, memory if memory.size else None, work))
+        found = method.solve(Calculation(charges, positions, field, memory if memory.size else None, work))
     except np.linalg.LinAlgError as error:
         raise Failure(
             Status.SCF_NOT_CONVERGED, f"the electronic structure broke down at this geometry: {error}"

@@ -5,8 +5,6 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxmag import units
 from jaxmag.aliases import Unchecked
 
@@ -81,17 +79,3 @@ def atoms(names: Unchecked[Iterable[str]]) -> tuple[Atom, ...]:
     if not found:
         raise ValueError("symbols must name at least one atom")
     return found
-
-
-def bonds(symbols: Iterable[str] | None, positions: np.ndarray) -> list[tuple[int, int]]:
-    """The pairs that are near for their covalent radii, and any others that it takes to join all atoms up."""
-    from ase.data import atomic_numbers, covalent_radii
-    from scipy.sparse.csgraph import minimum_spanning_tree
-
-    radii = np.array([covalent_radii[atomic_numbers.get(x, 0)] for x in symbols or ["X"] * len(positions)])
-    ratios = np.triu(
-        np.linalg.norm(positions[:, None] - positions, axis=-1) / (radii[:, None] + radii) / units.angstrom
-    )
-    joined = minimum_spanning_tree(ratios).toarray() > 0.0
-    near = ratios < (1.25 if symbols else 0.0)
-    return [(int(i), int(j)) for i, j in np.argwhere(np.triu(joined | joined.T | near, 1))]

@@ -11,7 +11,7 @@ from jaxmag.checks import as_count, as_flag, as_scalar
 from jaxmag.london.basis import count_functions
 from jaxmag.london.catalogue import BasisLike, basis_set
 from jaxmag.london.methods import MAX_FCI, TwoElectrons
-from jaxmag.london.molecule import Molecule
+from jaxmag.london.molecule import Mole
 from jaxmag.models.ab_initio import AbstractAbInitio, electron_counts, nuclei
 
 
@@ -74,7 +74,7 @@ class FCI(AbstractAbInitio):
                 f"{MAX_FCI}. Choose a smaller basis"
             )
         self._state = None
-        self._method = TwoElectrons(Molecule(numbers, orbitals, up, down, *options), self.multiplicity == 3, self.root)
+        self._method = TwoElectrons(Mole(numbers, orbitals, up, down, *options), self.multiplicity == 3, self.root)
 
     def _memory_from(self, stored: Array) -> Array | None:
         """Before version 3 of the run format, the memory lacks the positions at its end."""

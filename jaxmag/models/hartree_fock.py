@@ -17,7 +17,7 @@ from jaxmag.london.auxiliary import auxiliary_set, tabulated
 from jaxmag.london.catalogue import BasisLike, basis_set
 from jaxmag.london.guess import orbitals_shape
 from jaxmag.london.methods import SelfConsistent
-from jaxmag.london.molecule import Molecule
+from jaxmag.london.molecule import Mole
 from jaxmag.models.ab_initio import AbstractAbInitio, electron_counts, nuclei
 
 
@@ -59,7 +59,7 @@ class AbstractSelfConsistent(AbstractAbInitio):
             bool(cartesian),
             as_flag("unrestricted", unrestricted) and up == down,
         )
-        molecule = Molecule(numbers, orbitals, up, down, *options, auxiliary)
+        molecule = Mole(numbers, orbitals, up, down, *options, auxiliary)
         self._method, self._state = SelfConsistent(molecule, self.max_iterations, self._correlated), None
 
     @property  # type: ignore[misc]

@@ -1,5 +1,7 @@
 """Asking a model for single points, afresh or in the electronic state of an earlier one."""
 
+import math
+import time
 from typing import NamedTuple
 
 import jax
@@ -50,6 +52,7 @@ class Probe:
         self, model: AbstractModel, *, compiled: bool = False, dipole: bool = True, dboc: bool = False
     ) -> None:
         self.model, self.dipole, self.dboc, self.evaluations = model, dipole, dboc, 0
+        self.quickest = math.inf  # the seconds of its quickest evaluation
         self._ask = _ask_compiled if compiled or type(model) is Model else _ask
 
     @classmethod
@@ -75,7 +78,7 @@ class Probe:
         return self.following(halfway, positions, field, halvings - 1)
 
     def _point(self, positions: np.ndarray, field: np.ndarray, previous: Evaluation | None) -> Point:
-        self.evaluations += 1
+        self.evaluations, began = self.evaluations + 1, time.monotonic()
         with jax.enable_x64(True):  # a thread does not inherit it from a `with` block
             where = jax.device_put(positions), jax.device_put(field)
             found, curvature, dipole = self._ask(self.model, *where, previous, self.dipole)
@@ -87,4 +90,5 @@ class Probe:
                 None if value is None else as_real("the model's result", value)
                 for value in (found.energy, found.forces, curvature, dipole, traces)
             )
+        self.quickest = min(self.quickest, time.monotonic() - began)
         return Point(positions, field, float(energy), forces, *others, found)  # type: ignore[arg-type, call-arg]

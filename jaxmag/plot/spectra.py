@@ -30,7 +30,7 @@ def _scale(result: Spectrum, temperature: Unchecked[ScalarLike | None]) -> tuple
 
 def _end(result: Spectrum, faintest: float = 1e-4) -> float:
     """A wavenumber a little past the last line, or 0 if there is none."""
-    wavenumbers, rows = np.asarray(result.wavenumbers), np.asarray(result.intensities)
+    wavenumbers, rows = np.asarray(result.wavenumbers), np.abs(np.asarray(result.intensities))
     lit = (rows > faintest * rows.max(axis=-1, keepdims=True)).reshape(-1, len(wavenumbers)).any(axis=0)
     return float(min(1.15 * wavenumbers[lit].max(initial=0.0), wavenumbers[-1]))
 
@@ -163,6 +163,7 @@ def spectrum_map(
     temperature: Unchecked[ScalarLike | None] = None,
     wavenumbers: Unchecked[Numbers | None] = None,
     decades: Unchecked[ScalarLike] = 3.0,
+    signed: bool = False,
     **style: object,
 ) -> Axes:
     """Wavenumber against field, with the intensity on a logarithmic scale of colour. Failed fields are grey.
@@ -176,13 +177,14 @@ def spectrum_map(
         wavenumbers: The range (low, high) in cm-1; by default up to the last line that is not faint. Neighbouring
             points are averaged into at most 500 rows, so use this to look closer.
         decades: How many powers of ten the colours span.
+        signed: For a difference of two spectra: a linear scale, from blue through white to red.
         **style: Options for Matplotlib's `pcolormesh`.
 
     Returns:
         The axis.
     """
     from matplotlib import colormaps
-    from matplotlib.colors import LogNorm
+    from matplotlib.colors import LogNorm, Normalize
 
     (size, symbol), (factor, title) = unit_of_field(field_unit), _scale(spectra, temperature)
     strengths, faintest = _strengths(fields, spectra) / size, 0.1 ** float(as_scalar("decades", decades, minimum=0.1))
@@ -196,7 +198,7 @@ def spectrum_map(
     order, firsts = np.argsort(strengths), np.arange(0, len(inside), -(-len(inside) // _ROWS))
     rows = factor * np.asarray(spectra.intensities)[order][:, inside]
     rows = np.add.reduceat(rows, firsts, axis=1) / np.diff(firsts, append=len(inside))
-    top = np.nan_to_num(rows).max() or 1.0
+    top = np.abs(np.nan_to_num(rows)).max() or 1.0
 
     strengths = strengths[order]
     geometric = strengths[0] > 0.0 and len(order) > 2 and np.ptp(np.diff(np.log(strengths))) < 1e-6
@@ -206,9 +208,10 @@ def spectrum_map(
     edges = points[1] * (inside[0] - 0.5 + np.append(firsts, len(inside)))
 
     ax = labelled(ax, f"Field ({symbol})", WAVENUMBER)
-    colors = colormaps["magma"].with_extremes(bad="0.6")
-    options: dict = {"cmap": colors, "norm": LogNorm(faintest * top, top), "rasterized": True, **style}
-    mesh = ax.pcolormesh(np.exp(columns) if geometric else columns, edges, rows.T.clip(1e-300), **options)
+    colors = colormaps["RdBu_r" if signed else "magma"].with_extremes(bad="0.6")
+    norm, rows = (Normalize(-top, top), rows) if signed else (LogNorm(faintest * top, top), rows.clip(1e-300))
+    options: dict = {"cmap": colors, "norm": norm, "rasterized": True, **style}
+    mesh = ax.pcolormesh(np.exp(columns) if geometric else columns, edges, rows.T, **options)
     ax.set(xscale="log" if geometric else "linear", ylim=(max(limits[0], 0.0), min(limits[1], points[-1])))
-    ax.figure.colorbar(mesh, ax=ax, label=title, extend="min")
+    ax.figure.colorbar(mesh, ax=ax, label=title, extend="neither" if signed else "min")
     return ax

@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev, legendre
 
 from jaxmag.aliases import Real
 from jaxmag.quantum.linear_algebra import constant, eigh, namespace
-from jaxmag.quantum.sampling import Samples
+from jaxmag.quantum.sampling import Values
 
 _GROWTH = 1.25
 _TRIAL_ANGLES = 5  # at which the radial functions are found
@@ -97,7 +97,7 @@ class Operators(NamedTuple):
 
 
 def operators(
-    samples: Samples, masses: Real, walls: Real, sizes: Sizes, cosines: np.ndarray, vibrations: int, rotations: int
+    samples: Values, masses: Real, walls: Real, sizes: Sizes, cosines: np.ndarray, vibrations: int, rotations: int
 ) -> Operators:
     xp, total, reduced = namespace(samples, masses, walls), masses.sum(), masses.prod() / masses.sum()
     n, width = np.arange(1, sizes.grid + 1), walls[1] - walls[0]

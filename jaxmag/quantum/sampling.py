@@ -30,7 +30,7 @@ class Places(NamedTuple):
         return cls(bonds, np.zeros(bonds.shape), namespace(field).broadcast_to(field, len(bonds)))
 
 
-class Samples(NamedTuple):
+class Values(NamedTuple):
     """At each place, or NaN where the model fails. F is Omega - Z Bt, in the coordinates (C, r)."""
 
     energy: Real
@@ -52,7 +52,7 @@ def _geometries(model: AbstractModel, places: Places) -> tuple[Real, Real]:
     return positions, places.fields[:, None] * np.array([0.0, 0.0, 1.0])
 
 
-def _samples(model: AbstractModel, places: Places, found: tuple) -> Samples:
+def _samples(model: AbstractModel, places: Places, found: tuple) -> Values:
     (energy, forces, curvature, dipole, status), xp, shares = found, namespace(model, places, found), _shares(model)
     lorentz = xp.kron(xp.diag(xp.asarray(model.charges)), np.cross(np.eye(3), [0.0, 0.0, 1.0]))
     f = ((0.0 if curvature is None else curvature) - places.fields[:, None, None] * lorentz).reshape(-1, 2, 3, 2, 3)
@@ -60,11 +60,11 @@ def _samples(model: AbstractModel, places: Places, found: tuple) -> Samples:
     inner = xp.einsum("i,niajb,j->nab", shares, f, shares)[:, [1, 2, 0], [2, 0, 1]]
     slope, kappa = -((shares @ forces) * directions).sum(axis=-1), f[:, :, 0, :, 1].sum(axis=1) @ shares
     carried, energy = f[:, :, 0, :, 1].sum(axis=(1, 2)), xp.where(status == 0, energy, np.nan)
-    return Samples(energy, slope, kappa, (inner * directions).sum(axis=-1), carried, dipole, status)
+    return Values(energy, slope, kappa, (inner * directions).sum(axis=-1), carried, dipole, status)
 
 
 @quickly_compiled
-def _vectorised(model: AbstractModel, places: Places) -> Samples:
+def _vectorised(model: AbstractModel, places: Places) -> Values:
     def one(positions: Real, field: Real) -> tuple:
         found = model.evaluate(positions, field)
         return found.energy, found.forces, found.curvature, model.dipole_at(positions, field, found), found.status
@@ -78,7 +78,7 @@ class Sampler:
     def __init__(self, model: AbstractModel) -> None:
         self.model, self.probe, self.anchors = model, Probe(model), list[Point]()
 
-    def __call__(self, places: Places) -> Samples:
+    def __call__(self, places: Places) -> Values:
         if not self.model.differentiable_forces:
             return self._one_by_one(places)
         if is_traced(known_values((self.model, places))):
@@ -88,7 +88,7 @@ class Sampler:
         parts = [_vectorised(self.model, on_device(Places(*(x[some] for x in places)))) for some in chunks]
         return jax.tree.map(lambda *x: namespace(x).concatenate(x)[:count], *parts)
 
-    def _one_by_one(self, places: Places) -> Samples:
+    def _one_by_one(self, places: Places) -> Values:
         if is_traced((self.model, places)):
             raise TypeError("the levels of a model from outside JAX cannot be traced: use fit_surface first")
         rows = []

@@ -18,7 +18,7 @@ from jaxmag.models.slips import raise_at_start
 from jaxmag.quantum.basis import Sizes
 from jaxmag.quantum.linear_algebra import constant, namespace
 from jaxmag.quantum.reach import TAIL, Box, box, scanned
-from jaxmag.quantum.sampling import Places, Sampler, Samples
+from jaxmag.quantum.sampling import Places, Sampler, Values
 from jaxmag.quantum.states import Motion, States, Wanted, states
 
 _GOAL, _CUT_OFF, _WORST = (x * units.inverse_cm for x in (1e-3, 1e-2, 0.1))
@@ -106,7 +106,7 @@ def solve(model: AbstractModel, start: Real, field: Real, across: Real, wanted: 
     motion, reduced = Motion(masses, field, charge, across), _known(masses).prod() / _known(masses).sum()
     scan = _known(scanned(sampler, start, field, reduced, *wanted[:2]))
 
-    def attempt(level: int) -> tuple[Samples, Box, Sizes, States]:
+    def attempt(level: int) -> tuple[Values, Box, Sizes, States]:
         reach = box(scan, reduced, *wanted[:2], TAIL + level)
         sizes = Sizes.of(*wanted[:2], _USUAL_LIBRATION if is_traced(reach) else float(reach.libration), level)
         samples = sampler(Places.on_grid(*sizes.nodes(reach.walls), field))

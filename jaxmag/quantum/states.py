@@ -10,7 +10,7 @@ import numpy as np
 from jaxmag.aliases import Real
 from jaxmag.quantum.basis import Harmonics, Operators, Sizes, between, harmonics, operators
 from jaxmag.quantum.linear_algebra import assigned, constant, eigh, namespace
-from jaxmag.quantum.sampling import Samples
+from jaxmag.quantum.sampling import Values
 
 _WEAKEST = 1e-14  # B0, added under roots of the field so that their derivatives are finite at zero
 
@@ -52,7 +52,7 @@ class States(NamedTuple):
     dipoles: tuple[Real, Real] | None
 
 
-def states(samples: Samples, motion: Motion, walls: Real, sizes: Sizes, wanted: Wanted) -> States:
+def states(samples: Values, motion: Motion, walls: Real, sizes: Sizes, wanted: Wanted) -> States:
     xp, spread = namespace(samples, motion, walls), 0 if wanted.at_rest else sizes.neighbours
     basis = harmonics(wanted.rotations + spread, sizes.harmonics, sizes.angles)
     terms = operators(samples, motion.masses, walls, sizes, basis.cosines, *wanted[:2])

@@ -1,5 +1,6 @@
 """Spreading independent runs over devices, and over blocks that fit a core's cache."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from jaxmag.checks import is_traced
 from jaxmag.models.interface import AbstractModel
 from jaxmag.xla import quickly_compiled
 
-_CPU_BLOCK = 64
+_CPU_BLOCK, _SMALL_BLOCK = 64, 16
 _ALIGNMENT = 64
 
 
@@ -76,12 +77,7 @@ def _batch(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, shap
     return jax.tree.map(lambda x: x[: math.prod(shape)].reshape(shape + x.shape[1:]), results)
 
 
-_SINGLE = {loop: quickly_compiled(_single, loop=loop) for loop in (False, True)}
-_BATCH = {False: quickly_compiled(_batch), True: eqx.filter_jit(_batch)}
-
-
-@eqx.filter_jit
-def _map_sharded(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, mesh: Mesh) -> PyTree:
+def _sharded(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, mesh: Mesh) -> PyTree:
     arrays, rest = eqx.partition(shared, eqx.is_array)
     split, whole = PartitionSpec("runs"), PartitionSpec()
 
@@ -89,6 +85,12 @@ def _map_sharded(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks
         return _blockwise(function, eqx.combine(arrays, rest), runs, blocks)
 
     return jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)(arrays, runs)
+
+
+@functools.cache
+def _compiled(function: Callable, loop: bool, large: bool = False) -> Callable:
+    """A loop over a large block is worth XLA's full effort."""
+    return eqx.filter_jit(function) if loop and large else quickly_compiled(function, loop=loop)
 
 
 def aligned(shape: tuple[int, ...]) -> np.ndarray:
@@ -106,9 +108,10 @@ def map_runs(
     once, and its compilation is all that takes time.
     """
     if not shape:
-        return _SINGLE[loop](function, shared, runs)
+        return _compiled(_single, loop)(function, shared, runs)
+    large = blocks.size > _SMALL_BLOCK
     if not blocks.devices:
-        return _BATCH[loop](function, shared, runs, blocks, shape)
+        return _compiled(_batch, loop, large)(function, shared, runs, blocks, shape)
 
     mesh = Mesh(np.array(blocks.devices), ("runs",))
     count = len(blocks.devices) * blocks.per_device * blocks.size
@@ -124,5 +127,5 @@ def map_runs(
 
     everywhere = jax.tree.map(lambda x: place(np.asarray(x)) if eqx.is_array(x) else x, shared)
     spread = jax.tree.map(lambda x: place(_pad(x, count), "runs"), _merged(jax.tree.map(np.asarray, runs), shape))
-    results = _map_sharded(function, everywhere, spread, blocks, mesh)
+    results = _compiled(_sharded, loop, large)(function, everywhere, spread, blocks, mesh)
     return results if is_traced(results) else jax.tree.map(gather, results)

@@ -34,6 +34,7 @@ from jaxmag.checks import (
     on_device,
     refusing_derivatives,
 )
+from jaxmag.models.bond_graph import Torsions, torsions
 from jaxmag.models.callback import interruptible
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
@@ -49,7 +50,7 @@ from jaxmag.simulation.ensemble_chains import (
     first_chains,
     last_positions,
 )
-from jaxmag.simulation.ensemble_moves import point_at
+from jaxmag.simulation.ensemble_moves import Rotors, walker_at
 from jaxmag.simulation.running import PIECE_SECONDS
 from jaxmag.status import Status, first_failure, unless
 from jaxmag.xla import quickly_compiled
@@ -71,9 +72,9 @@ def ensemble(
     """Independent starts with the probability exp(-(E(R, B) + sum p^2/2M) / kT), anharmonic and at any orientation.
 
     The magnetic forces do no work, so the field enters through E alone. Each start ends its own Markov chain of hybrid
-    Monte Carlo moves and rigid rotations. The chains run until their means agree, and a warning tells if they never
-    do, or if the model's range cuts the distribution off. A well that no chain reaches cannot be noticed. Along a
-    direction in which the molecule is free, its centre of mass stays that of `positions`.
+    Monte Carlo moves, rigid rotations and turns about single bonds. The chains run until their means agree. A warning
+    tells if they never do, or if the model's range cuts the distribution off. A well that no chain reaches cannot be
+    noticed. Along a direction in which the molecule is free, its centre of mass stays that of `positions`.
 
     This works under `jit` and `vmap`, but has no derivative.
 
@@ -110,7 +111,7 @@ def ensemble(
     arrays, rest = eqx.partition((model, positions, each, temperature), eqx.is_inexact_array)
     checked, start, each, kelvin = eqx.combine(_undifferentiable(arrays), rest)
     keys, limit = jax.random.split(key, 1 + len(each)), np.array(max_steps)
-    at_field = partial(_at_field, checked, start, kelvin, samples, limit)
+    at_field = partial(_at_field, checked, _torsions(model, positions), start, kelvin, samples, limit)
     if not is_traced((arrays, keys)):
         parts = [at_field(*one) for one in zip(map(on_device, np.asarray(each)), keys[1:], strict=True)]
         found, status, report = jax.tree.map(lambda *x: jnp.stack(x) if is_traced(x) else np.stack(x), *parts)
@@ -134,22 +135,33 @@ _last_positions = eqx.filter_jit(last_positions)
 _momenta = eqx.filter_jit(maxwell_momenta)
 
 
+def _torsions(model: AbstractModel, positions: Positions) -> Torsions | None:
+    """Those of a small molecule. In a large one, a rigid turn would hardly ever be accepted."""
+    known = model.geometry if is_traced(positions) else positions
+    if known is None or is_traced(known) or model.in_plane or model.cell is not None or not 4 <= len(known) <= 30:
+        return None
+    found = torsions(model.symbols, np.asarray(known))
+    return on_device(found) if len(found.axes) else None
+
+
 @quickly_compiled
 def _begin(
-    model: AbstractModel, positions: Positions, field: Field, temperature: Scalar, samples: int
+    model: AbstractModel, twists: Torsions | None, positions: Positions, field: Field, temperature: Scalar, samples: int
 ) -> tuple[Chains, Array]:
-    start = point_at(positions, model.evaluate(positions, field))
+    start = walker_at(positions, model.evaluate(positions, field))
     status = first_failure(
         unless((temperature > 0.0) & jnp.isfinite(field).all(), Status.INVALID_INPUT),
         model.check_start(positions, jnp.zeros_like(positions), field),
         start.evaluation.status,
         unless(jnp.isfinite(start.evaluation.energy + start.evaluation.forces.sum()), Status.INVALID_MODEL),
     )
-    return first_chains(model, field, temperature, start, samples), status
+    rotors = None if twists is None else Rotors.of(model, field, start, twists)
+    return first_chains(model, field, temperature, start, samples, rotors), status
 
 
 def _at_field(
     model: AbstractModel,
+    twists: Torsions | None,
     positions: Positions,
     temperature: Scalar,
     samples: int,
@@ -159,7 +171,7 @@ def _at_field(
 ) -> tuple[Array, Array, Report]:
     """The chains' last positions, the status of their first geometry, and their report."""
     with interruptible():
-        chains, status = jax.block_until_ready(_begin(model, positions, field, temperature, samples))
+        chains, status = jax.block_until_ready(_begin(model, twists, positions, field, temperature, samples))
     if is_traced((chains, status)):
         chains = _advance(
             model, field, temperature, key, chains, jnp.where(status == 0, max_steps, 0), np.array(2**62)

@@ -14,7 +14,17 @@ from jaxmag import units
 from jaxmag.aliases import Field, Real, Scalar
 from jaxmag.models.axis import field_direction
 from jaxmag.models.interface import AbstractModel
-from jaxmag.simulation.ensemble_moves import TRAVEL_NOISE, TURN_NOISE, Outcome, Point, center_of, travel, turn
+from jaxmag.simulation.ensemble_moves import (
+    TRAVEL_NOISE,
+    TURN_NOISE,
+    Outcome,
+    Rotors,
+    Walker,
+    center_of,
+    travel,
+    turn,
+    twist,
+)
 
 _DRAWS = 32  # in each third of a round: the first adapts the step, and the other two are compared
 _LENGTH = 8  # Verlet steps in a trajectory of the first round
@@ -51,13 +61,13 @@ class _Tally(NamedTuple):
     pulled: Array  # the axes along which there was a net force
 
 
-def _watched(model: AbstractModel, field: Array, temperature: Array, point: Point) -> Float[Array, " quantities"]:
+def _watched(model: AbstractModel, field: Array, temperature: Array, walker: Walker) -> Float[Array, " quantities"]:
     """The centre of mass, the energy and, unless atoms may diffuse through a cell, the shape and orientation."""
-    center = center_of(model, point.positions)
-    energy = point.evaluation.energy[None] / (units.kelvin * temperature)
+    center = center_of(model, walker.positions)
+    energy = walker.evaluation.energy[None] / (units.kelvin * temperature)
     if model.cell is not None:
         return jnp.concatenate([center, energy])
-    arms = point.positions - center
+    arms = walker.positions - center
     distances = jnp.linalg.norm(arms[:, None] - arms[:_ANCHORS], axis=-1)
     heights = jnp.abs((arms * field_direction(field)).sum(axis=-1))
     return jnp.concatenate([center, energy, arms.ravel(), distances.ravel(), heights])
@@ -86,25 +96,28 @@ def _each(function: Callable, size: int, *arguments: PyTree) -> PyTree:
 class Chains(NamedTuple):
     """All chains at one field, in an `iteration` of round `number`. Each round is twice as long as the last."""
 
-    points: Point
+    walkers: Walker
     origin: Array  # what `_watched` gave at the start
     step: Array
     number: Array
     iteration: Array
     tally: _Tally
     report: Report
+    rotors: Rotors | None
 
 
 def _speed(model: AbstractModel, temperature: Scalar) -> Scalar:
     return jnp.sqrt(units.kelvin * temperature / model.masses.min())
 
 
-def first_chains(model: AbstractModel, field: Field, temperature: Scalar, start: Point, samples: int) -> Chains:
+def first_chains(
+    model: AbstractModel, field: Field, temperature: Scalar, start: Walker, samples: int, rotors: Rotors | None
+) -> Chains:
     chains, origin, zero = _layout(model, samples)[0], _watched(model, field, temperature, start), jnp.zeros((), int)
-    points = jax.tree.map(lambda x: jnp.broadcast_to(x, (chains, *jnp.shape(x))), start)
+    walkers = jax.tree.map(lambda x: jnp.broadcast_to(x, (chains, *jnp.shape(x))), start)
     tally = _Tally(jnp.zeros((2, 2, chains, origin.size)), Outcome(*jnp.zeros((2, chains))), jnp.zeros(3, bool))
     report = Report(jnp.full((), jnp.inf, float), jnp.zeros(()), zero)
-    return Chains(points, origin, _FIRST_MOVE / _speed(model, temperature), zero, zero, tally, report)
+    return Chains(walkers, origin, _FIRST_MOVE / _speed(model, temperature), zero, zero, tally, report, rotors)
 
 
 def unfinished(chains: Chains, max_steps: Real) -> Array:
@@ -122,29 +135,32 @@ def advance(
     most: Real,
 ) -> tuple[Chains, Array]:
     """The chains once they have finished, or after `most` iterations; and whether they have more to do."""
-    count, size = _layout(model, len(chains.points.positions))
-    shape = (count, 2 * TURN_NOISE + TRAVEL_NOISE + chains.points.positions[0].size)
+    count, size = _layout(model, len(chains.walkers.positions))
+    rotors, turns = chains.rotors, 2 if chains.rotors is None else 3
+    shape = (count, turns * TURN_NOISE + TRAVEL_NOISE + chains.walkers.positions[0].size)
 
-    def move(step: Array, length: Array, point: Point, noise: Array) -> tuple[Point, Outcome]:
-        turns = noise[: 2 * TURN_NOISE].reshape(2, TURN_NOISE)
+    def move(step: Array, length: Array, walker: Walker, noise: Array) -> tuple[Walker, Outcome]:
+        own = noise[: turns * TURN_NOISE].reshape(turns, TURN_NOISE)
         if len(model.masses) > 1 and model.cell is None:
-            point = lax.fori_loop(0, 2, lambda i, old: turn(model, field, temperature, i == 0, old, turns[i]), point)
-        return travel(model, field, temperature, step, length, point, noise[turns.size :])
+            walker = lax.fori_loop(0, 2, lambda i, old: turn(model, field, temperature, i == 0, old, own[i]), walker)
+        if rotors is not None:
+            walker = twist(model, field, temperature, rotors, walker, own[2])
+        return travel(model, field, temperature, step, length, walker, noise[own.size :])
 
     def iterate(chains: Chains) -> Chains:
         # Longer trajectories serve soft modes, and more of them serve barriers.
-        points, origin, step, number, index, tally, report = chains
+        walkers, origin, step, number, index, tally, report, _ = chains
         length, repeats = _LENGTH << (number + 1) // 2, 1 << number // 2
         noise = jax.random.normal(jax.random.fold_in(key, report.steps // _LENGTH + index), shape, float)
-        points, outcomes = _each(partial(move, step, length), size, points, noise)
+        walkers, outcomes = _each(partial(move, step, length), size, walkers, noise)
         third = index // (_DRAWS * repeats)
         gain = jnp.where(third == 0, 3.0 / (1.0 + index.astype(float) / 4.0), 0.0)
         step *= jnp.exp(gain * (outcomes.chance.mean() - _ACCEPTANCE))
 
         weights = (third == jnp.arange(1, 3)).astype(float) / repeats.astype(float)
         values, forces = (
-            jax.vmap(partial(_watched, model, field, temperature))(points) - origin,
-            points.evaluation.forces,
+            jax.vmap(partial(_watched, model, field, temperature))(walkers) - origin,
+            walkers.evaluation.forces,
         )
         net = jnp.abs(forces.sum(axis=1)) > 1e-6 * jnp.abs(forces).sum(axis=(1, 2)).max()
         tally = jax.tree.map(lambda x: jnp.where(index == 0, jnp.zeros_like(x), x), tally)
@@ -157,7 +173,7 @@ def advance(
         ended = number + 1, 0 * index, Report(_memory(tally), stopped, report.steps + (FIRST_ROUND << number))
         number, index, report = jax.tree.map(partial(jnp.where, last), ended, (number, index + 1, report))
         step = jnp.minimum(step, _LONGEST_MOVE / _speed(model, temperature))
-        return Chains(points, origin, step, number, index, tally, report)
+        return Chains(walkers, origin, step, number, index, tally, report, rotors)
 
     def goes_on(state: tuple[Chains, Array]) -> Array:
         return unfinished(state[0], max_steps) & (state[1] > 0)
@@ -167,5 +183,5 @@ def advance(
 
 
 def last_positions(model: AbstractModel, chains: Chains, samples: int) -> Float[Array, "samples atoms 3"]:
-    positions = chains.points.positions[:samples]
+    positions = chains.walkers.positions[:samples]
     return positions - jnp.where(chains.tally.pulled, 0.0, center_of(model, positions) - chains.origin[:3])[:, None]

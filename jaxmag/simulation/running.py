@@ -16,6 +16,7 @@ from jaxmag.aliases import Count, Real
 from jaxmag.checks import is_traced, on_device
 from jaxmag.models.callback import interruptible
 from jaxmag.models.interface import charge_and_spin
+from jaxmag.models.phase_space import require_plain_velocities
 from jaxmag.propagators.exact_kick import ExactKick
 from jaxmag.propagators.exp import EXP
 from jaxmag.propagators.field_free import FieldFree
@@ -29,10 +30,11 @@ from jaxmag.simulation.layout import Layout
 from jaxmag.simulation.loop import IDLE, Frames, Loop
 from jaxmag.simulation.memory import frame_bytes
 from jaxmag.simulation.progress import report_block
-from jaxmag.simulation.request import Request
+from jaxmag.simulation.request import DEFAULT, Request
 from jaxmag.simulation.trajectory import Trajectory
 
 PIECE_SECONDS = 0.5  # between two pieces, Ctrl-C is heard and a bar can move
+_KICKS = (EXP, TAJ, ExactKick, FieldFree)
 _PIECE_BYTES, _PIECE_FRAMES = 2**22, 2**10  # the room for a piece's frames, on each device
 
 
@@ -47,15 +49,22 @@ class Piece(NamedTuple):
 
 def as_data(propagator: AbstractPropagator, least: int = 2) -> AbstractPropagator:
     """One of our own kicks with a `PaddedScheme`, if it has at `least` this many stages."""
-    own = type(propagator) in (EXP, TAJ, ExactKick, FieldFree) and type(propagator.scheme) is Scheme
+    own = type(propagator) in _KICKS and type(propagator.scheme) is Scheme
     if not own or not least <= propagator.scheme.stages <= MAX_PADDED:
         return propagator
     return eqx.tree_at(lambda one: one.scheme, propagator, PaddedScheme(propagator.scheme))
 
 
+def _is_sound(propagator: AbstractPropagator) -> bool:
+    return all(abs(np.sum(np.asarray(x)) - 1.0) < 1e-6 for x in (propagator.scheme.a, propagator.scheme.b))
+
+
 def begin(request: Request, layout: Layout, slack: float = 1.0) -> Snapshot:
     """The state of every run at its start. `slack` loosens the test of whether a stored evaluation still holds."""
-    propagator = request.propagator if is_traced(request) else as_data(request.propagator)
+    propagator = request.propagator
+    if type(propagator) in _KICKS and not is_traced(request) and _is_sound(propagator):
+        require_plain_velocities(request.model, type(propagator).__name__)
+        propagator = DEFAULT  # these all begin alike, and so share a compilation
     shared = request.model, propagator, request.dt, np.array(slack), np.array(request.propagator.fingerprint, np.int32)
     blocks = plan(request.model, math.prod(layout.shape), (), layout.batch_size)
     with interruptible():

@@ -1,19 +1,22 @@
 """Choosing points: random walks on a rough fit find the shapes within reach, and the extremes among them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxmag.models.bond_graph import bonds, torsions
 from jaxmag.models.fitted.invariants import Invariants, distances
 from jaxmag.models.fitted.region import Order, Region
 from jaxmag.models.fitted.surface import Points
-from jaxmag.surfaces.quantities import Data, Energy, fit_energy, prepare
-from jaxmag.surfaces.records import Request, Survey
+from jaxmag.surfaces.few_body_fit import FewBodyFit
+from jaxmag.surfaces.quantities import fit_energy, prepare
+from jaxmag.surfaces.records import FitSettings, Survey, Weighted
+from jaxmag.surfaces.rules import FEW_BODY, REACH, pairs
 from jaxmag.surfaces.symmetry import enclose, reachable, with_images
 
-REACH = 1.5  # shapes are sampled up to this many times max_energy, so that the edge of the fit lies beyond it
-_ROUGH_TERMS = 300
+_ROUGH_TERMS, _ROUGH_TERMS_A_PAIR = 300, 40
 _STEPS, _SNAPSHOTS = 150, 4
 _TRUST, _TRUST_BOHR = 0.4, 0.04  # how far beyond the known shapes a rough fit is believed: of their width, and more
 
@@ -21,31 +24,41 @@ _TRUST, _TRUST_BOHR = 0.4, 0.04  # how far beyond the known shapes a rough fit i
 class Landscape(NamedTuple):
     """A rough energy, and the height of each known shape: how far it lies above the minimum in the kindest field."""
 
-    energy: Energy
+    energy: Callable[[np.ndarray, np.ndarray], np.ndarray]
     probes: Float[np.ndarray, "probes 3"]
     floors: Float[np.ndarray, " probes"]
     heights: Float[np.ndarray, " points"]
     group: list[Order]
 
 
-def weighted(request: Request, survey: Survey, points: Points, heights: np.ndarray) -> Data:
+def weighted(settings: FitSettings, survey: Survey, points: Points, heights: np.ndarray) -> Weighted:
     """The points for a fit that cares most for low shapes, where runs spend their time."""
     lengths = distances(points.positions)
     group = reachable(survey.kinds, lengths)
     images = with_images(lengths, group)
-    invariants = Invariants.spanning(images.min(axis=0), images.max(axis=0), (request.fields[0], survey.strongest))
-    return prepare(points, 1.0 / (1.0 + (2.0 * heights / request.max_energy) ** 2).clip(max=12.0), group, invariants)
+    invariants = Invariants.spanning(images.min(axis=0), images.max(axis=0), (settings.fields[0], survey.strongest))
+    joined = {(min(x[i], x[j]), max(x[i], x[j])) for i, j in bonds(settings.symbols, survey.minimum) for x in group}
+    weights = 1.0 / (1.0 + (2.0 * heights / settings.max_energy) ** 2).clip(max=12.0)
+    if settings.bond_lengths:  # as the wave functions of the lowest levels fall off
+        weights = 1.0 / (1.0 + (heights / (2.0 * settings.max_energy)) ** 4).clip(max=100.0)
+    return Weighted(points, weights, group, invariants, sorted(joined))
 
 
-def landscape(request: Request, survey: Survey, points: Points) -> Landscape:
+def _rough_energy(settings: FitSettings, data: Weighted) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    if (atoms := len(settings.masses)) >= FEW_BODY:
+        return FewBodyFit(data, _ROUGH_TERMS_A_PAIR * pairs(atoms)).energy(settings.spin_projection or 0.0)
+    return fit_energy(prepare(data), 1e-3 * settings.max_energy, _ROUGH_TERMS)
+
+
+def landscape(settings: FitSettings, survey: Survey, points: Points) -> Landscape:
     """The field's strength and direction move the minimum, so a few extreme fields each have their own floor."""
     axes = np.linalg.svd(survey.minimum - survey.minimum.mean(axis=0))[2]
-    low, high = request.fields
+    low, high = settings.fields
     probes = np.vstack([low * axes, high * axes, (low + high) / 2 * axes.sum(axis=0) / 3**0.5])
     heights = np.zeros(len(points.energies))
     for _ in range(2):  # the first fit gives the weights for the second
-        data = weighted(request, survey, points, heights)
-        energy = fit_energy(data, 1e-3 * request.max_energy, _ROUGH_TERMS)
+        data = weighted(settings, survey, points, heights)
+        energy = _rough_energy(settings, data)
         levels = np.array([energy(points.positions, np.tile(probe, (len(heights), 1))) for probe in probes])
         floors = levels.min(axis=1)
         heights = (levels - floors[:, None]).min(axis=0)
@@ -73,31 +86,40 @@ def spread_fields(strengths: tuple[float, float], count: int, random: np.random.
     return np.sqrt(low + (high - low) * np.sin(np.pi / 2 * size) ** 2)[:, None] * directions
 
 
-def known_region(request: Request, survey: Survey, points: Points, land: Landscape) -> Region:
-    kept = land.heights <= max(2 * REACH * request.max_energy, np.sort(land.heights)[points.positions[0].size])
+def known_region(settings: FitSettings, survey: Survey, points: Points, land: Landscape) -> Region:
+    kept = land.heights <= max(2 * REACH * settings.max_energy, np.sort(land.heights)[points.positions[0].size])
     return enclose(survey.kinds, land.group, distances(points.positions[kept]), 0.0)
 
 
 def walk(
-    request: Request, survey: Survey, points: Points, land: Landscape, count: int, random: np.random.Generator
+    settings: FitSettings, survey: Survey, points: Points, land: Landscape, count: int, random: np.random.Generator
 ) -> Float[np.ndarray, "snapshots count atoms 3"]:
     """Late states of `count` walkers, each uniform over the shapes below its own ceiling in its own probe field.
 
-    A step is a part of the difference of two other walkers, so it suits stiff and soft directions alike.
+    A step is a part of the difference of two other walkers, so it suits stiff and soft directions alike. Many atoms
+    also move one at a time, and rotors turn. With many atoms nearly all shapes lie just below their ceiling, so the
+    ceilings are then spread lower.
     """
-    known = known_region(request, survey, points, land)
+    known = known_region(settings, survey, points, land)
     bounds = known.bounds + _TRUST + _TRUST_BOHR * np.linalg.norm(known.normals, axis=1)
     closest, internal = 0.3 * distances(survey.minimum).min(), deformations(survey.minimum)
     probe = random.integers(len(land.probes), size=count)
-    ceilings = REACH * request.max_energy * random.uniform(0.1, 1.9, count).clip(max=1.0)
-    starts = np.flatnonzero(land.heights <= max(REACH * request.max_energy, np.sort(land.heights)[3]))
+    atoms, twists = len(survey.minimum), torsions(settings.symbols, survey.minimum)
+    shares = random.uniform(0.1, 1.9, count) if atoms < FEW_BODY else random.uniform(0.1, 1.15, count) ** 2
+    ceilings = REACH * settings.max_energy * shares.clip(max=1.0)
+    starts = np.flatnonzero(land.heights <= max(REACH * settings.max_energy, np.sort(land.heights)[3]))
     positions, floors = points.positions[random.choice(starts, count)], land.floors.copy()
     energies, snapshots = land.energy(positions, land.probes[probe]), []
-    for step in range(1, _STEPS + 1):
+    for step in range(1, _STEPS * max(1, atoms // 3) + 1):
         lengths = np.exp(random.uniform(-3.0, 0.0, (count, 1, 1)))
         across = positions[random.permutation(count)] - positions[random.permutation(count)]
         stride = lengths * (across + 0.03 * random.normal(size=positions.shape))
+        if (atoms >= FEW_BODY or survey.rotors) and step % 3:
+            stride = 0.25 * lengths**0.6 * random.normal(size=positions.shape)
+            stride *= np.eye(atoms)[random.integers(atoms, size=count), :, None]
         trial = positions + (stride.reshape(count, -1) @ internal).reshape(positions.shape)
+        if survey.rotors and step % 7 == 0:
+            trial = twists.turned(positions, random.choice(survey.rotors, count), random.uniform(-np.pi, np.pi, count))
         shapes, found = distances(trial), land.energy(trial, land.probes[probe])
         trusted = (shapes @ known.normals.T <= bounds).all(axis=1) & (shapes.min(axis=1) > closest)
         moved = trusted & (found <= np.maximum(floors[probe] + ceilings, energies))

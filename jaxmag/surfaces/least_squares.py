@@ -12,7 +12,7 @@ Key = TypeVar("Key", bound=Hashable)
 
 _RIDGE = 1e-12  # on columns of length 1. The terms are redundant, and some are a mere change of gauge
 _WORTHWHILE = 0.985  # the factor by which the error must fall
-_PARDONED = 0.06  # of the judging points: one at the very edge is an extrapolation, and would veto every further term
+_TRIMMED = 0.06  # of the judging points: one at the very edge is an extrapolation, and would veto every further term
 _OUTLIER, _REWEIGHINGS = 1.5, 8  # a point counts less beyond this many times the median miss
 _PATIENCE = 8  # blocks taken on trust, since a term may only pay together with a later one
 _OVERHEAD = 10  # columns; favours a large gain from many columns over a trifle from a few
@@ -74,7 +74,7 @@ class Growth(Generic[Key]):
         residual = self.values[self.fitted :] - predicted
         squares = np.sort(np.mean(residual.reshape(-1, self.rows_a_point) ** 2, axis=1))
         return (
-            float(np.sqrt(squares[: len(squares) - math.ceil(_PARDONED * (len(squares) - 1))].mean())),
+            float(np.sqrt(squares[: len(squares) - math.ceil(_TRIMMED * (len(squares) - 1))].mean())),
             corner,
             solved,
         )

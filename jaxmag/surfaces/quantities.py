@@ -1,4 +1,4 @@
-"""How the energy, the curvature, the dipole and the DBOC each depend on their polynomials."""
+"""Fitting two to four atoms: how the energy, curvature, dipole and DBOC each depend on their polynomials."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -14,10 +14,11 @@ from jaxmag.models.fitted.invariants import Invariants, connection_vectors, dipo
 from jaxmag.models.fitted.polynomial import Polynomial, exponents, places
 from jaxmag.models.fitted.region import Order
 from jaxmag.models.fitted.surface import Points
+from jaxmag.surfaces.records import Weighted
+from jaxmag.surfaces.rules import ENERGY_WEIGHT
 from jaxmag.surfaces.symmetry import on_arms, on_atoms, on_fluxes
 from jaxmag.surfaces.terms import Family, Fit, fit_terms, monomials
 
-_ENERGY_WEIGHT = 3.0  # per bohr, against the forces
 _CURVATURE_ROWS = 12_000  # each point gives a share of its elements beyond this
 _NEGLIGIBLE = 0.25  # of another error, beside which it adds 3%
 _BATCH = 128
@@ -44,7 +45,8 @@ def _measure(invariants: Invariants, positions: Real, fields: Real) -> tuple[Arr
     )
 
 
-def prepare(points: Points, weights: np.ndarray, group: Sequence[Order], invariants: Invariants) -> Data:
+def prepare(given: Weighted) -> Data:
+    points, weights, group, invariants, _ = given
     count = len(weights)
     batches = np.resize(np.arange(count), (-(-count // _BATCH), _BATCH))  # of one size, to compile once
     parts = [_measure(invariants, points.positions[some], points.fields[some]) for some in batches]
@@ -72,12 +74,12 @@ def fit_energy(data: Data, goal: float, most: int, spin_projection: float | None
     points, (count, slopes, coordinates) = data.points, data.gradients.shape
     strengths, offset = np.linalg.norm(points.fields, axis=1), np.median(points.energies)
     response, zeeman = np.zeros((count, 1 + coordinates, 1 + slopes, 1)), np.zeros((count, 1 + coordinates, 1, 1))
-    response[:, 0, 0, 0], zeeman[:, 0, 0, 0] = _ENERGY_WEIGHT, _ENERGY_WEIGHT * strengths
+    response[:, 0, 0, 0], zeeman[:, 0, 0, 0] = ENERGY_WEIGHT, ENERGY_WEIGHT * strengths
     response[:, 1:, 1:, 0] = -data.gradients.transpose(0, 2, 1)
     same = [np.eye(1)] * len(data.group)
 
     families = [Family(response, same)] + [Family(zeeman, same, constant=True)] * (spin_projection is None)
-    energies = _ENERGY_WEIGHT * (points.energies - offset - (spin_projection or 0.0) * strengths)
+    energies = ENERGY_WEIGHT * (points.energies - offset - (spin_projection or 0.0) * strengths)
     values = np.column_stack([energies, points.forces.reshape(count, -1)])
     best = fit_terms(data.variables, values, data.weights, families, data.group, goal=goal, most=most, least_degree=2)
     spin = float(best.coefficients[1][0, 0]) if spin_projection is None else spin_projection

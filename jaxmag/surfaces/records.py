@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmag.models.fitted.invariants import atom_pairs, distances
+from jaxmag.models.fitted.invariants import Invariants, atom_pairs, distances
+from jaxmag.models.fitted.region import Order
 from jaxmag.models.fitted.surface import Points
 from jaxmag.models.probe import Point
 
 
-class Request(NamedTuple):
+class FitSettings(NamedTuple):
     """The arguments of a fit."""
 
     method: str
@@ -55,6 +56,17 @@ class Survey(NamedTuple):
     electrons: float
     total_charge: float
     strongest: float  # of the fields that are sampled, which may go beyond those asked for
+    rotors: tuple[int, ...] = ()  # the `torsions` that go all the way round within reach
+
+
+class Weighted(NamedTuple):
+    """The points of a fit, with the exchanges of like atoms that they reach and the variables that span them."""
+
+    points: Points
+    weights: Float[np.ndarray, " points"]
+    group: Sequence[Order]
+    invariants: Invariants
+    bonds: Sequence[tuple[int, int]]
 
 
 class Planned(NamedTuple):
@@ -65,15 +77,15 @@ class Planned(NamedTuple):
     held_out: Bool[np.ndarray, " points"]
 
     @staticmethod
-    def nothing(request: Request) -> "Planned":
-        return Planned(np.empty((0, *request.start.shape)), np.empty((0, 3)), np.empty(0, bool))
+    def nothing(settings: FitSettings) -> "Planned":
+        return Planned(np.empty((0, *settings.start.shape)), np.empty((0, 3)), np.empty(0, bool))
 
 
 @dataclass(frozen=True)
-class Campaign:
+class Sampling:
     """A fit under way. Points come in rounds: first to find the edge of the shapes, and once `enclosed` to fill it."""
 
-    request: Request
+    settings: FitSettings
     survey: Survey
     planned: Planned
     points: Points | None = None

@@ -6,15 +6,18 @@ import warnings
 import numpy as np
 
 from jaxmag.analysis.minimiser import Minimiser
+from jaxmag.models.bond_graph import torsions
 from jaxmag.models.fitted.invariants import distances
 from jaxmag.models.interface import AbstractModel, charge_and_spin
 from jaxmag.models.probe import Point, Probe
-from jaxmag.surfaces.records import Request, Survey
+from jaxmag.surfaces import rules
+from jaxmag.surfaces.records import FitSettings, Survey
 
 _SAME = 2e-5  # atomic units, for results that a symmetry makes equal
 _STEPS_AN_ATOM = 10  # towards the minimum, which the fit itself will find exactly
-FORCE_GOALS = {2: 5e-8, 3: 1e-6, 4: 1e-5}  # the errors at which a fit stops growing, by the number of atoms
-_STANDS_OUT = 1000.0  # the field's effect on the energy over that goal, which then is a thousandth of the effect
+_STANDS_OUT = (
+    1000.0  # the field's effect on the energy over the goal for the forces, which then is a thousandth of the effect
+)
 _WIDEST = 0.1  # B0: a range of this width always has such an effect, unless the model has none
 _TILTED = np.array([0.36, 0.48, 0.8])
 
@@ -36,57 +39,77 @@ def _whole_if_near(charge: float) -> float:
     return float(round(charge)) if abs(charge - round(charge)) < 1e-4 else charge
 
 
-def first_point(probe: Probe, request: Request) -> Point:
+def first_point(probe: Probe, settings: FitSettings) -> Point:
     """The point whose electronic state the fit follows."""
-    return _fresh(probe, request, request.start, np.array([0.0, 0.0, request.fields[0]]))
+    return _fresh(probe, settings, settings.start, np.array([0.0, 0.0, settings.fields[0]]))
 
 
-def _fresh(probe: Probe, request: Request, positions: np.ndarray, field: np.ndarray) -> Point:
+def _fresh(probe: Probe, settings: FitSettings, positions: np.ndarray, field: np.ndarray) -> Point:
     try:
         return probe.fresh(positions, field)
     except ValueError as error:
-        raise ValueError(f"at {request.place(positions, field)}, {error}") from None
+        raise ValueError(f"at {settings.place(positions, field)}, {error}") from None
 
 
-def survey(probe: Probe, request: Request, start: Point) -> tuple[Survey, Point]:
+def survey(probe: Probe, settings: FitSettings, start: Point) -> tuple[Survey, Point]:
     """The survey, and the point at its minimum."""
     from scipy.spatial.transform import Rotation
 
-    if request.dboc and start.dboc_traces is None:
-        raise ValueError(f"{request.method} gives no DBOC, which needs a wave function: leave dboc out")
+    if settings.dboc and start.dboc_traces is None:
+        raise ValueError(f"{settings.method} gives no DBOC, which needs a wave function: leave dboc out")
     # A shape and a field without symmetry of their own, so that any found is the model's.
-    skewed = request.start + 0.05 * np.sin(1.0 + np.arange(request.start.size) ** 2).reshape(-1, 3)
-    strongest = _strongest(probe, request, start)
-    plain = _fresh(probe, request, skewed, (request.fields[0] + strongest) / 2 * _TILTED)
-    shifted = _fresh(probe, request, skewed + _TILTED[::-1], plain.field)
+    skewed = settings.start + 0.05 * np.sin(1.0 + np.arange(settings.start.size) ** 2).reshape(-1, 3)
+    strongest = _strongest(probe, settings, start)
+    plain = _fresh(probe, settings, skewed, (settings.fields[0] + strongest) / 2 * _TILTED)
+    shifted = _fresh(probe, settings, skewed + _TILTED[::-1], plain.field)
     turn = Rotation.from_rotvec([0.7, -1.1, 0.4]).as_matrix()
-    turned = _fresh(probe, request, skewed @ turn.T, turn @ plain.field)
+    turned = _fresh(probe, settings, skewed @ turn.T, turn @ plain.field)
     for moved, motion in ((shifted, "shifted"), (turned, "turned together with the field")):
         if abs(moved.energy - plain.energy) > _SAME:
             raise ValueError(
                 f"the energy changes by {abs(moved.energy - plain.energy):.1e} hartree when the molecule is {motion}, "
-                f"at {request.place(skewed, plain.field)}. A surface is that of a free molecule in one electronic "
+                f"at {settings.place(skewed, plain.field)}. A surface is that of a free molecule in one electronic "
                 "state: take away any trap or outer force, or start from a geometry with a clear lowest state"
             )
 
-    minimiser = Minimiser(probe, tolerance=0.05 * request.max_energy, steps=_STEPS_AN_ATOM * len(skewed))
+    minimiser = Minimiser(probe, tolerance=0.05 * settings.max_energy, steps=_STEPS_AN_ATOM * len(skewed))
     lowest, _, obstacle = minimiser.relax(start, minimum=True)
-    refuse_fragments(request, request.start, lowest.positions[None])
+    refuse_fragments(settings, settings.start, lowest.positions[None])
     if obstacle:
-        raise ValueError(f"on the way to the minimum, at {request.place(lowest.positions, lowest.field)}, {obstacle}")
+        raise ValueError(f"on the way to the minimum, at {settings.place(lowest.positions, lowest.field)}, {obstacle}")
     stated = charge_and_spin(probe.model)
     charge = float(stated.charge) if stated else total_charge(plain, shifted)
-    electrons = float(request.charges.sum() - charge) if stated and plain.curvature is not None else _electrons(plain)
-    return Survey(start.energy, lowest.positions, _kinds(probe, request, plain), electrons, charge, strongest), lowest
+    electrons = float(settings.charges.sum() - charge) if stated and plain.curvature is not None else _electrons(plain)
+    kinds, rotors = _kinds(probe, settings, plain), _rotors(probe, settings, lowest)
+    return Survey(start.energy, lowest.positions, kinds, electrons, charge, strongest, rotors), lowest
 
 
-def _strongest(probe: Probe, request: Request, start: Point) -> float:
+def _rotors(probe: Probe, settings: FitSettings, lowest: Point) -> tuple[int, ...]:
+    """Each torsion is turned rigidly, a twelfth of a turn at a time, until it is out of reach."""
+    twists = torsions(settings.symbols, lowest.positions)
+
+    def goes_round(which: int) -> bool:
+        point = lowest
+        for _ in range(11):
+            try:
+                turned = twists.turned(point.positions, np.array(which), np.array(np.pi / 6))
+                point = probe.following(point, turned, point.field)
+            except ValueError:
+                return False
+            if point.energy > lowest.energy + rules.REACH * settings.max_energy:
+                return False
+        return True
+
+    return tuple(filter(goes_round, range(len(twists.axes))))
+
+
+def _strongest(probe: Probe, settings: FitSettings, start: Point) -> float:
     """The strongest field to sample: far enough that its effect stands out from the errors of the fit.
 
     The effect of 10 T is a billionth of a hartree, less than any fit of the shapes can resolve. But the polynomials in
     B^2 that are fitted to a wider range hold in its weak part with the same relative error.
     """
-    low, high = request.fields
+    low, high = settings.fields
     if high - low >= _WIDEST:
         return high
     try:
@@ -99,7 +122,7 @@ def _strongest(probe: Probe, request: Request, start: Point) -> float:
         )
         return high
     effect = 2.0 * abs(start.energy - 2.0 * middle.energy + end.energy)  # of B^2 alone, without a spin's term in B
-    wanted = _STANDS_OUT * FORCE_GOALS[len(request.masses)]
+    wanted = _STANDS_OUT * rules.force_goal(len(settings.masses))
     return max(high, low + _WIDEST * min(1.0, (wanted / effect) ** 0.5)) if effect > 1e-10 else high
 
 
@@ -111,18 +134,18 @@ def _electrons(point: Point) -> float:
     return _whole_if_near(float((total * np.cross(np.eye(3), point.field)).sum() / (2 * point.field @ point.field)))
 
 
-def _kinds(probe: Probe, request: Request, plain: Point) -> tuple[int, ...]:
+def _kinds(probe: Probe, settings: FitSettings, plain: Point) -> tuple[int, ...]:
     """Atoms are of one kind if the model does not notice their exchange. A force field with fixed bonds may."""
-    kinds = list(range(len(request.charges)))
+    kinds = list(range(len(settings.charges)))
     for i, j in itertools.combinations(range(len(kinds)), 2):
-        alike = request.charges[i] == request.charges[j] and (
-            not request.symbols or request.symbols[i] == request.symbols[j]
+        alike = settings.charges[i] == settings.charges[j] and (
+            not settings.symbols or settings.symbols[i] == settings.symbols[j]
         )
         if not alike or kinds[i] != i or kinds[j] != j:
             continue
         order = np.arange(len(kinds))
         order[[i, j]] = j, i
-        other = _fresh(probe, request, plain.positions[order], plain.field)
+        other = _fresh(probe, settings, plain.positions[order], plain.field)
         changes = [other.energy - plain.energy, other.forces - plain.forces[order]]
         if plain.curvature is not None:
             flat = np.arange(3 * len(order)).reshape(-1, 3)[order].ravel()
@@ -134,12 +157,12 @@ def _kinds(probe: Probe, request: Request, plain: Point) -> tuple[int, ...]:
     return tuple(kinds)
 
 
-def refuse_fragments(request: Request, whole: np.ndarray, positions: np.ndarray) -> None:
+def refuse_fragments(settings: FitSettings, whole: np.ndarray, positions: np.ndarray) -> None:
     """Raise if any of `positions` is far larger than the molecule `whole`."""
     if (excess := (distances(positions) - 2.0 * distances(whole) - 3.0).max(axis=1)).max() > 0.0:
         raise ValueError(
-            f"the molecule comes apart within about max_energy={request.max_energy:g} hartree in some field up to "
-            f"{request.fields[1]:g} B0: it reached {request.place(positions[excess.argmax()])}. Lower max_energy to "
+            f"the molecule comes apart within about max_energy={settings.max_energy:g} hartree in some field up to "
+            f"{settings.fields[1]:g} B0: it reached {settings.place(positions[excess.argmax()])}. Lower max_energy to "
             "less than half of its binding energy, or narrow the fields, since a strong one can weaken a bond. "
             "A diatomic that is not bound can be tabulated"
         )

@@ -14,14 +14,15 @@ from jaxmag.models.fitted.region import Order, Region, pair_order
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_FACES = {1: 0, 3: 60, 6: 480}  # beside the limits on each distance
+_FACES = 480  # at most, beside the limits on each distance: a test of more would slow every step
 _NEAR = 0.05  # of a distance's range; more than the margin of a region, so that separate copies never touch
 
 
 def exchanges(kinds: Sequence[int]) -> list[Order]:
     """Every order of the atoms that leaves each kind in its places. The first is the identity."""
-    orders = itertools.permutations(range(len(kinds)))
-    return [order for order in orders if all(kinds[new] == kind for new, kind in zip(order, kinds, strict=True))]
+    alike = [[atom for atom, own in enumerate(kinds) if own == kind] for kind in set(kinds)]
+    places, choices = np.argsort(np.concatenate(alike)), itertools.product(*map(itertools.permutations, alike))
+    return sorted(tuple(np.concatenate(choice)[places].tolist()) for choice in choices)
 
 
 def _compose(first: Order, then: Order) -> Order:
@@ -34,14 +35,14 @@ def with_images(distances: np.ndarray, group: Sequence[Order]) -> np.ndarray:
 
 def reachable(kinds: Sequence[int], distances: Float[np.ndarray, "points pairs"]) -> list[Order]:
     """The group of the exchanges whose images of these shapes overlap with them."""
-    group = exchanges(kinds)[:1]
+    moved = {order: pair_order(order) for order in exchanges(kinds)}
+    group = [min(moved)]
     while True:
         images = with_images(distances, group)
         low, high = (
             images.min(axis=0) - _NEAR * np.ptp(images, axis=0),
             images.max(axis=0) + _NEAR * np.ptp(images, axis=0),
         )
-        moved = {order: pair_order(order) for order in exchanges(kinds)}
         grown = {order for order, pairs in moved.items() if ((low[pairs] <= high) & (high[pairs] >= low)).all()}
         while (closed := {_compose(a, b) for a in grown for b in grown}) != grown:
             grown = closed
@@ -55,12 +56,16 @@ def enclose(kinds: Sequence[int], group: Sequence[Order], distances: np.ndarray,
     images, pairs = with_images(distances, group), distances.shape[1]
     spreads, axes = np.linalg.eigh(np.atleast_2d(np.cov(images.T)))
     whiten = axes / np.sqrt(spreads.clip(1e-8)) @ axes.T
-    slanted = np.random.default_rng(0).normal(size=(_FACES[pairs] // (2 * len(group)), pairs)) @ whiten
+    slanted = (
+        np.random.default_rng(0).normal(size=(min(_FACES, 16 * pairs * (pairs - 1)) // (2 * len(group)), pairs))
+        @ whiten
+    )
     normals = np.vstack([np.eye(pairs), with_images(slanted, group)])
     normals = np.vstack([normals, -normals])
-    normals /= np.ptp(images @ normals.T, axis=0)[:, None]
+    reaches = np.max([(distances[:, pair_order(order)] @ normals.T).max(axis=0) for order in group], axis=0)
+    widths = reaches + np.roll(reaches, len(reaches) // 2)
     copies = {min(_compose(order, inner) for inner in group) for order in exchanges(kinds)}
-    return Region(normals, (images @ normals.T).max(axis=0) + margin, tuple(sorted(copies)))
+    return Region(normals / widths[:, None], reaches / widths + margin, tuple(sorted(copies)))
 
 
 def on_atoms(order: Order) -> Float[np.ndarray, "atoms atoms"]:

@@ -71,7 +71,7 @@ class Grid(NamedTuple):
             count += 1
 
 
-class Piece(NamedTuple):
+class Stretch(NamedTuple):
     """Some frames of a pilot, with the axes (runs, frames, atoms, 3), and why a run has failed, if one has."""
 
     positions: np.ndarray
@@ -147,7 +147,7 @@ class Pilots:
             raise OutOfBudget
         self.spent += evaluations
 
-    def fly(self, propagator: AbstractPropagator, grid: Grid, count: int) -> Iterator[Piece]:
+    def fly(self, propagator: AbstractPropagator, grid: Grid, count: int) -> Iterator[Stretch]:
         """The frames of `grid` with `count` steps in each. A piece is computed only when it is asked for."""
         state, done, dt = self.start, 0, grid.interval / count
         if isinstance(propagator, FilteredVerlet):
@@ -160,11 +160,11 @@ class Pilots:
             run = in_pieces(as_request(self.model, method, dt, size * count, count), self.layout, state, lambda _: None)
             shape = (self.size, size + 1, -1, 3)
             positions, velocities = (np.asarray(x).reshape(shape)[:, 1:] for x in (run.positions, run.velocities))
-            yield Piece(positions, velocities, _failure(run))
+            yield Stretch(positions, velocities, _failure(run))
             state, done = run.final, done + size
 
 
-def distances(first: Iterator[Piece], second: Iterator[Piece], lag: float, limit: float) -> np.ndarray:
+def distances(first: Iterator[Stretch], second: Iterator[Stretch], lag: float, limit: float) -> np.ndarray:
     """By frame, the largest distance so far between an atom's two positions. It ends once `limit` is passed.
 
     A difference of the velocities counts as the distance that it makes in the time `lag`, since an error of phase

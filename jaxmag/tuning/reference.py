@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmag.tuning.pilots import Grid, OutOfBudget, Piece, Pilots, distances
+from jaxmag.tuning.pilots import Grid, OutOfBudget, Pilots, Stretch, distances
 from jaxmag.tuning.plan import in_words
 
 ORDER = 6  # of the method
@@ -23,7 +23,7 @@ class Pair(NamedTuple):
     grid: Grid
     substeps: int
     distances: np.ndarray
-    pieces: list[Piece]
+    pieces: list[Stretch]
     holds_for: float  # how long the two stay within the limit; extrapolated if they did so to the end
 
     @property
@@ -35,7 +35,7 @@ class Pair(NamedTuple):
         return self.grid._replace(frames=len(self.distances)).horizon
 
 
-class Outcome(NamedTuple):
+class Convergence(NamedTuple):
     """The best `pair`. If it does not hold for the duration, either the budget ended, or no finer step does better."""
 
     pair: Pair
@@ -58,7 +58,7 @@ def lag(pilots: Pilots, grid: Grid) -> float:
 def _pair(pilots: Pilots, grid: Grid, dt: float, limit: float) -> Pair:
     count, pieces = grid.substeps(grid.interval / dt), []
 
-    def finer() -> Iterator[Piece]:
+    def finer() -> Iterator[Stretch]:
         for piece in pilots.fly(pilots.method, grid, math.ceil(_FINER * count)):
             pieces.append(piece)
             yield piece
@@ -117,7 +117,7 @@ def _promising(pairs: list[Pair], frequency: float) -> bool:
     return last.dt * frequency * _shrinkage(last) > _RESOLVED / 2
 
 
-def converge(pilots: Pilots, duration: float, limit: float) -> Outcome:
+def converge(pilots: Pilots, duration: float, limit: float) -> Convergence:
     """A pair that stays within `limit` for `duration`, run for as much of it as the budget allows.
 
     Each pair is about ten times as long as the one before, which predicts its step. So chaos is met on a short run.
@@ -129,14 +129,14 @@ def converge(pilots: Pilots, duration: float, limit: float) -> Outcome:
         pairs: list[Pair] = []
         try:
             if not _refine(pilots, grid, dt, limit, duration if last else grid.horizon, pairs):
-                return Outcome(_cheapest_of_the_best(pairs, earlier))
+                return Convergence(_cheapest_of_the_best(pairs, earlier))
         except OutOfBudget:
             if not (known := [pair for pair in (earlier, *pairs) if pair]) or not _promising(known, pilots.frequency):
                 raise
-            return Outcome(known[-1], out_of_budget=True)
+            return Convergence(known[-1], out_of_budget=True)
         earlier = pairs[-1]
         if last:
-            return Outcome(earlier)
+            return Convergence(earlier)
         # What is left at a resolved step is rounding, which calls for no shorter one.
         shortest, longest = (
             min(earlier.dt, _RESOLVED / pilots.frequency),

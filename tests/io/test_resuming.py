@@ -55,8 +55,8 @@ def test_a_fit_that_is_extended_and_interrupted_keeps_its_surface(tmp_path, monk
     make, path = MAKERS["fit.json"], tmp_path / "fit.json"
     first = make(spring(), path=path)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jaxmag.io.surfaces.good_enough", lambda *_: False)
-        patch.setattr(fitting, "assemble", interrupt)
+        patch.setattr("jaxmag.workflows.fit_surface.good_enough", lambda *_: False)
+        patch.setattr(fitting, "fitted", interrupt)
         make(spring(), path=path, resume=True, max_points=120)
     with pytest.warns(UserWarning, match="earlier surface"):
         assert_identical(jm.load_surface(path), first)

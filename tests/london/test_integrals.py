@@ -14,8 +14,8 @@ from scipy.integrate import lebedev_rule
 from jaxmag.london.arrays import hermitian
 from jaxmag.london.catalogue import BasisSet
 from jaxmag.london.exact import all_integrals
-from jaxmag.london.method import Question, Work
-from jaxmag.london.molecule import Molecule
+from jaxmag.london.method import Calculation, Work
+from jaxmag.london.molecule import Mole
 from jaxmag.london.system import System
 
 POSITIONS = np.array([[-0.4, -0.4, 0.4], [0.4, 0.4, -0.4]])
@@ -24,7 +24,7 @@ SHELLS = [(0, 0, 0.9), (0, 3, 0.6), (1, 3, 0.45)]  # atom, angular momentum, exp
 
 
 ELEMENTS = [(atom + 1, tuple((m, ((a, 1.0),)) for owner, m, a in SHELLS if owner == atom)) for atom in (0, 1)]
-OURS = Molecule((1, 2), BasisSet("test", tuple(ELEMENTS)), 1, 1)
+OURS = Mole((1, 2), BasisSet("test", tuple(ELEMENTS)), 1, 1)
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +39,7 @@ def molecule():
 
 
 def integrals(field):
-    system = System(OURS, Question(np.ones(2), POSITIONS, field, None, Work.ENERGY))
+    system = System(OURS, Calculation(np.ones(2), POSITIONS, field, None, Work.ENERGY))
     forms = all_integrals(system).reshape((OURS.size,) * 4)
     return system.one, system.attraction.transpose(1, 2, 0), hermitian(hermitian(forms).transpose(2, 3, 0, 1))
 

@@ -216,7 +216,7 @@ def test_fitted_integrals_match_pyscf_with_the_same_auxiliary_basis(options):
 @pytest.mark.parametrize("spin", [0, -1])
 def test_fitted_derivatives_are_those_of_the_fitted_state(spin, monkeypatch):
     """A poor auxiliary basis makes the terms from its moves large, and each of its atoms is a chunk of its own."""
-    monkeypatch.setattr("jaxmag.london.fitted._CHUNK_BYTES", 0)
+    monkeypatch.setattr("jaxmag.london.density_fitting._CHUNK_BYTES", 0)
     model = jm.HartreeFock("Li H", "3-21G", spin_projection=spin, density_fitting="def2-universal-JFIT")
     positions = 1.6 * WATER[:2]
     result, exact = (

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
+from jaxmag import kernels
 from jaxmag.models.callback import on_host
 from jaxmag.simulation import running
 from tests.support import DT, HEH, SHORT, START, TRAP, TRAP_START, assert_identical
@@ -115,3 +116,13 @@ def test_a_run_that_goes_on_with_the_default_in_place_of_its_method_is_warned_of
     for final in (run.final, jm.load(tmp_path / "run.h5md").final):
         with pytest.warns(UserWarning, match="the method has changed"):
             jm.simulate(HEH, final, field=1.0, **SHORT)
+
+
+@pytest.mark.skipif(not kernels.CHECKED, reason="kernels are for the releases of JAX that were checked")
+@pytest.mark.parametrize(
+    "propagator", [jm.ACM(), jm.TAJ(), jm.EXP(), jm.ExactKick(jm.schemes.RK4), jm.FilteredVerlet()]
+)
+def test_the_loop_of_a_small_model_is_one_kernel(propagator):
+    """One operation that a kernel cannot hold makes a run ten times slower, and changes nothing else."""
+    run = jax.jit(lambda fields: jm.sweep(HEH, START, fields=fields, propagator=propagator, **SHORT).positions)
+    assert "xla_cpu_small_call" in run.lower(jnp.ones(2)).as_text()

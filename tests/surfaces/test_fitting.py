@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag.io.surfaces import fit_surface
+from jaxmag import fit_surface
 from tests.support import HEH, TRAP, assert_identical, python
 from tests.surfaces.molecules import (
     ACETYLENE,
@@ -241,7 +241,7 @@ def test_a_failing_model_is_located():
         ({"positions": 0 * DIATOMIC}, "on top of each other"),
         ({"resume": True}, "needs the path"),
         ({"dboc": True}, "gives no DBOC"),
-        ({"model": TRAP}, "2 to 4 atoms"),
+        ({"model": TRAP}, "2 to 8 atoms"),
         ({"model": HEH}, "in a plane"),
         ({"model": jm.Model([1.0, 1.0], [1.0, 1.0], TRAP.energy)}, "shifted.*free molecule"),
     ],

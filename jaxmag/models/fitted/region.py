@@ -1,5 +1,7 @@
 """The shapes at which a fitted surface holds."""
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from jaxmag.xla import computed_once, sum_of_products
 Order = tuple[int, ...]  # the atoms in a new order: positions[order, :]
 
 
+@functools.cache
 def pair_order(order: Order) -> Int[np.ndarray, " pairs"]:
     """The new order of the pairs."""
     pairs = atom_pairs(len(order))
@@ -36,6 +39,9 @@ class Region(eqx.Module):
         """Whether the shape is inside, the order of atoms for the nearest copy, and the inverse of that order."""
         bonds = pair_vectors(lax.stop_gradient(positions))
         copies = jnp.sqrt(sum_of_products(bonds.T, bonds.T))[np.array([pair_order(order) for order in self.orders])]
-        beyond = (copies @ self.normals.T - self.bounds).max(axis=1)
-        nearest = beyond.argmin()
-        return beyond.min() <= 0.0, jnp.array(self.orders)[nearest], jnp.array(np.argsort(self.orders))[nearest]
+        # The first faces, and their opposites halfway on, limit each distance. They alone tell the copies apart.
+        pairs, half = len(bonds), len(self.bounds) // 2
+        limits = (copies * jnp.diagonal(self.normals[k : k + pairs]) - self.bounds[k : k + pairs] for k in (0, half))
+        nearest = jnp.maximum(*limits).max(axis=1).argmin() if len(self.orders) > 1 else 0
+        inside = (self.normals @ copies[nearest] - self.bounds).max() <= 0.0
+        return inside, jnp.array(self.orders)[nearest], jnp.array(np.argsort(self.orders))[nearest]

@@ -66,7 +66,7 @@ class Points(eqx.Module):
 
 
 class FittedSurface(AbstractSurface):
-    """A model of 2 to 4 atoms in any orientation and at any strength in a range, as `fit_surface` makes it.
+    """A model of 2 to 8 atoms in any orientation and at any strength in a range, as `fit_surface` makes it.
 
     With polynomials P of the distances, of (u . B)^2 for each pair's direction u and of B^2, and c the atoms' centroid:
 
@@ -166,10 +166,7 @@ class FittedSurface(AbstractSurface):
         energy, forces = self._energy(variables, gradients, field, self.masses[order])
         if self.connection_fit is None:
             return Evaluation(energy, forces[back], None, status)
-        weights = self.connection_fit(variables).reshape(len(variables), len(positions), -1)
-        jacobian = _jacobian(
-            weights[0], _weight_gradients(weights[1:], gradients), *connection_vectors(positions, field)
-        )
+        jacobian = self._jacobian(positions, field, variables, gradients)
         return Evaluation(energy, forces[back], self._curvature(jacobian[back][:, :, back], field), status)
 
     @computed_once
@@ -178,7 +175,26 @@ class FittedSurface(AbstractSurface):
         if self.dboc_fit is not None:
             values += sum_of_products(self.dboc_fit(variables).T, 0.5 / masses)
         zeeman = self.spin_projection * sum_of_products(axis_of(field), field) if self.spin_projection else 0.0
-        return values[0] + zeeman, -sum_of_products(values[1:], gradients)
+        return values[0] + zeeman, self._forces(values[1:], gradients)
+
+    def _forces(self, slopes: Array, gradients: Array) -> Forces:
+        return -sum_of_products(slopes, gradients)
+
+    def _jacobian(
+        self, positions: Positions, field: Field, variables: Array, gradients: Array
+    ) -> Float[Array, "atoms 3 atoms 3"]:
+        assert self.connection_fit is not None
+        weights = self.connection_fit(variables).reshape(len(variables), len(positions), -1)
+        return _jacobian(weights[0], _weight_gradients(weights[1:], gradients), *connection_vectors(positions, field))
+
+    def _own_connection(self, positions: Positions, field: Field, variables: Array) -> Float[Array, "atoms 3"]:
+        assert self.connection_fit is not None
+        weights = self.connection_fit(variables)[0].reshape(len(positions), -1)
+        return sum_of_products(weights.T[:, :, None], connection_vectors(positions, field)[0])
+
+    def _own_dipole(self, positions: Positions, field: Field, variables: Array) -> Vector:
+        assert self.dipole_fit is not None
+        return sum_of_products(self.dipole_fit(variables)[0], dipole_vectors(positions, field))
 
     @computed_once
     def _curvature(self, jacobian: Float[Array, "atoms 3 atoms 3"], field: Field) -> Curvature:
@@ -190,16 +206,15 @@ class FittedSurface(AbstractSurface):
         if self.dipole_fit is None:
             return None
         positions = self._placed(positions, field, status)[0]
-        weights = self.dipole_fit(self.invariants(positions, field)[0])[0]
-        return self.total_charge * positions.mean(axis=0) + sum_of_products(weights, dipole_vectors(positions, field))
+        own = self._own_dipole(positions, field, self.invariants(positions, field)[0])
+        return self.total_charge * positions.mean(axis=0) + own
 
     def _connection(self, positions: Positions, field: Field) -> Float[Array, "atoms 3"]:
         """The part of A that a translation leaves alone."""
         positions, _, back, _ = self._placed(positions, field, jnp.int32(Status.OK))
         if self.connection_fit is None:
             return 0.0 * positions
-        weights = self.connection_fit(self.invariants(positions, field)[0])[0].reshape(len(positions), -1)
-        return sum_of_products(weights.T[:, :, None], connection_vectors(positions, field)[0])[back]
+        return self._own_connection(positions, field, self.invariants(positions, field)[0])[back]
 
     def _pseudomomentum(self, positions: Positions, momenta: Momenta, field: Field) -> Vector:
         carried = self.charges @ positions - self.electrons * positions.mean(axis=0)

@@ -22,7 +22,7 @@ from jaxmag.status import Status
 _CHUNK_BYTES = 2**28  # of differentiated integrals at a time
 
 
-class FittedRepulsion(Repulsion):
+class DensityFittedRepulsion(Repulsion):
     """`factors[mu, nu, P]` are real forms, over fitting functions that are orthonormal in the Coulomb metric."""
 
     def __init__(self, system: System, auxiliary: Basis) -> None:

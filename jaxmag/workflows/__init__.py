@@ -1,0 +1,1 @@
+"""Long jobs that compute, save as they go, and resume."""
