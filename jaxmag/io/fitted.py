@@ -17,7 +17,7 @@ from jaxmag.models.fitted.sparse import Monomials, SparsePolynomial
 from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
 from jaxmag.surfaces.few_body_terms import MAX_FACTORS
 from jaxmag.surfaces.records import FitSettings, Planned, Sampling, Survey
-from jaxmag.surfaces.rules import FEW_BODY, MOST_ATOMS
+from jaxmag.surfaces.rules import FEW_BODY, MAX_ENERGY, MOST_ATOMS
 from jaxmag.surfaces.terms import MAX_DEGREE, MAX_ORDER
 
 Content: TypeAlias = Mapping  # of JSON values
@@ -130,7 +130,7 @@ def read_sampling(content: Content) -> Sampling:
         charges,
         _array(content, "start", size, 3),
         fields,
-        _number(content, "max_energy"),
+        MAX_ENERGY if content.get("bond_lengths") else _number(content, "max_energy"),  # then the surface finds its own
         tuple(as_count("seed", word, minimum=0) for word in content["seed"]),
         bool(content["dboc"]),
         as_count("max_points", content["max_points"]),

@@ -17,6 +17,7 @@ from jaxmag.surfaces.rules import FEW_BODY, REACH, pairs
 from jaxmag.surfaces.symmetry import enclose, reachable, with_images
 
 _ROUGH_TERMS, _ROUGH_TERMS_A_PAIR = 300, 40
+_WELL = 0.05  # hartree: over a range of bond lengths, the fit cares most for those that the lowest levels reach
 _STEPS, _SNAPSHOTS = 150, 4
 _TRUST, _TRUST_BOHR = 0.4, 0.04  # how far beyond the known shapes a rough fit is believed: of their width, and more
 
@@ -38,9 +39,8 @@ def weighted(settings: FitSettings, survey: Survey, points: Points, heights: np.
     images = with_images(lengths, group)
     invariants = Invariants.spanning(images.min(axis=0), images.max(axis=0), (settings.fields[0], survey.strongest))
     joined = {(min(x[i], x[j]), max(x[i], x[j])) for i, j in bonds(settings.symbols, survey.minimum) for x in group}
-    weights = 1.0 / (1.0 + (2.0 * heights / settings.max_energy) ** 2).clip(max=12.0)
-    if settings.bond_lengths:  # as the wave functions of the lowest levels fall off
-        weights = 1.0 / (1.0 + (heights / (2.0 * settings.max_energy)) ** 4).clip(max=100.0)
+    half = _WELL if settings.bond_lengths else settings.max_energy / 2.0
+    weights = 1.0 / (1.0 + (heights / half) ** 2).clip(max=12.0)
     return Weighted(points, weights, group, invariants, sorted(joined))
 
 

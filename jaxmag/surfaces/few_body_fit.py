@@ -24,7 +24,6 @@ from jaxmag.surfaces.records import Weighted
 from jaxmag.surfaces.rules import ENERGY_WEIGHT, ROWS_A_COEFFICIENT
 
 _RIDGE = 1e-11  # on columns of length 1: the distances are redundant, and some terms are a mere change of gauge
-_TERMS_AN_ORBIT = 3  # at most, on average. A symmetric molecule spends its fewer coefficients on more terms
 _ROWS_AT_ONCE, _BATCH = 768, 128
 
 Rows = Callable[[slice], tuple[np.ndarray, np.ndarray]]  # of some points: (terms, points, rows) and (points, rows)
@@ -33,6 +32,22 @@ Rows = Callable[[slice], tuple[np.ndarray, np.ndarray]]  # of some points: (term
 @eqx.filter_jit
 def _measured(invariants: Invariants, positions: Real, fields: Real) -> tuple[Array, Array]:
     return jax.vmap(invariants)(positions, fields)
+
+
+class _Budget(NamedTuple):
+    """The size of one fit. Its `orbits` and `terms` are multiples of the usual number of coefficients.
+
+    A symmetric molecule has several terms in an orbit, and its steps would be slow with as many orbits as another.
+    """
+
+    factors: int
+    orbits: float
+    terms: float
+    field_rank: float = 0.0  # added to that of a factor of the field
+
+
+# The curvature is the hardest, and has the most data. Its vectors hold the field already.
+_ENERGY, _CONNECTION, _OTHERS = _Budget(MAX_FACTORS, 1.0, 2.5), _Budget(3, 1.5, 6.0, 1.0), _Budget(4, 0.5, 1.5)
 
 
 class _Tree:
@@ -70,7 +85,7 @@ class FewBodyEnergy(NamedTuple):
 
 
 class FewBodyFit:
-    """The fits to one set of points, each with at most `most` coefficients."""
+    """The fits to one set of points, of which that of the energy has at most `most` coefficients."""
 
     def __init__(self, data: Weighted, most: int) -> None:
         self.data, self.points, self.random = data, data.points, np.random.default_rng(0)
@@ -78,17 +93,17 @@ class FewBodyFit:
         self.most, self.triangles = most, kinds.bond_angles(data.bonds)
         # A factor of the field counts as much as the powers of ten by which B^2 is small, from one to two.
         self.field_rank = float(np.clip(-np.log10((data.points.fields**2).sum(axis=1).max()), 1.0, 2.0))
-        self.ranking = Ranking(self.atoms, data.bonds, data.group, self.field_rank)
         batches = np.resize(np.arange(self.count), (-(-self.count // _BATCH), _BATCH))  # of one size, to compile once
         parts = [_measured(data.invariants, self.points.positions[some], self.points.fields[some]) for some in batches]
         variables, gradients = (np.concatenate(part)[: self.count] for part in zip(*parts, strict=True))
         self.x, self.one = variables.T[..., None], variables.shape[1]
         self.gradients = np.pad(gradients.reshape(self.count, self.one - 1, -1), ((0, 0), (0, 1), (0, 0)))
 
-    def _terms(self, carriers: Carriers, factors: int, values: int, share: float = 1.0) -> tuple[Terms, _Tree, int]:
+    def _terms(self, carriers: Carriers, budget: _Budget, values: int) -> tuple[Terms, _Tree, int]:
         """The terms for a quantity that has this many `values` at a point, and how many rows each point gives."""
-        most = int(min(share * self.most, self.count * values / 3))
-        terms = self.ranking.lowest(carriers, factors, most, int(_TERMS_AN_ORBIT * share * self.most))
+        ranking = Ranking(self.atoms, self.data.bonds, self.data.group, self.field_rank + budget.field_rank)
+        most = int(min(budget.orbits * self.most, self.count * values / 3))
+        terms = ranking.lowest(carriers, budget.factors, most, int(budget.terms * self.most))
         rows = min(values, math.ceil(ROWS_A_COEFFICIENT * self.most / self.count))
         return terms, _Tree(terms.factors, self.one), rows
 
@@ -121,7 +136,7 @@ class FewBodyFit:
 
     def energy(self, spin_projection: float) -> FewBodyEnergy:
         points, size = self.points, 3 * self.atoms
-        terms, tree, each = self._terms(kinds.scalar(), MAX_FACTORS, size)
+        terms, tree, each = self._terms(kinds.scalar(), _ENERGY, size)
         energies = points.energies - spin_projection * np.linalg.norm(points.fields, axis=1)
         offset, weight = np.median(energies), ENERGY_WEIGHT * math.sqrt(each / size)
 
@@ -149,7 +164,7 @@ class FewBodyFit:
         if (upper := self.points.curvatures) is None:
             return None
         carriers, (a, b) = kinds.of_connection(self.atoms, self.triangles), np.triu_indices(3 * self.atoms, 1)
-        terms, tree, each = self._terms(carriers, 3, len(a))
+        terms, tree, each = self._terms(carriers, _CONNECTION, len(a))
 
         def rows(some: slice) -> tuple[np.ndarray, np.ndarray]:
             positions, fields = self.points.positions[some], self.points.fields[some]
@@ -172,7 +187,7 @@ class FewBodyFit:
 
     def _plain(self, carriers: Carriers, vectors: np.ndarray, given: np.ndarray) -> SparsePolynomial:
         """For `given` (points, rows) that are polynomials times `vectors` (carriers, points, rows)."""
-        terms, tree, _ = self._terms(carriers, 4, given.shape[1], 0.4)
+        terms, tree, _ = self._terms(carriers, _OTHERS, given.shape[1])
 
         def rows(some: slice) -> tuple[np.ndarray, np.ndarray]:
             values = tree(self.x[:, some], self.x[:, some, :0])[0]

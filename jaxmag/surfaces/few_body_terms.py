@@ -97,7 +97,7 @@ def of_connection(atoms: int, triangles: Sequence[Triangle]) -> Carriers:
 
 
 class Ranking:
-    """The monomials of a molecule with these `bonds`. A variable of the field has the rank `field_rank`."""
+    """The monomials of a molecule with these `bonds`. A distance has the rank 1, and a factor of the field its own."""
 
     def __init__(self, atoms: int, bonds: Sequence[tuple[int, int]], group: Sequence[Order], field_rank: float) -> None:
         pairs = [_bits(*pair) for pair in atom_pairs(atoms)]

@@ -8,6 +8,7 @@ import numpy as np
 
 MOST_ATOMS = 8  # the cost goes as N^6, and the copies of the shapes with like atoms exchanged as a factorial
 FEW_BODY = 5  # atoms, from which on a whole degree has too many terms, and only those of a few near atoms are taken
+MAX_ENERGY = 0.02  # the default
 REACH = 1.5  # shapes are sampled up to this many times max_energy, so that the edge of the fit lies beyond it
 ENERGY_WEIGHT = 3.0  # per bohr, against the forces: a third of a bohr is about the width of the shapes
 ROWS_A_COEFFICIENT = 9  # more make a fit slower, and hardly better
@@ -62,7 +63,7 @@ class Cost(NamedTuple):
 
 def memory(atoms: int, points: int) -> float:
     """Without the model's: the normal matrix and the rows in work, and the points with their text in a file."""
-    return _BASE_BYTES + 8.0 * (coefficients(atoms) + 9000) ** 2 / 2 + 100.0 * points * (pairs(3 * atoms) + 7 * atoms)
+    return _BASE_BYTES + 8.0 * (1.5 * coefficients(atoms) + 4000) ** 2 + 100.0 * points * (pairs(3 * atoms) + 7 * atoms)
 
 
 def cost(atoms: int, points: int, seconds_a_point: float, needed: float) -> Cost:
@@ -70,5 +71,5 @@ def cost(atoms: int, points: int, seconds_a_point: float, needed: float) -> Cost
     square, began = np.ones((800, 800)), time.perf_counter()
     speed = 2 * square.size * float((square @ square.copy())[0, 0]) / (time.perf_counter() - began)
     size = min(coefficients(atoms), 500 * pairs(atoms))
-    operations = 6.0 * ROWS_A_COEFFICIENT * size**3
+    operations = 7.0 * ROWS_A_COEFFICIENT * size**3
     return Cost(points, _FARTHER * points * seconds_a_point, 20.0 + operations / speed, needed)

@@ -13,7 +13,6 @@ from jaxmag.surfaces import rules
 from jaxmag.surfaces.records import FitSettings
 from jaxmag.surfaces.survey import refuse_periodic
 
-MAX_ENERGY = 0.02
 _FEWEST_ROUNDS = 14  # `max_points` must pay for this many rounds of scouts
 
 
@@ -65,7 +64,7 @@ def checked_settings(
 
 
 def _bond_lengths(given: Numbers, start: np.ndarray, max_energy: float) -> tuple[float, float]:
-    if len(start) != 2 or max_energy != MAX_ENERGY:
+    if len(start) != 2 or max_energy != rules.MAX_ENERGY:
         raise ValueError("bond_lengths is for two atoms, and takes the place of max_energy: leave one of them out")
     ends, bond = as_real("bond_lengths", given), distances(start)[0]
     if ends.shape != (2,) or not 0.0 < ends[0] < bond < ends[1]:

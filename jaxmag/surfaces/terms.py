@@ -1,6 +1,9 @@
 """Fitting polynomials, invariant under exchanges, to data that is linear in their values and derivatives."""
 
+import bisect
 import functools
+import itertools
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,7 +12,7 @@ from jaxtyping import Float
 
 from jaxmag.models.fitted.polynomial import exponents, of_degree, places, products
 from jaxmag.models.fitted.region import Order
-from jaxmag.surfaces.least_squares import Growth
+from jaxmag.surfaces.least_squares import best_size, robust_weights, solution
 from jaxmag.surfaces.symmetry import invariant_combinations
 
 if TYPE_CHECKING:
@@ -19,6 +22,7 @@ MAX_DEGREE, MAX_ORDER = 16, 10
 _MAX_ENTRIES = 7e7  # of the design matrix
 _JUDGE_EVERY = 6  # every sixth point chooses the terms, before all of them set the coefficients
 _PILOT_TERMS = (250, 1000)  # smaller fits that come first, to find the points that no polynomial will match
+_FIELD_RANK = 2  # an order in B^2 counts as two degrees in the shape, since the field's effect is the smaller
 _CHUNK = 2**19  # entries of the design matrix that are computed at once
 
 
@@ -74,9 +78,12 @@ def fit_terms(
     most: int,
     least_degree: int = 0,
 ) -> Fit:
-    """The smallest polynomials found that reach the RMS error `goal`, or the best with at most `most` coefficients."""
+    """The smallest polynomials that reach the RMS error `goal`, or the best with at most `most` coefficients.
+
+    Blocks of terms come in the order of their rank. One that is too large is left out, with all that would follow it.
+    """
     pairs, judges = variables.shape[1] // 2, np.arange(len(values)) % _JUDGE_EVERY == _JUDGE_EVERY - 1
-    in_turn, trust = np.argsort(judges, kind="stable"), np.ones(len(values))
+    in_turn = np.argsort(judges, kind="stable")
 
     @functools.cache
     def terms(block: Block) -> tuple[np.ndarray, "csr_array"]:
@@ -89,30 +96,42 @@ def fit_terms(
         points = max(64, _CHUNK // (values.shape[1] * combinations.shape[0]))
         for first in range(0, len(values), points):
             some = in_turn[first : first + points]
-            basis = _with_slopes(variables[some], powers, response.shape[2]) * (trust * weights)[some, None, None]
+            basis = _with_slopes(variables[some], powers, response.shape[2]) * weights[some, None, None]
             plain = (basis.transpose(0, 2, 1)[:, None] @ response[some]).reshape(len(some) * values.shape[1], -1)
             columns[first * values.shape[1] :][: len(plain)] = plain @ combinations if len(group) > 1 else plain
         return columns
 
-    def after(taken: set[Block]) -> dict[Block, int]:
-        near = {Block(f, k + up, d + 1 - up) for f, k, d in taken for up in (0, 1) if not families[f].constant} - taken
-        return {
-            Block(f, k, d): terms(Block(f, k, d))[1].shape[1]
-            for f, k, d in sorted(near)
-            if (k == 0 or (f, k - 1, d) in taken) and (d == 0 or (f, k, d - 1) in taken)
-            if k <= MAX_ORDER and d <= MAX_DEGREE
-            if len(of_degree(pairs, d)) * len(of_degree(pairs + 1, k)) * len(families[f].actions[0])
-            <= most * len(group)
-        }
-
     most = int(min(most, values.size // 2, _MAX_ENTRIES / values.size))
-    first = [Block(f, 0, d) for f, one in enumerate(families) for d in range(1 if one.constant else least_degree + 1)]
-    for size in [*(size for size in _PILOT_TERMS if 2 * size <= most), most]:
-        growth = Growth(((trust * weights)[:, None] * values)[in_turn], int((~judges).sum()), columns_of)
-        found, error = growth.grow(first, after, goal, size)
-        if error <= goal or size == most:
+    blocks = [Block(f, 0, d) for f, one in enumerate(families) for d in range(1 if one.constant else least_degree + 1)]
+    first, edges = len(blocks), [0, *itertools.accumulate(terms(block)[1].shape[1] for block in blocks)]
+    others = itertools.product(range(len(families)), range(MAX_ORDER + 1), range(MAX_DEGREE + 1))
+    for f, k, d in sorted(others, key=lambda x: (x[0] + _FIELD_RANK * x[1] + x[2], x[1])):
+        follows = (k == 0 or (f, k - 1, d) in blocks) and (d == 0 or (f, k, d - 1) in blocks)
+        if follows and not families[f].constant and (f, k, d) not in blocks:
+            plain = math.comb(pairs + d - 1, d) * math.comb(pairs + k, k) * len(families[f].actions[0])
+            if plain <= most * len(group) and (edge := edges[-1] + terms(Block(f, k, d))[1].shape[1]) <= most:
+                blocks.append(Block(f, k, d))
+                edges.append(edge)
+
+    if not edges[-1]:  # symmetry leaves no term
+        return Fit((0,), [np.zeros((1, len(family.actions[0]))) for family in families], 0.0)
+
+    columns, weighted = np.empty((values.size, edges[-1]), order="F"), (weights[:, None] * values)[in_turn]
+    built, trust = 0, np.ones(len(values))
+    for limit in [*(size for size in _PILOT_TERMS if 2 * size <= most), most]:
+        count = max(first, bisect.bisect_right(edges, limit) - 1)
+        for index in range(built, count):
+            rows = np.repeat(trust, values.shape[1])[:, None]
+            columns[:, edges[index] : edges[index + 1]] = rows * columns_of(blocks[index])
+        built, sizes = count, [edge for edge in edges[first : count + 1] if edge]
+        size, error = best_size(columns, trust[:, None] * weighted, int((~judges).sum()), sizes, goal)
+        if error <= goal or limit == most:
             break
-        trust[in_turn] = growth.trust(trust[in_turn], goal)
+        before, trust = trust, robust_weights(columns[:, :size], trust[:, None] * weighted, trust, goal)
+        columns[:, : edges[built]] *= np.repeat(trust / before, values.shape[1])[:, None]
+    kept = max(first, edges.index(size))
+    parts = np.split(solution(columns[:, :size], trust[:, None] * weighted), edges[1:kept])
+    found = dict(zip(blocks[:kept], parts, strict=True))
 
     orders = range(1 + max(block.order for block in found))
     degrees = tuple(max(block.degree for block in found if block.order == order) for order in orders)
