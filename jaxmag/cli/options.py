@@ -16,7 +16,9 @@ import typer
 import jaxmag as jm
 from jaxmag.aliases import Real
 from jaxmag.checks import on_device
+from jaxmag.io.geometry import is_name
 from jaxmag.io.propagators import KINDS
+from jaxmag.io.surfaces import is_shipped
 from jaxmag.london.method import BasisWarning
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.slips import likely_slip
@@ -236,6 +238,11 @@ def tabulated_model(path: Path, atoms: str | None, charge: int | None, any_field
         return jm.read_table(path, atoms, charge=charge)
     if atoms is not None or charge is not None:
         raise ValueError(f"{path} records its own atoms and charge: leave --atoms and --charge out")
+    if not path.exists() and is_name(path) and not is_shipped(path):
+        raise ValueError(
+            f"{path} names a molecule, but this command needs a surface. Make one with `jaxmag fit`, for up to eight "
+            "atoms; `jaxmag modes` gives the harmonic lines of a molecule of any size"
+        )
     surface = jm.load_surface(path)
     return surface.at_any_field() if any_field else surface
 

@@ -73,6 +73,11 @@ def saying_what_it_does() -> Iterator[None]:
 
     with commentary("Computing", sys.stderr.isatty(), kept=False) as show:
         waiting.listeners.append(change)
-        jax.monitoring.register_scalar_listener(lambda event, *_, **__: of_jax(True, event))
-        jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: of_jax(False, event))
-        yield
+        jax.monitoring.register_scalar_listener(began := lambda event, *_, **__: of_jax(True, event))
+        jax.monitoring.register_event_duration_secs_listener(ended := lambda event, *_, **__: of_jax(False, event))
+        try:
+            yield
+        finally:
+            waiting.listeners.remove(change)
+            jax.monitoring.unregister_scalar_listener(began)
+            jax.monitoring.unregister_event_duration_listener(ended)

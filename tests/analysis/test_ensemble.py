@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -156,3 +158,25 @@ def test_under_jit_and_vmap_the_starts_and_the_warning_are_the_same():
         jax.effects_barrier()
     with pytest.warns(UserWarning, match="not equilibrated"):
         np.testing.assert_allclose(mapped[1], positions(keys[1]), rtol=1e-6)
+
+
+def test_a_rotor_reaches_all_of_its_wells(unoptimized):
+    """Its barriers of 8 kT would hold a chain for millions of steps. The wells differ, so their shares are a test."""
+    kt, start = 300.0 * jm.units.kelvin, np.array([[1.8, 0, 0], [0, 0, 0], [0, 0, 2.7], [1.8, 0, 2.7]])
+
+    def cosine(x):
+        axis = (x[..., 2, :] - x[..., 1, :]) / jnp.linalg.norm(x[..., 2, :] - x[..., 1, :], axis=-1, keepdims=True)
+        one, other = (jnp.cross(axis, x[..., i, :] - x[..., j, :]) for i, j in ((0, 1), (3, 2)))
+        return (one * other).sum(axis=-1) / jnp.linalg.norm(one, axis=-1) / jnp.linalg.norm(other, axis=-1)
+
+    def energy(x, field):
+        i, j, c = np.array([0, 1, 2, 0, 1]), np.array([1, 2, 3, 2, 3]), cosine(x)
+        springs = (jnp.linalg.norm(x[i] - x[j], axis=1) - np.linalg.norm(start[i] - start[j], axis=1)) ** 2
+        return 0.2 * springs.sum() + kt * (8.0 * (1.0 - c**2) + 0.5 * c)
+
+    with warnings.catch_warnings(action="error"):
+        model = jm.Model([2000.0, 8000.0, 8000.0, 2000.0], np.zeros(4), energy)
+        starts = jm.ensemble(model, start, temperature=300.0, key=jax.random.key(0), samples=256, field=0.0)
+    c = np.cos(np.linspace(0.0, np.pi, 400))
+    share = np.average(c < 0.0, weights=np.exp(-8.0 * (1.0 - c**2) - 0.5 * c))
+    assert abs((cosine(starts.positions) < 0.0).mean() - share) < 3.0 * np.sqrt(share * (1 - share) / 256)

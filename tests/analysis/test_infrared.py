@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import jaxmag as jm
 from tests.analysis.systems import KT, SAMPLES, as_run, assert_mean, draw, helix, well
 from tests.compiler import few_optimizations
-from tests.support import DT, HEH, LONG, OBLIQUE, START, TRAP, approx, no_energy
+from tests.support import DT, HEH, LONG, OBLIQUE, START, TRAP, TRAP_START, approx, no_energy
 
 pytestmark = [pytest.mark.filterwarnings("error:the spectrum is aliased"), pytest.mark.usefixtures("unoptimized")]
 CM = 219474.6313632  # per hartree
@@ -250,3 +250,11 @@ def test_water_has_the_intensities_of_pyscf():
     np.testing.assert_allclose(lines.wavenumbers[-3:], CM * np.sqrt(squares[-3:]), rtol=1e-5)
     np.testing.assert_allclose(lines.intensities[-3:], expected[-3:], rtol=1e-3)
     assert lines.intensities.sum() == approx(expected.sum(), rel=1e-3)
+
+
+def test_a_periodic_dipole_that_jumps_is_refused(unoptimized):
+    run = jm.simulate(TRAP, TRAP_START, field=1.0, dt=0.1, steps=200)
+    periodic = dataclasses.replace(run, cell=9.0 * jnp.eye(3))
+    np.testing.assert_array_equal(jm.infrared(periodic).intensities, jm.infrared(run).intensities)
+    with pytest.raises(ValueError, match="the dipole jumps"):
+        jm.infrared(dataclasses.replace(periodic, dipoles=1.5 * (run.positions[:, 0] % 9.0)))

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -98,3 +99,13 @@ def test_no_plausible_spectrum_from_a_bad_run(unoptimized):
     for atoms, cause in ((2, "from 0 to 1"), ("Li", "no atom 'Li'"), ([], "empty")):
         with pytest.raises(ValueError, match=cause):
             jm.spectrum(runs[0], atoms)
+
+
+def test_broadening_adds_its_width_in_squares_and_keeps_the_area():
+    points = jax.numpy.arange(2001.0)
+
+    def line(width):
+        return 0.5 ** (4 * ((points - 700.0) / width) ** 2) / width
+
+    found = jm.Spectrum(points, line(30.0)[None], points[1], points[-1]).broadened(40.0)
+    np.testing.assert_allclose(found.intensities[0], line(50.0), atol=1e-12)

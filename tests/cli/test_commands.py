@@ -2,7 +2,6 @@ import csv
 import functools
 import re
 import signal
-import sys
 import time
 from pathlib import Path
 
@@ -12,29 +11,11 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag import cli
 from jaxmag.cli import molecule, options
 from tests.support import DATA, DT, HEH, SHORT, approx, assert_identical, finish, python, solve_with_scipy
 
 TABLE = DATA / "heh_plus_B0.1.csv"
 MAIN = "from jaxmag.cli import main; main()"
-
-
-@pytest.fixture
-def command(monkeypatch, capsys, tmp_path):
-    """Run a command line in this process, and return its exit code and all that it printed."""
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "h2.xyz").write_text("2\n\nH 0 0 0\nH 0.5 0.2 0.45\n")
-    (tmp_path / "heh.csv").write_bytes(TABLE.read_bytes())
-    jax.devices()  # with JAX running, the command cannot change the number of devices
-
-    def run(line):
-        monkeypatch.setattr(sys, "argv", ["jaxmag", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        return stop.value.code, "".join(capsys.readouterr())
-
-    return run
 
 
 def rows_of(path):

@@ -136,3 +136,14 @@ def test_frames_leave_room_for_the_overtone_of_the_bond_that_the_field_has_squee
         np.pi / thermal.frame_interval(jm.load_surface("HeH+"), jnp.array([[0.0, 0.0, 1.0]])) / jm.units.inverse_cm
     )
     assert nyquist > 1.1 * 7577
+
+
+def test_the_circular_difference_is_first_order_in_the_field(infrared, tmp_path):
+    """Each start is also run as its mirror image, and all fields share their random numbers, so no noise is left at 0."""
+    result = infrared(f"--fields 0,0.01,0.02 {SMALL} --polarization difference --width 60")
+    columns = np.loadtxt(tmp_path / "results/infrared/infrared.csv", delimiter=",", skiprows=1).T.reshape(13, 3, -1)
+    whole, difference = columns[3], columns[11]
+    assert result.exit_code == 0 and np.abs(difference[0]).max() < 1e-9 * whole[0].max()
+    np.testing.assert_allclose(difference, columns[5] - columns[7], atol=1e-5 * whole.max())
+    assert np.abs(difference[2] - 2 * difference[1]).max() < 0.05 * np.abs(difference[2]).max()
+    assert np.abs(whole[2] - whole[0]).max() < 0.02 * whole.max()

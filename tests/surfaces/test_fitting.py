@@ -1,6 +1,7 @@
 """`fit_surface` on analytic molecules: accuracy, checkpoints, and what it says when it cannot do well."""
 
 import json
+import re
 import signal
 import warnings
 
@@ -249,3 +250,25 @@ def test_a_failing_model_is_located():
 def test_bad_requests(change, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         fit_surface(**{"model": RADICAL, "positions": DIATOMIC, **SMALL} | change)
+
+
+def test_a_range_of_bond_lengths(tmp_path):
+    settings = SMALL | {"bond_lengths": (1.0, 4.0), "path": tmp_path / "wide.json", "max_points": 200}
+    surface = fit_surface(RADICAL, DIATOMIC, **settings)
+    for length in (1.0, 1.5, 2.9, 4.0):
+        found, exact = (x.evaluate(DIATOMIC * length / 1.8, [0.3, 0.0, 0.2]) for x in (surface, RADICAL))
+        assert abs(found.energy - exact.energy) < 1e-5
+    with pytest.raises(ValueError, match="left the shapes"):
+        surface.evaluate(DIATOMIC * 4.01 / 1.8, 0.0)
+    assert_identical(fit_surface(RADICAL, DIATOMIC, resume=True, **settings), surface)
+    for change, cause in (({"bond_lengths": (2.0, 4.0)}, "around the bond"), ({"max_energy": 0.1}, "leave one")):
+        with pytest.raises(ValueError, match=cause):
+            fit_surface(RADICAL, DIATOMIC, **settings | change)
+
+
+def test_a_fit_says_what_it_will_cost_and_refuses_what_the_memory_cannot_hold(monkeypatch, capsys):
+    fit_surface(RADICAL, 1.1 * DIATOMIC, **SMALL | {"progress": True})
+    assert re.search(r"Up to \d+ points in about \d+ min, .* in \d.\d GB", capsys.readouterr().err)
+    monkeypatch.setattr("jaxmag.workflows.fit_surface.host_memory", lambda: 5 * 10**8)
+    with pytest.raises(ValueError, match=r"needs about .* has 0.5 GB"):
+        fit_surface(RADICAL, DIATOMIC, **SMALL)

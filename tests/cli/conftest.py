@@ -1,0 +1,24 @@
+import sys
+
+import jax
+import pytest
+
+from jaxmag import cli
+from tests.support import DATA
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Run a command line in this process, and return its exit code and all that it printed."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "h2.xyz").write_text("2\n\nH 0 0 0\nH 0.5 0.2 0.45\n")
+    (tmp_path / "heh.csv").write_bytes((DATA / "heh_plus_B0.1.csv").read_bytes())
+    jax.devices()  # with JAX running, the command cannot change the number of devices
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["jaxmag", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code, "".join(capsys.readouterr())
+
+    return run
