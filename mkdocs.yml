@@ -26,23 +26,31 @@ plugins:
             show_source: false
 nav:
   - Overview: index.md
+  - recipes.md
+  - glossary.md
   - Using:
-      - files.md
+      - modes.md
+      - levels.md
+      - spectra.md
       - hartree-fock.md
       - correlation.md
       - surfaces.md
-      - choosing.md
       - runs.md
-      - spectra.md
+      - choosing.md
       - clusters.md
+      - files.md
       - extending.md
+      - momenta.md
   - Background:
       - equations.md
       - paper.md
+      - diatomics.md
       - benchmarks.md
       - speed.md
+      - accuracy.md
       - layout.md
       - engine.md
+      - fitting.md
   - Reference:
       - reference.md
       - api.md

@@ -11,7 +11,7 @@ from pathlib import Path
 from common import best_times, jax, jm, np, thermal_starts
 from scipy.spatial.transform import Rotation
 
-NAMES = ("CH4", "HCOOH", "C2H4", "CH3OH", "H2CCHF", "CH3CHO", "C2H6", "HCOOCH3")
+NAMES = ("HCOOH", "C2H4", "CH3OH", "H3CNH2", "C2H6")
 STRONGEST = 0.1
 
 

@@ -159,7 +159,7 @@ def _transpose(cotangents: Sequence, *operands: object, body: jex.Jaxpr, moving:
             fresh = iter(values)
             return used(_evaluate(body, [next(fresh) if x is None else x for x in known]))
 
-        return jax.linear_transpose(function, *(x.aval for x in filter(ad.is_undefined_primal, operands)))(given)
+        return jax.linear_transpose(function, *(x.aval for x in operands if isinstance(x, ad.UndefinedPrimal)))(given)
 
     if all(c is None for c in given):
         return [None] * len(operands)

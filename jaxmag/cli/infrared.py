@@ -24,7 +24,7 @@ from jaxmag.simulation.progress import counter
 
 _COLUMNS = ("intensity", "counter_clockwise", "clockwise", "along_field", DIFFERENCE)
 _POLARIZATIONS = {"all": None, "+1": 1, "1": 1, "-1": -1, "0": 0, DIFFERENCE: DIFFERENCE}
-_LABELS = {**POLARIZATION_LABELS, DIFFERENCE: "+1 less \N{MINUS SIGN}1"}
+_LABELS = dict[int | str, str]([*POLARIZATION_LABELS.items(), (DIFFERENCE, "+1 less \N{MINUS SIGN}1")])
 _STAGES_PER_FRAME = 6
 _ENERGY_ERROR = 0.05  # of kT
 

@@ -108,7 +108,7 @@ def _write_tables(out: Path, strengths: np.ndarray, lines: jm.QuantumLines, over
     for end, indices in (("lower", lines.lower), ("upper", lines.upper)):
         columns |= {f"{name}_{end}": np.asarray(x)[0, indices] for name, x in labels.items()}
     order = np.argsort(lines.wavenumbers, axis=1)
-    listed = np.take_along_axis(lines.intensities, order, 1) > _FAINTEST
+    listed = np.take_along_axis(np.asarray(lines.intensities), order, 1) > _FAINTEST
     rows = {name: np.take_along_axis(np.broadcast_to(x, order.shape), order, 1)[listed] for name, x in columns.items()}
     write_columns(out / "lines.csv", rows, overwrite)
 

@@ -101,6 +101,9 @@ class AtMomenta(AbstractModel):
     model: PhaseSpaceModel
     momenta: Array
 
+    def __init__(self, model: PhaseSpaceModel, momenta: Array) -> None:
+        self.model, self.momenta = model, momenta
+
     @property  # type: ignore[misc]
     def masses(self) -> PerAtom:  # type: ignore[override]
         return self.model.masses

@@ -25,7 +25,8 @@ def constant(values: T) -> T:
 
 
 def eigh(matrices: Real) -> tuple[Real, Real]:
-    return _eigh(matrices) if is_traced(matrices) else tuple(np.linalg.eigh(matrices))
+    values, vectors = _eigh(matrices) if is_traced(matrices) else np.linalg.eigh(matrices)
+    return values, vectors
 
 
 @jax.custom_jvp
@@ -53,7 +54,7 @@ def assigned(scores: Real) -> Real:
         row, column = np.arange(rows) == best // columns, np.arange(columns) == best % columns
         return xp.where(row[..., None] | column[..., None, :], -1.0, scores), xp.where(row, best % columns, chosen)
 
-    state = constant(scores), np.zeros(scores.shape[:-1], int)
+    state: tuple[Real, Real] = constant(scores), np.zeros(scores.shape[:-1], int)
     if xp is jnp:
         return jax.lax.fori_loop(0, rows, take, state)[1]
     for turn in range(rows):

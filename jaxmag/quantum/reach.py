@@ -45,13 +45,13 @@ def scanned(sampler: Sampler, start: Real, field: Real, mass: Real, vibrations: 
 
     if sampler.model.differentiable_forces:
         return Scan(start, *at(np.arange(len(_LOGS))))
-    values, (low,) = np.full((2, len(_LOGS), len(_COSINES)), np.nan), np.flatnonzero(_LOGS == 0.0)
-    high, grows = low, np.ones(2, bool)
+    values, grows = np.full((2, len(_LOGS), len(_COSINES)), np.nan), np.ones(2, bool)
+    low = high = int(np.abs(_LOGS).argmin())
     while grows.any():
-        inner, outer = max(0, low - _STRIDE * grows[0]), min(len(_LOGS), high + _STRIDE * grows[1])
-        values[:, new] = at(new := np.r_[high:outer, np.arange(low - 1, inner - 1, -1)])
-        low, high = inner, outer
-        grows = box(Scan(start, *values), mass, vibrations, rotations, TAIL + 1.0).cut
+        inner, outer = max(0, low - _STRIDE * int(grows[0])), min(len(_LOGS), high + _STRIDE * int(grows[1]))
+        new = np.r_[high:outer, np.arange(low - 1, inner - 1, -1)]
+        values[:, new], low, high = at(new), inner, outer
+        grows[:] = box(Scan(start, *values), mass, vibrations, rotations, TAIL + 1.0).cut
         grows &= np.isfinite(values[0, [low, high - 1]]).all(axis=-1) & [low > 0, high < len(_LOGS)]
     return Scan(start, *values)
 

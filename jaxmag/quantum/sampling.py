@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.aliases import Real
+from jaxmag.aliases import Field, Positions, Real
 from jaxmag.checks import is_traced, known_values, on_device
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
@@ -65,11 +66,11 @@ def _samples(model: AbstractModel, places: Places, found: tuple) -> Values:
 
 @quickly_compiled
 def _vectorised(model: AbstractModel, places: Places) -> Values:
-    def one(positions: Real, field: Real) -> tuple:
+    def one(positions: Positions, field: Field) -> tuple:
         found = model.evaluate(positions, field)
         return found.energy, found.forces, found.curvature, model.dipole_at(positions, field, found), found.status
 
-    return _samples(model, places, jax.vmap(one)(*_geometries(model, places)))
+    return _samples(model, places, jax.vmap(one)(*map(jnp.asarray, _geometries(model, places))))
 
 
 class Sampler:

@@ -116,12 +116,12 @@ def solve(model: AbstractModel, start: Real, field: Real, across: Real, wanted: 
             given = (samples, motion) if level > refinement else known
             return samples, reach, sizes, _traced_states(*given, reach.walls, sizes, wanted)
         _refuse_known({_FAILED: ~np.isfinite(known[0].energy + known[0].outward).all()})
-        return samples, reach, sizes, states(*known, reach.walls, sizes, wanted)
+        return samples, reach, sizes, states(known[0], known[1], reach.walls, sizes, wanted)
 
     before, changes = attempt(refinement)[-1], [math.inf] * 2
     for level in itertools.count(refinement + 1):
         samples, reach, sizes, found = attempt(level)
-        change, before = constant(abs(found.energies - before.energies).max()), found
+        change, before = constant(namespace(found).abs(found.energies - before.energies).max()), found
         error = change + (at_walls := constant(found.wall_errors.sum(axis=0).max()))
         if is_traced(found):
             faults |= {_OUT_OF_REACH: at_walls > jnp.maximum(_CUT_OFF, change), _UNCONVERGED: ~(error < _WORST)}

@@ -71,7 +71,7 @@ def states(samples: Values, motion: Motion, walls: Real, sizes: Sizes, wanted: W
         stark = vectors[1:].mT @ between(y[1:], terms.stark, y[:-1]) @ vectors[:-1]
         if wanted.moving:  # all m are one block
             slots = slots + vectors.shape[-1] * np.arange(len(y))[own, None, None]
-            slots, used = (x.swapaxes(0, 1).reshape(1, 2, -1) for x in (slots, used))
+            slots, used = slots.swapaxes(0, 1).reshape(1, 2, -1), used.swapaxes(0, 1).reshape(1, 2, -1)
         else:
             slots = slots + vectors.shape[-1] * spread
         found, waves = _mixed(energies, vectors, stark, steps, kinetic, slots, used, sizes)

@@ -155,7 +155,7 @@ def twist(
     """Try a random turn of one group about its bond, with the centre of mass in place."""
     which = jnp.minimum((len(rotors.free) * _uniform(noise[:2])).astype(int), len(rotors.free) - 1)
     angle = jnp.where(rotors.free[which], jnp.arctan2(noise[2], noise[3]), 0.0)
-    positions = rotors.torsions.turned(walker.positions, which, angle)
+    positions = jnp.asarray(rotors.torsions.turned(walker.positions, which, angle))
     positions += center_of(model, walker.positions - positions)
     new = walker_at(positions, model.evaluate(positions, field))
     rise = (new.evaluation.energy - walker.evaluation.energy) / (units.kelvin * temperature)

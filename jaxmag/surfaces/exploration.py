@@ -1,6 +1,5 @@
 """Choosing points: random walks on a rough fit find the shapes within reach, and the extremes among them."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,8 @@ from jaxmag.models.bond_graph import bonds, torsions
 from jaxmag.models.fitted.invariants import Invariants, distances
 from jaxmag.models.fitted.region import Order, Region
 from jaxmag.models.fitted.surface import Points
-from jaxmag.surfaces.few_body_fit import FewBodyFit
-from jaxmag.surfaces.quantities import fit_energy, prepare
+from jaxmag.surfaces.few_body_fit import FewBodyEnergy, FewBodyFit
+from jaxmag.surfaces.quantities import Energy, fit_energy, prepare
 from jaxmag.surfaces.records import FitSettings, Survey, Weighted
 from jaxmag.surfaces.rules import FEW_BODY, REACH, pairs
 from jaxmag.surfaces.symmetry import enclose, reachable, with_images
@@ -25,7 +24,7 @@ _TRUST, _TRUST_BOHR = 0.4, 0.04  # how far beyond the known shapes a rough fit i
 class Landscape(NamedTuple):
     """A rough energy, and the height of each known shape: how far it lies above the minimum in the kindest field."""
 
-    energy: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    energy: Energy | FewBodyEnergy
     probes: Float[np.ndarray, "probes 3"]
     floors: Float[np.ndarray, " probes"]
     heights: Float[np.ndarray, " points"]
@@ -44,7 +43,7 @@ def weighted(settings: FitSettings, survey: Survey, points: Points, heights: np.
     return Weighted(points, weights, group, invariants, sorted(joined))
 
 
-def _rough_energy(settings: FitSettings, data: Weighted) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+def _rough_energy(settings: FitSettings, data: Weighted) -> Energy | FewBodyEnergy:
     if (atoms := len(settings.masses)) >= FEW_BODY:
         return FewBodyFit(data, _ROUGH_TERMS_A_PAIR * pairs(atoms)).energy(settings.spin_projection or 0.0)
     return fit_energy(prepare(data), 1e-3 * settings.max_energy, _ROUGH_TERMS)

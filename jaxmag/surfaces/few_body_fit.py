@@ -31,7 +31,7 @@ Rows = Callable[[slice], tuple[np.ndarray, np.ndarray]]  # of some points: (term
 
 @eqx.filter_jit
 def _measured(invariants: Invariants, positions: Real, fields: Real) -> tuple[Array, Array]:
-    return jax.vmap(invariants)(positions, fields)
+    return jax.vmap(invariants)(jax.numpy.asarray(positions), jax.numpy.asarray(fields))
 
 
 class _Budget(NamedTuple):

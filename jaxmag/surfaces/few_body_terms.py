@@ -137,8 +137,8 @@ class Ranking:
             cancels = np.where(name < names, False, cancels | ((name == names) & (sign != signs)))
             names, signs = np.minimum(name, names), np.where(name < names, sign, signs)
 
-        order = np.flatnonzero(~cancels)[np.lexsort((names[~cancels], ranks[~cancels].round(6)))]
-        orbit = np.cumsum(np.diff(names[order], prepend=-1) != 0) - 1
+        kept = np.flatnonzero(~cancels)[np.lexsort((names[~cancels], ranks[~cancels].round(6)))]
+        orbit = np.cumsum(np.diff(names[kept], prepend=-1) != 0) - 1
         count = min(most_orbits, orbit[most_terms] if len(orbit) > most_terms else orbit[-1] + 1)
-        order, orbit = order[orbit < count], orbit[orbit < count]
-        return Terms(factors[order], carrier[order], csr_array((signs[order], (orbit, np.arange(len(order))))))
+        kept, orbit = kept[orbit < count], orbit[orbit < count]
+        return Terms(factors[kept], carrier[kept], csr_array((signs[kept], (orbit, np.arange(len(kept))))))

@@ -93,7 +93,7 @@ def _rotors(probe: Probe, settings: FitSettings, lowest: Point) -> tuple[int, ..
         for _ in range(11):
             try:
                 turned = twists.turned(point.positions, np.array(which), np.array(np.pi / 6))
-                point = probe.following(point, turned, point.field)
+                point = probe.following(point, np.asarray(turned), point.field)
             except ValueError:
                 return False
             if point.energy > lowest.energy + rules.REACH * settings.max_energy:

@@ -108,8 +108,8 @@ def fit_terms(
     for f, k, d in sorted(others, key=lambda x: (x[0] + _FIELD_RANK * x[1] + x[2], x[1])):
         follows = (k == 0 or (f, k - 1, d) in blocks) and (d == 0 or (f, k, d - 1) in blocks)
         if follows and not families[f].constant and (f, k, d) not in blocks:
-            plain = math.comb(pairs + d - 1, d) * math.comb(pairs + k, k) * len(families[f].actions[0])
-            if plain <= most * len(group) and (edge := edges[-1] + terms(Block(f, k, d))[1].shape[1]) <= most:
+            width = math.comb(pairs + d - 1, d) * math.comb(pairs + k, k) * len(families[f].actions[0])
+            if width <= most * len(group) and (edge := edges[-1] + terms(Block(f, k, d))[1].shape[1]) <= most:
                 blocks.append(Block(f, k, d))
                 edges.append(edge)
 

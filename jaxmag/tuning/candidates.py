@@ -41,8 +41,8 @@ def candidates(pilots: Pilots, duration: float) -> list[Candidate]:
     count = grid.substeps(_STEPS_A_PERIOD * grid.interval / pilots.period)
 
     def error(coupling: float) -> float:
-        runs = (pilots.fly(ACM(schemes.M14, coupling), grid, steps) for steps in (count, math.ceil(1.5 * count)))
-        return float(distances(*runs, 0.0, math.inf)[-1])  # type: ignore[call-arg]
+        one, finer = (pilots.fly(ACM(schemes.M14, coupling), grid, steps) for steps in (count, math.ceil(1.5 * count)))
+        return float(distances(one, finer, 0.0, math.inf)[-1])
 
     best = sorted((pilots.frequency * share for share in _COUPLINGS), key=error)[:2]
     orders = (schemes.M14, 6), (schemes.RK4, 4), (schemes.S10, 6), (schemes.VV, 2)

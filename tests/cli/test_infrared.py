@@ -139,7 +139,7 @@ def test_frames_leave_room_for_the_overtone_of_the_bond_that_the_field_has_squee
 
 
 def test_the_circular_difference_is_first_order_in_the_field(infrared, tmp_path):
-    """Each start is also run as its mirror image, and all fields share their random numbers, so no noise is left at 0."""
+    """Each start is also run as its mirror image, and all fields share their random numbers."""
     result = infrared(f"--fields 0,0.01,0.02 {SMALL} --polarization difference --width 60")
     columns = np.loadtxt(tmp_path / "results/infrared/infrared.csv", delimiter=",", skiprows=1).T.reshape(13, 3, -1)
     whole, difference = columns[3], columns[11]

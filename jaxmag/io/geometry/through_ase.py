@@ -63,7 +63,7 @@ def named(name: str) -> Frames:
         return []
     if spelled in _IONS:
         return [lambda: Record(*_IONS[spelled], unit=1.0, charge=1)]
-    entry = g2.data[spelled]
+    entry: dict = g2.data[spelled]  # type: ignore[assignment]
     symbols, multiplicity = string2symbols(entry["symbols"]), 1 + round(abs(sum(entry["magmoms"] or ())))
     return [
         lambda: Record(
