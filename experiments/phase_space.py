@@ -33,7 +33,7 @@ def report(name, times, energies):
 model = jm.PhaseSpaceModel(MASSES, CHARGES, energy)
 print(plan := jm.recommend(model, START, field=FIELD, duration=jm.units.ps, tolerance=1e-4))
 good = float(plan.propagator.coupling)
-for name, dt, coupling in (("RK4", 30.0, good), ("S10", 50.0, good), ("RK4", 30.0, 0.005)):
+for name, dt, coupling in (("RK4", 30.0, good), ("RK4", 60.0, good)):
     method = jm.ACM(getattr(jm.schemes, name), coupling)
     run = jm.simulate(model, START, field=FIELD, dt=dt, steps=STEPS, save_every=STEPS // FRAMES, propagator=method)
     report(

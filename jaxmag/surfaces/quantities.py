@@ -37,6 +37,12 @@ class Data(NamedTuple):
     turning: Float[np.ndarray, "points vectors 3 coordinates"]
     dipole_vectors: Float[np.ndarray, "points dipoles 3"]
 
+    def fit(self, values: np.ndarray, families: Sequence[Family], goal: float, most: int, least_degree: int = 0) -> Fit:
+        """The shapes of a diatomic have no corner in which a crossing could hide, so it needs no first pilot."""
+        pilot = 30 if len(self.group[0]) > 2 else 0
+        sizes = {"most": most, "least_degree": least_degree, "first_pilot": pilot}
+        return fit_terms(self.variables, values, self.weights, families, self.group, goal=goal, **sizes)
+
 
 @eqx.filter_jit
 def _measure(invariants: Invariants, positions: Real, fields: Real) -> tuple[Array, ...]:
@@ -81,7 +87,7 @@ def fit_energy(data: Data, goal: float, most: int, spin_projection: float | None
     families = [Family(response, same)] + [Family(zeeman, same, constant=True)] * (spin_projection is None)
     energies = ENERGY_WEIGHT * (points.energies - offset - (spin_projection or 0.0) * strengths)
     values = np.column_stack([energies, points.forces.reshape(count, -1)])
-    best = fit_terms(data.variables, values, data.weights, families, data.group, goal=goal, most=most, least_degree=2)
+    best = data.fit(values, families, goal, most, least_degree=2)
     spin = float(best.coefficients[1][0, 0]) if spin_projection is None else spin_projection
     best.coefficients[0][0] += offset
     return Energy(data.invariants, best.degrees, best.coefficients[0], spin)
@@ -142,7 +148,7 @@ def _fit_part(
         actions = [np.kron(action(order), np.kron(on_fluxes(order), on_arms(order))) for order in data.group]
         parts.append((response[..., atoms - 1 :], actions))
     families = [Family(part.reshape(*part.shape[:3], -1), actions) for part, actions in parts]
-    return fit_terms(data.variables, curvatures[point, a, b], data.weights, families, data.group, goal=goal, most=most)
+    return data.fit(curvatures[point, a, b], families, goal, most)
 
 
 def fit_dipole(data: Data, total_charge: float, goal: float, most: int) -> Polynomial | None:
@@ -151,7 +157,7 @@ def fit_dipole(data: Data, total_charge: float, goal: float, most: int) -> Polyn
     values = data.points.dipoles - total_charge * data.points.positions.mean(axis=1)
     actions = [on_arms(order) for order in data.group]
     families = [Family(part, actions) for part in np.split(data.dipole_vectors.transpose(0, 2, 1)[:, :, None], 2, -1)]
-    fit = fit_terms(data.variables, values, data.weights, families, data.group, goal=goal, most=most)
+    fit = data.fit(values, families, goal, most)
     return Polynomial.of(data.variables.shape[1] // 2, fit.degrees, np.hstack(fit.coefficients), slopes=False)
 
 
@@ -160,5 +166,5 @@ def fit_dboc(data: Data, goal: float, most: int) -> Polynomial | None:
         return None
     count, atoms = traces.shape
     family = Family(np.tile(np.eye(atoms)[:, None], (count, 1, 1, 1)), [on_atoms(order) for order in data.group])
-    fit = fit_terms(data.variables, traces, data.weights, [family], data.group, goal=goal, most=most)
+    fit = data.fit(traces, [family], goal, most)
     return Polynomial.of(data.variables.shape[1] // 2, fit.degrees, fit.coefficients[0], slopes=True)

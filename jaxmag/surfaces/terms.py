@@ -77,10 +77,12 @@ def fit_terms(
     goal: float,
     most: int,
     least_degree: int = 0,
+    first_pilot: int = 30,
 ) -> Fit:
     """The smallest polynomials that reach the RMS error `goal`, or the best with at most `most` coefficients.
 
     Blocks of terms come in the order of their rank. One that is too large is left out, with all that would follow it.
+    The `first_pilot` is too small to follow a spike, and so shows it; 0 leaves it out.
     """
     pairs, judges = variables.shape[1] // 2, np.arange(len(values)) % _JUDGE_EVERY == _JUDGE_EVERY - 1
     in_turn = np.argsort(judges, kind="stable")
@@ -118,7 +120,7 @@ def fit_terms(
 
     columns, weighted = np.empty((values.size, edges[-1]), order="F"), (weights[:, None] * values)[in_turn]
     built, trust = 0, np.ones(len(values))
-    for limit in [*(size for size in _PILOT_TERMS if 2 * size <= most), most]:
+    for limit in [*(size for size in (first_pilot, *_PILOT_TERMS) if 0 < 2 * size <= most), most]:
         count = max(first, bisect.bisect_right(edges, limit) - 1)
         for index in range(built, count):
             rows = np.repeat(trust, values.shape[1])[:, None]

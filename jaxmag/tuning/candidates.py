@@ -10,8 +10,9 @@ from jaxmag.propagators.filtered import FilteredVerlet
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.tuning.pilots import Grid, Pilots, distances
 
-# ACM's couplings, as multiples of the fastest frequency. Its copies resonate at some, so several are tried.
-_COUPLINGS = (0.1, 0.35, 0.8, 1.3, 2.7)
+# ACM's couplings, as multiples of the fastest frequency. Its copies resonate at some, so several are tried. With weaker
+# ones they part too slowly for a trial to show it.
+_COUPLINGS = (0.7, 1.3, 1.7, 2.3, 3.3)
 _PERIODS, _STEPS_A_PERIOD = 40, 10  # of the runs that compare them: a resonance takes time to grow
 
 

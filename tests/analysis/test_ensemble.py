@@ -162,7 +162,7 @@ def test_under_jit_and_vmap_the_starts_and_the_warning_are_the_same():
 
 def test_a_rotor_reaches_all_of_its_wells(unoptimized):
     """Its barriers of 8 kT would hold a chain for millions of steps. The wells differ, so their shares are a test."""
-    kt, start = 300.0 * jm.units.kelvin, np.array([[1.8, 0, 0], [0, 0, 0], [0, 0, 2.7], [1.8, 0, 2.7]])
+    kt, start = 300.0 * jm.units.kelvin, np.array([[1.8, 0, -0.4], [0, 0, 0], [0, 0, 2.7], [1.8, 0, 3.1]])
 
     def cosine(x):
         axis = (x[..., 2, :] - x[..., 1, :]) / jnp.linalg.norm(x[..., 2, :] - x[..., 1, :], axis=-1, keepdims=True)
