@@ -44,10 +44,11 @@ class _Budget(NamedTuple):
     orbits: float
     terms: float
     field_rank: float = 0.0  # added to that of a factor of the field
+    remote: float = 0.0  # as in `Ranking`
 
 
-# The curvature is the hardest, and has the most data. Its vectors hold the field already.
-_ENERGY, _CONNECTION, _OTHERS = _Budget(MAX_FACTORS, 1.0, 2.5), _Budget(3, 1.5, 6.0, 1.0), _Budget(4, 0.5, 1.5)
+# The curvature is the hardest, and has the most data. Low excited states give it large terms in B^3.
+_ENERGY, _CONNECTION, _OTHERS = _Budget(MAX_FACTORS, 1.0, 2.0), _Budget(3, 1.5, 5.0, -0.5, 1.5), _Budget(4, 0.5, 1.5)
 
 
 class _Tree:
@@ -101,7 +102,9 @@ class FewBodyFit:
 
     def _terms(self, carriers: Carriers, budget: _Budget, values: int) -> tuple[Terms, _Tree, int]:
         """The terms for a quantity that has this many `values` at a point, and how many rows each point gives."""
-        ranking = Ranking(self.atoms, self.data.bonds, self.data.group, self.field_rank + budget.field_rank)
+        ranking = Ranking(
+            self.atoms, self.data.bonds, self.data.group, max(1.0, self.field_rank + budget.field_rank), budget.remote
+        )
         most = int(min(budget.orbits * self.most, self.count * values / 3))
         terms = ranking.lowest(carriers, budget.factors, most, int(budget.terms * self.most))
         rows = min(values, math.ceil(ROWS_A_COEFFICIENT * self.most / self.count))

@@ -97,15 +97,18 @@ def of_connection(atoms: int, triangles: Sequence[Triangle]) -> Carriers:
 
 
 class Ranking:
-    """The monomials of a molecule with these `bonds`. A distance has the rank 1, and a factor of the field its own."""
+    """The monomials of a molecule with these `bonds`. A distance has the rank 1, and a factor of the field its own.
 
-    def __init__(self, atoms: int, bonds: Sequence[tuple[int, int]], group: Sequence[Order], field_rank: float) -> None:
-        pairs = [_bits(*pair) for pair in atom_pairs(atoms)]
+    The field's components along the bonds nearly fix those along the other pairs, whose rank is higher by `remote`.
+    """
+
+    def __init__(
+        self, atoms: int, bonds: Sequence[tuple[int, int]], group: Sequence[Order], field_rank: float, remote: float
+    ) -> None:
+        pairs, apart = [_bits(*pair) for pair in atom_pairs(atoms)], [pair not in bonds for pair in atom_pairs(atoms)]
         self.group, self.extents = group, _EXTENT * _extents(bonds, atoms).clip(2)
-        self.atoms, self.ranks = (
-            np.array([*pairs, *pairs, 0]),
-            np.repeat([1.0, field_rank], [len(pairs), len(pairs) + 1]),
-        )
+        self.atoms = np.array([*pairs, *pairs, 0])
+        self.ranks = np.concatenate([np.ones(len(pairs)), field_rank + remote * np.array([*apart, False])])
 
     def _below(self, limit: float, carriers: Carriers, most_factors: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The factors, the carriers and the ranks of all terms up to the rank `limit`."""

@@ -32,7 +32,7 @@ def scouts(atoms: int) -> int:
 
 def coefficients(atoms: int) -> int:
     """The most of one quantity. Whole degrees stop by themselves when more do not help."""
-    return 2800 if atoms < FEW_BODY else 250 * pairs(atoms)
+    return 2800 if atoms < FEW_BODY else 2000 + 180 * pairs(atoms)
 
 
 def force_goal(atoms: int) -> float:
