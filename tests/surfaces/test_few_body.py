@@ -34,7 +34,7 @@ def test_it_is_accurate_and_says_how_accurate(fit):
     assert all(claimed > errors[name] / 3 for name, claimed in fit[0].errors._asdict().items())
 
 
-@pytest.mark.parametrize(("seed", "order"), enumerate([[0, 2, 1, 3, 4], [0, 1, 2, 4, 3], [0, 2, 1, 4, 3]]))
+@pytest.mark.parametrize(("seed", "order"), [(0, [0, 2, 1, 3, 4]), (1, [0, 1, 2, 4, 3]), (2, [0, 2, 1, 4, 3])])
 def test_symmetries(fit, seed, order):
     assert_symmetric(fit[0], order, seed)
 
