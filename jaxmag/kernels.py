@@ -159,7 +159,11 @@ def _transpose(cotangents: Sequence, *operands: object, body: jex.Jaxpr, moving:
             fresh = iter(values)
             return used(_evaluate(body, [next(fresh) if x is None else x for x in known]))
 
-        return jax.linear_transpose(function, *(x.aval for x in operands if isinstance(x, ad.UndefinedPrimal)))(given)
+        linear = [x.aval for x in operands if isinstance(x, ad.UndefinedPrimal)]
+        try:
+            return jax.linear_transpose(function, *linear)(given)
+        except NotImplementedError:  # JAX cannot always part what is linear from the rest, as inside `expm`
+            return jax.vjp(function, *(jnp.zeros(x.shape, x.dtype) for x in linear))[1](given)
 
     if all(c is None for c in given):
         return [None] * len(operands)

@@ -31,7 +31,10 @@ def eigh(matrices: Real) -> tuple[Real, Real]:
 
 @jax.custom_jvp
 def _eigh(matrices: Array) -> tuple[Array, Array]:
-    return tuple(jnp.linalg.eigh(matrices))
+    """One matrix at a time. LAPACK shares a batch among XLA's threads, and two such calls at once can deadlock."""
+    one = jax.custom_batching.sequential_vmap(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+    values, vectors = jax.lax.map(one, matrices.reshape(-1, *matrices.shape[-2:]))
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
 
 
 @_eigh.defjvp

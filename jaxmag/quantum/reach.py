@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmag.aliases import Real
@@ -76,7 +77,7 @@ def box(scan: Scan, mass: Real, vibrations: int, rotations: int, tail: float) ->
     inside = valid & (gaps == gaps[wells[0, 0]])
     heights = xp.where(inside, curves - floors[:, None], 1e9)
 
-    def outwards(values: Real, accumulate: np.ufunc) -> Real:
+    def outwards(values: Real, accumulate: np.ufunc | jax.numpy.ufunc) -> Real:
         inner, outer = xp.where(index < wells, values, 0.0)[:, ::-1], xp.where(index > wells, values, 0.0)
         return accumulate.accumulate(inner, axis=1)[:, ::-1] + accumulate.accumulate(outer, axis=1)
 

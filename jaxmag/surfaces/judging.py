@@ -16,6 +16,7 @@ from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
 from jaxmag.models.interface import Evaluation
 from jaxmag.models.probe import Probe
 from jaxmag.surfaces import rules
+from jaxmag.surfaces.exploration import landscape, weighted
 from jaxmag.surfaces.records import Sampling
 from jaxmag.surfaces.symmetry import exchanges, with_images
 
@@ -140,10 +141,14 @@ def warn_of_trouble(sampling: Sampling, surface: FittedSurface) -> None:
         if name not in missed or error is None:
             continue
         each = np.sqrt(np.mean(missed[name] ** 2, axis=1))
-        worst = int(np.nanargmax(each))
-        if error > limits[name] or each[worst] > _OUTLIER * limits[name]:
+        if error > limits[name] or np.nanmax(each) > _OUTLIER * limits[name]:
+            # By the fit's own weights, or the place would be the edge, where it cares least.
+            weights = weighted(
+                settings, sampling.survey, points, landscape(settings, sampling.survey, points).heights
+            ).weights
+            worst = int(np.nanargmax(each * weights))
             warnings.warn(
-                f"the fit is poor: the RMS error of its {name} is {error:.1e}, and reaches {each[worst]:.1e} at "
+                f"the fit is poor: the RMS error of its {name} is {error:.1e}, and it is {each[worst]:.1e} at "
                 f"{settings.place(points.positions[worst], points.fields[worst])}. Electronic states may cross, split "
                 "or be degenerate there, or a second well begin. Lower max_energy or narrow the fields to stay clear "
                 "of it; if the model is smooth there, raise max_points",

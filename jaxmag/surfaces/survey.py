@@ -165,4 +165,6 @@ def refuse_fragments(settings: FitSettings, whole: np.ndarray, positions: np.nda
             f"{settings.fields[1]:g} B0: it reached {settings.place(positions[excess.argmax()])}. Lower max_energy to "
             "less than half of its binding energy, or narrow the fields, since a strong one can weaken a bond. "
             "A diatomic that is not bound can be tabulated"
+            + ". In an unrestricted model the spins split as a bond stretches, so that it breaks sooner"
+            * ("unrestricted=True" in settings.method)
         )

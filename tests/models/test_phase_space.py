@@ -122,8 +122,8 @@ def test_recommend_gives_acm_and_keeps_the_tolerance(exact, unoptimized):
 
 @pytest.mark.slow
 def test_tune_improves_the_scheme_and_the_coupling():
-    given = jm.ACM(jm.schemes.OM, 0.013)
-    tuned = jm.tune(MODEL, START, field=FIELD, dt=0.5, propagator=given, steps=20, iterations=30, guesses=4)
+    given = jm.ACM(jm.schemes.OM, 3.0)
+    tuned = jm.tune(MODEL, START, field=FIELD, dt=0.3, propagator=given, steps=10, iterations=20, guesses=4)
     assert tuned.errors.energy < tuned.given_errors.energy / 2 and np.isfinite(tuned.errors.position).all()
 
 

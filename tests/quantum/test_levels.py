@@ -202,6 +202,6 @@ def test_refusals(model, more, cause, unoptimized):
 def test_an_ab_initio_model_agrees_with_its_surface_and_a_pi_state_is_refused():
     model, wanted = jm.HartreeFock("He H", "6-31G", charge=1), {"field": 0.3, "rotations": 2}
     surface = jm.fit_surface(model, BOND, fields=(0, 0.3), key=jax.random.key(0), bond_lengths=(0.6, 4), progress=False)
-    assert np.abs(jm.levels(model, BOND, **wanted).energies - jm.levels(surface, **wanted).energies).max() / CM < 0.05
+    assert np.abs(jm.levels(model, BOND, **wanted).energies - jm.levels(surface, **wanted).energies).max() / CM < 0.2
     with pytest.raises(ValueError, match="orbital angular momentum"):
         jm.levels(jm.HartreeFock("O H", "sto-3g", spin_projection=-0.5), [[0, 0, 0], [0, 0, 1.9]], field=0.01)

@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -73,3 +74,21 @@ def test_the_gradient_of_a_homonuclear_sweep_is_that_of_differences():
     power, fields = band("H2"), np.array([0.3, 0.8])
     differences = [(power(fields + step) - power(fields - step)) / 2e-4 for step in 1e-4 * np.eye(2)]
     np.testing.assert_allclose(jax.grad(power)(fields), differences, rtol=1e-6)
+
+
+@pytest.mark.parametrize("propagator", [jm.EXP(), pytest.param(jm.ExactKick(), marks=pytest.mark.slow)])
+def test_the_gradient_of_a_sweep_of_more_than_three_screened_atoms(propagator, unoptimized):
+    """Their kick falls back on `expm`, which the stronger of these fields needs."""
+    upper, start = np.triu(np.random.default_rng(0).normal(size=(12, 12)), 1), jm.State(np.eye(4, 3), np.ones((4, 3)))
+    model = jm.Model(
+        np.ones(4), np.ones(4), lambda x, _: (x**2).sum(), lambda x, b: b[2] * jnp.cos(x[0, 0]) * (upper - upper.T)
+    )
+
+    @jax.jit
+    @jax.value_and_grad
+    def end(scale):
+        return jm.sweep(
+            model, start, fields=scale * np.array([0.1, 9.0]), dt=0.1, steps=3, propagator=propagator
+        ).positions.sum()
+
+    np.testing.assert_allclose(end(1.0)[1], (end(1.0 + 1e-6)[0] - end(1.0 - 1e-6)[0]) / 2e-6, rtol=1e-6)

@@ -33,7 +33,7 @@ def test_an_open_shell_with_the_dboc():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:the electronic state that is followed")
 def test_an_orbitally_degenerate_state_is_reported():
     """The pi state of OH is split by the field along the bond, but not across it."""
     hydroxyl = jm.HartreeFock("O H", "sto-3g", spin_projection=-0.5)
@@ -71,14 +71,10 @@ def test_a_fit_from_linear_water_finds_the_bent_minimum():
 
 
 @pytest.mark.slow
-def test_a_fit_across_the_parting_of_the_spins_follows_the_lower_state_and_says_that_it_is_poor():
+def test_a_fit_across_the_split_of_the_spins_follows_the_lower_state_and_so_comes_apart():
     model = jm.HartreeFock("H H", "STO-3G", unrestricted=True)
-    with pytest.warns(UserWarning, match="the fit is poor.*split"):
-        surface = jm.fit_surface(
-            model, 0.7 * BOND, fields=(0.0, 0.1), max_energy=0.15, key=jax.random.key(0), progress=False
-        )
-    found = surface.evaluate([[0, 0, 0], [2.5 * np.sin(0.7), 0, 2.5 * np.cos(0.7)]], 0.05).energy
-    assert found == approx(-0.978966, abs=3 * surface.errors.energy) and surface.errors.energy < 1e-3
+    with pytest.raises(ValueError, match=r"comes apart.*the spins split"):
+        jm.fit_surface(model, 0.7 * BOND, fields=(0.0, 0.1), max_energy=0.15, key=jax.random.key(0), progress=False)
 
 
 def test_properties_of_a_surface_give_the_dboc_apart(unoptimized):
