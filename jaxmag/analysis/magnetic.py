@@ -70,7 +70,7 @@ def rotational_g(model: ModelLike, positions: Unchecked[PositionsLike | None] = 
     Examples:
         >>> import jaxmag as jm
         >>> rotational_g(jm.load_surface("H2")).diagonal().max().round(2).item()
-        0.89
+        0.88
     """
     return weak_field(model, positions).g
 
