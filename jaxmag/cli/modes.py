@@ -151,9 +151,8 @@ def _draw(path: Path, title: str, model: jm.AbstractModel, result: jm.ModeScan, 
         jm.plot.mode_lines(result, ax, modes=band, field_unit=unit).set_ylabel("cm$^{-1}$")
         first, last = band.min() + 1, band.max() + 1
         name = f"Mode {first}" if first == last else f"Modes {first} to {last}"
-        ax.set_title(
-            f"{name}, {np.nanmax(result.intensities[:, band].sum(axis=1), initial=0.0):.3g} km/mol", fontsize=9
-        )
+        strongest = round(float(np.nanmax(result.intensities[:, band].sum(axis=1), initial=0.0)), 4)
+        ax.set_title(f"{name}, {strongest:.3g} km/mol", fontsize=9)
         panels = [ax]
         if split:
             panels.append(below := figure.add_subplot(grid[row + 1, column], sharex=ax))
