@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxmag.analysis.geometry import MAX_STEPS, relaxed
+from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, relaxed
 from jaxmag.analysis.minimiser import Minimiser
 from jaxmag.analysis.modes import small_oscillations
 from jaxmag.models.probe import Point, Probe
 
-TOLERANCE = 1e-7  # hartree/bohr
 _ROUGH = 1e-5  # for a shape of which only the energy counts
 _GOLDEN = (1 + 5**0.5) / 2
 # The six axes of an icosahedron, along which a quadratic form is best determined.

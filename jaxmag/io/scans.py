@@ -11,7 +11,8 @@ from jaxmag.analysis.scan import AtField
 from jaxmag.checks import as_real
 from jaxmag.io.files import read_document, whole_file, write_columns, write_document
 from jaxmag.io.same_work import Values, require_same_settings, require_same_values
-from jaxmag.models.interface import AbstractModel, charge_and_spin
+from jaxmag.models.charge_and_spin import charge_and_spin
+from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
 
 VERSION = 1

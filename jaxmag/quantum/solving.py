@@ -13,7 +13,8 @@ from jaxtyping import PyTree
 from jaxmag import units
 from jaxmag.aliases import Real
 from jaxmag.checks import is_traced, known_values
-from jaxmag.models.interface import AbstractModel, charge_and_spin
+from jaxmag.models.charge_and_spin import charge_and_spin
+from jaxmag.models.interface import AbstractModel
 from jaxmag.models.slips import raise_at_start
 from jaxmag.quantum.basis import Sizes
 from jaxmag.quantum.linear_algebra import constant, namespace

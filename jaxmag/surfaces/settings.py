@@ -6,8 +6,9 @@ from jaxtyping import Array
 
 from jaxmag.aliases import Numbers, PositionsLike, ScalarLike, Unchecked
 from jaxmag.checks import as_count, as_flag, as_key, as_positions, as_real, as_scalar, is_traced
+from jaxmag.models.charge_and_spin import ChargeAndSpin, charge_and_spin
 from jaxmag.models.fitted.invariants import distances
-from jaxmag.models.interface import AbstractModel, ChargeAndSpin, charge_and_spin
+from jaxmag.models.interface import AbstractModel
 from jaxmag.models.slips import warn_of_angstrom
 from jaxmag.surfaces import rules
 from jaxmag.surfaces.records import FitSettings

@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxmag.analysis.minimiser import Minimiser
 from jaxmag.models.bond_graph import torsions
+from jaxmag.models.charge_and_spin import charge_and_spin
 from jaxmag.models.fitted.invariants import distances
-from jaxmag.models.interface import AbstractModel, charge_and_spin
+from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
 from jaxmag.surfaces import rules
 from jaxmag.surfaces.records import FitSettings, Survey
