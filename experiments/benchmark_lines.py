@@ -17,15 +17,18 @@ def hessians():
     lib.num_threads(1)
     geometry = jm.read_geometry("C2H4")
     model = jm.HartreeFock(geometry.symbols, "6-31G*")
-    positions = jm.optimize_geometry(model, geometry.positions, field=0.05, orientation="fixed")
-    began = time.process_time()
-    jm.infrared_lines(model, positions, field=0.05, orientation="fixed")
-    ours, began = time.process_time() - began, time.process_time()
-    atoms = list(zip(geometry.symbols, np.asarray(positions), strict=True))
+    relaxed = np.asarray(jm.optimize_geometry(model, geometry.positions, field=0.05, minimum=True))
+    began, atoms = time.process_time(), list(zip(geometry.symbols, relaxed, strict=True))
     gto.M(atom=atoms, unit="bohr", basis="6-31G*", verbose=0).RHF().run().Hessian().kernel()
     theirs = time.process_time() - began
-    print(f"C2H4/6-31G*: lines and intensities in 0.05 B0 {ours:.1f} s; PySCF's real Hessian {theirs:.1f} s")
-    print(f"Ratio {ours / theirs:.1f}")
+    print(f"C2H4/6-31G*: PySCF's real Hessian, which makes no use of symmetry, {theirs:.1f} s")
+    distorted = relaxed + 1e-3 * np.random.default_rng(0).normal(size=relaxed.shape)
+    for name, positions in (("at its minimum", relaxed), ("distorted to no symmetry", distorted)):
+        for orientation in ("free", "fixed"):
+            began = time.process_time()
+            jm.infrared_lines(model, positions, field=0.05, orientation=orientation, tolerance=0.01)
+            ours = time.process_time() - began
+            print(f"Lines and intensities in 0.05 B0, {name}, {orientation}: {ours:.1f} s, ratio {ours / theirs:.1f}")
 
 
 if __name__ == "__main__":

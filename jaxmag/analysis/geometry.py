@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxmag.aliases import FieldLike, ModelLike, Positions, PositionsLike, Unchecked
-from jaxmag.analysis.minimiser import Minimiser, is_fixed
+from jaxmag.analysis.minimiser import Minimiser, Relaxed, is_fixed
 from jaxmag.checks import as_count, as_field, as_flag, as_positions, as_scalar
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.functions import as_model
@@ -57,7 +57,8 @@ def optimize_geometry(
     checked, steps = as_model(model), as_count("max_steps", max_steps)
     limit = float(as_scalar("tolerance", tolerance, minimum=0.0))
     minimiser = Minimiser(Probe.of(checked), tolerance=limit, steps=steps, fixed=is_fixed(orientation))
-    point = relaxed(minimiser, first_point(minimiser.probe, positions, field), as_flag("minimum", minimum))
+    start = first_point(minimiser.probe, positions, field)
+    point = converged(minimiser, minimiser.relax(start, minimum=as_flag("minimum", minimum)))
     if change := change_of_state(checked, point.positions, point.field, point.energy):
         warnings.warn(
             "electronic states cross on the way to this geometry. It is stationary for the state followed from "
@@ -75,9 +76,9 @@ def first_point(probe: Probe, positions: PositionsLike | None, field: FieldLike)
     return probe.fresh(np.asarray(start), np.asarray(vector))
 
 
-def relaxed(minimiser: Minimiser, start: Point, minimum: bool) -> Point:
-    """The converged point, or else an error that says what stood in the way."""
-    point, force, obstacle = minimiser.relax(start, minimum=minimum)
+def converged(minimiser: Minimiser, end: Relaxed) -> Point:
+    """The point at which the minimiser has ended, or else an error that says what stood in the way."""
+    point, force, obstacle = end
     if force <= minimiser.tolerance:
         if minimiser.spent:
             warnings.warn(

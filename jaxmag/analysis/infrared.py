@@ -13,8 +13,9 @@ from jaxmag import units
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, PositionsLike, Real, ScalarLike, Unchecked
 from jaxmag.analysis.arguments import atom_indices
 from jaxmag.analysis.geometry import first_point
+from jaxmag.analysis.hessian import NO_DIPOLE
 from jaxmag.analysis.minimiser import is_fixed
-from jaxmag.analysis.modes import NO_DIPOLE, small_oscillations
+from jaxmag.analysis.modes import small_oscillations
 from jaxmag.analysis.spectrum import Spectrum, as_spectrum, check_for_spectrum, each_run
 from jaxmag.analysis.windows import window_of
 from jaxmag.checks import as_fields, as_scalar, is_traced, known_values
@@ -190,6 +191,6 @@ def infrared_lines(
     )
     for one in np.asarray(as_fields(fields)) if field is None else [field]:
         point = first_point(probe, positions, one)
-        found = small_oscillations(probe.model, point, tolerance, fixed, with_dipole=True)
+        found = small_oscillations(probe.model, point, tolerance, fixed, with_dipole=True).warn_of_saddle()
         each.append((found.wavenumbers, line_intensities(found.dipole_rates, point.field, polarization)))
     return InfraredLines(*(map(np.stack, zip(*each, strict=True)) if field is None else each[0]))

@@ -34,6 +34,12 @@ def rotations(masses: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "c
     return turns[:, np.linalg.norm(np.cross(axes[:, None], arms), axis=-1).max(axis=1) > _ON_THE_AXIS]
 
 
+def vibrations(masses: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "coordinates vibrations"]:
+    """Orthonormal, mass-weighted displacements that neither shift nor turn the molecule."""
+    rigid = np.hstack([np.kron(np.sqrt(masses)[:, None], np.eye(3)), rotations(masses, positions)])
+    return np.linalg.svd(rigid)[0][:, rigid.shape[1] :]
+
+
 def shape_forces(masses: np.ndarray, point: Point) -> Float[np.ndarray, " coordinates"]:
     """The forces without the part that would turn the molecule rigidly, which whatever holds it takes up."""
     roots, turns = np.repeat(np.sqrt(masses), 3), rotations(masses, point.positions)
@@ -64,17 +70,20 @@ class Minimiser:
         self.last, random = self.probe.evaluations + self.steps, np.random.default_rng(0)
         best = self._stationary(point)
         while minimum and best.force <= self.tolerance:
-            try:
-                other = self._stationary(self._pushed(best.point, random))
-            except ValueError:  # at the very edge of the model's range
-                break
-            if (
-                other.point.energy
-                > best.point.energy - 1e-12 * (1.0 + abs(best.point.energy)) - 100 * self.tolerance**2
-            ):
+            push, axis = _PUSH * random.normal(size=best.point.positions.size), random.normal(size=3)
+            twist = self.turns(best.point) * _TWIST * axis / np.linalg.norm(axis)
+            if (other := self._lower(best.point, push, twist)) is None:
                 break
             best = other
         return best
+
+    def leave(self, point: Point, direction: Float[np.ndarray, " coordinates"]) -> Relaxed | None:
+        """The lower point to which a push along `direction` leads from a stationary one, if there is any."""
+        self.last, push = self.probe.evaluations + self.steps, self._without_turns(point, direction).ravel()
+        levers = np.cross(np.eye(3)[:, None], point.positions - self.centre(point.positions)).reshape(3, -1)
+        twist = (direction - push) @ np.linalg.pinv(levers, 1e-6)
+        size = max(np.abs(push).max() / (2 * _PUSH), np.linalg.norm(twist) / _TWIST)
+        return self._lower(point, push / size, twist / size)
 
     def learn(self, hessian: np.ndarray) -> None:
         """Go on from a Hessian that was computed."""
@@ -88,27 +97,30 @@ class Minimiser:
     def spent(self) -> bool:
         return self.probe.evaluations >= self.last
 
+    @property
+    def can_turn(self) -> bool:
+        model = self.probe.model
+        return not (self.fixed or model.in_plane) and model.cell is None and len(self.masses) > 1
+
     def turns(self, point: Point) -> bool:
         """Whether the field can turn the molecule."""
-        model = self.probe.model
-        return (
-            not (self.fixed or model.in_plane)
-            and model.cell is None
-            and len(self.masses) > 1
-            and bool(point.field.any())
-        )
+        return self.can_turn and bool(point.field.any())
 
     def _stationary(self, point: Point) -> Relaxed:
         if self.turns(point):
             point = self._orient(self._shape(point, True).point)
         return self._shape(point, self.fixed)
 
-    def _pushed(self, point: Point, random: np.random.Generator) -> Point:
-        push = _PUSH * random.normal(size=point.positions.shape) * [1.0, 1.0, not self.probe.model.in_plane]
-        axis = random.normal(size=3)
-        twist = self.turns(point) * _TWIST * axis / np.linalg.norm(axis)
-        positions = self._turned(point.positions + self._without_turns(point, push.ravel()), twist)[0]
-        return self.probe.following(point, positions, point.field)
+    def _lower(self, point: Point, push: np.ndarray, twist: np.ndarray) -> Relaxed | None:
+        if self.probe.model.in_plane:
+            push, twist = (push.reshape(-1, 3) * [1.0, 1.0, 0.0]).ravel(), twist * [0.0, 0.0, 1.0]
+        positions, _ = self._turned(point.positions + self._without_turns(point, push), twist)
+        try:
+            other = self._stationary(self.probe.following(point, positions, point.field))
+        except ValueError:  # at the very edge of the model's range
+            return None
+        noise = 1e-12 * (1.0 + abs(point.energy)) + 100 * self.tolerance**2
+        return other if other.point.energy < point.energy - noise else None
 
     def _without_turns(self, point: Point, step: np.ndarray) -> np.ndarray:
         roots, turns = np.repeat(np.sqrt(self.masses), 3), rotations(self.masses, point.positions)

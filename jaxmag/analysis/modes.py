@@ -3,27 +3,19 @@
 import warnings
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxmag import units
-from jaxmag.aliases import Field, FieldLike, FieldsLike, ModelLike, Positions, PositionsLike, Real, Unchecked
+from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, PositionsLike, Unchecked
 from jaxmag.analysis.geometry import first_point
-from jaxmag.analysis.minimiser import is_fixed, rotations, shape_forces
-from jaxmag.checks import as_fields, on_device
+from jaxmag.analysis.hessian import slopes
+from jaxmag.analysis.minimiser import is_fixed, shape_forces, vibrations
+from jaxmag.checks import as_fields
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.functions import as_model
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
-from jaxmag.xla import quickly_compiled
-
-_STEP, _SHORT_STEP = 2e-3, 4e-4  # bohr, for a model whose forces cannot be differentiated
-NO_DIPOLE = (
-    "Give a Model its dipole=, use an ASE calculator that has one, or tabulate or fit the surface again from a model "
-    "that has one"
-)
 
 
 class NormalModes(NamedTuple):
@@ -46,81 +38,15 @@ class Oscillations(NamedTuple):
     dipole_rates: np.ndarray
     velocities: np.ndarray  # (modes, N, 3), weighted by the masses, in the same normalisation
     hessian: np.ndarray
+    flat: np.ndarray  # orthonormal, mass-weighted columns along which the energy is flat,
+    falling: np.ndarray  # and those along which it falls
 
-
-def _gradient_and_dipole(
-    model: AbstractModel, positions: Positions, field: Field, evaluation: Evaluation, with_dipole: bool
-) -> Float[Array, " outputs"]:
-    """The gradient of the energy, followed by the dipole, or by zeros if that is not wanted."""
-    dipole = model.dipole_at(positions, field, evaluation) if with_dipole else None
-    return jnp.concatenate([-evaluation.forces.ravel(), _dipole(dipole, with_dipole)])
-
-
-def _dipole(dipole: Real | None, wanted: bool) -> Real:
-    if wanted and dipole is None:
-        raise ValueError(f"this model has no dipole. {NO_DIPOLE}")
-    return np.zeros(3) if dipole is None else dipole
-
-
-@quickly_compiled
-def _autodiff_slopes(model: AbstractModel, positions: Positions, field: Field, with_dipole: bool) -> Array:
-    return jax.jacfwd(lambda x: _gradient_and_dipole(model, x, field, model.evaluate(x, field), with_dipole))(positions)
-
-
-def _slopes(model: AbstractModel, centre: Point, with_dipole: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The Hessian (3N, 3N), and the derivatives of the dipole (3, 3N)."""
-    positions, field = centre.positions, centre.field
-    directions = np.eye(positions.size).reshape(-1, *positions.shape)
-    if model.differentiable_forces:
-        slopes = np.asarray(_autodiff_slopes(model, on_device(positions), on_device(field), with_dipole))
-        slopes = slopes.reshape(-1, positions.size)
-    elif isinstance(model, AbstractAbInitio):
-        slopes = _ab_initio_slopes(model, centre)
-    else:
-        probe = Probe(model, dipole=with_dipole)
-
-        def at(shift: np.ndarray) -> np.ndarray:
-            point = probe.following(centre, positions + shift, field)
-            return np.append(-point.forces, _dipole(point.dipole, with_dipole))
-
-        slopes = np.array([8.0 * (at(h) - at(-h)) - (at(2.0 * h) - at(-2.0 * h)) for h in _STEP * directions]).T
-        slopes /= 12.0 * _STEP
-    if not np.isfinite(slopes).all():
-        culprit = "dipole derivative" if np.isfinite(slopes[:-3]).all() else "Hessian"
-        raise ValueError(f"the model's {culprit} holds NaN or infinity at this geometry")
-    return (slopes[:-3] + slopes[:-3].T) / 2, slopes[-3:]
-
-
-def _ab_initio_slopes(model: AbstractAbInitio, centre: Point) -> np.ndarray:
-    """From two short steps along each vibration, and two rigid turns about each axis, which stretch no bond and so
-    resolve a slow libration. A translation changes nothing but an ion's dipole."""
-    from scipy.spatial.transform import Rotation
-
-    masses, size = np.asarray(model.masses), centre.positions.size
-    arms, roots = centre.positions - masses @ centre.positions / masses.sum(), np.repeat(np.sqrt(masses), 3)
-    turns, inner = (x(masses, arms).T / roots for x in (rotations, vibrations))
-    turns, inner = (
-        step * x / np.abs(x).max(axis=1, keepdims=True) for step, x in ((_STEP, turns), (_SHORT_STEP, inner))
-    )
-    angles = turns @ np.linalg.pinv(np.cross(np.eye(3)[:, None], arms).reshape(3, -1), 1e-6)
-    turned = [Rotation.from_rotvec(sign * x).apply(arms) - arms for x in angles for sign in (1, -1)]
-    shifts = np.reshape([*turned, *(sign * x.reshape(-1, 3) for x in inner for sign in (1, -1))], (-1, *arms.shape))
-
-    found = model._displaced(centre.positions, centre.field, centre.evaluation, shifts)
-    values = np.reshape([np.append(-forces, dipole) for forces, dipole in found], (-1, size + 3))
-    torques = np.cross(arms + shifts, values[:, :-3].reshape(shifts.shape)).sum(axis=1)[: len(turned)]
-    moves, changes, count = np.vstack([turns, inner]), (values[::2] - values[1::2]) / 2, len(turns)
-    products = changes[:, :-3] @ moves.T
-    products[count:, :count] = products[:count, count:].T
-    products[:count, :count] = (torques[::2] - torques[1::2]) / 2 @ angles.T
-    inverse = np.linalg.inv(np.vstack([np.tile(np.eye(3), len(masses)), moves]))
-    dipoles = np.vstack([(np.sum(np.asarray(model.charges)) - model.electrons) * np.eye(3), changes[:, -3:]])
-    return np.vstack([inverse[:, 3:] @ products @ inverse[:, 3:].T, (inverse @ dipoles).T])
-
-
-def hessian(model: AbstractModel, centre: Point) -> Float[np.ndarray, "coordinates coordinates"]:
-    """The second derivatives of the energy."""
-    return _slopes(model, centre, False)[0]
+    def warn_of_saddle(self) -> "Oscillations":
+        if self.falling.size:
+            warnings.warn(
+                "the geometry is stationary but not a minimum; negative wavenumbers are unstable", stacklevel=3
+            )
+        return self
 
 
 def weighted_rotation(
@@ -173,14 +99,9 @@ def normal_modes(
         raise TypeError("normal_modes needs either field= or fields=")
     probe, fixed, each = Probe.of(as_model(model)), is_fixed(orientation), []
     for one in np.asarray(as_fields(fields)) if field is None else [field]:
-        each.append(small_oscillations(probe.model, first_point(probe, positions, one), tolerance, fixed, False)[:2])
+        found = small_oscillations(probe.model, first_point(probe, positions, one), tolerance, fixed, False)
+        each.append(found.warn_of_saddle()[:2])
     return NormalModes(*(map(np.stack, zip(*each, strict=True)) if field is None else each[0]))
-
-
-def vibrations(masses: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "coordinates vibrations"]:
-    """Orthonormal, mass-weighted displacements that neither shift nor turn the molecule."""
-    rigid = np.hstack([np.kron(np.sqrt(masses)[:, None], np.eye(3)), rotations(masses, positions)])
-    return np.linalg.svd(rigid)[0][:, rigid.shape[1] :]
 
 
 def small_oscillations(
@@ -193,7 +114,7 @@ def small_oscillations(
             f"{tolerance:g}. Relax it with optimize_geometry, in this field and with this orientation"
         )
     roots, rotation = np.repeat(np.sqrt(masses), 3), weighted_rotation(model, point.curvature, point.field)
-    second_derivatives, dipole_slopes = _slopes(model, point, with_dipole)
+    second_derivatives, dipole_slopes = slopes(model, point, with_dipole=with_dipole, fixed=fixed)
     stiffness = second_derivatives / np.outer(roots, roots)
     if model.in_plane:
         dipole_slopes = dipole_slopes * np.tile([1.0, 1.0, 0.0], len(positions))
@@ -209,15 +130,14 @@ def small_oscillations(
     lever = 4.0 * force / (extent * roots.min() ** 2) if extent > 0.0 else 0.0
     flat = noise * max(np.abs(curvatures).max(), 0.0 if noise < 1e-10 else 1.0 / roots.min() ** 2)
     curvatures[(curvatures <= flat) & (curvatures >= -flat - lever)] = 0.0
-    if curvatures[0] < 0.0:
-        warnings.warn("the geometry is stationary but not a minimum; negative wavenumbers are unstable", stacklevel=3)
 
     frequencies, vectors, velocities = _solve(curvatures, axes.T @ rotation @ axes)
     modes = (axes @ vectors).T / roots
     modes /= np.linalg.norm(modes, axis=1, keepdims=True)
     rates = (dipole_slopes / roots) @ axes @ velocities
     modes, moving = (x.reshape(-1, *positions.shape) for x in (modes, (axes @ velocities).T))
-    return Oscillations(frequencies / units.inverse_cm, modes, rates.T, moving, second_derivatives)
+    soft = axes[:, curvatures == 0.0], axes[:, curvatures < 0.0]
+    return Oscillations(frequencies / units.inverse_cm, modes, rates.T, moving, second_derivatives, *soft)
 
 
 def _solve(curvatures: np.ndarray, rotation: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, relaxed
-from jaxmag.analysis.minimiser import Minimiser
-from jaxmag.analysis.modes import small_oscillations
+from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, converged
+from jaxmag.analysis.minimiser import Minimiser, Relaxed, rotations
+from jaxmag.analysis.modes import Oscillations, small_oscillations
 from jaxmag.models.probe import Point, Probe
 
 _ROUGH = 1e-5  # for a shape of which only the energy counts
@@ -57,31 +57,54 @@ def _alignment(minimiser: Minimiser, lowest: Point) -> float:
     return max(0.0, held.relax(max(tried, key=lambda point: point.energy), minimum=False).point.energy - lowest.energy)
 
 
+def _way_down(masses: np.ndarray, point: Point, found: Oscillations) -> np.ndarray | None:
+    """A direction in which the Hessian does not rule out a lower energy. Free shifts and turns do not count."""
+    roots, arms = np.sqrt(masses)[:, None], point.positions - masses @ point.positions / masses.sum()
+    turns = [np.cross(axis, arms) for axis in ([point.field] if point.field.any() else np.eye(3))]
+    free = np.transpose([(roots * motion).ravel() for motion in (*np.eye(3), *turns)])
+    left, sizes, _ = np.linalg.svd(found.flat - free @ np.linalg.lstsq(free, found.flat, 1e-9)[0], full_matrices=False)
+    doubtful = found.falling if found.falling.size else left[:, sizes > 0.5]
+    direction = doubtful @ np.random.default_rng(0).normal(size=doubtful.shape[1])
+    return direction / np.repeat(roots, 3) if doubtful.size else None
+
+
+def _minimum(minimiser: Minimiser, anchor: Point, field: np.ndarray) -> tuple[Point, Oscillations]:
+    """From the geometry and the state of `anchor`. The Hessian that gives the lines also tells a saddle point."""
+    probe = minimiser.probe
+    lower: Relaxed | None = minimiser.relax(probe.following(anchor, anchor.positions, field), minimum=False)
+    while lower is not None:
+        point = converged(minimiser, lower)
+        found = small_oscillations(probe.model, point, 10 * TOLERANCE, minimiser.fixed, point.dipole is not None)
+        minimiser.learn(found.hessian)
+        direction = _way_down(minimiser.masses, point, found)
+        lower = None if direction is None else minimiser.leave(point, direction)
+    return point, found.warn_of_saddle()
+
+
+def _turned_onto(masses: np.ndarray, one: AtField, target: np.ndarray) -> AtField:
+    turn, centre = best_rotation(masses, one.positions, target).T, masses @ one.positions / masses.sum()
+    positions = (one.positions - centre) @ turn + centre
+    return one._replace(positions=positions, velocities=one.velocities @ turn, dipole_rates=one.dipole_rates @ turn)
+
+
 def scan(probe: Probe, start: Point, fields: Sequence[np.ndarray], fixed: bool) -> Iterator[AtField]:
     """Each field begins from the minimum and the Hessian of the one before, and the first from `start`."""
-    minimiser, last, ahead = Minimiser(probe, tolerance=TOLERANCE, steps=MAX_STEPS, fixed=fixed), start, None
-
-    def minimum(anchor: Point, positions: np.ndarray, field: np.ndarray, tested: bool = True) -> Point:
-        return relaxed(minimiser, probe.following(anchor, positions, field), tested)
-
-    for field, following in zip(fields, [*fields[1:], None], strict=True):
+    minimiser, last = Minimiser(probe, tolerance=TOLERANCE, steps=MAX_STEPS, fixed=fixed), start
+    masses, unoriented = minimiser.masses, list[AtField]()
+    for field in fields:
         try:
-            last, ahead = ahead or minimum(last, last.positions, field), None
-            if following is not None and not field.any() and minimiser.turns(last._replace(field=following)):
-                # Without a field every orientation is a minimum. Take the next field's, so that the lines join up.
-                try:
-                    ahead = minimum(last, last.positions, following)
-                except (ValueError, RuntimeError):  # it will fail again in its turn, once this field is safe
-                    ahead = None
-                else:
-                    turn, centre = best_rotation(minimiser.masses, last.positions, ahead.positions), minimiser.centre
-                    positions = (last.positions - centre(last.positions)) @ turn.T + centre(ahead.positions)
-                    last = minimum(last, positions, field, False)
-            found = small_oscillations(probe.model, last, 10 * TOLERANCE, fixed, last.dipole is not None)
+            last, found = _minimum(minimiser, last, field)
         except (ValueError, RuntimeError) as error:
+            yield from unoriented
             kind = ValueError if isinstance(error, ValueError) else RuntimeError
             raise kind(f"at {np.linalg.norm(field):g} B0, {error}") from None
-        minimiser.learn(found.hessian)
+        # Without a field every orientation is a minimum. It takes the next field's, so that the lines join up.
+        yield from (_turned_onto(masses, one, last.positions) for one in unoriented)
         rates = found.dipole_rates * (np.nan if last.dipole is None else 1.0)
         results = found.wavenumbers, found.velocities.astype(complex), rates.astype(complex)
-        yield AtField(field, last.positions, last.energy, float(_alignment(minimiser, last)), *results)
+        one = AtField(field, last.positions, last.energy, float(_alignment(minimiser, last)), *results)
+        turns_freely = found.flat.shape[1] >= 3 + rotations(masses, last.positions).shape[1]
+        unoriented = [one] if not field.any() and turns_freely and minimiser.can_turn else []
+        if not unoriented:
+            yield one
+    yield from unoriented

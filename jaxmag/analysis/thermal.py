@@ -13,9 +13,10 @@ from jaxtyping import PRNGKeyArray
 from jaxmag.aliases import Fields
 from jaxmag.analysis.aliasing import warn_of_aliasing
 from jaxmag.analysis.geometry import first_point
+from jaxmag.analysis.hessian import NO_DIPOLE, hessian
 from jaxmag.analysis.infrared import POLARIZATIONS, dipole_spectrum
 from jaxmag.analysis.minimiser import Minimiser
-from jaxmag.analysis.modes import NO_DIPOLE, fastest_gyration, hessian
+from jaxmag.analysis.modes import fastest_gyration
 from jaxmag.analysis.spectrum import Spectrum
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Probe

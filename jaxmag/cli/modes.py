@@ -75,20 +75,24 @@ def modes(
     with sole_writer(record), output.resumable(record):
         if resuming:
             done, last = scans.resume_record(record, probe, start, orientation, vectors)
+            result = _written(table, geometries, model, done)
         with counter("Fields", len(vectors), True, len(done)) as count:
-            for one in scan(probe, last, vectors[len(done) :], fixed) if len(done) < len(vectors) else ():
+            for one in scan(probe, last, vectors[len(done) :], fixed):
                 done.append(one)
                 scans.write_record(record, model, start, orientation, done)
-                scans.write_lines(table, result := followed(np.asarray(model.masses), done))
-                scans.write_geometries(geometries, model, result)
+                result = _written(table, geometries, model, done)
                 count()
     warn_of_crossing(model, done[-1].positions, done[-1].field, done[-1].energy)
-    scans.write_lines(table, result := followed(np.asarray(model.masses), done))
-    scans.write_geometries(geometries, model, result)
     field_unit = options.unit_of(fields)
     _print(model, result, field_unit, fixed)
     _draw(picture, f"{output.formula(model)}, {'held' if fixed else 'free to turn'}", model, result, field_unit)
     print(f"\nWrote {table}, {geometries} and {picture}")
+
+
+def _written(table: Path, geometries: Path, model: jm.AbstractModel, done: list[AtField]) -> jm.ModeScan:
+    scans.write_lines(table, result := followed(np.asarray(model.masses), done))
+    scans.write_geometries(geometries, model, result)
+    return result
 
 
 def _print(model: jm.AbstractModel, result: jm.ModeScan, unit: str, fixed: bool) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import typer
 
 import jaxmag as jm
-from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, first_point, relaxed, warn_of_crossing
+from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, converged, first_point, warn_of_crossing
 from jaxmag.analysis.minimiser import Minimiser, is_fixed
 from jaxmag.cli import options
 from jaxmag.io.geometry import Molecule, is_name, read_molecule
@@ -135,7 +135,7 @@ def relax(
 ) -> tuple[jm.AbstractModel, np.ndarray]:
     """The minimum, and the model in the electronic state that has it."""
     minimiser = Minimiser(Probe.of(model), tolerance=TOLERANCE, steps=MAX_STEPS, fixed=is_fixed(orientation))
-    point = relaxed(minimiser, first_point(minimiser.probe, positions, field), True)
+    point = converged(minimiser, minimiser.relax(first_point(minimiser.probe, positions, field), minimum=True))
     if warn_of_crossing(model, point.positions, point.field, point.energy):
         model = model.in_state(point.evaluation)
     return model, point.positions

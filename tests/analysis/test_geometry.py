@@ -85,5 +85,6 @@ def test_methane_in_a_weak_field_turns_until_its_lines_are_right():
         jm.HartreeFock(methane.symbols, "STO-3G"),
         Rotation.from_rotvec([0.5236, 0, 0]).apply(methane.positions),
     )
-    wavenumbers = jm.normal_modes(model, jm.optimize_geometry(model, start, field=field), field=field).wavenumbers
+    lowest = jm.optimize_geometry(model, start, field=field, minimum=True)
+    wavenumbers = jm.normal_modes(model, lowest, field=field).wavenumbers
     assert wavenumbers[10] - wavenumbers[9] == approx(0.009, abs=0.005)
