@@ -13,7 +13,7 @@ from jaxmag.models.fitted.few_body import FewBodySurface
 from jaxmag.models.fitted.invariants import Invariants, atom_pairs
 from jaxmag.models.fitted.polynomial import Polynomial
 from jaxmag.models.fitted.region import Region
-from jaxmag.models.fitted.sparse import Monomials, SparsePolynomial
+from jaxmag.models.fitted.sparse import BilinearPolynomial, Monomials, SparsePolynomial
 from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
 from jaxmag.surfaces.few_body_terms import MAX_FACTORS
 from jaxmag.surfaces.records import FitSettings, Planned, Sampling, Survey
@@ -60,10 +60,13 @@ def sampling_entries(sampling: Sampling) -> dict[str, object]:
     }
 
 
-def _polynomial_entries(fit: Polynomial | SparsePolynomial) -> dict[str, object]:
+def _polynomial_entries(fit: Polynomial | SparsePolynomial | BilinearPolynomial) -> dict[str, object]:
     if isinstance(fit, Polynomial):
         return _listed({"degrees": fit.degrees, "coefficients": fit.coefficients})
-    table, partners = np.asarray(fit.coefficients), None if fit.partners is None else fit.partners.factors
+    table, partners = (
+        np.asarray(fit.coefficients).T,
+        None if isinstance(fit, SparsePolynomial) else fit.partners.factors,
+    )
     terms = {"terms": np.argwhere(table), "coefficients": table[table != 0.0]}
     return _listed({"monomials": fit.monomials.factors, "partners": partners, **terms})
 
@@ -176,20 +179,22 @@ def _indices(content: Content, name: str, width: int, limits: int | tuple[int, .
     return array.astype(int)
 
 
-def _sparse(content: Content, pairs: int, outputs: int | None) -> SparsePolynomial:
+def _sparse(content: Content, pairs: int, outputs: int | None) -> SparsePolynomial | BilinearPolynomial:
     """Without a number of `outputs` it has partners."""
 
-    def monomials(name: str) -> Monomials:
+    def factors(name: str) -> np.ndarray:
         if not 0 < len(content[name]) <= _MOST_MONOMIALS or not 0 < (width := np.size(content[name][0])) <= MAX_FACTORS:
             raise ValueError(f"{name} must be up to {_MOST_MONOMIALS:,} lists of up to {MAX_FACTORS} factors")
-        return Monomials.of(_indices(content, name, width, 2 * pairs + 2), 2 * pairs + 1)
+        return _indices(content, name, width, 2 * pairs + 2)
 
-    own, partners = monomials("monomials"), None if outputs else monomials("partners")
+    own, partners = factors("monomials"), None if outputs else factors("partners")
     table = np.zeros((len(content["monomials"]), outputs or len(content["partners"])))
     if content["terms"]:
         terms = _indices(content, "terms", 2, table.shape)
         table[tuple(terms.T)] = _array(content, "coefficients", len(terms))
-    return SparsePolynomial(own, on_device(table), partners)
+    if partners is None:
+        return SparsePolynomial(Monomials.of(own, 2 * pairs + 1), on_device(table.T))
+    return BilinearPolynomial.of(own, partners, table.T, 2 * pairs + 1)
 
 
 def _fits(fit: Content, size: int) -> dict[str, object]:

@@ -17,7 +17,7 @@ from jaxmag.aliases import Real
 from jaxmag.checks import on_device
 from jaxmag.models.fitted.few_body import Triangle, circuits
 from jaxmag.models.fitted.invariants import Invariants, incidence
-from jaxmag.models.fitted.sparse import Monomials, SparsePolynomial
+from jaxmag.models.fitted.sparse import BilinearPolynomial, Monomials, SparsePolynomial
 from jaxmag.surfaces import few_body_terms as kinds
 from jaxmag.surfaces.few_body_terms import MAX_FACTORS, Carriers, Ranking, Terms
 from jaxmag.surfaces.records import Weighted
@@ -74,14 +74,15 @@ class FewBodyEnergy(NamedTuple):
     """A fitted energy, which NumPy can evaluate: a polynomial, and |B| times `spin_projection`."""
 
     invariants: Invariants
-    polynomial: SparsePolynomial
+    polynomial: BilinearPolynomial
     spin_projection: float
     halves: tuple[np.ndarray, np.ndarray]
+    table: np.ndarray
 
     def __call__(self, positions: np.ndarray, fields: np.ndarray) -> Float[np.ndarray, " points"]:
         x = np.vstack([self.invariants.of_many(positions, fields).T, np.ones(len(fields))])
         own, partners = (math.prod(x[column] for column in half.T) for half in self.halves)
-        values = (np.asarray(self.polynomial.coefficients).T @ own * partners).sum(axis=0)
+        values = (self.table @ own * partners).sum(axis=0)
         return values + self.spin_projection * np.linalg.norm(fields, axis=1)
 
 
@@ -129,12 +130,17 @@ class FewBodyFit:
         normal[np.diag_indices(size)] += _RIDGE * np.maximum(squares, 1e-6 * np.median(squares)) + 1e-300
         return cho_solve(cho_factor(normal, overwrite_a=True, check_finite=False), target) @ terms.orbits
 
-    def _table(self, factors: np.ndarray, outputs: np.ndarray, size: int, values: np.ndarray) -> SparsePolynomial:
-        monomials, rows = np.unique(
-            factors[:, : max(1, (factors < self.one).sum(axis=1).max())], axis=0, return_inverse=True
+    def _distinct(self, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The monomials of some terms, and which each term has."""
+        monomials, each = np.unique(
+            factors[:, : max(1, (factors < self.one).sum(axis=1).max())], return_inverse=True, axis=0
         )
-        table = np.zeros((len(monomials), size))
-        table[rows.ravel(), outputs] = values
+        return monomials, each.ravel()
+
+    def _polynomial(self, terms: Terms, outputs: int, values: np.ndarray) -> SparsePolynomial:
+        monomials, columns = self._distinct(terms.factors)
+        table = np.zeros((outputs, len(monomials)))
+        table[terms.carriers, columns] = values
         return SparsePolynomial(Monomials.of(monomials, self.one), on_device(table))
 
     def energy(self, spin_projection: float) -> FewBodyEnergy:
@@ -154,13 +160,13 @@ class FewBodyFit:
         # Each term is cut in two. The variables of the field come last, and so end up in the second half.
         degrees, places = (terms.factors < self.one).sum(axis=1, keepdims=True), np.arange(MAX_FACTORS)
         first = places < np.maximum(degrees - 2, np.minimum(degrees, 2)).clip(max=3)
-        own, rest = (np.sort(np.where(half, terms.factors, self.one), axis=1) for half in (first, ~first))
-        partners, outputs = np.unique(
-            rest[:, : max(1, (rest < self.one).sum(axis=1).max())], axis=0, return_inverse=True
+        (own, columns), (partners, lines) = (
+            self._distinct(np.sort(np.where(half, terms.factors, self.one), axis=1)) for half in (first, ~first)
         )
-        table = self._table(own, outputs.ravel(), len(partners), found)
-        whole = SparsePolynomial(table.monomials, table.coefficients, Monomials.of(partners, self.one))
-        return FewBodyEnergy(self.data.invariants, whole, spin_projection, (table.monomials.factors, partners))
+        table = np.zeros((len(partners), len(own)))
+        table[lines, columns] = found
+        polynomial = BilinearPolynomial.of(own, partners, table, self.one)
+        return FewBodyEnergy(self.data.invariants, polynomial, spin_projection, (own, partners), table)
 
     def connection(self, electrons: float) -> SparsePolynomial | None:
         """A row is u . Omega w. For the one-form m v . dR_I that is m'(w) v . u_I + m v'(w) . u_I, less its mirror."""
@@ -186,7 +192,7 @@ class FewBodyFit:
             columns += values[tree.where] * (turn_u - turn_w)[terms.carriers]
             return columns, given
 
-        return self._table(terms.factors, terms.carriers, len(carriers.ranks), self._solved(terms, rows, each))
+        return self._polynomial(terms, len(carriers.ranks), self._solved(terms, rows, each))
 
     def _plain(self, carriers: Carriers, vectors: np.ndarray, given: np.ndarray) -> SparsePolynomial:
         """For `given` (points, rows) that are polynomials times `vectors` (carriers, points, rows)."""
@@ -196,7 +202,7 @@ class FewBodyFit:
             values = tree(self.x[:, some], self.x[:, some, :0])[0]
             return values[tree.where] * vectors[:, some][terms.carriers], given[some]
 
-        return self._table(terms.factors, terms.carriers, len(vectors), self._solved(terms, rows, given.shape[1]))
+        return self._polynomial(terms, len(vectors), self._solved(terms, rows, given.shape[1]))
 
     def dipole(self, total_charge: float) -> SparsePolynomial | None:
         if (points := self.points).dipoles is None:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxmag.aliases import Field, Forces, Positions, Real, Scalar
 from jaxmag.models.fitted.invariants import cross_matrix, incidence
-from jaxmag.models.fitted.sparse import SparsePolynomial
+from jaxmag.models.fitted.sparse import BilinearPolynomial, SparsePolynomial
 from jaxmag.models.fitted.surface import FittedSurface
 
 Triangle = tuple[int, int, int]
@@ -30,7 +30,7 @@ class FewBodySurface(FittedSurface):
     The connection's outputs have the axes (I, J, 1 + triangles).
     """
 
-    energy_fit: SparsePolynomial  # type: ignore[assignment]
+    energy_fit: BilinearPolynomial  # type: ignore[assignment]
     connection_fit: SparsePolynomial | None  # type: ignore[assignment]
     dipole_fit: SparsePolynomial | None  # type: ignore[assignment]
     dboc_fit: SparsePolynomial | None  # type: ignore[assignment]
@@ -58,9 +58,8 @@ class FewBodySurface(FittedSurface):
         fit = self.connection_fit
         assert fit is not None
         atoms, (vectors, bonds, fluxes, slopes) = len(positions), self._vectors(positions, field)
-        table = fit.coefficients.reshape(len(fit.coefficients), atoms, -1)
-        by_monomial = jnp.einsum("fik,ika->fia", table, vectors.reshape(atoms, -1, 3))
-        by_variable = jnp.tensordot(by_monomial, fit.monomials.slopes(variables), (0, 0))
+        table = fit.coefficients.reshape(atoms, -1, fit.coefficients.shape[1])
+        by_variable = vectors.reshape(atoms, -1, 3).mT @ table @ fit.monomials.slopes(variables)
         weights = fit.values(variables).reshape(vectors.shape[:-1])
 
         def spread(weights: Array, matrix: Real) -> Array:
