@@ -48,7 +48,8 @@ class _Budget(NamedTuple):
 
 
 # The curvature is the hardest, and has the most data. Low excited states give it large terms in B^3.
-_ENERGY, _CONNECTION, _OTHERS = _Budget(MAX_FACTORS, 1.0, 2.5), _Budget(3, 1.5, 6.0, -0.1, 1.5), _Budget(4, 0.5, 1.5)
+_CONNECTION = _Budget(3, 1.5, 6.0, field_rank=-0.1, remote=1.5)
+_ENERGY, _OTHERS = _Budget(MAX_FACTORS, 1.0, 2.5, remote=0.5), _Budget(4, 0.5, 1.5)
 
 
 class _Tree:
