@@ -18,7 +18,12 @@ STRONGEST = 0.1
 def fit(name, folder):
     geometry, began = jm.read_geometry(name), time.process_time()
     model = jm.HartreeFock(geometry.symbols, "sto-3g")
-    settings = {"fields": (0.0, STRONGEST), "key": jax.random.key(0), "path": folder / f"{name}.json", "resume": True}
+    settings = {
+        "fields": (0.0, STRONGEST),
+        "key": jax.random.key(0),
+        "path": folder / f"{Path(name).stem}.json",
+        "resume": True,
+    }
     surface = jm.fit_surface(model, geometry.positions, **settings)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print(f"{name}: {surface.evaluations} points, {time.process_time() - began:.0f} s with them, {memory:.1f} GB")

@@ -16,7 +16,6 @@ import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
@@ -49,13 +48,20 @@ def recomputed(function: Callable[..., T], *, kernel: bool = False) -> Callable[
     return call
 
 
+def _is_transformed() -> bool:
+    """The arguments do not tell, since a model's function may close over a tracer."""
+    now = jex.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(now != jex.get_opaque_trace_state())
+
+
 def quick_options(loop: bool) -> dict[str, bool | int] | None:
     """XLA's options for a shorter compilation of a single run's `loop`, or of code that runs once.
 
     JAX 0.10 has an older code generator, which takes less than half the time and is as fast for one run. Such options
-    can be given only outside `jit`.
+    can be given only outside every transformation.
     """
-    if not CHECKED or jax.default_backend() != "cpu" or isinstance(jax.device_put(0.0), jax.core.Tracer):
+    if not CHECKED or jax.default_backend() != "cpu" or _is_transformed():
         return None
     if jax.__version_info__ < (0, 11):
         return {"xla_cpu_use_fusion_emitters": False}
@@ -77,14 +83,12 @@ def _bind(function: Callable[..., T], arguments: tuple, kernel: bool) -> T:
         outputs = jax.checkpoint(partial(_evaluate, body), prevent_cse=False)(operands)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
     # What is handed back as it came does not pass through, and so gains no batch axis and no derivative.
-    given = dict(zip(map(id, [*body.constvars, *body.invars]), operands, strict=True))
+    given = dict(zip(map(id, inputs := [*body.constvars, *body.invars]), operands, strict=True))
     made = [variable for variable in body.outvars if id(variable) not in given]
     read = {id(variable) for equation in body.eqns for variable in equation.invars}
-    constants, inputs = ([x for x in variables if id(x) in read] for variables in (body.constvars, body.invars))
-    inner = body.replace(
-        constvars=constants, invars=inputs, outvars=made, debug_info=body.debug_info.with_unknown_names()
-    )
-    results = iter(_call.bind(*(given[id(x)] for x in (*constants, *inputs)), body=inner, kernel=kernel, moving=None))
+    inputs = [variable for variable in inputs if id(variable) in read]
+    inner = body.replace(constvars=[], invars=inputs, outvars=made, debug_info=body.debug_info.with_unknown_names())
+    results = iter(_call.bind(*(given[id(x)] for x in inputs), body=inner, kernel=kernel, moving=None))
     outputs = [given[id(variable)] if id(variable) in given else next(results) for variable in body.outvars]
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
@@ -101,13 +105,8 @@ def _is_real(x: Array | jax.core.ShapedArray) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)
 
 
-def _restricted(body: jex.Jaxpr, moving: Mask, stored: Sequence) -> tuple[Callable[..., list], list]:
-    """The real outputs as a function of the `moving` operands, and their values, from what `_jvp` has stored."""
-    packed, *others = stored
-    avals, others = list(map(_aval, body.invars)), others[::-1]
-    unpacked = iter(ravel_pytree([np.zeros(x.shape) for x in avals if x.dtype == np.float64])[1](packed))
-    operands = [others.pop() for _ in body.constvars]
-    operands += [next(unpacked) if x.dtype == np.float64 else others.pop() for x in avals]
+def _restricted(body: jex.Jaxpr, moving: Mask, operands: Sequence) -> tuple[Callable[..., list], list]:
+    """The real outputs as a function of the `moving` operands, and their values."""
 
     def function(*values: Array) -> list:
         fresh = iter(values)
@@ -118,7 +117,7 @@ def _restricted(body: jex.Jaxpr, moving: Mask, stored: Sequence) -> tuple[Callab
 
 
 def _run(*operands: Array, body: jex.Jaxpr, moving: Mask | None, kernel: bool = False) -> list:
-    """The outputs. With `moving`, their tangents: the operands are then stored ones, and tangents of those marked."""
+    """The outputs. With `moving`, their tangents: the operands are then followed by the tangents of those marked."""
     if moving is None:
         return _evaluate(body, operands)
     function, values = _restricted(body, moving, operands[: -sum(moving)])
@@ -130,13 +129,9 @@ def _jvp(primals: Sequence, tangents: Sequence, *, body: jex.Jaxpr, moving: Mask
     if moving is not None:  # a higher derivative
         body = (traced := jax.make_jaxpr(partial(_run, body=body, moving=moving))(*primals)).jaxpr
         primals, tangents = [*traced.consts, *primals], [*[None] * len(traced.consts), *tangents]
-    constants, arguments = primals[: len(body.constvars)], primals[len(body.constvars) :]
-    doubles = [_aval(variable).dtype == np.float64 for variable in body.invars]
-    packed = jnp.concatenate([np.zeros(0), *(jnp.ravel(x) for x, real in zip(arguments, doubles, strict=True) if real)])
-    stored = [packed, *constants, *(x for x, real in zip(arguments, doubles, strict=True) if not real)]
     moves = tuple(t is not None and not isinstance(t, ad.Zero) and _is_real(jax.typeof(t)) for t in tangents)
     given = [t for t, moved in zip(tangents, moves, strict=True) if moved]
-    found = iter(_call.bind(*stored, *given, body=body, moving=moves, kernel=kernel) if given else ())
+    found = iter(_call.bind(*primals, *given, body=body, moving=moves, kernel=kernel) if given else ())
     return outputs, [
         next(found) if given and _is_real(y) else ad.Zero(jax.typeof(y).to_tangent_aval()) for y in outputs
     ]
@@ -184,13 +179,11 @@ def _pruned(used: list[bool], *others: jex.JaxprEqn | list[bool]) -> tuple[list[
     equation = cast(jex.JaxprEqn, others[-1])  # JAX 0.12 passes another list before it
     if not any(used) or equation.params["moving"]:
         return [any(used)] * len(equation.invars), equation if any(used) else None
-    body, constants, inputs = partial_eval.dce_jaxpr_consts(equation.params["body"], used)
-    kept = [
-        list(itertools.compress(*pair)) for pair in ((equation.invars, constants + inputs), (equation.outvars, used))
-    ]
-    return constants + inputs, equation.replace(
-        invars=kept[0], outvars=kept[1], params=equation.params | {"body": body}
+    body, inputs = partial_eval.dce_jaxpr(equation.params["body"], used)
+    invars, outvars = (
+        list(itertools.compress(*pair)) for pair in ((equation.invars, inputs), (equation.outvars, used))
     )
+    return inputs, equation.replace(invars=invars, outvars=outvars, params=equation.params | {"body": body})
 
 
 def _is_plain(jaxpr: jex.Jaxpr) -> bool:

@@ -22,7 +22,6 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxmag.checks import is_traced
 from jaxmag.kernels import CHECKED, quick_options, tagged_call
 
 T = TypeVar("T")
@@ -122,8 +121,7 @@ def quickly_compiled(function: Callable[P, T], *, loop: bool = False) -> Callabl
 
     @functools.wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        options = None if is_traced((arguments, keywords)) else quick_options(loop)
-        return compiled(*(options or {}).items())(*arguments, **keywords)
+        return compiled(*(quick_options(loop) or {}).items())(*arguments, **keywords)
 
     return call
 

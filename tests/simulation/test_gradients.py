@@ -80,7 +80,18 @@ def test_a_sweep_and_its_gradient_lower_for_cuda_without_the_host():
     assert not [word for word in ("callback", "stablehlo.send", "outfeed", "lapack", "xla_cpu") if word in module]
 
 
-@pytest.mark.parametrize("derivative", [jax.jacfwd, pytest.param(jax.hessian, marks=pytest.mark.slow)])
+def test_reverse_mode_stores_no_copy_of_a_surface(unoptimized):
+    """What the gradient of a sweep holds is states: far less than the tables of water for each step of one block."""
+    water = jm.load_surface("water")
+    start, tables = jm.State(water.geometry, np.ones((3, 3))), water.connection_fit.table.nbytes
+
+    def loss(fields):
+        return jm.sweep(water, start, fields=fields, dt=4.0, steps=128, save_every=8).positions.sum()
+
+    assert jax.jit(jax.grad(loss)).lower(np.zeros(2)).compile().memory_analysis().temp_size_in_bytes < 16 * tables
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.grad, pytest.param(jax.hessian, marks=pytest.mark.slow)])
 def test_closure_forward_mode_and_second_derivatives(derivative, unoptimized):
     """The stiffness reaches the model as a tracer in a closure, and x(t) = cos(sqrt(k) t) along the field."""
 
