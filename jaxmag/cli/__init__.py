@@ -41,6 +41,7 @@ def main() -> None:
     warnings.showwarning = _show_warning
     gc.freeze()  # the imports are here to stay, and searching them for garbage, now and at the exit, is slow
     atexit.register(gc.freeze)
+    gc.set_threshold(50_000)  # tracing and the later imports also make many objects that stay
     try:
         with nullcontext() if {"--help"} & set(sys.argv) or len(sys.argv) < 2 else saying_what_it_does():
             app(prog_name="jaxmag")
