@@ -6,6 +6,7 @@ Shapes are always checked. Values are checked where they are known; traced value
 import codecs
 import operator
 from collections.abc import Callable
+from types import ModuleType
 from typing import NoReturn, SupportsIndex, TypeVar
 
 import jax
@@ -85,6 +86,11 @@ def as_array(name: str, value: object, *, finite: bool = True) -> Array:
     return on_device(as_real(name, value, finite=finite))
 
 
+def namespace(*values: PyTree) -> ModuleType:
+    """NumPy for known values, which then compile nothing, and JAX's NumPy for traced ones."""
+    return jnp if is_traced(values) else np
+
+
 def on_device(tree: PyTree) -> PyTree:
     """`tree` with JAX's arrays in place of NumPy's. They stay known under `jit`, and nothing is compiled for them."""
     with jax.ensure_compile_time_eval():
@@ -129,7 +135,7 @@ def as_key(key: object) -> Array:
 
 
 def _along_z(strength: Real) -> Real:
-    xp = jnp if is_traced(strength) else np
+    xp = namespace(strength)
     return xp.stack([xp.zeros_like(strength), xp.zeros_like(strength), strength], axis=-1)
 
 

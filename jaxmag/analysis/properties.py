@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmag.aliases import Field, FieldLike, ModelLike, Positions, PositionsLike, Real
-from jaxmag.checks import as_field, as_positions, is_traced, on_device
+from jaxmag.checks import as_field, as_positions, is_traced, namespace, on_device
 from jaxmag.london.method import Work
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.diatomic_table import AbstractTable
@@ -75,7 +74,7 @@ def properties(model: ModelLike, positions: PositionsLike, *, field: FieldLike) 
     warn_of_angstrom(checked, points, vector)
     found = solved(model, points, vector)
 
-    xp, atoms, charges = jnp if is_traced((checked, masses, vector, found)) else np, len(masses), None
+    xp, atoms, charges = namespace(checked, masses, vector, found), len(masses), None
     if found.curvature is not None and (is_traced(vector) or np.any(np.asarray(vector))):
         cross, blocks = xp.cross(np.eye(3), vector), xp.asarray(found.curvature).reshape(atoms, 3, atoms, 3)
         charges = -xp.einsum("iajb,ab->ij", blocks, cross) / (cross**2).sum()

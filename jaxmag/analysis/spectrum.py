@@ -18,7 +18,7 @@ from jaxmag.aliases import Scalar, ScalarLike, Unchecked
 from jaxmag.analysis.aliasing import warn_of_aliasing
 from jaxmag.analysis.arguments import AtomsLike, atom_indices, require_frames, warn_of_failures
 from jaxmag.analysis.windows import Window, check_window, window_of
-from jaxmag.checks import as_scalar, is_traced, known_values, on_device
+from jaxmag.checks import as_scalar, is_traced, known_values, namespace, on_device
 from jaxmag.simulation.trajectory import Trajectory
 
 MIN_FRAMES = 16
@@ -60,7 +60,7 @@ class Spectrum(eqx.Module):
         shape = self.intensities.shape
         # NumPy refuses an index out of range; JAX would clip it.
         rows = np.arange(self.intensities.size // shape[-1]).reshape(shape[:-1])[index]  # type: ignore[call-overload]
-        xp, both = jnp if is_traced(self) else np, (self.intensities, self.standard_error)
+        xp, both = namespace(self), (self.intensities, self.standard_error)
         values, errors = on_device(jax.tree.map(lambda x: xp.asarray(x).reshape(-1, shape[-1])[rows], both))
         return dataclasses.replace(self, intensities=values, standard_error=errors)
 
@@ -98,7 +98,7 @@ class Spectrum(eqx.Module):
             A `Spectrum` without a `standard_error`: broaden the runs first, and then take their `mean`.
         """
         full = as_scalar("width", width, minimum=0.0)
-        xp = jnp if is_traced((self, full)) else np
+        xp = namespace(self, full)
         times = xp.fft.rfftfreq(2 * len(self.wavenumbers) - 2) / xp.asarray(self.wavenumbers)[1]
         values = xp.fft.hfft(xp.asarray(self.intensities))[..., : len(times)]  # mirrored at both ends
         values = xp.fft.irfft(values * xp.exp(-((np.pi * full * times) ** 2) / np.log(16.0)))[..., : len(times)]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmag.aliases import Field, FieldLike, Memory, Momenta, Positions, PositionsLike, Scalar, Self, StatusCode, Vector
-from jaxmag.checks import is_traced, on_device, refusing_derivatives
+from jaxmag.checks import is_traced, namespace, on_device, refusing_derivatives
 from jaxmag.status import Status
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ class PlanarCurvature(eqx.Module):
         upper = np.zeros((6, 6, 6))
         for index, (row, column) in enumerate(PLANAR_PAIRS):
             upper[index, row + row // 2, column + column // 2] = 1.0
-        xp = jnp if is_traced(self.elements) else np
+        xp = namespace(self.elements)
         return on_device(xp.tensordot(xp.stack(self.elements, axis=-1), upper - upper.transpose(0, 2, 1), axes=1))
 
 

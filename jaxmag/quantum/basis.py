@@ -13,7 +13,8 @@ from jaxtyping import Float
 from numpy.polynomial import chebyshev, legendre
 
 from jaxmag.aliases import Real
-from jaxmag.quantum.linear_algebra import constant, eigh, namespace
+from jaxmag.checks import namespace
+from jaxmag.quantum.linear_algebra import constant, eigh
 from jaxmag.quantum.sampling import Values
 
 _GROWTH = 1.25

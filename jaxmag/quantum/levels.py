@@ -8,12 +8,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxmag import units
 from jaxmag.aliases import FieldLike, ModelLike, PositionsLike, Real, ScalarLike, Unchecked
-from jaxmag.checks import as_count, as_positions, as_scalar, is_traced, known_values, on_device
+from jaxmag.checks import as_count, as_positions, as_scalar, is_traced, known_values, namespace, on_device
 from jaxmag.models.axis import field_direction
 from jaxmag.models.functions import as_model, field_for
 from jaxmag.models.slips import warn_of_angstrom
 from jaxmag.propagators.state import own_geometry
-from jaxmag.quantum.linear_algebra import constant, namespace
+from jaxmag.quantum.linear_algebra import constant
 from jaxmag.quantum.solving import solve
 from jaxmag.quantum.states import States, Wanted
 

@@ -1,23 +1,18 @@
 """The few operations that differ between NumPy, for known values, and JAX, for traced ones."""
 
-from types import ModuleType
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from jaxmag.aliases import Real
-from jaxmag.checks import is_traced
+from jaxmag.checks import is_traced, namespace
 
 T = TypeVar("T")
 
 _DEGENERATE = 1e-13  # hartree
-
-
-def namespace(*values: PyTree) -> ModuleType:
-    return jnp if is_traced(values) else np
 
 
 def constant(values: T) -> T:

@@ -11,9 +11,8 @@ from jaxmag import units
 from jaxmag.aliases import FieldLike, ModelLike, PositionsLike, Real, ScalarLike, Unchecked
 from jaxmag.analysis.infrared import as_polarization
 from jaxmag.analysis.spectrum import Spectrum
-from jaxmag.checks import as_scalar, is_traced, known_values, on_device
+from jaxmag.checks import as_scalar, is_traced, known_values, namespace, on_device
 from jaxmag.quantum.levels import Levels, solved
-from jaxmag.quantum.linear_algebra import namespace
 from jaxmag.quantum.states import Wanted
 
 _COLDEST = 1e-6  # kelvin

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from jaxmag.aliases import Real
-from jaxmag.quantum.linear_algebra import constant, namespace
+from jaxmag.checks import namespace
+from jaxmag.quantum.linear_algebra import constant
 from jaxmag.quantum.sampling import Places, Sampler
 
 _LOGS = np.log(2.0) / 20 * np.arange(-75, 53)  # of the bond over that of the start: from 0.07 to 6 times it

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.aliases import Field, Positions, Real
-from jaxmag.checks import is_traced, known_values, on_device
+from jaxmag.checks import is_traced, known_values, namespace, on_device
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
-from jaxmag.quantum.linear_algebra import namespace
 from jaxmag.xla import quickly_compiled
 
 _CHUNK = 128  # points in a call, so that one compilation serves any number

@@ -12,12 +12,12 @@ from jaxtyping import PyTree
 
 from jaxmag import units
 from jaxmag.aliases import Real
-from jaxmag.checks import is_traced, known_values
+from jaxmag.checks import is_traced, known_values, namespace
 from jaxmag.models.charge_and_spin import charge_and_spin
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.slips import raise_at_start
 from jaxmag.quantum.basis import Sizes
-from jaxmag.quantum.linear_algebra import constant, namespace
+from jaxmag.quantum.linear_algebra import constant
 from jaxmag.quantum.reach import TAIL, Box, box, scanned
 from jaxmag.quantum.sampling import Places, Sampler, Values
 from jaxmag.quantum.states import Motion, States, Wanted, states

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmag.aliases import Real
+from jaxmag.checks import namespace
 from jaxmag.quantum.basis import Harmonics, Operators, Sizes, between, harmonics, operators
-from jaxmag.quantum.linear_algebra import assigned, constant, eigh, namespace
+from jaxmag.quantum.linear_algebra import assigned, constant, eigh
 from jaxmag.quantum.sampling import Values
 
 _WEAKEST = 1e-14  # B0, added under roots of the field so that their derivatives are finite at zero

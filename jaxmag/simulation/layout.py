@@ -5,12 +5,11 @@ import warnings
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmag.aliases import Field, Fields, Real
-from jaxmag.checks import as_array, as_count, as_flag, is_traced, on_device
+from jaxmag.checks import as_array, as_count, as_flag, is_traced, namespace, on_device
 from jaxmag.models.slips import warn_of_angstrom
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
@@ -41,7 +40,7 @@ class Layout(NamedTuple):
 
 
 def _broadcast(x: Real, shape: tuple[int, ...]) -> Real:
-    return (jnp if is_traced(x) else np).broadcast_to(x, shape)
+    return namespace(x).broadcast_to(x, shape)
 
 
 def _runs(start: State, field: Array, copies: tuple[int, ...]) -> Runs:

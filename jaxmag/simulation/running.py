@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jaxmag.aliases import Count, Real
-from jaxmag.checks import is_traced, on_device
+from jaxmag.checks import is_traced, namespace, on_device
 from jaxmag.models.callback import interruptible
 from jaxmag.models.charge_and_spin import charge_and_spin
 from jaxmag.models.phase_space import require_plain_velocities
@@ -147,7 +146,7 @@ def trajectory(request: Request, layout: Layout, times: Real, frames: Frames, en
     cell = model.cell if model.cell is not None and np.shape(model.cell) == (3, 3) else None
 
     def for_each_run(value: Real) -> Real:
-        xp = jnp if is_traced(value) else np
+        xp = namespace(value)
         return xp.broadcast_to(xp.asarray(value, float), layout.shape + np.shape(value))
 
     shared = {"masses": model.masses, "charges": model.charges, "cell": cell, "dt": request.dt}

@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmag import units
 from jaxmag.aliases import Unchecked
-from jaxmag.checks import is_traced, known_values, on_device
+from jaxmag.checks import is_traced, known_values, namespace, on_device
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import kinetic_energy
 from jaxmag.status import Status
@@ -67,7 +66,7 @@ class Trajectory(eqx.Module):
     @property
     def energy_error(self) -> Float[Array, "*runs"]:
         """The standard deviation of the total energy over the frames; NaN for a failed run."""
-        xp = jnp if is_traced((self.total_energy, self.status)) else np
+        xp = namespace(self.total_energy, self.status)
         energies, failed = xp.asarray(self.total_energy), xp.asarray(self.status) != 0
         variance = (energies - energies[..., :1]).var(axis=-1)
         # Guarded, so that the gradient is zero and not NaN where the energy is constant.
@@ -79,7 +78,7 @@ class Trajectory(eqx.Module):
         """dx/dt in each frame: the momenta over the masses, except for a `PhaseSpaceModel`."""
         if self.stored_velocities is not None:
             return self.stored_velocities
-        xp = jnp if is_traced((self.momenta, self.masses)) else np
+        xp = namespace(self.momenta, self.masses)
         return on_device(xp.asarray(self.momenta) / xp.asarray(self.masses)[..., None, :, None])
 
     @property
