@@ -27,10 +27,10 @@ CHECKED = jax.__version_info__ < (0, 13) and not os.environ.get("JAXMAG_NO_KERNE
 # Operations that XLA can compile into one kernel. Library calls, callbacks, sorts and scatters are not among them.
 _PLAIN = frozenset(
     """abs add add_any and broadcast_in_dim checkpoint clamp closed_call concatenate cond convert_element_type copy cos
-    custom_jvp_call div dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite jaxmag_call
-    jaxmag_materialize jit le log lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_or reduce_sum rem
-    remat2 reshape rev rsqrt scan select_n sign sin slice split sqrt square squeeze stack stop_gradient sub transpose
-    unstack unvmap_any unvmap_max while""".split()  # noqa: SIM905
+    custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq exp expm1 gather ge gt integer_pow iota
+    is_finite jaxmag_call jaxmag_materialize jit le log lt max min mul ne neg not or pad pow reduce_and reduce_max
+    reduce_or reduce_sum rem remat2 reshape rev rsqrt scan select_n sign sin slice split sqrt square squeeze stack
+    stop_gradient sub transpose unstack unvmap_any unvmap_max while""".split()  # noqa: SIM905
 )
 _MAX_STATE = 128  # numbers in the state of one run; past this, XLA's threads and libraries win
 _MAX_BATCH_STATE = 2**18

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any, unvmap_max
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, PyTree
@@ -105,6 +106,18 @@ def differentiated_forwards(function: Callable[..., T]) -> Callable[..., T]:
     wrapped = jax.custom_jvp(function)
     wrapped.defjvp(rule)
     return wrapped
+
+
+def with_row(rows: Array, index: Array, row: Array, axis: int = 0) -> Array:
+    """`rows.at[index].set(row)` for an `index` that a batch shares. JAX would scatter, which no kernel can hold."""
+    write = custom_vmap(lambda rows, index, row: lax.dynamic_update_index_in_dim(rows, row, index, axis))
+
+    @write.def_vmap
+    def batched(size: int, mapped: list[bool], rows: Array, index: Array, row: Array) -> tuple[Array, bool]:
+        rows, row = (x if mapped[k] else lax.broadcast(x, [size]) for k, x in ((0, rows), (2, row)))
+        return with_row(rows, index, row, axis + 1), True
+
+    return write(rows, index, row)
 
 
 def either(needed: Array, general: Callable[..., T], cheap: Callable[..., T], *operands: PyTree) -> T:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxmag.aliases import Count, Scalar
 from jaxmag.kernels import recomputed
@@ -20,10 +20,10 @@ from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import kinetic_energy
 from jaxmag.simulation.checkpoints import BLOCK_STEPS, checkpointed_scan, repeat
 from jaxmag.status import Status
+from jaxmag.xla import with_row
 
 # A run has diverged when its total energy has moved by this many times the kinetic energy that it could have had.
 _BLOW_UP = 1000.0
-IDLE = -1  # in a schedule: no frame
 
 
 class Frames(NamedTuple):
@@ -54,14 +54,21 @@ class Loop(NamedTuple):
         state = _blanked(after.replace(status=jnp.where(state.status == 0, _verdict(after), state.status)))
         return state, self._saved(state)
 
-    def piece(self, state: Snapshot, schedule: Int[Array, " frames"]) -> tuple[Snapshot, Frames]:
-        """A frame after each number of steps in `schedule`. Those are data, so one compilation serves every run."""
-        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._saved, state))
+    def piece(self, state: Snapshot, frames: Count, first: Count, every: Count, room: int) -> tuple[Snapshot, Frames]:
+        """Up to `room` frames: one after the `first` steps, and then one `every` so many.
 
-        def slot(state: Snapshot, steps: Count) -> tuple[Snapshot, Frames]:
-            return lax.cond(steps == IDLE, lambda state, _: (state, empty), self.frame, state, steps)
+        The counts are data, so one compilation serves every run.
+        """
 
-        return recomputed(lambda state: lax.scan(slot, state, schedule), kernel=True)(state)
+        def save(k: Count, carry: tuple[Snapshot, Frames]) -> tuple[Snapshot, Frames]:
+            state, frame = self.frame(carry[0], jnp.where(k == 0, first, every))
+            return state, jax.tree.map(lambda rows, row: with_row(rows, k, row), carry[1], frame)
+
+        def fill(state: Snapshot) -> tuple[Snapshot, Frames]:
+            empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape)), jax.eval_shape(self._saved, state))
+            return lax.fori_loop(0, frames, save, (state, empty))
+
+        return recomputed(fill, kernel=True)(state)
 
     def whole(self, start: Snapshot, frames: int, save_every: int, report: Callable | None) -> tuple[Snapshot, Frames]:
         """The start and `frames` more, in a loop of known length that JAX can differentiate."""

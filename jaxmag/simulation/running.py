@@ -26,7 +26,7 @@ from jaxmag.propagators.taj import TAJ
 from jaxmag.simulation.batching import aligned, map_runs, plan
 from jaxmag.simulation.begin import begin_run
 from jaxmag.simulation.layout import Layout
-from jaxmag.simulation.loop import IDLE, Frames, Loop
+from jaxmag.simulation.loop import Frames, Loop
 from jaxmag.simulation.memory import frame_bytes
 from jaxmag.simulation.progress import report_block
 from jaxmag.simulation.request import DEFAULT, Request
@@ -34,7 +34,7 @@ from jaxmag.simulation.trajectory import Trajectory
 
 PIECE_SECONDS = 0.5  # between two pieces, Ctrl-C is heard and a bar can move
 _KICKS = (EXP, TAJ, ExactKick, FieldFree)
-_PIECE_BYTES, _PIECE_FRAMES = 2**22, 2**10  # the room for a piece's frames, on each device
+_PIECE_BYTES, _PIECE_FRAMES = 2**22, 2**13  # the room for a piece's frames, on each device
 
 
 class Piece(NamedTuple):
@@ -70,47 +70,51 @@ def begin(request: Request, layout: Layout, slack: float = 1.0) -> Snapshot:
         return jax.block_until_ready(map_runs(begin_run, shared, layout.runs, blocks, layout.shape, loop=False))
 
 
-def _piece(loop: Loop, schedule: Int[Array, " frames"], state: Snapshot) -> tuple[Snapshot, Frames]:
-    return loop.piece(state, schedule)
+def _piece(loop: Loop, counts: Int[Array, "3"], room: int, state: Snapshot) -> tuple[Snapshot, Frames]:
+    return loop.piece(state, counts[0], counts[1], counts[2], room)
 
 
-def pieces(request: Request, layout: Layout, state: Snapshot, first: int = 0) -> Iterator[Piece]:
-    """The frames from number `first` on, until the end or until every run has failed. Frame 0 is `state` itself."""
+def pieces(request: Request, layout: Layout, state: Snapshot, first: int = 0, rate: float = 0.0) -> Iterator[Piece]:
+    """The frames from number `first` on, until the end or until every run has failed. Frame 0 is `state` itself.
+
+    `rate` is a low estimate of the steps in a second. Without it, the first piece is the shortest that there can be.
+    """
     runs, every, axes = math.prod(layout.shape), request.save_every, (slice(None),) * len(layout.shape)
     blocks = plan(request.model, runs, layout.devices if layout.shape else (), layout.batch_size)
     each = frame_bytes(len(request.model.masses)) * blocks.per_device * blocks.size
-    room, done, allowed = max(1, min(_PIECE_FRAMES, _PIECE_BYTES // each)), max(0, first - 1) * every, 0.0
+    room, done = max(1, min(_PIECE_FRAMES, _PIECE_BYTES // each)), max(0, first - 1) * every
     loop = Loop(request.model, as_data(request.propagator), request.dt)
     while first <= request.frames and not (first and np.asarray(state.status).all()):
-        ends = every * np.arange(first, min(first + room, request.frames + 1))
-        ends = ends[ends <= done + allowed]
+        # Across hosts the pieces must be the same, whatever each one's clock says.
+        allowed = rate * PIECE_SECONDS if jax.process_count() == 1 or not rate else request.steps
         # A frame that is further off than the time allows is approached without saving anything.
-        counts = np.diff(ends, prepend=done) if len(ends) else np.array([max(1, int(allowed))])
-        shared, began = (
-            (loop, np.pad(counts, (0, room - len(counts)), constant_values=IDLE)),
-            time.monotonic(),
-        )
+        ahead = first * every - done
+        count = int(np.clip(1 + (allowed - ahead) // every, 0, min(room, request.frames + 1 - first)))
+        ahead, began = ahead if count else max(1, int(allowed)), time.monotonic()
+        shared = loop, np.array([max(1, count), ahead, every]), room
         with interruptible():
             state, frames = jax.block_until_ready(map_runs(_piece, shared, Snapshot.of(state), blocks, layout.shape))
         if is_traced((state, frames)):
             raise TracedError
-        rate, done = max(1, counts.sum()) / (time.monotonic() - began + 1e-6), done + int(counts.sum())
-        if not len(ends) and (done == first * every or np.asarray(state.status).all()):
-            ends = np.array([first * every])  # that step has reached the frame, or a failure has made it NaN
-        yield Piece(first, jax.tree.map(lambda x, n=len(ends): np.asarray(x)[*axes, :n], frames), done, state)
-        # Across hosts the pieces must be the same, whatever each one's clock says.
-        first, allowed = first + len(ends), rate * PIECE_SECONDS if jax.process_count() == 1 else math.inf
+        done += (steps := ahead + every * max(0, count - 1))
+        rate = max(1, steps) / (time.monotonic() - began + 1e-6)
+        if not count and (done == first * every or np.asarray(state.status).all()):
+            count = 1  # that step has reached the frame, or a failure has made it NaN
+        yield Piece(first, jax.tree.map(lambda x, n=count: np.asarray(x)[*axes, :n], frames), done, state)
+        first += count
 
 
 class TracedError(TypeError):
     """A function of the model closes over a tracer, which showed only once it was called."""
 
 
-def in_pieces(request: Request, layout: Layout, start: Snapshot, count: Callable[[int], None]) -> Trajectory:
+def in_pieces(
+    request: Request, layout: Layout, start: Snapshot, count: Callable[[int], None], rate: float = 0.0
+) -> Trajectory:
     """The runs of known values. `count` is told of each piece's steps."""
     saved: PyTree = None
     done, axis = 0, len(layout.shape)
-    for first, frames, steps, state in pieces(request, layout, start):  # noqa: B007
+    for first, frames, steps, state in pieces(request, layout, start, rate=rate):  # noqa: B007
         if saved is None:
             saved = jax.tree.map(lambda x: aligned((*layout.shape, request.frames + 1, *x.shape[axis + 1 :])), frames)
         for whole, part in zip(jax.tree.leaves(saved), jax.tree.leaves(frames), strict=True):

@@ -1,6 +1,7 @@
 """`simulate` and `sweep`: check the input, lay out the batch, run the loop, and collect the result."""
 
 import math
+import time
 from contextlib import nullcontext, suppress
 
 import equinox as eqx
@@ -114,12 +115,13 @@ def _run(request: Request, layout: Layout, throw: bool, progress: bool) -> Traje
     remedy = "Raise save_every, run fewer fields or steps at a time, or stream to a file with simulate_to_file"
     check_output_fits(math.prod(layout.shape), request.frames + 1, len(request.model.masses), remedy)
     warn_of_slips(request, layout)
-    run, start = None, begin(request, layout)
+    run, began, start = None, time.perf_counter(), begin(request, layout)
+    rate = 1.0 / (request.propagator.evaluations * (time.perf_counter() - began))  # to begin takes one evaluation
     if throw and not layout.shape:
         raise_at_start(request.model, start.positions, start.field, start.status)
     if not is_traced((request, start)):
         with suppress(TracedError), counter("Simulating", request.steps, progress) as count:
-            run = in_pieces(request, layout, start, count)
+            run = in_pieces(request, layout, start, count, rate)
     if run is None:
         with bar_number() if progress else nullcontext() as bar:
             run = transformed(request, layout, start, bar)
