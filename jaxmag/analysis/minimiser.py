@@ -77,13 +77,16 @@ class Minimiser:
             best = other
         return best
 
-    def leave(self, point: Point, direction: Float[np.ndarray, " coordinates"]) -> Relaxed | None:
-        """The lower point to which a push along `direction` leads from a stationary one, if there is any."""
+    def leave(self, point: Point, direction: Float[np.ndarray, " coordinates"], *, at_once: bool) -> Relaxed | None:
+        """The lower point to which a push along `direction` leads from a stationary one, if there is any.
+
+        If the energy must fall `at_once`, a molecule that has been turned uphill is not followed all the way back.
+        """
         self.last, push = self.probe.evaluations + self.steps, self._without_turns(point, direction).ravel()
         levers = np.cross(np.eye(3)[:, None], point.positions - self.centre(point.positions)).reshape(3, -1)
         twist = (direction - push) @ np.linalg.pinv(levers, 1e-6)
         size = max(np.abs(push).max() / (2 * _PUSH), np.linalg.norm(twist) / _TWIST)
-        return self._lower(point, push / size, twist / size)
+        return self._lower(point, push / size, twist / size, at_once)
 
     def learn(self, hessian: np.ndarray) -> None:
         """Go on from a Hessian that was computed."""
@@ -111,16 +114,19 @@ class Minimiser:
             point = self._orient(self._shape(point, True).point)
         return self._shape(point, self.fixed)
 
-    def _lower(self, point: Point, push: np.ndarray, twist: np.ndarray) -> Relaxed | None:
+    def _lower(self, point: Point, push: np.ndarray, twist: np.ndarray, at_once: bool = False) -> Relaxed | None:
         if self.probe.model.in_plane:
             push, twist = (push.reshape(-1, 3) * [1.0, 1.0, 0.0]).ravel(), twist * [0.0, 0.0, 1.0]
         positions, _ = self._turned(point.positions + self._without_turns(point, push), twist)
+        lower = point.energy - 1e-12 * (1.0 + abs(point.energy)) - 100 * self.tolerance**2
         try:
-            other = self._stationary(self.probe.following(point, positions, point.field))
+            pushed = self.probe.following(point, positions, point.field)
+            if at_once and (pushed := self._shape(pushed, True).point).energy >= lower:
+                return None
+            other = self._stationary(pushed)
         except ValueError:  # at the very edge of the model's range
             return None
-        noise = 1e-12 * (1.0 + abs(point.energy)) + 100 * self.tolerance**2
-        return other if other.point.energy < point.energy - noise else None
+        return other if other.point.energy < lower else None
 
     def _without_turns(self, point: Point, step: np.ndarray) -> np.ndarray:
         roots, turns = np.repeat(np.sqrt(self.masses), 3), rotations(self.masses, point.positions)

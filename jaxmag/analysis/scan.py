@@ -57,15 +57,18 @@ def _alignment(minimiser: Minimiser, lowest: Point) -> float:
     return max(0.0, held.relax(max(tried, key=lambda point: point.energy), minimum=False).point.energy - lowest.energy)
 
 
-def _way_down(masses: np.ndarray, point: Point, found: Oscillations) -> np.ndarray | None:
-    """A direction in which the Hessian does not rule out a lower energy. Free shifts and turns do not count."""
+def _lower(minimiser: Minimiser, point: Point, found: Oscillations) -> Relaxed | None:
+    """A lower point, along the directions in which the Hessian leaves room for one. Free motions do not count."""
+    masses = minimiser.masses
     roots, arms = np.sqrt(masses)[:, None], point.positions - masses @ point.positions / masses.sum()
     turns = [np.cross(axis, arms) for axis in ([point.field] if point.field.any() else np.eye(3))]
     free = np.transpose([(roots * motion).ravel() for motion in (*np.eye(3), *turns)])
     left, sizes, _ = np.linalg.svd(found.flat - free @ np.linalg.lstsq(free, found.flat, 1e-9)[0], full_matrices=False)
     doubtful = found.falling if found.falling.size else left[:, sizes > 0.5]
-    direction = doubtful @ np.random.default_rng(0).normal(size=doubtful.shape[1])
-    return direction / np.repeat(roots, 3) if doubtful.size else None
+    if not (count := doubtful.shape[1]):
+        return None
+    direction = doubtful @ np.random.default_rng(0).normal(size=count) / np.repeat(roots, 3)
+    return minimiser.leave(point, direction, at_once=count == 1 and not found.falling.size)
 
 
 def _minimum(minimiser: Minimiser, anchor: Point, field: np.ndarray) -> tuple[Point, Oscillations]:
@@ -76,8 +79,7 @@ def _minimum(minimiser: Minimiser, anchor: Point, field: np.ndarray) -> tuple[Po
         point = converged(minimiser, lower)
         found = small_oscillations(probe.model, point, 10 * TOLERANCE, minimiser.fixed, point.dipole is not None)
         minimiser.learn(found.hessian)
-        direction = _way_down(minimiser.masses, point, found)
-        lower = None if direction is None else minimiser.leave(point, direction)
+        lower = _lower(minimiser, point, found)
     return point, found.warn_of_saddle()
 
 
