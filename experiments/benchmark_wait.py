@@ -2,16 +2,18 @@
 
     python experiments/benchmark_wait.py [first] [again] [commands] [steady] [--release FOLDER]
 
+The two sides of a ratio take turns on that core at the same time, so that a busy host slows both alike.
 `--release` names a checkout of an earlier release, which `commands` and `steady` then run side by side with this one.
 """
 
 import argparse
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 os.environ["EQX_ON_ERROR"] = "off"  # Diffrax compiles sooner without its run-time checks
 
@@ -121,7 +123,7 @@ def steady(name):
         return runs.energy_error.sum()
 
     function = jax.jit(jax.grad(run)) if "gradient" in name else run
-    return min(seconds(function, fields) for _ in range(10))
+    return min(seconds(function, fields) for _ in range(25))
 
 
 def measured(*arguments, release=None):
@@ -133,17 +135,19 @@ def whole_process(*arguments, release=None, turns=1):
     """The processor time of the last of `turns` runs of Python in one new folder, which also holds the cache."""
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"PYTHONPATH": release or "", "XDG_CACHE_HOME": folder}
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         for _ in range(turns):
-            before = resource.getrusage(resource.RUSAGE_CHILDREN)
-            subprocess.run([sys.executable, *arguments], env=environment, cwd=folder, capture_output=True, check=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+            process = subprocess.Popen([sys.executable, *arguments], env=environment, cwd=folder, **quiet)
+            _, status, usage = os.wait4(process.pid, 0)
+            assert not status, f"{arguments} failed"
+    return usage.ru_utime + usage.ru_stime
 
 
 def compare(title, ours, theirs, peer):
-    print(
-        f"{title}: {ours:.3g} s" + (f"; {peer} {theirs:.3g} s; ratio {ours / theirs:.2f}" if theirs else ""), flush=True
-    )
+    """Of two functions that each give seconds. `theirs` may be None."""
+    with ThreadPoolExecutor(2) as pool:
+        own, other = pool.map(lambda function: function and function(), (ours, theirs))
+    print(f"{title}: {own:.3g} s" + (f"; {peer} {other:.3g} s; ratio {own / other:.2f}" if other else ""), flush=True)
 
 
 def main():
@@ -160,19 +164,22 @@ def main():
     print(f"Python {sys.version.split()[0]}, JAX {jax.__version__}")
     for name in MODELS * ("first" in chosen.parts):
         for call in CALLS:
-            compare(f"{name}, {call}", *(measured("first", x, name, call) for x in ("jaxmag", "diffrax")), "Diffrax")
+            compare(
+                f"{name}, {call}",
+                *(partial(measured, "first", x, name, call) for x in ("jaxmag", "diffrax")),
+                "Diffrax",
+            )
     for name in MODELS * ("again" in chosen.parts):
         print(f"{name}, another length or save_every: {measured('again', name):.3f} of the first call", flush=True)
     if "commands" in chosen.parts:
         for line in ("sweep", "run water --field 0.1 --duration 0.2ps --tolerance 1e-4 --temperature 300 --out w.h5md"):
-            command = "-m", "jaxmag", *line.split()
-            earlier = release and whole_process(*command, release=release)
-            compare(f"jaxmag {line}", whole_process(*command), earlier, "the release")
-        ours = whole_process("-m", "jaxmag", "properties", "H2O", "--basis", "cc-pVDZ", turns=2)
-        compare("a second jaxmag properties H2O --basis cc-pVDZ", ours, whole_process("-c", PYSCF, turns=2), "PySCF")
+            ours = partial(whole_process, "-m", "jaxmag", *line.split())
+            compare(f"jaxmag {line}", ours, release and partial(ours, release=release), "the release")
+        ours = partial(whole_process, "-m", "jaxmag", "properties", "H2O", "--basis", "cc-pVDZ", turns=2)
+        compare("a second jaxmag properties", ours, partial(whole_process, "-c", PYSCF, turns=5), "PySCF")
     for name in STEADY * ("steady" in chosen.parts):
-        turns = [(measured("steady", name), release and measured("steady", name, release=release)) for _ in range(2)]
-        compare(name, min(ours for ours, _ in turns), release and min(theirs for _, theirs in turns), "the release")
+        ours = partial(measured, "steady", name)
+        compare(name, ours, release and partial(ours, release=release), "the release")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 _SAME_PLACE = 2e-5  # bohr: about how well a relaxation fixes a soft coordinate
-_SAME_FIELD = 1e-6  # B0^2: the energy goes with the square of the field
+_SAME_FIELD = 1e-6  # B0^2, with which the energy goes
+_SAME_AXIS = 1e-3  # radians, so that even a weak field's small effect keeps its direction
 _OFF_AXIS = 0.1  # bohr
 
 
@@ -39,7 +40,7 @@ def operations(kinds: Float[np.ndarray, "atoms labels"], arms: np.ndarray, field
         left, _, right = np.linalg.svd(np.linalg.solve(frame(first, second, 1.0), frame(i, j, hand)).T)
         turn = left @ right
         goes_to = alike & (np.linalg.norm(arms[:, None] - arms @ turn.T, axis=-1) < _SAME_PLACE)
-        keeps_field = np.linalg.norm(np.cross(turn @ field, field)) < _SAME_FIELD
+        keeps_field = np.linalg.norm(np.cross(turn @ field, field)) <= min(_SAME_FIELD, _SAME_AXIS * field @ field)
         if (i, j, hand) != (first, second, 1.0) and keeps_field and (goes_to.sum(axis=0) == 1).all():
             found.append(Operation(np.kron(goes_to, turn), turn))
     return found

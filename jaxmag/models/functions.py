@@ -41,6 +41,8 @@ from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluat
 from jaxmag.models.opaque import Opaque, enclosed, opened, up_to_date
 from jaxmag.status import Status
 
+_MANY_ATOMS = 256  # from here on, summing the energy adds a tenth or more to the time of the forces
+
 
 def as_pytree(name: str, function: object, arguments: str = "(positions, field)") -> Callable:
     """A callable whose leaves are arrays alone, so that its model can be an argument of `jax.jit` or `jax.grad`."""
@@ -102,6 +104,10 @@ class Model(AbstractModel):
         self.energy = as_pytree("energy", energy)
         self.curvature = None if curvature is None else as_pytree("curvature", curvature)
         self.dipole = None if dipole is None else as_pytree("dipole", dipole)
+
+    @property  # type: ignore[misc]
+    def energy_is_extra(self) -> bool:  # type: ignore[override]
+        return len(self.masses) >= _MANY_ATOMS
 
     def _dynamics(self, positions: Positions, field: Field) -> Evaluation:
         energy, gradient = jax.value_and_grad(lambda x: shaped("energy", self.energy(x, field), ()))(positions)

@@ -153,7 +153,7 @@ class AbstractModel(eqx.Module):
         in_plane: Whether the atoms must stay in a plane normal to z.
         batch_size: How many runs a sweep vectorises at once; None leaves it to the sweep.
         differentiable_forces: False if JAX cannot differentiate the forces.
-        energy_is_extra: Has no effect: a run takes the energy at every step.
+        energy_is_extra: True if the forces cost much less without the energy. A run then asks for it at frames only.
         thread_safe: False if evaluations must take turns, so that runs are not shared among devices.
         charge: The molecule's total charge, or None if the model does not know it.
         electrons: How many electrons it has, or None. `charge` is the sum of `charges` less this.

@@ -6,6 +6,7 @@ The step stands in the compiled program once, and so does the kick in the step. 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxmag.aliases import Count, Scalar
 from jaxmag.kernels import recomputed
-from jaxmag.models.interface import AbstractModel
+from jaxmag.models.interface import AbstractModel, Evaluation
 from jaxmag.models.phase_space import at_momenta, mechanical_momenta
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot
@@ -42,15 +43,16 @@ class Loop(NamedTuple):
     dt: Scalar
 
     def step(self, state: Snapshot) -> Snapshot:
-        """One step of the propagator, with the account of the energy by which a divergence is told."""
+        """One step of the propagator. An energy that is extra work is dropped here, so that XLA can leave it out."""
         after = self.propagator.advance(self.model, state, state.field, self.dt)
-        before, now = lax.stop_gradient([(self._kinetic(one), one.evaluation.energy) for one in (state, after)])
-        drift = jnp.where(after.status == 0, state.drift + ((now[0] - before[0]) + (now[1] - before[1])), state.drift)
-        return after.replace(drift=drift, energy_scale=jnp.fmax(state.energy_scale, now[0] - drift))
+        return _with_energy(after, state.evaluation) if self.model.energy_is_extra else self._accounted(state, after)
 
     def frame(self, state: Snapshot, steps: int | Count) -> tuple[Snapshot, Frames]:
         """The state after some `steps`, and what is saved of it."""
         after = repeat(self.step, state, steps)
+        if self.model.energy_is_extra:
+            found = self.model.evaluate_from(after.positions, after.field, after.evaluation)
+            after = self._accounted(state, _with_energy(after, found))
         state = _blanked(after.replace(status=jnp.where(state.status == 0, _verdict(after), state.status)))
         return state, self._saved(state)
 
@@ -76,6 +78,12 @@ class Loop(NamedTuple):
         end, later = checkpointed_scan(lambda x: self.frame(x, save_every), start, frames, block, True, report)
         return end, jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), self._saved(start), later)
 
+    def _accounted(self, state: Snapshot, after: Snapshot) -> Snapshot:
+        """`after`, with the change of the total energy since `state`, by which a divergence is told."""
+        before, now = lax.stop_gradient([(self._kinetic(one), one.evaluation.energy) for one in (state, after)])
+        drift = jnp.where(after.status == 0, state.drift + ((now[0] - before[0]) + (now[1] - before[1])), state.drift)
+        return after.replace(drift=drift, energy_scale=jnp.fmax(state.energy_scale, now[0] - drift))
+
     def _kinetic(self, state: Snapshot) -> Scalar:
         return kinetic_energy(self.model.masses, state.momenta)
 
@@ -87,6 +95,10 @@ class Loop(NamedTuple):
         energy, dipole = found.energy + self._kinetic(state), model.dipole_at(state.positions, state.field, found)
         dipole = None if dipole is None else jnp.where(jnp.isfinite(energy), dipole, jnp.nan)
         return Frames(state.positions, state.momenta, energy, dipole, velocities)
+
+
+def _with_energy(state: Snapshot, source: Evaluation) -> Snapshot:
+    return eqx.tree_at(lambda one: one.evaluation.energy, state, source.energy)
 
 
 def _verdict(state: Snapshot) -> Array:

@@ -1,7 +1,7 @@
 """How the size of a fit goes with the number of atoms, and what it will cost."""
 
 import math
-import time
+import timeit
 from typing import NamedTuple
 
 import numpy as np
@@ -68,8 +68,8 @@ def memory(atoms: int, points: int) -> float:
 
 def cost(atoms: int, points: int, seconds_a_point: float, needed: float) -> Cost:
     """The fitting is timed by a product of matrices on this machine."""
-    square, began = np.ones((800, 800)), time.perf_counter()
-    speed = 2 * square.size * float((square @ square.copy())[0, 0]) / (time.perf_counter() - began)
+    one, other = np.ones((2, 600, 600))
+    speed = 2 * len(one) ** 3 / min(timeit.repeat(lambda: one @ other, number=1, repeat=5))
     size = min(coefficients(atoms), 500 * pairs(atoms))
     operations = 7.0 * ROWS_A_COEFFICIENT * size**3
     return Cost(points, _FARTHER * points * seconds_a_point, 20.0 + operations / speed, needed)

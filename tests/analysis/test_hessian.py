@@ -23,6 +23,7 @@ TETRAHEDRON = np.array([[0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1,
         ([6] * 6 + [1] * 6, np.vstack([2.6 * HEXAGON, 4.7 * HEXAGON]), [0.1, 0.02, 0.05], 2, 15),  # Ci
         ([6, 1, 1, 1, 1], TETRAHEDRON, [0, 0, 0], 24, 1),  # Td
         ([6, 1, 1, 1, 1], TETRAHEDRON, [0, 0, 0.1], 8, 2),  # D2d
+        ([6, 1, 1, 1, 1], TETRAHEDRON, [0, 0, 4e-5], 8, 2),  # the same in 10 T
         ([6, 2, 1, 1, 1], TETRAHEDRON, [0, 0, 0], 6, 3),  # C3v
     ],
 )

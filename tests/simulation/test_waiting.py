@@ -126,3 +126,22 @@ def test_the_loop_of_a_small_model_is_one_kernel(propagator):
     """One operation that a kernel cannot hold makes a run ten times slower, and changes nothing else."""
     run = jax.jit(lambda fields: jm.sweep(HEH, START, fields=fields, propagator=propagator, **SHORT).positions)
     assert "xla_cpu_small_call" in run.lower(jnp.ones(2)).as_text()
+
+
+def test_many_atoms_compute_their_energy_at_frames_only(unoptimized):
+    """Each of 256 charges swings along the field as cos(t), and the trap's energy counts its own calls."""
+    calls = []
+
+    def counted(x):
+        calls.append(1)
+        return 0.5 * (np.asarray(x) ** 2).sum()
+
+    energy = jax.custom_jvp(lambda x: jax.pure_callback(counted, jax.ShapeDtypeStruct((), float), x))
+    energy.defjvps(lambda tangent, _, x: (tangent * x).sum())
+    model = jm.Model(np.ones(256), np.ones(256), lambda x, _: energy(x))
+    start = jm.State(np.tile([0.0, 0.0, 1.0], (256, 1)), np.zeros((256, 3)))
+    run = jm.simulate(model, start, field=0.3, dt=0.01, steps=200, save_every=100)
+    assert len(calls) < 20
+    np.testing.assert_allclose(run.potential_energy, 128 * np.cos([0.0, 1.0, 2.0]) ** 2, rtol=1e-4)
+    wild = jm.simulate(model, start, field=0.3, dt=9.0, steps=20, save_every=10, throw=False)
+    assert wild.status == jm.Status.DIVERGED
