@@ -32,16 +32,16 @@ def operations(kinds: Float[np.ndarray, "atoms labels"], arms: np.ndarray, field
     if areas[second := int(areas.argmax())] <= _OFF_AXIS * radii[first]:
         return found
 
-    def frame(i: int, j: int, hand: float) -> np.ndarray:
+    def frame(i: int, j: int, hand: int) -> Float[np.ndarray, "3 3"]:
         return np.array([arms[i], arms[j], hand * np.cross(arms[i], arms[j])])
 
     images = (np.flatnonzero(alike[k] & (np.abs(radii - radii[k]) < _SAME_PLACE)).tolist() for k in (first, second))
-    for i, j, hand in itertools.product(*images, (1.0, -1.0)):
-        left, _, right = np.linalg.svd(np.linalg.solve(frame(first, second, 1.0), frame(i, j, hand)).T)
+    for i, j, hand in itertools.product(*images, (1, -1)):
+        left, _, right = np.linalg.svd(np.linalg.solve(frame(first, second, 1), frame(i, j, hand)).T)
         turn = left @ right
         goes_to = alike & (np.linalg.norm(arms[:, None] - arms @ turn.T, axis=-1) < _SAME_PLACE)
         keeps_field = np.linalg.norm(np.cross(turn @ field, field)) <= min(_SAME_FIELD, _SAME_AXIS * field @ field)
-        if (i, j, hand) != (first, second, 1.0) and keeps_field and (goes_to.sum(axis=0) == 1).all():
+        if (i, j, hand) != (first, second, 1) and keeps_field and (goes_to.sum(axis=0) == 1).all():
             found.append(Operation(np.kron(goes_to, turn), turn))
     return found
 

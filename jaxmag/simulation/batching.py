@@ -28,6 +28,7 @@ class Blocks(NamedTuple):
     devices: tuple
     per_device: int
     size: int
+    large: bool  # with so many runs or atoms, a loop is worth XLA's full effort
 
 
 def plan(model: AbstractModel, runs: int, devices: tuple = (), batch_size: int | None = None) -> Blocks:
@@ -43,7 +44,8 @@ def plan(model: AbstractModel, runs: int, devices: tuple = (), batch_size: int |
         devices = tuple({device.process_index: device for device in devices}.values())
     each = math.ceil(runs / max(1, len(devices)))
     count = math.ceil(each / batch_size)
-    return Blocks(devices, count, math.ceil(each / count))
+    size = math.ceil(each / count)
+    return Blocks(devices, count, size, max(size, len(model.masses)) > _SMALL_BLOCK)
 
 
 def _merged(runs: PyTree, shape: tuple[int, ...]) -> PyTree:
@@ -88,8 +90,7 @@ def _sharded(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, me
 
 
 @functools.cache
-def _compiled(function: Callable, loop: bool, large: bool = False) -> Callable:
-    """A loop over a large block is worth XLA's full effort."""
+def _compiled(function: Callable, loop: bool, large: bool) -> Callable:
     return eqx.filter_jit(function) if loop and large else quickly_compiled(function, loop=loop)
 
 
@@ -108,10 +109,9 @@ def map_runs(
     once, and its compilation is all that takes time.
     """
     if not shape:
-        return _compiled(_single, loop)(function, shared, runs)
-    large = blocks.size > _SMALL_BLOCK
+        return _compiled(_single, loop, blocks.large)(function, shared, runs)
     if not blocks.devices:
-        return _compiled(_batch, loop, large)(function, shared, runs, blocks, shape)
+        return _compiled(_batch, loop, blocks.large)(function, shared, runs, blocks, shape)
 
     mesh = Mesh(np.array(blocks.devices), ("runs",))
     count = len(blocks.devices) * blocks.per_device * blocks.size
@@ -127,5 +127,5 @@ def map_runs(
 
     everywhere = jax.tree.map(lambda x: place(np.asarray(x)) if eqx.is_array(x) else x, shared)
     spread = jax.tree.map(lambda x: place(_pad(x, count), "runs"), _merged(jax.tree.map(np.asarray, runs), shape))
-    results = _compiled(_sharded, loop, large)(function, everywhere, spread, blocks, mesh)
+    results = _compiled(_sharded, loop, blocks.large)(function, everywhere, spread, blocks, mesh)
     return results if is_traced(results) else jax.tree.map(gather, results)
