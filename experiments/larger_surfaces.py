@@ -8,15 +8,26 @@ import resource
 import time
 from pathlib import Path
 
+from ase import Atoms
 from common import best_times, jax, jm, np, thermal_starts
 from scipy.spatial.transform import Rotation
 
-NAMES = ("HCOOH", "C2H4", "CH3OH", "H3CNH2", "C2H6")
+NAMES = ("HCOOH", "C2H4", "H2CCHF", "CH3OH", "H3CNH2", "CH2CHOH", "C2H6")
+VINYL_ALCOHOL = [
+    (1.222, -0.179),
+    (0, 0.443),
+    (-1.2, -0.105),
+    (1.33, -1.256),
+    (2.12, 0.417),
+    (-0.12, 1.52),
+    (-1.11, -1.07),
+]
 STRONGEST = 0.1
 
 
 def fit(name, folder):
-    geometry, began = jm.read_geometry(name), time.process_time()
+    source = Atoms("CCOHHHH", np.pad(VINYL_ALCOHOL, ((0, 0), (0, 1)))) if name == "CH2CHOH" else name
+    geometry, began = jm.read_geometry(source), time.process_time()
     model = jm.HartreeFock(geometry.symbols, "sto-3g")
     settings = {
         "fields": (0.0, STRONGEST),
