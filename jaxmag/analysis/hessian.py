@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxmag.aliases import Field, Positions, Real
 from jaxmag.analysis import point_group
-from jaxmag.analysis.minimiser import rotations, vibrations
+from jaxmag.analysis.minimiser import rotation_vectors, rotations, vibrations
 from jaxmag.checks import on_device
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.interface import AbstractModel
@@ -115,7 +115,7 @@ def _of_molecule(model: AbstractAbInitio, centre: Point, fixed: bool) -> np.ndar
     products, dipoles = np.zeros((len(moves), len(moves))), np.vstack([np.zeros((count, 3)), changes[:, -3:]])
     products[count:, count:] = changes[:, :-3] @ inner.T
     if count and not fixed:
-        angles = turns @ np.linalg.pinv(np.cross(np.eye(3)[:, None], arms).reshape(3, -1), 1e-6)
+        angles = rotation_vectors(arms, turns)
         turned = np.array([Rotation.from_rotvec(x).apply(arms) for x in (*angles, *-angles)])
         found = _displaced(model, centre, turned - arms)
         torques = np.cross(turned, found[:, :-3].reshape(turned.shape)).sum(axis=1)

@@ -34,6 +34,11 @@ def rotations(masses: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "c
     return turns[:, np.linalg.norm(np.cross(axes[:, None], arms), axis=-1).max(axis=1) > _ON_THE_AXIS]
 
 
+def rotation_vectors(arms: np.ndarray, moves: Float[np.ndarray, "*each coordinates"]) -> Float[np.ndarray, "*each 3"]:
+    """Those of the turns that make these small, rigid `moves` of the `arms`."""
+    return moves @ np.linalg.pinv(np.cross(np.eye(3)[:, None], arms).reshape(3, -1), 1e-6)
+
+
 def vibrations(masses: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "coordinates vibrations"]:
     """Orthonormal, mass-weighted displacements that neither shift nor turn the molecule."""
     rigid = np.hstack([np.kron(np.sqrt(masses)[:, None], np.eye(3)), rotations(masses, positions)])
@@ -83,8 +88,7 @@ class Minimiser:
         If the energy must fall `at_once`, a molecule that has been turned uphill is not followed all the way back.
         """
         self.last, push = self.probe.evaluations + self.steps, self._without_turns(point, direction).ravel()
-        levers = np.cross(np.eye(3)[:, None], point.positions - self.centre(point.positions)).reshape(3, -1)
-        twist = (direction - push) @ np.linalg.pinv(levers, 1e-6)
+        twist = rotation_vectors(point.positions - self.centre(point.positions), direction - push)
         size = max(np.abs(push).max() / (2 * _PUSH), np.linalg.norm(twist) / _TWIST)
         return self._lower(point, push / size, twist / size, at_once)
 
