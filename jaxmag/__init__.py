@@ -27,11 +27,12 @@ from jaxmag.io.surfaces import load_surface, save_surface
 from jaxmag.io.table import read_table
 from jaxmag.models.ase_calculator import ASEModel
 from jaxmag.models.diatomic_table import AbstractTable
+from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.fci import FCI
 from jaxmag.models.fitted.surface import FitErrors, FittedSurface
 from jaxmag.models.functions import Model
 from jaxmag.models.hartree_fock import MP2, HartreeFock
-from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation
+from jaxmag.models.interface import AbstractModel, ElectronicProperties
 from jaxmag.models.neighbor_list import NeighborListModel
 from jaxmag.models.phase_space import PhaseSpaceModel
 from jaxmag.models.planar_diatomic import PlanarDiatomic, heh_plus

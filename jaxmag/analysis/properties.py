@@ -13,9 +13,10 @@ from jaxmag.checks import as_field, as_positions, is_traced, namespace, on_devic
 from jaxmag.london.method import Work
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.diatomic_table import AbstractTable
+from jaxmag.models.evaluation import Evaluation, no_derivative
 from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.functions import as_model
-from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation, no_derivative
+from jaxmag.models.interface import AbstractModel, ElectronicProperties
 from jaxmag.models.slips import raise_at_start, warn_of_angstrom
 from jaxmag.xla import quickly_compiled
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxmag.models.interface import Evaluation, PlanarCurvature
+from jaxmag.models.evaluation import Evaluation, PlanarCurvature
 from jaxmag.propagators.interface import fingerprint
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.simulation.trajectory import SweepEnd

@@ -16,7 +16,8 @@ from jaxmag.machine import host_memory
 from jaxmag.models.axis import field_direction
 from jaxmag.models.electronic_call import Start, solve
 from jaxmag.models.elements import atoms
-from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation, no_derivative
+from jaxmag.models.evaluation import Evaluation, no_derivative
+from jaxmag.models.interface import AbstractModel, ElectronicProperties
 from jaxmag.status import Status, raise_if_known
 
 

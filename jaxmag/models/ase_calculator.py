@@ -14,7 +14,8 @@ from jaxmag import units
 from jaxmag.aliases import Field, FieldLike, Numbers, Positions, PositionsLike, Vector
 from jaxmag.checks import as_array, as_particles, as_positions, refusing_derivatives
 from jaxmag.models.callback import on_host
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.evaluation import Evaluation
+from jaxmag.models.interface import AbstractModel
 
 if TYPE_CHECKING:
     from ase import Atoms

@@ -22,7 +22,7 @@ from jaxtyping import Array, ArrayLike
 from jaxmag.checks import is_traced
 from jaxmag.london.method import Calculation, Failure, Method, Solution, Work
 from jaxmag.models.callback import on_host
-from jaxmag.models.interface import no_derivative
+from jaxmag.models.evaluation import no_derivative
 from jaxmag.status import Status
 
 CLOSEST = 0.01  # bohr; nearer atoms count as on top of each other

@@ -37,7 +37,8 @@ from jaxmag.checks import (
     require_double,
 )
 from jaxmag.models.axis import field_direction
-from jaxmag.models.interface import AbstractModel, ElectronicProperties, Evaluation
+from jaxmag.models.evaluation import Evaluation
+from jaxmag.models.interface import AbstractModel, ElectronicProperties
 from jaxmag.models.opaque import Opaque, enclosed, opened, up_to_date
 from jaxmag.status import Status
 

@@ -5,111 +5,14 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array
 
-from jaxmag.aliases import Field, FieldLike, Memory, Momenta, Positions, PositionsLike, Scalar, Self, StatusCode, Vector
-from jaxmag.checks import is_traced, namespace, on_device, refusing_derivatives
+from jaxmag.aliases import Field, FieldLike, Momenta, Positions, PositionsLike, Scalar, Self, StatusCode, Vector
+from jaxmag.models.evaluation import Evaluation
+from jaxmag.models.evaluation import PlanarCurvature as PlanarCurvature  # pickled runs name it here
 from jaxmag.status import Status
 
 T = TypeVar("T")
-
-# The elements above the diagonal of a 4x4 matrix, in the order PlanarCurvature holds them.
-PLANAR_PAIRS = ((0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3))
-
-
-class PlanarCurvature(eqx.Module):
-    """The curvature of two atoms that couples only (x1, y1, x2, y2), for a field along z.
-
-    Its kicks have closed forms, which are several times cheaper than those of a 6x6 matrix.
-    """
-
-    elements: tuple[Array, ...]
-
-    def dense(self) -> Float[Array, "*batch 6 6"]:
-        upper = np.zeros((6, 6, 6))
-        for index, (row, column) in enumerate(PLANAR_PAIRS):
-            upper[index, row + row // 2, column + column // 2] = 1.0
-        xp = namespace(self.elements)
-        return on_device(xp.tensordot(xp.stack(self.elements, axis=-1), upper - upper.transpose(0, 2, 1), axes=1))
-
-
-no_derivative = refusing_derivatives(
-    "an ab initio model has first derivatives of its energy only: its forces, curvature, dipole and "
-    "pseudomomentum, and so a run with it, cannot be differentiated. Use finite differences or fit_surface, or "
-    "apply jax.lax.stop_gradient to the evaluation before reading them"
-)
-
-
-def _array(value: object, dtype: type = np.float64) -> Array:
-    return jnp.asarray(value, dtype) if is_traced(value) else on_device(np.asarray(value, dtype))
-
-
-class Evaluation(eqx.Module):
-    """A model's answer at one geometry.
-
-    A model that fails returns NaN beside its status, so that ignoring the status cannot give a plausible number.
-
-    Args:
-        energy: In hartree.
-        forces: Shape (N, 3).
-        curvature: The Berry curvature, shape (3N, 3N), or None for unscreened charges.
-        status: A `Status`.
-        memory: Any pytree that the model wants back at the next geometry, such as converged orbitals.
-        dipole: `sum_I Z_I R_I - <sum_i r_i>`, shape (3,), or None.
-        differentiable: False if only the energy has derivatives. A derivative of the rest is then refused when it is
-            read; refusing any earlier would also stop the forward derivative of the energy.
-    """
-
-    energy: Float[Array, "*runs"]
-    stored_forces: Float[Array, "*runs atoms 3"]
-    stored_curvature: Array | PlanarCurvature | None
-    status: Int[Array, "*runs"]
-    memory: Memory
-    stored_dipole: Float[Array, "*runs 3"] | None
-    differentiable: bool = eqx.field(static=True)
-
-    def __init__(
-        self,
-        energy: ArrayLike,
-        forces: PositionsLike,
-        curvature: ArrayLike | PlanarCurvature | None = None,
-        status: ArrayLike = Status.OK,
-        memory: Memory = None,
-        *,
-        dipole: PositionsLike | None = None,
-        differentiable: bool = True,
-    ) -> None:
-        self.energy, self.stored_forces = _array(energy), _array(forces)
-        as_given = curvature is None or isinstance(curvature, PlanarCurvature)
-        self.stored_curvature = curvature if as_given else _array(curvature)  # type: ignore[assignment]
-        self.status = _array(status, np.int32)
-        self.memory = memory
-        self.stored_dipole = None if dipole is None else _array(dipole)
-        self.differentiable = differentiable
-
-    def _guarded(self, value: T) -> T:
-        return value if self.differentiable or not is_traced(value) else no_derivative(value)
-
-    @property
-    def forces(self) -> Float[Array, "*runs atoms 3"]:
-        """Shape (N, 3)."""
-        return self._guarded(self.stored_forces)
-
-    @property
-    def curvature(self) -> Float[Array, "*runs coordinates coordinates"] | None:
-        """Shape (3N, 3N), or None."""
-        stored = self._guarded(self.stored_curvature)
-        return stored.dense() if isinstance(stored, PlanarCurvature) else stored
-
-    @property
-    def dipole(self) -> Float[Array, "*runs 3"] | None:
-        """Shape (3,), or None."""
-        return self._guarded(self.stored_dipole)
-
-    def with_dipole(self, dipole: Array | None) -> "Evaluation":
-        """A copy that has `dipole`, shape (3,) or None, in place of its own."""
-        return eqx.tree_at(lambda self: self.stored_dipole, self, dipole, is_leaf=lambda node: node is None)
 
 
 class ElectronicProperties(NamedTuple):

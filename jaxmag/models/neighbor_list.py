@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from jaxmag.aliases import Field, FieldLike, Memory, Momenta, Numbers, Positions, PositionsLike, StatusCode
 from jaxmag.checks import as_array, as_particles, as_positions, is_traced
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.evaluation import Evaluation
+from jaxmag.models.interface import AbstractModel
 from jaxmag.status import Status, raise_if_known, unless
 
 _PROBE = 2.0**-16  # bohr: a move too short to cross a box

@@ -7,8 +7,9 @@ from jaxtyping import Array
 
 from jaxmag.aliases import Field, FieldLike, Momenta, Numbers, PerAtom, Positions, PositionsLike, Unchecked, Vector
 from jaxmag.checks import as_array, as_field, as_particles, as_positions
+from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.functions import as_pytree, shaped
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.interface import AbstractModel
 
 _ARGUMENTS = "(positions, momenta, field)"
 

@@ -11,7 +11,7 @@ from jaxmag import units
 from jaxmag.aliases import Field, Momenta, Numbers, Positions, Scalar, StatusCode, Vector
 from jaxmag.checks import as_array, as_particles
 from jaxmag.models.diatomic_table import AbstractTable, Samples
-from jaxmag.models.interface import Evaluation, PlanarCurvature
+from jaxmag.models.evaluation import Evaluation, PlanarCurvature
 from jaxmag.models.spline import Spline, fit, lowest_point, polynomial
 from jaxmag.models.surface import nan_unless_ok
 from jaxmag.status import Status, first_failure, unless

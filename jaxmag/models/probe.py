@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 
 from jaxmag.aliases import Field, Positions
 from jaxmag.checks import as_real
+from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.functions import Model
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.interface import AbstractModel
 from jaxmag.models.slips import raise_at_start
 from jaxmag.status import raise_if_known
 from jaxmag.xla import quickly_compiled

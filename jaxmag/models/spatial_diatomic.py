@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxmag.aliases import Field, Positions, Scalar, StatusCode, Vector
 from jaxmag.checks import as_array, as_particles
 from jaxmag.models.diatomic_table import AbstractTable, Samples
-from jaxmag.models.interface import Evaluation
+from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.spline import Spline, lowest_point, polynomial
 from jaxmag.models.surface import axis_of, nan_unless_ok
 from jaxmag.status import Status, first_failure, unless

@@ -23,8 +23,9 @@ from jaxmag.aliases import (
 from jaxmag.checks import as_array, as_field, as_particles, as_positions, is_traced, require_double
 from jaxmag.models.axis import field_direction
 from jaxmag.models.elements import atom
+from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.functions import field_for
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.interface import AbstractModel
 from jaxmag.models.slips import raise_at_start
 from jaxmag.status import Status
 from jaxmag.xla import computed_once, quickly_compiled

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 
 from jaxmag.aliases import Count, Field, FieldLike, Memory, ModelLike, Positions, Scalar, ScalarLike, Unchecked
 from jaxmag.checks import as_array, as_scalar
+from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.functions import as_model, field_for
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import require_plain_velocities
 from jaxmag.propagators.schemes import Scheme
 from jaxmag.propagators.snapshot import Snapshot, recast

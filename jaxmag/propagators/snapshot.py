@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmag.aliases import Field, Memory, Positions, Self
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.evaluation import Evaluation
+from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.state import State
 from jaxmag.status import first_failure
 

@@ -7,7 +7,8 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from jaxmag.aliases import Count, Field, Scalar, StatusCode
-from jaxmag.models.interface import AbstractModel, Evaluation, PlanarCurvature
+from jaxmag.models.evaluation import Evaluation, PlanarCurvature
+from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.interface import AbstractPropagator, first_evaluation, first_state
 from jaxmag.propagators.snapshot import Snapshot, recast
 from jaxmag.propagators.state import kinetic_energy

@@ -17,7 +17,8 @@ from jaxmag.aliases import Field, Positions, Scalar
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.axis import field_direction
 from jaxmag.models.bond_graph import Torsions
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.evaluation import Evaluation
+from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.state import kinetic_energy
 
 TURN_NOISE = 7

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 
 from jaxmag.aliases import Count, Scalar
 from jaxmag.kernels import recomputed
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.evaluation import Evaluation
+from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import at_momenta, mechanical_momenta
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot

@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxmag.aliases import Field, Positions
 from jaxmag.analysis.minimiser import Minimiser
+from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.fitted.invariants import distances
 from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
-from jaxmag.models.interface import Evaluation
 from jaxmag.models.probe import Probe
 from jaxmag.surfaces import rules
 from jaxmag.surfaces.exploration import landscape, weighted

@@ -13,7 +13,8 @@ from jaxmag.checks import as_count, as_field, as_real
 from jaxmag.models.charge_and_spin import ChargeAndSpin, charge_and_spin
 from jaxmag.models.diatomic_table import AbstractTable, Samples
 from jaxmag.models.elements import atoms
-from jaxmag.models.interface import AbstractModel, Evaluation
+from jaxmag.models.evaluation import Evaluation
+from jaxmag.models.interface import AbstractModel
 from jaxmag.models.planar_diatomic import PlanarDiatomic
 from jaxmag.models.probe import Probe
 from jaxmag.models.spatial_diatomic import SpatialDiatomic, angle_grid

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmag as jm
-from jaxmag.models.interface import PlanarCurvature
+from jaxmag.models.evaluation import PlanarCurvature
 from jaxmag.propagators.gyration import gyration
 from jaxmag.propagators.gyration.exponential import exponential
 from tests.support import approx, no_energy, w_matrix

@@ -22,10 +22,11 @@ from jaxmag.aliases import (
     Unchecked,
     Vector,
 )
+from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.fitted.invariants import Invariants, connection_vectors, cross_matrix, dipole_vectors
 from jaxmag.models.fitted.polynomial import Polynomial
 from jaxmag.models.fitted.region import Region
-from jaxmag.models.interface import ElectronicProperties, Evaluation
+from jaxmag.models.interface import ElectronicProperties
 from jaxmag.models.surface import AbstractSurface, axis_of, nan_unless_ok
 from jaxmag.status import Status, first_failure, unless
 from jaxmag.xla import computed_once, sum_of_products

@@ -1,7 +1,8 @@
 """W = (Omega - Z Bt) M^-1, the matrix of the velocity-dependent force, in the cheapest form that a model allows."""
 
 from jaxmag.aliases import Field
-from jaxmag.models.interface import AbstractModel, Evaluation, PlanarCurvature
+from jaxmag.models.evaluation import Evaluation, PlanarCurvature
+from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.gyration.bare import BareGyration
 from jaxmag.propagators.gyration.dense import DenseGyration
 from jaxmag.propagators.gyration.interface import Gyration

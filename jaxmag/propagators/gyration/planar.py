@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxmag.aliases import Curvature, Duration, Momenta, Scalar
-from jaxmag.models.interface import PlanarCurvature
+from jaxmag.models.evaluation import PlanarCurvature
 from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
 from jaxmag.propagators.gyration.stumpff import Four, any_angle, small_angle
 from jaxmag.xla import any_of, computed_once, differentiated_forwards, either
