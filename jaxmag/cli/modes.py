@@ -9,6 +9,7 @@ import numpy as np
 import typer
 
 import jaxmag as jm
+from jaxmag import field_units
 from jaxmag.analysis.geometry import first_point, warn_of_crossing
 from jaxmag.analysis.minimiser import is_fixed
 from jaxmag.analysis.mode_scan import followed
@@ -96,7 +97,7 @@ def _written(table: Path, geometries: Path, model: jm.AbstractModel, done: list[
 
 
 def _print(model: jm.AbstractModel, result: jm.ModeScan, unit: str, fixed: bool) -> None:
-    heads = [f"{b / jm.units.tesla:.6g} T" if unit == "T" else f"{b:.6g} B0" for b in result.fields[:, 2]]
+    heads = [field_units.named(unit).format(b) for b in result.fields[:, 2]]
     symbols, pairs = model.symbols or ("X",) * len(model.masses), bonds(model.symbols, result.geometries[0])
     lengths = {
         f"{symbols[i]}{i}-{symbols[j]}{j}": np.linalg.norm(result.geometries[:, i] - result.geometries[:, j], axis=1)

@@ -14,6 +14,7 @@ import numpy as np
 import typer
 
 import jaxmag as jm
+from jaxmag import field_units
 from jaxmag.aliases import Real
 from jaxmag.checks import on_device
 from jaxmag.io.geometry import is_name
@@ -30,7 +31,7 @@ SCHEMES = {name: value for name, value in vars(jm.schemes).items() if isinstance
 # The unit "" is that of a bare number. A time has none, since "0.1" could well mean fs or atomic units.
 _UNITS = {
     "time": {"fs": jm.units.fs, "ps": jm.units.ps, "ns": 1e3 * jm.units.ps, "as": 1e-3 * jm.units.fs, "au": 1.0},
-    "field": {"": 1.0, "B0": 1.0, "au": 1.0, "T": jm.units.tesla, "kT": 1e3 * jm.units.tesla},
+    "field": {"": 1.0} | {unit.name: unit.size for unit in field_units.FIELD_UNITS},
     "temperature": {"": 1.0, "K": 1.0},
     "length": {"": 1.0, "bohr": 1.0, "au": 1.0, "A": jm.units.angstrom, "angstrom": jm.units.angstrom},
 }
@@ -47,7 +48,8 @@ Orientation = Annotated[
 Fields = Annotated[
     str,
     typer.Option(
-        help="Fields along z, in B0 or T: a list, or FIRST:LAST:COUNT, in equal steps from 0 or with a last :lin."
+        help="Fields along z, in B0 or with a unit (T, mT, kT, G, kG, MG): a list, or FIRST:LAST:COUNT, "
+        "in equal steps from 0 or with a last :lin."
     ),
 ]
 Isotopes = Annotated[str | None, typer.Option(help="For a surface: an isotope for each atom, such as H,D or 3He,H.")]
@@ -96,17 +98,37 @@ def refuse_unused(kind: str, **given: object) -> None:
             raise ValueError(f"--{name.replace('_', '-')} does not apply to {kind}")
 
 
+def _unit_size(unit: str, kind: str) -> float | None:
+    """The size in atomic units of a unit as it was typed, or None if this kind of quantity has no such unit."""
+    if kind == "field" and unit:
+        field_unit = field_units.find(unit)
+        return None if field_unit is None else field_unit.size
+    sizes = {name.lower(): size for name, size in _UNITS[kind].items()}
+    return sizes.get(unit.lower())
+
+
 def quantities(option: str, text: str, kind: str) -> list[float]:
     """Numbers apart by commas, in atomic units. A unit on the last number alone holds for all of them."""
-    known = {name.lower(): factor for name, factor in _UNITS[kind].items()}
-    matches = [_QUANTITY.fullmatch(part) for part in re.split(r",|(?<=[\w.])\s+(?=[-+.0-9])", text.strip(" ()[]"))]
-    pairs = [(float(m[1].lower().replace("d", "e")), (m[2] or "").lower()) for m in matches if m]
-    if len(pairs) == len(matches) and not any(unit for _, unit in pairs[:-1]):
-        pairs = [(number, pairs[-1][1]) for number, _ in pairs]
-    if len(pairs) < len(matches) or not all(unit in known and math.isfinite(number) for number, unit in pairs):
-        names = ", ".join(filter(None, _UNITS[kind]))
-        raise ValueError(f"{option} takes a number with a unit of {kind} ({names}), got {text!r}")
-    return [number * known[unit] for number, unit in pairs]
+    names = ", ".join(filter(None, _UNITS[kind]))
+    refusal = f"{option} takes a number with a unit of {kind} ({names}), got {text!r}"
+
+    numbers, units = [], []
+    for part in re.split(r",|(?<=[\w.])\s+(?=[-+.0-9])", text.strip(" ()[]")):
+        match = _QUANTITY.fullmatch(part)
+        if match is None:
+            raise ValueError(refusal)
+        numbers.append(float(match[1].lower().replace("d", "e")))  # Fortran writes 1d-3
+        units.append(match[2] or "")
+    if not any(units[:-1]):
+        units = [units[-1]] * len(units)
+
+    values = []
+    for number, unit in zip(numbers, units, strict=True):
+        size = _unit_size(unit, kind)
+        if size is None or not math.isfinite(number * size):
+            raise ValueError(refusal)
+        values.append(number * size)
+    return values
 
 
 def quantity(option: str, text: str, kind: str) -> float:
@@ -177,14 +199,29 @@ def distinct_fields(text: str) -> np.ndarray:
     return strengths
 
 
+def _typed_field_units(text: str) -> list[str]:
+    """The names of the units of field that stand in a text, in their order."""
+    words = re.findall(r"[Bb]0|[A-Za-z]+", text)
+    units = [field_units.find(word) for word in words]
+    return [unit.name for unit in units if unit is not None]
+
+
 def unit_of(fields: str) -> str:
-    """The unit in which to show fields: that in which they were typed."""
-    return "T" if "t" in fields.lower() else "B0"
+    """The name of the unit in which to show fields: that in which they were typed. Of several, the last but B0.
+
+    `jm.plot` takes the name as its `field_unit`, and `field_units.named` gives its `.size` and `.format`.
+
+    >>> unit_of("0:300kG:4"), unit_of("0.1:1:4:log")
+    ('kG', 'B0')
+    """
+    laboratory_units = [name for name in _typed_field_units(fields) if name != "B0"]
+    return laboratory_units[-1] if laboratory_units else "B0"
 
 
 def refuse_tesla(model: jm.AbstractModel, positions: Real, strengths: Real | list[float], *texts: str) -> None:
     """Refuse fields that were typed without a unit, are beyond the model, and would not be in tesla."""
-    if (strongest := float(np.abs(strengths).max())) <= 1.0 or re.search(r"(?i)t|b0|au", " ".join(texts)):
+    strongest = float(np.abs(strengths).max())
+    if strongest <= 1.0 or _typed_field_units(" ".join(texts)):
         return
     with warnings.catch_warnings(action="error", category=BasisWarning):
         try:

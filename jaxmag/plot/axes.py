@@ -4,15 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmag import units
+from jaxmag import field_units
 from jaxmag.simulation.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 else:
     Axes = object  # Matplotlib is imported with the first figure
-
-_FIELD_UNITS = {"b0": (1.0, "$B_0$"), "t": (units.tesla, "T"), "tesla": (units.tesla, "T")}
 
 
 def labelled(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -32,9 +30,8 @@ def with_legend(ax: Axes) -> Axes:
 
 def unit_of_field(name: str) -> tuple[float, str]:
     """Its size in atomic units, and its symbol."""
-    if name.lower() not in _FIELD_UNITS:
-        raise ValueError(f"field_unit must be 'B0' or 'T', got {name!r}")
-    return _FIELD_UNITS[name.lower()]
+    unit = field_units.named(name)
+    return unit.size, unit.symbol
 
 
 def run_labels(run: Trajectory, label: str | None, field_unit: str) -> dict[tuple[int, ...], str | None]:

@@ -46,7 +46,7 @@ def mode_lines(
         ax: The Matplotlib axis to draw on; a new one by default.
         modes: The columns to draw, counted from 0; all by default.
         relative: Draw each line less the mean of those drawn, which shows a small splitting.
-        field_unit: "B0" or "T", for the axis.
+        field_unit: "B0", "T", "mT", "kT", "MT", "G", "kG" or "MG", for the axis.
         **style: Options for Matplotlib's `plot`.
 
     Returns:
@@ -86,7 +86,7 @@ def line_map(
         ax: The Matplotlib axis to draw on; a new one by default.
         wavenumbers: The range (low, high) in cm-1; by default that of all lines that are drawn.
         decades: Lines that are this many powers of ten weaker than the strongest in the range are left out.
-        field_unit: "B0" or "T", for the axis.
+        field_unit: "B0", "T", "mT", "kT", "MT", "G", "kG" or "MG", for the axis.
 
     Returns:
         The axis.

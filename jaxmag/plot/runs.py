@@ -19,7 +19,7 @@ def energy_error(
         runs: A sweep.
         ax: The Matplotlib axis to draw on; a new one by default.
         label: The line's name in the legend.
-        field_unit: "B0" or "T".
+        field_unit: "B0", "T", "mT", "kT", "MT", "G", "kG" or "MG".
         **style: Options for Matplotlib's `plot`.
 
     Returns:
@@ -65,7 +65,7 @@ def orbit(
         atom: An index, or a symbol for the first such atom. By default the centre of mass.
         plane: The two coordinates to show, such as "xy".
         label: The line's name in the legend.
-        field_unit: "B0" or "T", for the legend of a sweep.
+        field_unit: "B0", "T", "mT", "kT", "MT", "G", "kG" or "MG", for the legend of a sweep.
         **style: Options for Matplotlib's `plot`.
 
     Returns:

@@ -51,7 +51,7 @@ def spectrum(
         ax: The Matplotlib axis to draw on; a new one by default.
         label: The line's name in the legend.
         temperature: That of the ensemble, in kelvin, to show an infrared spectrum in km/mol per cm-1.
-        field_unit: "B0" or "T", for the legend of a sweep.
+        field_unit: "B0", "T", "mT", "kT", "MT", "G", "kG" or "MG", for the legend of a sweep.
         **style: Options for Matplotlib's `plot`.
 
     Returns:
@@ -172,7 +172,7 @@ def spectrum_map(
         spectra: One spectrum for each field, such as `infrared(runs).mean(axis=1)`.
         fields: The fields of the sweep, in atomic units. Geometric steps get a logarithmic axis.
         ax: The Matplotlib axis to draw on; a new one by default.
-        field_unit: "B0" or "T", for the axis.
+        field_unit: "B0", "T", "mT", "kT", "MT", "G", "kG" or "MG", for the axis.
         temperature: That of the ensemble, in kelvin, to show an infrared spectrum in km/mol per cm-1.
         wavenumbers: The range (low, high) in cm-1; by default up to the last line that is not faint. Neighbouring
             points are averaged into at most 500 rows, so use this to look closer.
