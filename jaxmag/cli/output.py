@@ -1,17 +1,13 @@
 """Tables on the terminal, and figures on disk."""
 
 import sys
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from jaxmag import units
 from jaxmag.io.files import whole_file
-from jaxmag.models.interface import AbstractModel
+from jaxmag.models.names import formula as formula
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,24 +35,6 @@ def latest(path: Path) -> Path:
     while path.with_name(f"{path.stem}-{number + 1}{path.suffix}").exists():
         number += 1
     return path if number == 1 else path.with_name(f"{path.stem}-{number}{path.suffix}")
-
-
-def formula(model: AbstractModel) -> str:
-    """The molecule's name, as in H2O or HeH+, with its heavy hydrogens."""
-    masses = np.rint(np.asarray(model.masses) / units.amu)
-    names = [
-        {2: "D", 3: "T"}.get(mass, x) if x == "H" else x for x, mass in zip(model.symbols or (), masses, strict=False)
-    ]
-    counts = Counter(names)
-    if counts.keys() <= {"H", "D", "T", "O", "S", "F", "Cl"}:  # water and the acids begin with their hydrogen
-        counts = Counter(sorted(names, key=lambda name: name not in ("H", "D", "T")))
-    charge = round(model.charge or 0)
-    sign = f"{abs(charge) if abs(charge) > 1 else ''}{'+' if charge > 0 else '-'}" if charge else ""
-    return (
-        ("".join(f"{name}{count if count > 1 else ''}" for name, count in counts.items()) or "The molecule")
-        + " " * (abs(charge) > 1)
-        + sign
-    )
 
 
 def literal(text: str) -> str:

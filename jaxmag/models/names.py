@@ -1,0 +1,252 @@
+"""Molecules, atoms and methods as chemists write them, for titles and tables.
+
+These words are for people. Files keep `model.describe()`, which must not change, since resuming compares it.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmag import units
+from jaxmag.aliases import Real
+from jaxmag.checks import is_traced
+from jaxmag.models.bond_graph import bonds
+from jaxmag.models.elements import atom
+from jaxmag.models.interface import AbstractModel
+
+UNNAMED = "The molecule"
+
+# The customary order in an inorganic formula, with the more electronegative element last. Metals come before all these.
+_NONMETALS = ("B", "Ge", "Si", "C", "Sb", "As", "P", "N", "H", "Te", "Se", "S", "I", "Br", "Cl", "O", "F")
+_VALENCES = {"C": 4, "Si": 4, "B": 3, "N": 3, "P": 3, "O": 2, "S": 2, "Se": 2}  # any other element counts as 1
+_HEAVY_HYDROGENS = {2: "D", 3: "T"}
+_SAME_MASS = 0.005  # u, between a given mass and an isotope's, besides the mass of its electrons
+_CUSTOMARY = {"HO": "OH", "DO": "OD", "HS": "SH", "DS": "SD"}
+# By the groups of a molecule: each atom other than hydrogen, with the hydrogens that are bonded to it.
+_CONDENSED = {
+    ("CH2", "O"): "H2CO",
+    ("CH2", "S"): "H2CS",
+    ("CH3", "OH"): "CH3OH",
+    ("CH3", "SH"): "CH3SH",
+    ("CH3", "NH2"): "CH3NH2",
+    ("NH2", "OH"): "NH2OH",
+    ("CH", "O", "OH"): "HCOOH",
+}
+_MULTIPLICITIES = {2: "doublet", 3: "triplet", 4: "quartet", 5: "quintet", 6: "sextet"}
+
+
+class _Nuclide(NamedTuple):
+    """An element, with its mass number if it is not the most common isotope, and otherwise with 0."""
+
+    symbol: str
+    mass_number: int
+
+    @property
+    def name(self) -> str:
+        if self.symbol == "H" and self.mass_number in _HEAVY_HYDROGENS:
+            return _HEAVY_HYDROGENS[self.mass_number]
+        return f"{self.mass_number or ''}{self.symbol}"
+
+
+def formula(model: AbstractModel, positions: Real | None = None) -> str:
+    """The molecule's formula with its rare isotopes and its charge: HCN, NH3, HeH+, OH-, D2O or 13CO.
+
+    The bonds tell isomers such as HCN and HNC apart, so give the `positions` (N, 3) of a model that has no geometry.
+    Without either, three different atoms are named as their usual isomer. Organic molecules are in Hill order, but
+    for a few small ones such as HCOOH.
+
+    >>> import jaxmag as jm
+    >>> formula(jm.heh_plus().with_masses("3He D"))
+    '3HeD+'
+    """
+    if positions is None:
+        positions = model.geometry
+    return formula_of(model.symbols, model.masses, model.charge, positions)
+
+
+def formula_of(
+    symbols: Sequence[str] | None,
+    masses: Real | None = None,
+    charge: int | float | None = None,
+    positions: Real | None = None,
+) -> str:
+    """`formula` from its parts, as a saved run has them. The masses (N,) are in atomic units."""
+    if not symbols:
+        return UNNAMED
+    nuclides = _nuclides(symbols, masses)
+    known_positions = None
+    if positions is not None and not is_traced(positions) and np.isfinite(np.asarray(positions)).all():
+        known_positions = np.asarray(positions)
+
+    if len(symbols) == len(set(symbols)) == 3:
+        name = _joined([(nuclide, 1) for nuclide in _chain_of_three(nuclides, known_positions)])
+    else:
+        name = _condensed(nuclides, known_positions) or _empirical(nuclides)
+    return name + _charge_suffix(charge)
+
+
+def atom_labels(model: AbstractModel) -> list[str]:
+    """A label for each atom, counted from 1 as chemists do: O1, H2, D3."""
+    symbols = model.symbols or ("X",) * len(model.masses)
+    nuclides = _nuclides(symbols, model.masses)
+    return [f"{nuclide.name}{number}" for number, nuclide in enumerate(nuclides, start=1)]
+
+
+def _nuclides(symbols: Sequence[str], masses: Real | None) -> list[_Nuclide]:
+    if masses is None or is_traced(masses):
+        return [_Nuclide(symbol, 0) for symbol in symbols]
+    pairs = zip(symbols, np.asarray(masses).tolist(), strict=True)
+    return [_Nuclide(symbol, _rare_mass_number(symbol, mass)) for symbol, mass in pairs]
+
+
+def _rare_mass_number(symbol: str, mass: float) -> int:
+    """The mass number of a rare isotope. It is 0 for the common one, and for a mass such as an element's average."""
+    mass_number = round(mass / units.amu)
+    try:
+        isotope = atom(f"{mass_number}{symbol}")
+    except ValueError:
+        return 0
+    is_that_isotope = abs(mass - isotope.mass) < _SAME_MASS * units.amu + isotope.number
+    is_common = mass_number == round(atom(symbol).mass / units.amu)
+    return mass_number if is_that_isotope and not is_common else 0
+
+
+def _electronegativity_rank(symbol: str) -> int:
+    return _NONMETALS.index(symbol) if symbol in _NONMETALS else -1
+
+
+def _empirical(nuclides: Sequence[_Nuclide]) -> str:
+    """Each nuclide once with its count: in Hill order with carbon and hydrogen, and otherwise by electronegativity."""
+    elements = {nuclide.symbol for nuclide in nuclides}
+    if {"C", "H"} <= elements:
+        order = ["C", "H", *sorted(elements - {"C", "H"})]
+    else:
+        order = sorted(sorted(elements), key=_electronegativity_rank)
+        is_oxoacid = {"H", "O"} < elements <= set(_NONMETALS)
+        if is_oxoacid:
+            order.remove("H")
+            order.insert(0, "H")
+
+    in_order = sorted(nuclides, key=lambda nuclide: (order.index(nuclide.symbol), nuclide.mass_number))
+    name = _joined(list(Counter(in_order).items()))
+    return _CUSTOMARY.get(name, name)
+
+
+def _chain_of_three(nuclides: Sequence[_Nuclide], positions: np.ndarray | None) -> list[_Nuclide]:
+    """Three different atoms in the order of their bonds, from a metal or hydrogen on: HCN, HNC, NaOH, OCS."""
+    if positions is None:
+        middle = int(np.argmax([_VALENCES.get(nuclide.symbol, 1) for nuclide in nuclides]))
+    else:
+        bonded_atoms = np.ravel(bonds([nuclide.symbol for nuclide in nuclides], positions))
+        middle = int(np.bincount(bonded_atoms).argmax())
+
+    def precedence(end: _Nuclide) -> tuple[bool, bool, int, str]:
+        return end.symbol in _NONMETALS, end.symbol != "H", _VALENCES.get(end.symbol, 1), end.symbol
+
+    ends = [nuclide for index, nuclide in enumerate(nuclides) if index != middle]
+    first, last = sorted(ends, key=precedence)
+    return [first, nuclides[middle], last]
+
+
+def _condensed(nuclides: Sequence[_Nuclide], positions: np.ndarray | None) -> str | None:
+    """The condensed formula of a small molecule that is known by one."""
+    symbols = [nuclide.symbol for nuclide in nuclides]
+    heavy_atoms = [index for index, symbol in enumerate(symbols) if symbol != "H"]
+    has_rare_isotopes = any(nuclide.mass_number for nuclide in nuclides)
+    if positions is None or has_rare_isotopes or len(heavy_atoms) > max(map(len, _CONDENSED)):
+        return None
+
+    hydrogens: Counter[int] = Counter()
+    for first, second in bonds(symbols, positions):
+        hydrogens[first] += symbols[second] == "H"
+        hydrogens[second] += symbols[first] == "H"
+    if sum(hydrogens[index] for index in heavy_atoms) != symbols.count("H"):
+        return None
+    groups = [symbols[index] + _with_count("H", hydrogens[index]) for index in heavy_atoms]
+    return _CONDENSED.get(tuple(sorted(groups)))
+
+
+def _with_count(name: str, count: int) -> str:
+    return {0: "", 1: name}.get(count, f"{name}{count}")
+
+
+def _joined(counted: Sequence[tuple[_Nuclide, int]]) -> str:
+    """A mass number that would run into the count before it stands in parentheses: H2(18O)."""
+    text = ""
+    for nuclide, count in counted:
+        runs_together = text[-1:].isdigit() and nuclide.name[0].isdigit()
+        text += _with_count(f"({nuclide.name})" if runs_together else nuclide.name, count)
+    return text
+
+
+def _charge_suffix(charge: int | float | None) -> str:
+    whole_charge = round(charge or 0)
+    if whole_charge == 0:
+        return ""
+    sign = "+" if whole_charge > 0 else "-"
+    return sign if abs(whole_charge) == 1 else f" {abs(whole_charge)}{sign}"
+
+
+# The patterns of `describe()` in ab_initio.py, fitted/surface.py and diatomic_table.py, as files hold them.
+_AB_INITIO = re.compile(r"(?P<method>HartreeFock|MP2|FCI), (?P<settings>basis=.*)")
+_SETTING = re.compile(r"(\w+)=(.*?)(?:, (?=[a-z_]+=)|$)")
+_FIT = re.compile(r"surface fitted to (?P<source>.*) from \S+ to \S+ B0(?P<dboc>, with the DBOC)?")
+_TABLE = re.compile(r"surface of (?P<source>.*) at \S+ B0")
+_BARE_TABLES = ("PlanarDiatomic", "SpatialDiatomic")
+_FILE_DIGEST = re.compile(r"#[0-9a-f]{8}\b")
+
+
+def method_name(model: AbstractModel) -> str:
+    """The method and the basis set: RHF/STO-3G, UMP2/cc-pVDZ (triplet, M_S = -1), or fit of FCI/cc-pVTZ.
+
+    A model of the user's own keeps the words of its `describe`.
+
+    >>> import jaxmag as jm
+    >>> method_name(jm.load_surface("water"))
+    'fit of RHF/cc-pVDZ'
+    """
+    return method_name_of(model.describe())
+
+
+def method_name_of(description: str) -> str:
+    """`method_name` from the words of `describe`, which are all that a surface or a run keeps of its model."""
+    fit = _FIT.fullmatch(description)
+    if fit:
+        return f"fit of {method_name_of(fit['source'])}{' with the DBOC' if fit['dboc'] else ''}"
+    table = _TABLE.fullmatch(description)
+    if table:
+        return f"table of {method_name_of(table['source'])}"
+    if description in _BARE_TABLES:
+        return "table"
+    ab_initio = _AB_INITIO.fullmatch(description)
+    if ab_initio:
+        return _ab_initio_name(ab_initio["method"], dict(_SETTING.findall(ab_initio["settings"])))
+    return description
+
+
+def _ab_initio_name(method: str, settings: dict[str, str]) -> str:
+    spin_projection = float(settings.get("spin_projection", 0))
+    is_unrestricted = spin_projection != 0 or "unrestricted" in settings
+    if method == "HartreeFock":
+        method = "UHF" if is_unrestricted else "RHF"
+    elif method == "MP2" and is_unrestricted:
+        method = "UMP2"
+    if "density_fitting" in settings:
+        method = f"DF-{method}"
+
+    basis = _FILE_DIGEST.sub("", settings["basis"])
+    if settings.get("uncontracted") == "True":
+        basis = f"unc-{basis}"
+
+    remarks = ["Cartesian"] if "cartesian" in settings else []
+    multiplicity = int(settings.get("multiplicity", round(2 * abs(spin_projection)) + 1))
+    if multiplicity > 1:
+        remarks.append(_MULTIPLICITIES.get(multiplicity, f"multiplicity {multiplicity}"))
+        in_halves = multiplicity % 2 == 0
+        remarks.append(f"M_S = {2 * spin_projection:g}/2" if in_halves else f"M_S = {spin_projection:g}")
+    if "root" in settings:
+        remarks.append(f"excited state {settings['root']}")
+    return f"{method}/{basis}" + (f" ({', '.join(remarks)})" if remarks else "")
