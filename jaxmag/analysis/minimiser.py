@@ -26,9 +26,30 @@ def is_fixed(orientation: object) -> bool:
     return orientation == "fixed"
 
 
+def centre_of_mass(masses: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "3"]:
+    return masses @ positions / masses.sum()
+
+
+def torque(masses: np.ndarray, point: Point) -> Float[np.ndarray, "3"]:
+    """The torque about the centre of mass."""
+    arms = point.positions - centre_of_mass(masses, point.positions)
+    return np.cross(arms, point.forces).sum(axis=0)
+
+
+def turned(
+    masses: np.ndarray, positions: np.ndarray, angles: Float[np.ndarray, "3"]
+) -> tuple[Float[np.ndarray, "atoms 3"], Float[np.ndarray, "3 3"]]:
+    """The positions turned about their centre of mass by a rotation vector, and its matrix."""
+    from scipy.spatial.transform import Rotation
+
+    centre = centre_of_mass(masses, positions)
+    matrix = Rotation.from_rotvec(angles).as_matrix()
+    return centre + (positions - centre) @ matrix.T, matrix
+
+
 def rotations(masses: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "coordinates turns"]:
     """Orthonormal, mass-weighted turns about the centre of mass: three, or two for a line, or none for an atom."""
-    arms = positions - masses @ positions / masses.sum()
+    arms = positions - centre_of_mass(masses, positions)
     weighted = np.cross(np.eye(3)[:, None], arms * np.sqrt(masses)[:, None]).reshape(3, -1).T
     turns, _, axes = np.linalg.svd(weighted, full_matrices=False)
     return turns[:, np.linalg.norm(np.cross(axes[:, None], arms), axis=-1).max(axis=1) > _ON_THE_AXIS]
@@ -88,7 +109,7 @@ class Minimiser:
         If the energy must fall `at_once`, a molecule that has been turned uphill is not followed all the way back.
         """
         self.last, push = self.probe.evaluations + self.steps, self._without_turns(point, direction).ravel()
-        twist = rotation_vectors(point.positions - self.centre(point.positions), direction - push)
+        twist = rotation_vectors(point.positions - centre_of_mass(self.masses, point.positions), direction - push)
         size = max(np.abs(push).max() / (2 * _PUSH), np.linalg.norm(twist) / _TWIST)
         return self._lower(point, push / size, twist / size, at_once)
 
@@ -97,8 +118,12 @@ class Minimiser:
         values, vectors = np.linalg.eigh(hessian)
         self.inverse = vectors / np.abs(values).clip(_SOFTEST) @ vectors.T
 
-    def centre(self, positions: np.ndarray) -> np.ndarray:
-        return self.masses @ positions / self.masses.sum()
+    def turn(self, point: Point, angles: Float[np.ndarray, "3"], field: np.ndarray) -> Point:
+        """The molecule in `field`, turned by a rotation vector. The Hessian is turned with it."""
+        positions, matrix = turned(self.masses, point.positions, angles)
+        each_atom = np.kron(np.eye(len(positions)), matrix)
+        self.inverse = each_atom @ self.inverse @ each_atom.T
+        return self.probe.following(point, positions, field)
 
     @property
     def spent(self) -> bool:
@@ -121,7 +146,7 @@ class Minimiser:
     def _lower(self, point: Point, push: np.ndarray, twist: np.ndarray, at_once: bool = False) -> Relaxed | None:
         if self.probe.model.in_plane:
             push, twist = (push.reshape(-1, 3) * [1.0, 1.0, 0.0]).ravel(), twist * [0.0, 0.0, 1.0]
-        positions, _ = self._turned(point.positions + self._without_turns(point, push), twist)
+        positions, _ = turned(self.masses, point.positions + self._without_turns(point, push), twist)
         lower = point.energy - 1e-12 * (1.0 + abs(point.energy)) - 100 * self.tolerance**2
         try:
             pushed = self.probe.following(point, positions, point.field)
@@ -136,12 +161,6 @@ class Minimiser:
         roots, turns = np.repeat(np.sqrt(self.masses), 3), rotations(self.masses, point.positions)
         return (step - turns @ (roots * step @ turns) / roots).reshape(-1, 3)
 
-    def _turned(self, positions: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        from scipy.spatial.transform import Rotation
-
-        centre, matrix = self.centre(positions), Rotation.from_rotvec(angles).as_matrix()
-        return centre + (positions - centre) @ matrix.T, matrix
-
     def _shape(self, start: Point, held: bool) -> Relaxed:
         def forces(point: Point) -> np.ndarray:
             return shape_forces(self.masses, point) if held else point.forces.ravel()
@@ -155,18 +174,16 @@ class Minimiser:
         return found
 
     def _orient(self, start: Point) -> Point:
-        def torque(point: Point) -> np.ndarray:
-            return np.cross(point.positions - self.centre(point.positions), point.forces).sum(0)
+        def torque_at(point: Point) -> np.ndarray:
+            return torque(self.masses, point)
 
-        def turned(point: Point, angles: np.ndarray) -> Point:
-            positions, matrix = self._turned(point.positions, angles)
-            self.inverse = (whole := np.kron(np.eye(len(positions)), matrix)) @ self.inverse @ whole.T
-            return self._shape(self.probe.following(point, positions, point.field), True).point
+        def moved(point: Point, angles: np.ndarray) -> Point:
+            return self._shape(self.turn(point, angles, point.field), True).point
 
         # The torque, and the part of it that is left by a shape that is not quite relaxed, go as the field squared.
         tolerance = 0.5 * self.tolerance * float(np.clip(start.field @ start.field, 1e-3, 1.0))
-        inverse = _FIRST_TURN / max(float(np.linalg.norm(torque(start))), tolerance, 1e-300) * np.eye(3)
-        return self._descend(start, torque, turned, lambda *_: _LONGEST_TURN, inverse, tolerance, 1e-6)[0].point
+        inverse = _FIRST_TURN / max(float(np.linalg.norm(torque_at(start))), tolerance, 1e-300) * np.eye(3)
+        return self._descend(start, torque_at, moved, lambda *_: _LONGEST_TURN, inverse, tolerance, 1e-6)[0].point
 
     def _descend(
         self,

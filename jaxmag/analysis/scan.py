@@ -6,15 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxmag.analysis.alignment import alignment_energy, better_orientation, survey_directions
 from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, converged
 from jaxmag.analysis.minimiser import Minimiser, Relaxed, rotations
 from jaxmag.analysis.modes import Oscillations, small_oscillations
 from jaxmag.models.probe import Point, Probe
-
-_ROUGH = 1e-5  # for a shape of which only the energy counts
-_GOLDEN = (1 + 5**0.5) / 2
-# The six axes of an icosahedron, along which a quadratic form is best determined.
-_AXES = np.array([np.roll([0.0, sign, _GOLDEN], k) for k in range(3) for sign in (1.0, -1.0)]) / np.hypot(1, _GOLDEN)
 
 
 class AtField(NamedTuple):
@@ -37,26 +33,6 @@ def best_rotation(masses: np.ndarray, positions: np.ndarray, target: np.ndarray)
     return left * [1.0, 1.0, np.linalg.det(left @ right)] @ right
 
 
-def _alignment(minimiser: Minimiser, lowest: Point) -> float:
-    """By how much the energy rises when the molecule is held at its worst orientation. NaN if the model fails there."""
-    if not minimiser.turns(lowest):
-        return np.nan if minimiser.fixed else 0.0
-    probe, strength = minimiser.probe, np.linalg.norm(lowest.field)
-
-    def along(axis: np.ndarray) -> Point:
-        return probe.following(lowest, lowest.positions, np.copysign(strength, axis @ lowest.field) * axis)
-
-    try:
-        tried = [along(axis) for axis in _AXES]
-        rises = np.array([point.energy - lowest.energy for point in tried])
-        tried.append(along(np.linalg.eigh(_AXES.T * rises @ _AXES)[1][:, -1]))
-    except ValueError:
-        return np.nan
-    held = Minimiser(probe, tolerance=_ROUGH, steps=MAX_STEPS, fixed=True)
-    held.inverse = minimiser.inverse
-    return max(0.0, held.relax(max(tried, key=lambda point: point.energy), minimum=False).point.energy - lowest.energy)
-
-
 def _lower(minimiser: Minimiser, point: Point, found: Oscillations) -> Relaxed | None:
     """A lower point, along the directions in which the Hessian leaves room for one. Free motions do not count."""
     masses = minimiser.masses
@@ -67,20 +43,44 @@ def _lower(minimiser: Minimiser, point: Point, found: Oscillations) -> Relaxed |
     doubtful = found.falling if found.falling.size else left[:, sizes > 0.5]
     if not (count := doubtful.shape[1]):
         return None
-    direction = doubtful @ np.random.default_rng(0).normal(size=count) / np.repeat(roots, 3)
+    # A projection, since rounding decides which columns span a degenerate space.
+    generic = np.random.default_rng(0).normal(size=len(doubtful))
+    direction = doubtful @ (generic @ doubtful) / np.repeat(roots, 3)
     return minimiser.leave(point, direction, at_once=count == 1 and not found.falling.size)
 
 
-def _minimum(minimiser: Minimiser, anchor: Point, field: np.ndarray) -> tuple[Point, Oscillations]:
-    """From the geometry and the state of `anchor`. The Hessian that gives the lines also tells a saddle point."""
+def _oriented(minimiser: Minimiser, relaxed: Relaxed) -> tuple[Point, list[Point]]:
+    """The stationary point in its best orientation, and the survey of the other orientations."""
+    while True:
+        point = converged(minimiser, relaxed)
+        survey = survey_directions(minimiser.probe, point) if minimiser.turns(point) else []
+        better = better_orientation(minimiser, point, survey)
+        if better is None:
+            return point, survey
+        relaxed = minimiser.relax(better, minimum=False)
+        if relaxed.point.energy >= point.energy:
+            return point, survey
+
+
+def _minimum(minimiser: Minimiser, anchor: Point, field: np.ndarray) -> tuple[Point, Oscillations, float]:
+    """The minimum that `anchor` leads to in `field`, its lines and its alignment energy.
+
+    The Hessian that gives the lines also tells a saddle point.
+    """
     probe = minimiser.probe
-    lower: Relaxed | None = minimiser.relax(probe.following(anchor, anchor.positions, field), minimum=False)
+    start = probe.following(anchor, anchor.positions, field)
+    lower: Relaxed | None = minimiser.relax(start, minimum=False)
     while lower is not None:
-        point = converged(minimiser, lower)
-        found = small_oscillations(probe.model, point, 10 * TOLERANCE, minimiser.fixed, point.dipole is not None)
-        minimiser.learn(found.hessian)
-        lower = _lower(minimiser, point, found)
-    return point, found.warn_of_saddle()
+        point, survey = _oriented(minimiser, lower)
+        has_dipole = point.dipole is not None
+        oscillations = small_oscillations(probe.model, point, 10 * TOLERANCE, minimiser.fixed, has_dipole)
+        minimiser.learn(oscillations.hessian)
+        lower = _lower(minimiser, point, oscillations)
+    if minimiser.turns(point):
+        alignment = alignment_energy(minimiser, point, survey)
+    else:
+        alignment = np.nan if minimiser.fixed else 0.0
+    return point, oscillations.warn_of_saddle(), alignment
 
 
 def _turned_onto(masses: np.ndarray, one: AtField, target: np.ndarray) -> AtField:
@@ -95,7 +95,7 @@ def scan(probe: Probe, start: Point, fields: Sequence[np.ndarray], fixed: bool) 
     masses, unoriented = minimiser.masses, list[AtField]()
     for field in fields:
         try:
-            last, found = _minimum(minimiser, last, field)
+            last, found, alignment = _minimum(minimiser, last, field)
         except (ValueError, RuntimeError) as error:
             yield from unoriented
             kind = ValueError if isinstance(error, ValueError) else RuntimeError
@@ -104,7 +104,7 @@ def scan(probe: Probe, start: Point, fields: Sequence[np.ndarray], fixed: bool) 
         yield from (_turned_onto(masses, one, last.positions) for one in unoriented)
         rates = found.dipole_rates * (np.nan if last.dipole is None else 1.0)
         results = found.wavenumbers, found.velocities.astype(complex), rates.astype(complex)
-        one = AtField(field, last.positions, last.energy, float(_alignment(minimiser, last)), *results)
+        one = AtField(field, last.positions, last.energy, alignment, *results)
         turns_freely = found.flat.shape[1] >= 3 + rotations(masses, last.positions).shape[1]
         unoriented = [one] if not field.any() and turns_freely and minimiser.can_turn else []
         if not unoriented:
