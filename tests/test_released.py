@@ -1,19 +1,26 @@
 """What was released still works: its names, arguments, flags and codes, and the files that it wrote."""
 
+import dataclasses
+import gzip
 import json
+import pickle
 import runpy
 import shutil
 
 import ase.io
 import h5py
+import jax
 import numpy as np
 import pytest
 
 import jaxmag as jm
+from jaxmag.cli import app
 from tests.interface import interface
-from tests.support import DATA, approx, assert_identical
+from tests.support import DATA, HEH, START, approx, assert_identical
 
-RELEASES = OLD, LATER = DATA / "e07a9e0", DATA / "93a5b6e"
+RELEASES = OLD, LATER, THIRD = DATA / "e07a9e0", DATA / "93a5b6e", DATA / "45fd1b1"
+PICKLED_VALUES = json.loads((THIRD / "pickled_values.json").read_text())
+PICKLED_MODELS = ("five_atoms", "fit", "heh_plus", "functions", "hartree_fock", "mp2", "fci")
 RUNS = [path for folder in RELEASES for path in sorted(folder.iterdir()) if path.name.count(".") == 1]
 RUNS = [path for path in RUNS if path.suffix in (".h5md", ".extxyz")]
 
@@ -105,6 +112,8 @@ def test_runs_open_whole_and_resume(path, tmp_path, unoptimized):
         np.testing.assert_array_equal(kept, getattr(old, part))
     if folder == LATER:
         np.testing.assert_allclose(resumed.dipoles, unbroken.dipoles, atol=1e-8)
+    if name == "phase_space.h5md":
+        np.testing.assert_allclose(resumed.velocities, unbroken.velocities, rtol=0.0, atol=1e-12)
     if not settings["model"].differentiable_forces:
         assert (old.charge, old.multiplicity) == (settings["model"].charge, settings["model"].multiplicity)
     if name == "text.extxyz":
@@ -160,3 +169,91 @@ def test_an_unfinished_fit_keeps_its_points(tmp_path):
     np.testing.assert_array_equal(surface.points.energies[: len(stored)], stored)
     expected = json.loads((LATER / "fit_values.json").read_text())["energy"]
     assert surface.evaluate(*written["POINT"]).energy == approx(expected, abs=1e-7)
+
+
+@pytest.fixture(scope="module")
+def third():
+    """The names in the script that wrote the files of 45fd1b1."""
+    return runpy.run_path(THIRD / "write.py")
+
+
+def unpickled(name):
+    return pickle.loads(gzip.decompress((THIRD / f"{name}.pickle.gz").read_bytes()))
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    return unpickled("models") | unpickled("results")
+
+
+def assert_has_every_field(thing):
+    """Unpickling calls no `__init__`, so a field that was added since is missing unless it has a default."""
+    if dataclasses.is_dataclass(thing):
+        for field in dataclasses.fields(thing):
+            assert_has_every_field(getattr(thing, field.name))
+    elif isinstance(thing, tuple):
+        for part in thing:
+            assert_has_every_field(part)
+
+
+def assert_values_of(name, found, tolerance):
+    for member, expected in PICKLED_VALUES[name].items():
+        if np.asarray(expected).dtype.kind == "U":
+            assert found[member] == expected
+        else:
+            np.testing.assert_allclose(found[member], expected, rtol=0.0, atol=tolerance, err_msg=member)
+
+
+@pytest.mark.parametrize("name", [name for name in PICKLED_VALUES if name not in PICKLED_MODELS])
+def test_a_pickled_result_opens_whole(name, pickled, third):
+    assert_has_every_field(pickled[name])
+    assert_values_of(name, third["contents"](pickled[name], ""), tolerance=0.0)
+
+
+@pytest.mark.parametrize("name", PICKLED_MODELS)
+def test_a_pickled_model_gives_the_values_that_it_gave(name, pickled, third, unoptimized):
+    model = pickled[name]
+    assert_has_every_field(model)
+    evaluation = model.evaluate(*third["point"](model))
+    tolerance = 1e-12 if model.differentiable_forces else 1e-7  # an SCF converges only so far
+    assert_values_of(name, third["contents"](evaluation, ""), tolerance)
+
+
+def test_a_surface_of_five_atoms_opens_whole(pickled, third, tmp_path, unoptimized):
+    surface = jm.load_surface(THIRD / "five_atoms.json")
+    assert_values_of("five_atoms", third["contents"](surface.evaluate(*third["point"](surface)), ""), 1e-12)
+    stored = json.loads((THIRD / "five_atoms.json").read_text())
+    for number, opened in enumerate([surface, pickled["five_atoms"]]):
+        jm.save_surface(tmp_path / f"{number}.json", opened)
+        saved_again = json.loads((tmp_path / f"{number}.json").read_text())
+        assert [name for name in stored if saved_again[name] != stored[name]] in ([], ["version"])
+
+
+def test_a_pickled_run_goes_on_with_a_pickled_model(pickled, third, unoptimized):
+    settings = third["RUN"]
+    continued = jm.simulate(pickled["heh_plus"], pickled["run"].final, **settings)
+    unbroken = jm.simulate(HEH, START, **settings | {"steps": 2 * settings["steps"]})
+    frames = len(continued.times)
+    for part in ("times", "positions", "momenta", "total_energy"):
+        np.testing.assert_allclose(getattr(continued, part), getattr(unbroken, part)[-frames:], rtol=0.0, atol=1e-11)
+
+
+def test_pickled_results_still_work(pickled):
+    assert_identical(pickled["spectrum"].peaks(), pickled["peaks"])
+    assert pickled["sweep"][1].field.tolist() == [0.0, 0.0, 1.0]
+    assert pickled["plan"].evaluations == pickled["plan"].steps * pickled["plan"].propagator.scheme.stages
+    lines = pickled["quantum_lines"]
+    spectrum = lines.spectrum(5.0)
+    assert np.trapezoid(spectrum.intensities, spectrum.wavenumbers) == approx(lines.intensities.sum(), rel=1e-2)
+
+
+def test_a_scan_resumes_from_its_record(third, tmp_path, unoptimized):
+    jax.devices()  # with JAX running, the command cannot change the number of devices
+    shutil.copy(THIRD / "modes.json", tmp_path)
+    app([*third["SCAN"], "--fields", "0,0.05,0.1", "--out", str(tmp_path), "--resume"], standalone_mode=False)
+    before = np.genfromtxt(THIRD / "modes.csv", delimiter=",", names=True)
+    resumed = np.genfromtxt(tmp_path / "modes.csv", delimiter=",", names=True)
+    for column in ("field_B0", "mode", "wavenumber_cm1", "intensity_kmmol", "energy_hartree"):
+        np.testing.assert_allclose(resumed[column][: len(before)], before[column], rtol=1e-9)
+    unbroken = jm.mode_scan(jm.load_surface("water"), fields=[0.0, 0.05, 0.1], orientation="fixed")
+    np.testing.assert_allclose(resumed["wavenumber_cm1"], unbroken.wavenumbers.ravel(), atol=1e-3)
