@@ -14,11 +14,13 @@ import jaxmag as jm
 from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, converged, first_point, warn_of_crossing
 from jaxmag.analysis.minimiser import Minimiser, is_fixed
 from jaxmag.cli import options
-from jaxmag.io.geometry import Molecule, is_name, read_molecule
+from jaxmag.io.geometry import Molecule, is_name, read_source
 from jaxmag.io.surfaces import is_shipped
+from jaxmag.models.elements import atom
+from jaxmag.models.isotopologues import place_isotopes
 from jaxmag.models.probe import Probe
 
-Source = Annotated[Path, typer.Argument(help="A geometry file, or a molecule's name such as H2O or HeH+.")]
+Source = Annotated[Path, typer.Argument(help="A geometry file, or a molecule's name such as H2O, D2O, 13CO or OH-.")]
 
 _PANEL = "Electrons"
 METHODS: dict[str, Callable[..., jm.AbstractModel]] = {"hf": jm.HartreeFock, "mp2": jm.MP2, "fci": jm.FCI}
@@ -97,10 +99,12 @@ class Electrons:
         return METHODS[method](symbols, basis_set(self.basis), **given)
 
     def read(
-        self, source: Path, unit: str | None = None, frame: int | None = None
+        self, source: Path, unit: str | None = None, frame: int | None = None, isotopes: str | None = None
     ) -> tuple[jm.AbstractModel, Molecule]:
         """The model and the geometry of a file or a name. The charge and spin that it states are the defaults."""
-        found = read_molecule(source, unit=unit, frame=frame)
+        found = read_source(source, unit, frame, settled=self._settled())
+        if isotopes is not None:
+            found = _with_isotopes(found, isotopes)
         chosen = dataclasses.replace(self, charge=found.charge if self.charge is None else self.charge)
         if (chosen.charge or 0) == (found.charge or 0) and self.multiplicity is None and self.spin_projection is None:
             chosen = dataclasses.replace(chosen, multiplicity=found.multiplicity, spin_projection=found.spin_projection)
@@ -109,6 +113,14 @@ class Electrons:
     def refuse_for(self, kind: str, *allowed: str) -> None:
         """Raise if any of these options but `allowed` was given, since none applies to `kind`."""
         options.refuse_unused(kind, **{name: value for name, value in vars(self).items() if name not in allowed})
+
+    def _settled(self) -> frozenset[str]:
+        """Which of "charge" and "spin" these options set, whatever a geometry states."""
+        is_set = {
+            "charge": self.charge is not None,
+            "spin": self.multiplicity is not None or self.spin_projection is not None,
+        }
+        return frozenset(name for name, given in is_set.items() if given)
 
     def _determinant(self, method: str) -> dict[str, object]:
         options.refuse_unused(f"--method {method}, which has the lowest state alone", root=self.root or None)
@@ -128,6 +140,20 @@ class Electrons:
         options.refuse_unused("--method fci", unrestricted=self.unrestricted, **fitting)
         multiplicity = self.multiplicity or (3 if self.spin_projection else 1)
         return {"multiplicity": multiplicity, "root": self.root, "spin_projection": self.spin_projection}
+
+
+def _with_isotopes(molecule: Molecule, isotopes: str) -> Molecule:
+    """The molecule with the isotopes of --isotopes, which also replace the masses that a file gives those atoms."""
+    names = isotopes.replace(",", " ").split()
+    if not names:
+        raise ValueError("--isotopes names no isotope: give a list such as 13C,18O")
+    symbols = list(molecule.symbols)
+    masses = None if molecule.masses is None else np.array(molecule.masses)
+    for index, name in place_isotopes(names, molecule.symbols, molecule.positions).items():
+        symbols[index] = name
+        if masses is not None:
+            masses[index] = atom(name).mass
+    return dataclasses.replace(molecule, symbols=tuple(symbols), masses=masses)
 
 
 def relax(

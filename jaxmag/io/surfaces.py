@@ -6,12 +6,14 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmag.aliases import PathLike, Unchecked
 from jaxmag.io.files import read_document, refuse_existing, write_document
 from jaxmag.io.fitted import read_sampling, read_surface, surface_entries
+from jaxmag.io.geometry import catalogue
 from jaxmag.io.journal import sole_writer
 from jaxmag.io.same_work import refuse_both
 from jaxmag.io.table import write_table
@@ -75,14 +77,31 @@ def save_surface(path: PathLike, surface: Unchecked[AbstractSurface], *, overwri
     )
 
 
-def _shipped_file(name: PathLike) -> Path | None:
-    found = [file for known, file in SHIPPED.items() if known.lower() == os.fspath(name).lower()]
-    return _DATA / found[0] if found and not os.path.isfile(name) else None
+class _Shipped(NamedTuple):
+    file: Path
+    isotopes: tuple[str, ...] = ()
+
+
+def _shipped(name: PathLike) -> _Shipped | None:
+    """The surface that comes with jaxmag under this name, or under that of the molecule whose isotopologue it names."""
+    if os.path.isfile(name):
+        return None
+    files = {known.lower(): _DATA / file for known, file in SHIPPED.items()}
+    text = os.fspath(name)
+    if text.lower() in files:
+        return _Shipped(files[text.lower()])
+
+    suffix = "-wide" if text.lower().endswith("-wide") else ""
+    molecule = catalogue.find(text[: len(text) - len(suffix)])
+    if molecule is None or molecule.typed is None or molecule.is_ionized:
+        return None
+    file = files.get(molecule.name.lower() + suffix)
+    return None if file is None else _Shipped(file, molecule.typed.atoms)
 
 
 def is_shipped(name: PathLike) -> bool:
     """Whether `name` is no file, but the name of a surface that comes with jaxmag."""
-    return _shipped_file(name) is not None
+    return _shipped(name) is not None
 
 
 def load_surface(path: PathLike) -> AbstractSurface:
@@ -92,11 +111,15 @@ def load_surface(path: PathLike) -> AbstractSurface:
         path: A file from `fit_surface`, `tabulate` or `save_surface`. Or a name: "H2O" (or "water") is RHF/cc-pVDZ up
             to 0.2 B0, "HeH+" is RHF with uncontracted aug-cc-pVTZ up to 1 B0, and "H2" is FCI/cc-pVTZ up to 1 B0.
             "H2-wide" and "HeH+-wide" are FCI/cc-pVTZ with the DBOC up to 1 B0, over the range that `levels` needs.
+            Their isotopologues go by name too: "D2O", "HD-wide" or "3HeH+".
 
     Returns:
         A fitted surface, which holds over its range of fields, or a tabulated one, which holds at its one strength.
     """
-    file = _shipped_file(path) or Path(path)
+    shipped = _shipped(path)
+    if shipped is not None and shipped.isotopes:
+        return load_surface(shipped.file).with_masses(shipped.isotopes)
+    file = Path(path) if shipped is None else shipped.file
     if not file.suffix and not file.exists():
         raise FileNotFoundError(
             f"{path} is no file, nor one of the surfaces that come with jaxmag: {', '.join(SHIPPED)}"

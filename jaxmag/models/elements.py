@@ -1,31 +1,19 @@
 """Element symbols, nuclear charges and masses, from names such as `He`, `he`, `D` or `3He`."""
 
+import csv
 import difflib
+import functools
 import re
+import unicodedata
 from collections.abc import Iterable
+from pathlib import Path
 from typing import NamedTuple
 
 from jaxmag import units
 from jaxmag.aliases import Unchecked
 
 _HYDROGENS = {"D": "2H", "T": "3H"}
-
-# Atomic masses in u of the rarer isotopes up to argon (NIST SRD 144). ASE has the most common one of each element.
-_RARE_ISOTOPES = {
-    "H": {2: 2.01410177812, 3: 3.0160492779},
-    "He": {3: 3.0160293201},
-    "Li": {6: 6.0151228874},
-    "B": {10: 10.01293695},
-    "C": {13: 13.00335483507, 14: 14.0032419884},
-    "N": {15: 15.00010889888},
-    "O": {17: 16.9991317565, 18: 17.99915961286},
-    "Ne": {21: 20.993846685, 22: 21.991385114},
-    "Mg": {25: 24.985836976, 26: 25.982592968},
-    "Si": {29: 28.9764946649, 30: 29.973770136},
-    "S": {33: 32.9714589098, 34: 33.967867004, 36: 35.96708071},
-    "Cl": {37: 36.965902602},
-    "Ar": {36: 35.967545105, 38: 37.96273211},
-}
+_ISOTOPE_TABLE = Path(__file__).parents[1] / "data" / "isotopes.csv"
 
 
 class Atom(NamedTuple):
@@ -34,6 +22,23 @@ class Atom(NamedTuple):
     symbol: str
     number: int
     mass: float
+
+
+@functools.cache
+def _isotope_table() -> dict[str, dict[int, float]]:
+    lines = _ISOTOPE_TABLE.read_text(encoding="utf-8").splitlines()
+    table: dict[str, dict[int, float]] = {}
+    for row in csv.DictReader(line for line in lines if not line.startswith("#")):
+        table.setdefault(row["symbol"], {})[int(row["mass_number"])] = float(row["mass_u"])
+    return table
+
+
+def isotope_masses(symbol: str) -> dict[int, float]:
+    """The atomic masses in u of an element's natural isotopes, with tritium and carbon-14, by their mass numbers."""
+    from ase.data import atomic_masses_common, atomic_numbers
+
+    usual_mass = float(atomic_masses_common[atomic_numbers[symbol]])
+    return _isotope_table().get(symbol, {}) | {round(usual_mass): usual_mass}
 
 
 def _unknown(name: str, letters: str) -> ValueError:
@@ -57,13 +62,14 @@ def atom(name: Unchecked[str]) -> Atom:
 
     if not isinstance(name, str):
         raise TypeError(f"an element must be named by a string such as 'He', got {name!r}")
-    text = _HYDROGENS.get(name.strip().upper(), name.strip())
+    plain = unicodedata.normalize("NFKC", name).strip()  # which lowers a superscript mass number
+    text = _HYDROGENS.get(plain.upper(), plain)
     match = re.fullmatch("([0-9]*)([A-Za-z]+)", text)
     if match is None or not (number := atomic_numbers.get(symbol := match[2].capitalize(), 0)):
         raise _unknown(name, re.sub("[^A-Za-z]", "", text))
     mass = float(atomic_masses_common[number])
     if match[1]:
-        isotopes = {round(mass): mass, **_RARE_ISOTOPES.get(symbol, {})}
+        isotopes = isotope_masses(symbol)
         if int(match[1]) not in isotopes:
             listed = ", ".join(f"{nucleons}{symbol}" for nucleons in sorted(isotopes))
             raise ValueError(f"unknown isotope {name!r}: choose from {listed}, or name {symbol!r} and pass `masses`")

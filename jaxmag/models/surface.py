@@ -26,6 +26,7 @@ from jaxmag.models.elements import atom
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.functions import field_for
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.isotopologues import place_isotopes
 from jaxmag.models.slips import raise_at_start
 from jaxmag.status import Status
 from jaxmag.xla import computed_once, quickly_compiled
@@ -106,6 +107,7 @@ class AbstractSurface(AbstractModel):
 
         Args:
             masses: For each atom, a mass in atomic units (electron masses) or an isotope such as "D" or "18O".
+                Isotopes may come in any order, and leave out elements, where that allows only one molecule.
 
         Returns:
             A surface of the same kind.
@@ -118,6 +120,11 @@ class AbstractSurface(AbstractModel):
         given = masses.replace(",", " ").split() if isinstance(masses, str) else masses
         if isinstance(given, np.ndarray) and given.dtype.kind == "U":
             given = given.tolist()
+        all_named = isinstance(given, list | tuple) and given and all(isinstance(one, str) for one in given)
+        if all_named and self.symbols is not None:
+            geometry = None if is_traced(self.geometry) else np.asarray(self.geometry)
+            placed = place_isotopes(given, self.symbols, geometry)  # type: ignore[arg-type]
+            given = [placed[k] if k in placed else self.masses[k] for k in range(len(self.masses))]
         if isinstance(given, list | tuple) and len(given) == len(self.masses):
             given = [self._isotope(k, one) if isinstance(one, str) else one for k, one in enumerate(given)]
         elif isinstance(given, list | tuple) or np.shape(given) != self.masses.shape:  # type: ignore[arg-type]

@@ -196,7 +196,7 @@ def test_a_table_reads_back_as_written(tmp_path, names, charges):
 
 @pytest.mark.parametrize(
     ("masses", "cause"),
-    [("H 3He", "no isotope"), (["D"], "each of the 2"), (3.0, "each of the 2"), ([1e3, -1], "positive")],
+    [("H 7Li", "no isotope"), (["D", "D"], "each of the 2"), (3.0, "each of the 2"), ([1e3, -1], "positive")],
 )
 def test_bad_masses(masses, cause):
     with pytest.raises(ValueError, match=cause):

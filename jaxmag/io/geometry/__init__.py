@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxmag.aliases import PathLike, Unchecked
-from jaxmag.io.geometry import gaussian, mdl, pdb, run, through_ase, turbomole, xyz
+from jaxmag.io.geometry import catalogue, gaussian, mdl, pdb, run, through_ase, turbomole, xyz
 from jaxmag.io.geometry.record import ASE_MOMENTUM, H5MD_SUFFIXES, MAX_ATOMS, Frames, Record, length_unit
 from jaxmag.io.text import read_lines
 
@@ -74,7 +74,7 @@ def read_geometry(path: Unchecked[Source], *, unit: str | None = None, frame: in
 
     Args:
         path: XYZ in any dialect, a Gaussian input, a Turbomole `coord`, a mol, SDF or PDB file, a run, or whatever else
-            ASE reads; or an `ase.Atoms`. Where no such file exists, a name of `ase.build.molecule`, "HeH+" or "H3+".
+            ASE reads; or an `ase.Atoms`. Where no such file exists, a name such as "NH3", "D2O", "13CO" or "OH-".
         unit: "angstrom", "bohr", "nm" or "pm", for a file that states none. The default is angstrom.
         frame: Which geometry of a file with several; -1 is the last, and the default for a run in H5MD.
 
@@ -85,8 +85,9 @@ def read_geometry(path: Unchecked[Source], *, unit: str | None = None, frame: in
         >>> read_geometry("H2O").symbols
         ('O', 'H', 'H')
     """
-    found = _read(path, unit, frame)
-    lost = [f"the charge {found.charge}"] * bool(found.charge and not str(path).endswith("+"))
+    found = read_source(path, unit, frame)
+    charge_was_typed = found.charge in (1, -1) and str(path).endswith(("+", "-"))
+    lost = [f"the charge {found.charge}"] * bool(found.charge and not charge_was_typed)
     lost += [f"the multiplicity {found.multiplicity}"] * ((found.multiplicity or 1) > 1)
     if lost:
         warnings.warn(
@@ -112,10 +113,13 @@ def read_molecule(path: Unchecked[Source], *, unit: str | None = None, frame: in
         >>> read_molecule("O2").multiplicity
         3
     """
-    return _read(path, unit, frame)
+    return read_source(path, unit, frame)
 
 
-def _read(source: Unchecked[Source], unit: str | None, frame: int | None) -> Molecule:
+def read_source(
+    source: Unchecked[Source], unit: str | None, frame: int | None, settled: frozenset[str] = frozenset()
+) -> Molecule:
+    """`read_molecule`, with no warning of an unclear "charge" or "spin" that the caller has `settled` otherwise."""
     asked = None if unit is None else length_unit(unit)
     if unit is not None and asked is None:
         raise ValueError(f"unit must be angstrom, bohr, nm or pm, got {unit!r}")
@@ -135,21 +139,36 @@ def _read(source: Unchecked[Source], unit: str | None, frame: int | None) -> Mol
         notes.append(f"mentions {record.mentioned_unit} but is read in angstrom. If that is wrong, set the unit")
     if record.fixed:
         notes.append(f"fixes {record.fixed} of its atoms, but jaxmag has no constraints: every atom will move")
+    notes += [doubt.text for doubt in record.electrons.doubts if not doubt.about <= settled]
     for note in notes:
         warnings.warn(f"{path} {note}", stacklevel=4)
     positions = np.asarray(record.positions, float) * (asked or record.unit or length_unit("angstrom"))
-    electrons = record.charge, record.multiplicity, record.spin_projection
-    return Molecule(tuple(record.symbols), positions, record.masses, record.momenta, *electrons)
+    return Molecule(
+        symbols=tuple(record.symbols),
+        positions=positions,
+        masses=record.masses,
+        momenta=record.momenta,
+        charge=record.electrons.charge,
+        multiplicity=record.electrons.multiplicity,
+        spin_projection=record.spin_projection,
+    )
 
 
 def is_name(path: PathLike) -> bool:
     """Whether `read_geometry` knows a molecule by this name."""
-    return bool(through_ase.named(str(path)))
+    return catalogue.find(str(path)) is not None
 
 
 def _frames(path: Path) -> Frames:
-    if not path.is_file() and (named := through_ase.named(str(path))):
-        return named
+    if not path.is_file():
+        named = catalogue.find(str(path))
+        if named is not None:
+            return [named.record]
+        if not path.exists() and not path.suffix and len(path.parts) == 1:
+            raise FileNotFoundError(
+                f"{path} is no file, nor a molecule that jaxmag knows by name. {catalogue.suggestion(str(path))}"
+                "Any other molecule needs a geometry file, such as XYZ"
+            )
     if (reader := _READERS.get(path.suffix.lower())) is None:
         return through_ase.frames(path)
     lines = read_lines(path, indented=reader in (mdl.frames, pdb.frames))

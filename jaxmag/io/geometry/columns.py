@@ -26,6 +26,8 @@ class Layout(NamedTuple):
     momenta: Sequence[int] = ()
     movable: Sequence[int] = ()
     notes: Sequence[str] = ()
+    charge: int | None = None  # each atom's share of the molecule's, as ASE writes it
+    moment: int | None = None  # and its share of the unpaired electrons
 
 
 def cells_of(line: Line) -> list[str]:
@@ -89,8 +91,17 @@ def _from_properties(path: Path, line: Line, listed: str, filled: int) -> Layout
         notes.append("has velocities, whose unit programs disagree on: they are left out. ASE's `momenta` are read")
     if filled > width and not re.search(r":s:.*:s:", listed, re.I):
         raise error_at(path, line, f"Properties lists {width} columns, but the first atom has {filled}")
+    single_columns = {name: columns[0] for name, columns in spans.items() if len(columns) == 1}
     return Layout(
-        element[0], positions, width, None, next(iter(mass), None), momenta, spans.get("move_mask", ()), notes
+        element[0],
+        positions,
+        width,
+        mass=next(iter(mass), None),
+        momenta=momenta,
+        movable=spans.get("move_mask", ()),
+        notes=notes,
+        charge=single_columns.get("initial_charges"),
+        moment=single_columns.get("initial_magmoms"),
     )
 
 

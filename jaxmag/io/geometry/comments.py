@@ -26,14 +26,6 @@ def value_of(line: Line, key: str) -> str | None:
     return match[1].strip("\"'[]{} ") if match else None
 
 
-def whole_number(lines: list[Line], key: str) -> int | None:
-    """The value of `key=`, if it is a whole number."""
-    for line in lines:
-        if match := re.fullmatch(r"([+-]?[0-9]{1,3})(?:\.0*)?[,;]?", value_of(line, key) or ""):
-            return int(match[1])
-    return None
-
-
 def half_integer(lines: list[Line], key: str) -> float | None:
     """The value of `key=`, if it is a whole number or a half."""
     values = (value_of(line, key) or "" for line in lines)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxmag import units
+from jaxmag.io.geometry.electrons import Electrons
 from jaxmag.io.geometry.record import PERIODIC, Frames, Record, symbol_at
 from jaxmag.io.text import Line, NumberReader, error_at, is_number
 from jaxmag.models.elements import atom
@@ -90,8 +91,7 @@ def _read(path: Path, route: str, section: list[Line], later: list[list[Line]]) 
         _positions(path, section[1], rows, any(word.startswith("rad") for word in unit_words))[real],
         1.0 if unit_words & {"au", "bohr", "bohrs"} else units.angstrom,
         masses=np.array(weights) if any(masses) else None,
-        charge=charge,
-        multiplicity=multiplicity,
+        electrons=Electrons(charge, multiplicity),
         fixed=fixed,
         notes=["lists isotopes for ReadIsotopes, which are not read: write H(Iso=2)"] * ("readiso" in route),
     )

@@ -1,4 +1,4 @@
-"""MDL's mol and SDF files, V2000 and V3000, with their isotopes and charges."""
+"""MDL's mol and SDF files, V2000 and V3000, with their isotopes, charges and radicals."""
 
 import dataclasses
 import functools
@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from jaxmag import units
+from jaxmag.io.geometry import electrons
 from jaxmag.io.geometry.record import Frames, Record, symbol_at
 from jaxmag.io.text import Line, NumberReader, error_at
 from jaxmag.models.elements import atom
@@ -20,6 +21,7 @@ _VALENCES = {
 _AROMATIC = 4
 _ORDERS = {1: 1.0, 2: 2.0, 3: 3.0, _AROMATIC: 1.5}
 _DOUBLET = 2
+_UNPAIRED = {1: 0, _DOUBLET: 1, 3: 2}  # electrons, by the value of RAD: a singlet, a doublet or a triplet
 
 _Bond = tuple[int, int, int]  # two atoms, and the kind
 
@@ -52,13 +54,42 @@ def _read(path: Path, record: list[Line]) -> Record:
             raise
         raise error_at(path, (body or record)[0], "the atoms and bonds do not match this counts line") from None
     flat = re.search(r"^.{20}2D", header, re.MULTILINE)
+    symbols = [symbol_at(path, one.line, one.element, one.stated.get("MASS")) for one in atoms.values()]
     return Record(
-        [symbol_at(path, one.line, one.element, one.stated.get("MASS")) for one in atoms.values()],
+        symbols,
         [one.position for one in atoms.values()],
         units.angstrom,
-        charge=sum(one.stated.get("CHG", 0) for one in atoms.values()),
+        electrons=_electrons(record, list(atoms.values()), symbols),
         notes=["is marked as a 2D drawing, whose distances are not the molecule's"] if flat else [],
     )
+
+
+def _electrons(record: list[Line], atoms: list[_Atom], symbols: list[str]) -> electrons.Electrons:
+    """The atoms' charges, and the spin of an SDF data item such as `> <multiplicity>`, or else of the radicals."""
+    items = []
+    for line, following in itertools.pairwise(record):
+        name = re.match(r">[^<]*<([^>]+)>", line.text)
+        if name:
+            items.append(f"{name[1]}={following.text.strip()}")
+    stated = electrons.statements(items)
+    formal_charge = sum(one.stated.get("CHG", 0) for one in atoms)
+    if formal_charge or "charge" not in stated:
+        stated["charge"] = formal_charge
+
+    radicals = [_UNPAIRED[one.stated["RAD"]] for one in atoms if one.stated.get("RAD") in _UNPAIRED]
+    state = electrons.interpret(stated, symbols)
+    if state.multiplicity is not None or not radicals:
+        return state
+
+    multiplicity = sum(radicals) + 1
+    doubts = state.doubts
+    if sum(map(bool, radicals)) > 1:
+        text = (
+            f"has radicals on several atoms, whose spins are taken as parallel, for the multiplicity {multiplicity}. "
+            "If that is wrong, set the multiplicity"
+        )
+        doubts += (electrons.Doubt(text, electrons.SPIN),)
+    return electrons.Electrons(state.charge, multiplicity, doubts)
 
 
 def _position(path: Path, line: Line, cells: list[str]) -> list[float]:

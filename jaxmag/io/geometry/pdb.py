@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from jaxmag import units
+from jaxmag.io.geometry.electrons import Electrons
 from jaxmag.io.geometry.record import PERIODIC, Frames, Record, atomic_number, symbol_at
 from jaxmag.io.text import Line, NumberReader, error_at
 
@@ -48,7 +49,15 @@ def _read(path: Path, rows: list[Line]) -> Record:
     ]
     notes = ["gives some atoms alternate locations: only the first of each is read"] * (len(kept) < len(rows))
     symbols = [symbol_at(path, line, _element(path, line, aligned)) for line in kept]
-    return Record(symbols, positions, units.angstrom, notes=notes)
+    return Record(symbols, positions, units.angstrom, electrons=Electrons(_charge(kept)), notes=notes)
+
+
+def _charge(rows: list[Line]) -> int | None:
+    """The sum of the formal charges, such as 1- or 2+, in columns 79 and 80; None if no atom has one."""
+    cells = [line.text[78:80] for line in rows]
+    charges = [int(cell[::-1]) for cell in cells if re.fullmatch("[0-9][+-]", cell)]
+    charges += [int(cell) for cell in cells if re.fullmatch("[+-][0-9]", cell)]
+    return sum(charges) if charges else None
 
 
 def _element(path: Path, line: Line, aligned: bool) -> str:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmag import units
+from jaxmag.io.geometry.electrons import Electrons
 from jaxmag.io.text import Line, error_at
 from jaxmag.models.elements import atom
 
@@ -34,8 +35,7 @@ class Record(NamedTuple):
     mentioned_unit: str | None = None  # a unit other than angstrom in free text, which may mean anything
     masses: np.ndarray | None = None
     momenta: np.ndarray | None = None
-    charge: int | None = None
-    multiplicity: int | None = None
+    electrons: Electrons = Electrons()
     spin_projection: float | None = None
     fixed: int = 0  # atoms
     notes: Sequence[str] = ()  # warnings, each to follow the file's name

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxmag.io.geometry.electrons import Electrons
 from jaxmag.io.geometry.record import PERIODIC, Frames, Record
 
 
@@ -27,5 +28,11 @@ def _record(path: Path, index: int) -> Record:
     positions, momenta = (np.array(x)[0] for x in (run.positions, run.momenta))
     charge = None if run.charge is None else round(run.charge)
     return Record(
-        run.symbols, positions, 1.0, None, np.array(run.masses), momenta, charge, run.multiplicity, run.spin_projection
+        run.symbols,
+        positions,
+        unit=1.0,
+        masses=np.array(run.masses),
+        momenta=momenta,
+        electrons=Electrons(charge, run.multiplicity),
+        spin_projection=run.spin_projection,
     )

@@ -1,4 +1,4 @@
-"""The formats that ASE reads as they are meant, and its molecules by name."""
+"""The formats that ASE reads as they are meant, and its `Atoms`."""
 
 import functools
 import re
@@ -9,17 +9,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmag import units
+from jaxmag.io.geometry import electrons
 from jaxmag.io.geometry.record import ASE_MOMENTUM, PERIODIC, Frames, Record
 from jaxmag.io.text import MAX_BYTES, read_text
 
 if TYPE_CHECKING:
     from ase import Atoms
 
-# In bohr, near the minima without a field.
-_IONS = {
-    "HeH+": (("He", "H"), [[0.0, 0.0, 0.0], [1.45576, 0.0, 0.0]]),
-    "H3+": (("H", "H", "H"), [[0.0, 0.0, 0.0], [1.65, 0.0, 0.0], [0.825, 0.825 * 3**0.5, 0.0]]),
-}
+_IN_OUTPUT = (
+    r"^ Charge = *(?P<charge>-?[0-9]+) Multiplicity = *(?P<multiplicity>[0-9]+)",  # Gaussian
+    r"^ *Total Charge +Charge +\.+ +(?P<charge>-?[0-9]+)",  # ORCA
+    r"^ *Multiplicity +Mult +\.+ +(?P<multiplicity>[0-9]+)",
+)
+_IN_NWCHEM_INPUT = (
+    r"(?i)^[ \t]*charge +(?P<charge>[+-]?[0-9]+)",
+    r"(?i)(?:^|;)[ \t]*mult +(?P<multiplicity>[0-9]+)",
+    r"(?i)(?:^|;)[ \t]*nopen +(?P<unpaired>[0-9]+)",
+)
+_STATEMENTS = {".log": _IN_OUTPUT, ".out": _IN_OUTPUT, ".nwi": _IN_NWCHEM_INPUT}
 
 
 def frames(path: Path) -> Frames:
@@ -34,7 +41,20 @@ def frames(path: Path) -> Frames:
         images = ase.io.read(path, index=":", do_not_split_by_at_sign=True)
     except Exception as error:  # each of ASE's readers fails in its own way
         raise ValueError(f"{path} is not a geometry that ASE can read: {type(error).__name__} {error}") from None
-    return [functools.partial(_record, path, atoms) for atoms in images]
+    in_text = _statements_in_text(path)
+    return [functools.partial(_record, path, atoms, in_text) for atoms in images]
+
+
+def _statements_in_text(path: Path) -> electrons.Statements:
+    """The charge and the spin in a program's input or output, which ASE passes over. Of several jobs, the first."""
+    patterns = _STATEMENTS.get(path.suffix.lower(), ())
+    text = path.read_bytes().decode("latin-1") if patterns else ""
+    stated: electrons.Statements = {}
+    for pattern in patterns:
+        match = re.search(pattern, text, re.MULTILINE)
+        if match:
+            stated |= {quantity: int(value) for quantity, value in match.groupdict().items()}
+    return stated
 
 
 def of_atoms(atoms: object) -> Frames:
@@ -42,37 +62,21 @@ def of_atoms(atoms: object) -> Frames:
 
     if not isinstance(atoms, ase.Atoms):
         raise TypeError(f"a geometry comes from a file, a name or an ase.Atoms, got {type(atoms).__name__}")
-    return [functools.partial(_record, Path("the Atoms object"), atoms)]
+    return [functools.partial(_record, Path("the Atoms object"), atoms, {})]
 
 
-def _whole(atoms: "Atoms", key: str, shares: str, plus: int = 0) -> int | None:
-    """A number in the `info`, or else the sum of the atoms' `shares` of it, as ASE's own writers take it."""
-    total = np.sum(atoms.arrays[shares]) if atoms.has(shares) else np.nan
-    value = atoms.info.get(key, abs(total) + plus if plus else total)
-    number = float(value) if isinstance(value, Real) else np.nan
-    return round(number) if abs(number - np.rint(number)) < 1e-3 else None
+def _electrons(atoms: "Atoms", in_text: electrons.Statements) -> electrons.Electrons:
+    """From the `info`, or else from the file's text, or else from the atoms' shares, as ASE's own writers take them."""
+    items = [f"{key}={value}" for key, value in atoms.info.items() if isinstance(value, Real | str)]
+    stated = electrons.with_defaults(electrons.statements(items), in_text)
+    shares = electrons.from_shares(
+        charges=np.ravel(atoms.arrays.get("initial_charges", ())).tolist(),
+        moments=np.ravel(atoms.arrays.get("initial_magmoms", ())).tolist(),
+    )
+    return electrons.interpret(electrons.with_defaults(stated, shares), atoms.get_chemical_symbols())
 
 
-def named(name: str) -> Frames:
-    """The molecule called `name`, in any letter case; no frame if there is none."""
-    from ase.data import g2  # the same data as `ase.collections`, which takes five times as long to import
-    from ase.symbols import string2symbols
-
-    spelled = {known.lower(): known for known in (*g2.data, *_IONS)}.get(name.lower())
-    if spelled is None:
-        return []
-    if spelled in _IONS:
-        return [lambda: Record(*_IONS[spelled], unit=1.0, charge=1)]
-    entry: dict = g2.data[spelled]  # type: ignore[assignment]
-    symbols, multiplicity = string2symbols(entry["symbols"]), 1 + round(abs(sum(entry["magmoms"] or ())))
-    return [
-        lambda: Record(
-            symbols, np.array(entry["positions"], float), units.angstrom, charge=0, multiplicity=multiplicity
-        )
-    ]
-
-
-def _record(path: Path, atoms: "Atoms") -> Record:
+def _record(path: Path, atoms: "Atoms", in_text: electrons.Statements) -> Record:
     from ase.constraints import FixAtoms
 
     if atoms.pbc.any():
@@ -84,8 +88,7 @@ def _record(path: Path, atoms: "Atoms") -> Record:
         units.angstrom,
         masses=atoms.get_masses() * units.amu if atoms.has("masses") else None,
         momenta=atoms.get_momenta() * ASE_MOMENTUM if atoms.has("momenta") else None,
-        charge=_whole(atoms, "charge", "initial_charges"),
-        multiplicity=_whole(atoms, "multiplicity", "initial_magmoms", 1),
+        electrons=_electrons(atoms, in_text),
         spin_projection=float(spin) if isinstance(spin := atoms.info.get("spin_projection"), Real) else None,  # type: ignore[arg-type]
         fixed=len({index for constraint in fixing for index in constraint.index}),
         notes=["has constraints, but jaxmag has none: every atom will move"] * (len(fixing) < len(atoms.constraints)),

@@ -4,6 +4,7 @@ import itertools
 import re
 from pathlib import Path
 
+from jaxmag.io.geometry import electrons
 from jaxmag.io.geometry.record import PERIODIC, Frames, Record, length_unit, symbol_at
 from jaxmag.io.text import Line, NumberReader, error_at, without_comment
 
@@ -28,6 +29,18 @@ def frames(path: Path, lines: list[Line]) -> Frames:
             symbols.append(symbol_at(path, line, cells[3]))
             fixed += len(cells) > 4
     notes = ["substitutes isotopes in $isosub, which is not read: name them, as in D or 13C"] * ("$isosub" in groups)
-    stated = (re.match(r"\$(?:chrg\s+|eht\b.*charge\s*=\s*)([+-]?[0-9]+)", line.text) for line in lines)
-    charge = next((int(match[1]) for match in stated if match), None)
-    return [lambda: Record(symbols, positions, unit, charge=charge, fixed=fixed, notes=notes)]
+    state = electrons.interpret(_statements(lines), symbols)
+    if state.multiplicity is None and groups.keys() & {"$uhf", "$open"}:
+        doubt = electrons.Doubt("has open shells, whose occupations are not read: set the multiplicity", electrons.SPIN)
+        state = state._replace(doubts=(*state.doubts, doubt))
+    return [lambda: Record(symbols, positions, unit, electrons=state, fixed=fixed, notes=notes)]
+
+
+def _statements(lines: list[Line]) -> electrons.Statements:
+    """From `$eht charge=0 unpaired=2`, or from xtb's `$chrg` and `$spin`, which counts the unpaired electrons."""
+    texts = []
+    for line in lines:
+        text = without_comment(line.text).lower()
+        if re.match(r"\$(?:eht|chrg|spin)\s", text):
+            texts.append(text.replace("$spin", "unpaired"))
+    return electrons.statements(texts)

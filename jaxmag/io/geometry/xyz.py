@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxmag import units
-from jaxmag.io.geometry import columns, comments
+from jaxmag.io.geometry import columns, comments, electrons
 from jaxmag.io.geometry.columns import cells_of
 from jaxmag.io.geometry.record import ASE_MOMENTUM, MAX_ATOMS, Frames, Record, atomic_number, symbol_at
 from jaxmag.io.text import Line, NumberReader, error_at, is_number, split_cells, without_comment
@@ -124,12 +124,23 @@ def _read(path: Path, block: list[Line], rows: list[Line]) -> Record:
     if layout.mass is not None:
         wanted["mass"] = layout.mass
     wanted |= dict(zip(("px", "py", "pz"), layout.momenta, strict=False))
+    charges, moments = [], []
     for line in rows:
         cells = _row(path, line, layout.width)
+        if layout.charge is not None:
+            charges.append(number(cells[layout.charge], line, "initial_charges"))
+        if layout.moment is not None:
+            moments.append(number(cells[layout.moment], line, "initial_magmoms"))
         symbols.append(symbol_at(path, line, cells[layout.element]))
         values.append([number(cells[column], line, name) for name, column in wanted.items()])
         fixed += any(cells[column][:1] in "Ff0" for column in layout.movable)
     table = np.array(values)
+    state = electrons.in_comments(
+        above=[line.text for line in above],
+        below=[line.text for line in text[len(above) :]],
+        symbols=symbols,
+        defaults=electrons.from_shares(charges, moments),
+    )
     return Record(
         symbols,
         table[:, :3],
@@ -137,8 +148,7 @@ def _read(path: Path, block: list[Line], rows: list[Line]) -> Record:
         comments.mentioned_unit(text),
         masses=None if layout.mass is None else table[:, 3] * units.amu,
         momenta=table[:, -3:] * ASE_MOMENTUM if layout.momenta else None,
-        charge=comments.whole_number(above, "charge|total_charge"),
-        multiplicity=comments.whole_number(above, "multiplicity|mult"),
+        electrons=state,
         spin_projection=comments.half_integer(above, "spin_projection"),
         fixed=fixed,
         notes=layout.notes,
