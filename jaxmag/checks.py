@@ -4,7 +4,10 @@ Shapes are always checked. Values are checked where they are known; traced value
 """
 
 import codecs
+import functools
 import operator
+import os
+import warnings
 from collections.abc import Callable
 from types import ModuleType
 from typing import NoReturn, SupportsIndex, TypeVar
@@ -26,9 +29,25 @@ _MARKS = (
 )
 
 
+@functools.cache
+def _first_process() -> int:
+    """The id of the process that first computed something. A forked copy of it has another."""
+    return os.getpid()
+
+
 def require_x64() -> None:
     if not jax.config.read("jax_enable_x64"):
-        raise RuntimeError('jaxmag needs 64-bit mode. Turn it on first: jax.config.update("jax_enable_x64", True)')
+        raise RuntimeError(
+            'jaxmag needs 64-bit mode. Turn it on first: jax.config.update("jax_enable_x64", True). A worker process, '
+            "as of joblib or Dask, does not inherit that: set JAX_ENABLE_X64=1 in the environment before it starts"
+        )
+    if os.getpid() != _first_process():
+        warnings.warn(
+            "this process was forked from one that had used JAX, whose threads a fork loses, so it may hang. Start "
+            'workers afresh, as multiprocessing.get_context("spawn").Pool does, with JAX_ENABLE_X64=1 set',
+            RuntimeWarning,
+            stacklevel=1,  # one place, so that each worker says it once
+        )
 
 
 def require_double(array: object) -> None:

@@ -2,13 +2,16 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 import warnings
 from contextlib import nullcontext
+from typing import Annotated
 
 import typer
 
+from jaxmag.cli.command_line import Command
 from jaxmag.cli.fit import fit
 from jaxmag.cli.infrared import infrared
 from jaxmag.cli.levels import levels
@@ -20,6 +23,7 @@ from jaxmag.cli.spectrum import spectrum
 from jaxmag.cli.sweep import sweep
 from jaxmag.cli.tabulate import tabulate
 from jaxmag.cli.tune import tune
+from jaxmag.version import __version__
 
 app = typer.Typer(
     help="Molecular dynamics in a magnetic field. Start with `jaxmag modes` or `jaxmag levels`.",
@@ -27,9 +31,32 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (modes, levels, infrared, fit, tabulate, properties, run, spectrum, sweep, tune):
-    app.command()(command)
+    app.command(cls=Command)(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxmag {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version and exit.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
+def _escape_what_cannot_be_encoded() -> None:
+    """A character that the terminal's or the log's encoding lacks is printed as an escape, and is no error."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -38,12 +65,14 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 def main() -> None:
     """Run a command. A mistake ends in one message and a non-zero exit; JAXMAG_DEBUG=1 shows the traceback."""
+    _escape_what_cannot_be_encoded()
     warnings.showwarning = _show_warning
     gc.freeze()  # the imports are here to stay, and searching them for garbage, now and at the exit, is slow
     atexit.register(gc.freeze)
     gc.set_threshold(50_000)  # tracing and the later imports also make many objects that stay
+    only_informs = len(sys.argv) < 2 or bool({"-h", "--help", "--version"} & set(sys.argv))
     try:
-        with nullcontext() if {"--help"} & set(sys.argv) or len(sys.argv) < 2 else saying_what_it_does():
+        with nullcontext() if only_informs else saying_what_it_does():
             app(prog_name="jaxmag")
     except (ValueError, TypeError, RuntimeError, OSError, MemoryError) as error:
         if os.environ.get("JAXMAG_DEBUG"):

@@ -17,9 +17,9 @@ import jaxmag as jm
 from jaxmag import field_units
 from jaxmag.aliases import Real
 from jaxmag.checks import on_device
-from jaxmag.io.geometry import is_name
+from jaxmag.io.geometry import catalogue, is_name
 from jaxmag.io.propagators import KINDS
-from jaxmag.io.surfaces import is_shipped
+from jaxmag.io.surfaces import SHIPPED, is_shipped
 from jaxmag.london.method import BasisWarning
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.slips import likely_slip
@@ -35,7 +35,10 @@ _UNITS = {
     "temperature": {"": 1.0, "K": 1.0},
     "length": {"": 1.0, "bohr": 1.0, "au": 1.0, "A": jm.units.angstrom, "angstrom": jm.units.angstrom},
 }
-_QUANTITY = re.compile(r"\s*([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?)\s*([A-Za-z]\w*)?\s*")
+_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
+_QUANTITY = re.compile(rf"\s*({_NUMBER})\s*([A-Za-z]\w*)?\s*")
+_SCALES = ("lin", "linear", "log")
+_MOST_GRID_POINTS = 10**7
 
 SchemeOption = Annotated[
     str | None,
@@ -52,7 +55,9 @@ Fields = Annotated[
         "in equal steps from 0 or with a last :lin."
     ),
 ]
-Isotopes = Annotated[str | None, typer.Option(help="For a surface: an isotope for each atom, such as H,D or 3He,H.")]
+Isotopes = Annotated[
+    str | None, typer.Option(help="The atoms' isotopes, such as 13C,18O; in their order where that matters.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output that already exists.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue where the same command was interrupted.")]
 Unit = Annotated[
@@ -119,6 +124,8 @@ def quantities(option: str, text: str, kind: str) -> list[float]:
             raise ValueError(refusal)
         numbers.append(float(match[1].lower().replace("d", "e")))  # Fortran writes 1d-3
         units.append(match[2] or "")
+    if re.search(r"(?<![0-9.])[1-9][0-9]{0,2}[, ]0[0-9]{2}(?![0-9])", text):
+        raise ValueError(f"{option} takes no separator of thousands, since that makes a list: remove it from {text!r}")
     if not any(units[:-1]):
         units = [units[-1]] * len(units)
 
@@ -128,7 +135,24 @@ def quantities(option: str, text: str, kind: str) -> list[float]:
         if size is None or not math.isfinite(number * size):
             raise ValueError(refusal)
         values.append(number * size)
+
+    bare_numbers = [number for number, unit in zip(numbers, units, strict=True) if number and not unit]
+    if bare_numbers and any(_unit_size(unit, kind) != 1.0 for unit in units):
+        warnings.warn(
+            f"in {option} {text}, {bare_numbers[0]:g} has no unit and is taken in atomic units. "
+            "Give each number its unit, or only the last",
+            stacklevel=2,
+        )
     return values
+
+
+def is_part_of_quantities(word: str, kind: str) -> bool:
+    """Whether a word holds nothing but numbers, units of this kind, and the punctuation of a list or a grid."""
+    for piece in re.split("[,:]", word):
+        unit = re.sub(f"^{_NUMBER}", "", piece)
+        if unit and unit.lower() not in _SCALES and _unit_size(unit, kind) is None:
+            return False
+    return bool(word)
 
 
 def quantity(option: str, text: str, kind: str) -> float:
@@ -181,16 +205,23 @@ def grid(option: str, text: str, kind: str) -> np.ndarray:
     if ":" not in text:
         return np.array(quantities(option, text, kind))
     parts = [part.strip() for part in text.split(":")]
-    scale = parts.pop().lower()[:3] if parts[-1].lower() in ("lin", "linear", "log") else None
-    if len(parts) != 3 or not parts[2].isdecimal() or not 2 <= int(parts[2]) <= 10**7:
+    scale = parts.pop().lower()[:3] if parts[-1].lower() in _SCALES else None
+    last_part = re.fullmatch(r"([0-9]+)\s*([A-Za-z]\w*)?", parts[-1]) if len(parts) == 3 else None
+    unit = (last_part[2] or "") if last_part else ""  # of the ends, as in 0:30:7T
+    if last_part is None or int(last_part[1]) < 2 or (unit and _unit_size(unit, kind) is None):
         raise ValueError(f"{option} takes FIRST:LAST:COUNT with a count from 2, such as 0.5:5:11, got {text!r}")
-    if len(ends := quantities(option, ",".join(parts[:2]), kind)) != 2:
+    count = int(last_part[1])
+    if count > _MOST_GRID_POINTS:
+        raise ValueError(f"{option} takes a count up to the limit of {_MOST_GRID_POINTS:,}, got {count:,}")
+
+    ends = quantities(option, f"{parts[0]},{parts[1]} {unit}".strip(), kind)
+    if len(ends) != 2:
         raise ValueError(f"{option} takes FIRST:LAST:COUNT with decimal points, such as 0.5:5:11, got {text!r}")
     if scale == "lin" or (scale is None and kind == "field" and 0.0 in ends):
-        return np.linspace(ends[0], ends[1], int(parts[2]))
+        return np.linspace(ends[0], ends[1], count)
     if min(ends) <= 0.0:
         raise ValueError(f"{option} needs positive ends on a log scale, got {text!r}. Add :lin for equal steps")
-    return np.geomspace(ends[0], ends[1], int(parts[2]))
+    return np.geomspace(ends[0], ends[1], count)
 
 
 def distinct_fields(text: str) -> np.ndarray:
@@ -204,6 +235,10 @@ def _typed_field_units(text: str) -> list[str]:
     words = re.findall(r"[Bb]0|[A-Za-z]+", text)
     units = [field_units.find(word) for word in words]
     return [unit.name for unit in units if unit is not None]
+
+
+def has_field_unit(text: str) -> bool:
+    return bool(_typed_field_units(text))
 
 
 def unit_of(fields: str) -> str:
@@ -221,7 +256,7 @@ def unit_of(fields: str) -> str:
 def refuse_tesla(model: jm.AbstractModel, positions: Real, strengths: Real | list[float], *texts: str) -> None:
     """Refuse fields that were typed without a unit, are beyond the model, and would not be in tesla."""
     strongest = float(np.abs(strengths).max())
-    if strongest <= 1.0 or _typed_field_units(" ".join(texts)):
+    if strongest <= 1.0 or has_field_unit(" ".join(texts)):
         return
     with warnings.catch_warnings(action="error", category=BasisWarning):
         try:
@@ -279,6 +314,11 @@ def tabulated_model(path: Path, atoms: str | None, charge: int | None, any_field
         raise ValueError(
             f"{path} names a molecule, but this command needs a surface. Make one with `jaxmag fit`, for up to eight "
             "atoms; `jaxmag modes` gives the harmonic lines of a molecule of any size"
+        )
+    if not path.exists() and not path.suffix and not is_shipped(path):
+        raise FileNotFoundError(
+            f"{path} is no file, nor one of the surfaces that come with jaxmag: {', '.join(SHIPPED)}. Nor is it a "
+            f"molecule that jaxmag knows by name. {catalogue.suggestion(str(path))}".strip()
         )
     surface = jm.load_surface(path)
     return surface.at_any_field() if any_field else surface
