@@ -62,8 +62,7 @@ def modes(
         model = surface if isotopes is None else surface.with_masses(isotopes)
         positions = np.asarray(model.geometry)
     else:
-        options.refuse_unused("a geometry, which names its own isotopes", isotopes=isotopes)
-        model, geometry = electrons.read(source, unit, frame)  # type: ignore[assignment]
+        model, geometry = electrons.read(source, unit, frame, isotopes)  # type: ignore[assignment]
         positions = geometry.positions
     options.refuse_tesla(model, positions, strengths, fields)
     out = out or (output.latest if resume else output.unused)(Path("results/modes"))
