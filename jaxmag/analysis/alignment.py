@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE
-from jaxmag.analysis.minimiser import Minimiser, torque, turned
+from jaxmag.analysis.minimiser import Minimiser, energy_noise, torque, turned
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.probe import Point, Probe
 
 # A rotation vector that is no symmetry of any molecule in a standard frame.
 _GENERIC_TURN = np.array([0.31, 0.53, 0.79])
-_ROUNDING = 3e-14  # of an energy, relative to its size; measured for Hartree-Fock and for fits
 _SAME_ENERGY = 1e-9  # hartree: more than an outside program's energy changes under a symmetry
 _WORTH_A_TURN = 1e-3  # of the range of the energies: a smaller gain is left alone
 
@@ -26,11 +25,6 @@ _FORCE_PER_RISE = 0.05  # 1/bohr: a smaller rise of the energy needs a better sh
 _ANGLE_TOLERANCE = 5e-3  # radians
 _TORQUE_NOISE = 1e-9  # hartree, of a model that iterates
 _MOST_DIRECTIONS = 16
-
-
-def energy_noise(energy: float) -> float:
-    """The least difference from `energy` that is not rounding."""
-    return _ROUNDING * (1.0 + abs(energy))
 
 
 def _torque_noise(probe: Probe, point: Point) -> float:

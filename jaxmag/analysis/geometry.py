@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxmag.aliases import FieldLike, ModelLike, Positions, PositionsLike, Unchecked
+from jaxmag.analysis.fragments import warn_of_dissociation
 from jaxmag.analysis.minimiser import Minimiser, Relaxed, is_fixed
 from jaxmag.checks import as_count, as_field, as_flag, as_positions, as_scalar
 from jaxmag.models.ab_initio import AbstractAbInitio
@@ -32,7 +33,7 @@ def optimize_geometry(
     """The stationary geometry downhill from a start, in the electronic state that the model has there.
 
     A step to where the model fails, such as past the end of its table, is taken back and shortened. If another state
-    is the model's own at the end, a warning says so.
+    is the model's own at the end, or the molecule has come apart, a warning says so.
 
     Args:
         model: Any model.
@@ -58,8 +59,11 @@ def optimize_geometry(
     limit = float(as_scalar("tolerance", tolerance, minimum=0.0))
     minimiser = Minimiser(Probe.of(checked), tolerance=limit, steps=steps, fixed=is_fixed(orientation))
     start = first_point(minimiser.probe, positions, field)
-    point = converged(minimiser, minimiser.relax(start, minimum=as_flag("minimum", minimum)))
-    if change := change_of_state(checked, point.positions, point.field, point.energy):
+    relaxed = minimiser.relax(start, minimum=as_flag("minimum", minimum))
+    warn_of_dissociation(minimiser.probe, relaxed.point, start.positions)
+    point = converged(minimiser, relaxed)
+    change = change_of_state(checked, point.positions, point.field, point.energy)
+    if change:
         warnings.warn(
             "electronic states cross on the way to this geometry. It is stationary for the state followed from "
             f"the start, but the next call will begin in another, {change:+.2g} hartree from it. To stay in the first, "

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxmag.aliases import Field, Positions, Real
 from jaxmag.analysis import point_group
-from jaxmag.analysis.minimiser import rotation_vectors, rotations, vibrations
+from jaxmag.analysis.minimiser import centre_of_mass, rotation_vectors, rotations, vibrations
 from jaxmag.checks import on_device
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.interface import AbstractModel
@@ -16,6 +16,7 @@ from jaxmag.xla import quickly_compiled
 
 _STEP, _SHORT_STEP = 2e-3, 4e-4  # bohr, for a model whose forces cannot be differentiated
 _SYMMETRIC = 2e-5  # the share by which a change of the forces may miss what symmetry foretells: 0.03 cm-1 in 3000
+_FREE = 1e-5  # of the largest element: a Hessian that resists a translation less is a free molecule's
 NO_DIPOLE = (
     "Give a Model its dipole=, use an ASE calculator that has one, or tabulate or fit the surface again from a model "
     "that has one"
@@ -47,6 +48,36 @@ def slopes(model: AbstractModel, centre: Point, *, with_dipole: bool, fixed: boo
         culprit = "dipole derivative" if np.isfinite(found[:-3]).all() else "Hessian"
         raise ValueError(f"the model's {culprit} holds NaN or infinity at this geometry")
     return (found[:-3] + found[:-3].T) / 2, found[-3:]
+
+
+def along_arcs(model: AbstractModel, centre: Point, cartesian: np.ndarray) -> np.ndarray:
+    """A free molecule's Hessian in coordinates in which a rotation follows its arc (an Eckart frame).
+
+    At a stationary point that is the `cartesian` Hessian. But a straight step along a rotation
+    stretches the bonds, so a residual force of 1e-7 hartree/bohr gives it a false line of 1 cm-1.
+    With the positions r about the centre of mass, and the rotation vector t of a small step d,
+    the arc adds t x d - t x (t x r) / 2 to the step, on which the gradient does work.
+    """
+    masses = np.asarray(model.masses)
+    translations = np.tile(np.eye(3), len(masses))
+    is_free = np.abs(translations @ cartesian).max() <= _FREE * np.abs(cartesian).max()
+    if not is_free or model.cell is not None or isinstance(model, AbstractAbInitio):
+        return cartesian  # `_of_molecule` has taken the arcs already
+
+    roots = np.repeat(np.sqrt(masses), 3)
+    arms = centre.positions - centre_of_mass(masses, centre.positions)
+    turns = rotations(masses, arms).T  # (turns, coordinates)
+    angles_of_step = rotation_vectors(arms, turns / roots).T @ (turns * roots)  # (3, coordinates)
+    if model.in_plane:
+        angles_of_step[:2] = 0.0
+
+    axes = np.eye(3)[:, None]
+    turned_gradients = np.cross(axes, centre.forces).reshape(3, -1)  # gradient x axis
+    turned_arms = np.cross(axes, arms).reshape(3, -1)
+    mixed = angles_of_step.T @ turned_gradients
+    centripetal = angles_of_step.T @ turned_gradients @ turned_arms.T @ angles_of_step
+    correction = mixed - centripetal / 2
+    return cartesian + correction + correction.T
 
 
 def _dipole(dipole: Real | None, wanted: bool) -> Real:

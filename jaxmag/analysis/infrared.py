@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from jaxmag import units
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, PositionsLike, Real, ScalarLike, Unchecked
 from jaxmag.analysis.arguments import atom_indices
+from jaxmag.analysis.fragments import warn_of_dissociation
 from jaxmag.analysis.geometry import first_point
 from jaxmag.analysis.hessian import NO_DIPOLE
 from jaxmag.analysis.minimiser import is_fixed
 from jaxmag.analysis.modes import small_oscillations
 from jaxmag.analysis.spectrum import Spectrum, as_spectrum, check_for_spectrum, each_run
 from jaxmag.analysis.windows import window_of
-from jaxmag.checks import as_fields, as_scalar, is_traced, known_values
+from jaxmag.checks import as_field, as_fields, as_scalar, is_traced, known_values
 from jaxmag.models.axis import field_direction
 from jaxmag.models.functions import as_model
 from jaxmag.models.probe import Probe
@@ -69,9 +70,18 @@ def polarized_power(amplitudes: Complex[Array | np.ndarray, "points 3"], axis: R
     return (amplitudes.real**2 + amplitudes.imag**2).sum(axis=-1)
 
 
-def line_intensities(dipole_rates: np.ndarray, field: np.ndarray, polarization: int | None) -> np.ndarray:
-    """In km/mol."""
-    axis = field / np.linalg.norm(field) if field.any() else np.eye(3)[2]
+def polarization_axes(fields: Float[np.ndarray, "fields 3"]) -> Float[np.ndarray, "fields 3"]:
+    """The unit vector along each field. Zero takes that of the next field, or else the last one's, or else z."""
+    in_field = np.flatnonzero(fields.any(axis=1))
+    if not len(in_field):
+        return np.tile([0.0, 0.0, 1.0], (len(fields), 1))
+    following = np.searchsorted(in_field, np.arange(len(fields))).clip(max=len(in_field) - 1)
+    vectors = fields[in_field[following]]
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def line_intensities(dipole_rates: np.ndarray, axis: np.ndarray, polarization: int | None) -> np.ndarray:
+    """In km/mol, with the polarization about the unit vector `axis`."""
     return np.asarray(polarized_power(dipole_rates.conj(), axis, polarization)) / units.km_per_mol  # exp(-i w t)
 
 
@@ -168,7 +178,8 @@ def infrared_lines(
         positions: A stationary geometry (N, 3), as from `optimize_geometry`.
         field: A 3-vector, or a number meaning along z.
         fields: Several fields in place of `field`, at all of which the geometry is stationary.
-        polarization: +1, -1 or 0, as in `infrared`. By default their sum.
+        polarization: +1, -1 or 0, as in `infrared`. By default their sum. For a zero among `fields` it is about
+            the next field, or at the end of the list about the last.
         tolerance: The largest force, in hartree/bohr, that still counts as stationary.
         orientation: "fixed" gives the 3N - 6 (or 5) vibrations of a molecule that is held, as in a crystal.
 
@@ -183,14 +194,16 @@ def infrared_lines(
     """
     if (field is None) == (fields is None):
         raise TypeError("infrared_lines needs either field= or fields=")
-    probe, polarization, fixed, each = (
-        Probe.of(as_model(model)),
-        as_polarization(polarization),
-        is_fixed(orientation),
-        [],
-    )
-    for one in np.asarray(as_fields(fields)) if field is None else [field]:
-        point = first_point(probe, positions, one)
-        found = small_oscillations(probe.model, point, tolerance, fixed, with_dipole=True).warn_of_saddle()
-        each.append((found.wavenumbers, line_intensities(found.dipole_rates, point.field, polarization)))
-    return InfraredLines(*(map(np.stack, zip(*each, strict=True)) if field is None else each[0]))
+    probe = Probe.of(as_model(model))
+    polarization = as_polarization(polarization)
+    fixed = is_fixed(orientation)
+    vectors = np.asarray(as_fields(fields)) if field is None else np.asarray(as_field(field))[None]
+    each = []
+    for vector, axis in zip(vectors, polarization_axes(vectors), strict=True):
+        point = first_point(probe, positions, vector)
+        oscillations = small_oscillations(probe.model, point, tolerance, fixed, with_dipole=True)
+        warn_of_dissociation(probe, point, point.positions)
+        oscillations.warn_of_saddle()
+        intensities = line_intensities(oscillations.dipole_rates, axis, polarization)
+        each.append(InfraredLines(oscillations.wavenumbers, intensities))
+    return InfraredLines(*map(np.stack, zip(*each, strict=True))) if field is None else each[0]

@@ -10,6 +10,7 @@ from jaxmag.analysis.modes import weighted_rotation
 from jaxmag.analysis.properties import solved
 from jaxmag.checks import as_field, as_positions, is_traced
 from jaxmag.models.functions import as_model
+from jaxmag.models.interface import AbstractModel
 from jaxmag.models.slips import warn_of_angstrom
 from jaxmag.propagators.state import own_geometry
 
@@ -24,6 +25,18 @@ class WeakField(NamedTuple):
     magnetizability: Float[np.ndarray, "3 3"] | None
 
 
+def weak_fields(model: AbstractModel) -> Float[np.ndarray, "4 3"]:
+    """Fields along x, y and z that are weak enough for a first derivative, and a fourth as a test."""
+    strength = _WEAK if model.differentiable_forces else _ABOVE_NOISE
+    return strength * np.vstack([np.eye(3), _TILTED])
+
+
+def is_proportional(responses: Float[np.ndarray, "4 ..."]) -> bool:
+    """Whether responses of the order of 1 to the four `weak_fields` are linear in the field."""
+    expected = np.tensordot(_TILTED, responses[:3], 1)
+    return bool(np.abs(responses[3] - expected).max() <= _LINEAR * (1.0 + np.abs(responses[:3]).max()))
+
+
 def weak_field(model: ModelLike, positions: Unchecked[PositionsLike | None]) -> WeakField:
     """Both tensors, from the curvature and the magnetic moment in four weak fields."""
     if is_traced((model, positions)):
@@ -31,18 +44,17 @@ def weak_field(model: ModelLike, positions: Unchecked[PositionsLike | None]) -> 
     checked = as_model(model)
     points = as_positions(own_geometry(checked, positions), len(checked.masses))
     warn_of_angstrom(checked, points, np.zeros(3))
-    strength, directions = _WEAK if checked.differentiable_forces else _ABOVE_NOISE, np.vstack([np.eye(3), _TILTED])
-    found = [solved(model, points, as_field(strength * one)) for one in directions]
+    fields = weak_fields(checked)
+    strength = np.linalg.norm(fields[0])
+    found = [solved(model, points, as_field(field)) for field in fields]
 
     masses = np.asarray(checked.masses)
     arms = (np.asarray(points) - masses @ np.asarray(points) / masses.sum()) * np.sqrt(masses)[:, None]
     turns = np.cross(np.eye(3)[:, None], arms).reshape(3, -1)  # mass-weighted, so their products are the inertia
     curvatures = (None if one.curvature is None else np.asarray(one.curvature) for one in found)
-    blocks = [
-        turns @ weighted_rotation(checked, *x) @ turns.T for x in zip(curvatures, strength * directions, strict=True)
-    ]
+    blocks = [turns @ weighted_rotation(checked, *x) @ turns.T for x in zip(curvatures, fields, strict=True)]
     s = np.array(blocks)[:, [1, 2, 0], [2, 0, 1]].T / strength
-    if np.abs(s[:, 3] - s[:, :3] @ _TILTED).max() > _LINEAR * (1.0 + np.abs(s[:, :3]).max()):
+    if not is_proportional(s.T):
         raise ValueError(
             "the Berry curvature is not proportional to a weak field, so there is no g tensor or magnetizability. The "
             "electronic state is degenerate or has orbital angular momentum, as a Pi state does"

@@ -15,6 +15,8 @@ from jaxmag.models.probe import Point, Probe
 _FIRST_REACH = 0.2  # bohr
 _FIRST_TURN, _LONGEST_TURN = 0.02, 0.5  # radians
 _ENERGY_NOISE = 1e-8  # hartree; smaller changes are judged by the forces
+_ROUNDING = 3e-14  # of an energy, relative to its size; measured for Hartree-Fock and for fits
+_LEAST_TORQUE = 1e-13  # hartree: above the rounding of forces that JAX computes
 _ON_THE_AXIS = 0.1  # bohr: a chain that the field bends by less is still linear, and keeps both of its bends
 _SOFTEST = 0.005  # hartree/bohr^2: the stiffness that is assumed for flat directions
 _PUSH, _TWIST = 0.02, 0.2  # bohr and radians: far enough from a saddle point for its slope to be felt
@@ -24,6 +26,11 @@ def is_fixed(orientation: object) -> bool:
     if orientation not in ("free", "fixed"):
         raise ValueError(f'orientation must be "free" or "fixed", got {orientation!r:.60}')
     return orientation == "fixed"
+
+
+def energy_noise(energy: float) -> float:
+    """The least difference from `energy` that is not rounding."""
+    return _ROUNDING * (1.0 + abs(energy))
 
 
 def centre_of_mass(masses: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "3"]:
@@ -181,7 +188,10 @@ class Minimiser:
             return self._shape(self.turn(point, angles, point.field), True).point
 
         # The torque, and the part of it that is left by a shape that is not quite relaxed, go as the field squared.
-        tolerance = 0.5 * self.tolerance * float(np.clip(start.field @ start.field, 1e-3, 1.0))
+        least = 0.5e-3 * self.tolerance
+        if self.probe.model.differentiable_forces:
+            least = min(least, _LEAST_TORQUE)
+        tolerance = max(0.5 * self.tolerance * min(float(start.field @ start.field), 1.0), least)
         inverse = _FIRST_TURN / max(float(np.linalg.norm(torque_at(start))), tolerance, 1e-300) * np.eye(3)
         return self._descend(start, torque_at, moved, lambda *_: _LONGEST_TURN, inverse, tolerance, 1e-6)[0].point
 

@@ -1,22 +1,28 @@
 """`mode_scan`: following each harmonic line from field to field."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxmag.aliases import FieldsLike, ModelLike, PositionsLike, Unchecked
+from jaxmag.analysis.alignment import turns_freely
 from jaxmag.analysis.geometry import first_point, warn_of_crossing
-from jaxmag.analysis.infrared import line_intensities
-from jaxmag.analysis.minimiser import is_fixed
-from jaxmag.analysis.scan import AtField, best_rotation, scan
+from jaxmag.analysis.infrared import line_intensities, polarization_axes
+from jaxmag.analysis.minimiser import centre_of_mass, is_fixed
+from jaxmag.analysis.mode_printing import counted, wavenumber_table
+from jaxmag.analysis.scan import AtField, scan
 from jaxmag.checks import as_fields, as_real, is_traced
 from jaxmag.models.functions import as_model
 from jaxmag.models.probe import Probe
 from jaxmag.simulation.progress import counter
 
 _DEGENERATE = 0.02  # cm-1: at zero field, lines that are closer than this differ by the noise of the Hessian alone
+_PARALLEL = 1e-9  # the sine of the angle between two fields that count as on one line
+_LEAST_TURN = 1e-6  # the weight with which the smallest of equally good rotations is preferred
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +31,9 @@ class ModeScan:
 
     A free molecule has 3N modes, of which the lowest are its turning and its gyration. A held one has its 3N - 6 (or 5)
     vibrations. A mode that a field lacks, since the molecule has bent or straightened, is NaN there.
+
+    Zero field is the limit of the next field, or at the end of the list that of the one before: a free molecule has
+    that field's orientation, and the polarizations are about its direction.
 
     Attributes:
         fields: Shape (fields, 3).
@@ -47,6 +56,22 @@ class ModeScan:
     polarized: Float[np.ndarray, "fields modes 3"]
     modes: Complex[np.ndarray, "fields modes atoms 3"]
 
+    def __repr__(self) -> str:
+        arrays = list(vars(self).values())
+        if not all(map(eqx.is_array, arrays)) or is_traced(arrays) or self.wavenumbers.ndim != 2:
+            return f"ModeScan({eqx.tree_pformat(vars(self))})"
+        fields, modes = self.wavenumbers.shape
+        atoms = counted(self.geometries.shape[1], "atom")
+        title = f"ModeScan: {counted(modes, 'mode')} of {atoms} at {counted(fields, 'field')}, in cm-1"
+        heads = [f"{strength:.4g} B0" for strength in signed_strengths(np.asarray(self.fields))]
+        return "\n".join([title, *wavenumber_table(np.asarray(self.wavenumbers), heads)])
+
+
+def signed_strengths(fields: Float[np.ndarray, "fields 3"]) -> Float[np.ndarray, " fields"]:
+    """The strength of each field. One along z keeps its sign."""
+    is_tilted = fields[:, :2].any(axis=1)
+    return np.where(is_tilted, np.linalg.norm(fields, axis=1), fields[:, 2])
+
 
 def mode_scan(
     model: ModelLike,
@@ -59,7 +84,8 @@ def mode_scan(
     """How a molecule's geometry and its harmonic lines move and split with the field.
 
     At each field the molecule is relaxed to a minimum, from that of the field before and in the same electronic state.
-    Modes are followed by their shapes, so through crossings; small steps in the field make that surer.
+    Modes are followed by their shapes, so through crossings; small steps in the field make that surer. A molecule
+    that comes apart raises a `ValueError`.
 
     Args:
         model: Any model, of any size.
@@ -85,54 +111,137 @@ def mode_scan(
             done.append(one)
             count()
     warn_of_crossing(probe.model, done[-1].positions, done[-1].field, done[-1].energy)
-    return followed(np.asarray(probe.model.masses), done)
+    return followed(probe, done)
 
 
-def _overlaps(masses: np.ndarray, one: AtField, other: AtField) -> Complex[np.ndarray, "modes others"]:
+def _best_rotation(masses: np.ndarray, positions: np.ndarray, target: np.ndarray) -> Float[np.ndarray, "3 3"]:
+    """Kabsch's rotation of `positions` onto `target`. Of those that serve a linear molecule, it is the smallest."""
+    arms = positions - centre_of_mass(masses, positions)
+    target_arms = target - centre_of_mass(masses, target)
+    covariance = target_arms.T @ (masses[:, None] * arms)
+    preference = _LEAST_TURN * np.abs(covariance).max() + 1e-300
+    left, _, right = np.linalg.svd(covariance + preference * np.eye(3))
+    return left * [1.0, 1.0, np.linalg.det(left @ right)] @ right
+
+
+def _turned_onto(masses: np.ndarray, stop: AtField, target: np.ndarray) -> AtField:
+    turn = _best_rotation(masses, stop.positions, target).T
+    centre = centre_of_mass(masses, stop.positions)
+    return stop._replace(
+        positions=(stop.positions - centre) @ turn + centre,
+        velocities=stop.velocities @ turn,
+        dipole_rates=stop.dipole_rates @ turn,
+    )
+
+
+def _unit_rows(velocities: np.ndarray) -> Complex[np.ndarray, "modes coordinates"]:
+    rows = np.nan_to_num(velocities).reshape(len(velocities), -1)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-150)
+
+
+def _overlaps(masses: np.ndarray, stop: AtField, other: AtField) -> Complex[np.ndarray, "modes others"]:
     """Between their modes, once the other molecule is turned onto this one."""
-    turned = other.velocities @ best_rotation(masses, other.positions, one.positions).T
-    first, second = (np.nan_to_num(x).reshape(len(x), -1) for x in (one.velocities, turned))
-    first, second = (x / np.linalg.norm(x, axis=1, keepdims=True).clip(1e-150) for x in (first, second))
-    return first.conj() @ second.T
+    turned = _turned_onto(masses, other, stop.positions)
+    return _unit_rows(stop.velocities).conj() @ _unit_rows(turned.velocities).T
 
 
-def _as_limit(masses: np.ndarray, one: AtField, neighbour: AtField) -> AtField:
-    """Zero field's lines, with each degenerate set mixed as the `neighbour`'s field splits it."""
-    overlaps, velocities, rates = _overlaps(masses, one, neighbour), one.velocities.copy(), one.dipole_rates.copy()
-    edges = 1 + np.flatnonzero(np.diff(one.wavenumbers) > _DEGENERATE)
-    for members in np.split(np.arange(len(velocities)), edges):
-        partners = np.sort(np.argsort(-(np.abs(overlaps[members]) ** 2).sum(axis=0))[: len(members)])
-        left, _, right = np.linalg.svd(overlaps[np.ix_(members, partners)])
+def degenerate_sets(wavenumbers: Float[np.ndarray, " modes"]) -> list[np.ndarray]:
+    """The indices of rising lines of zero field, in groups that coincide."""
+    edges = 1 + np.flatnonzero(np.diff(wavenumbers) > _DEGENERATE)
+    return np.split(np.arange(len(wavenumbers)), edges)
+
+
+def _as_limit(probe: Probe, stop: AtField, neighbour: AtField) -> AtField:
+    """A `stop` at zero field as the limit of the `neighbour`'s field, so that their lines join up.
+
+    Without a field every orientation of a free molecule is a minimum, and every mixture of a
+    degenerate set is a mode. The neighbour decides both.
+    """
+    masses = np.asarray(probe.model.masses)
+    is_held = np.isnan(stop.alignment)
+    if not is_held and turns_freely(probe, stop.positions, stop.field):
+        stop = _turned_onto(masses, stop, neighbour.positions)
+
+    overlaps = _overlaps(masses, stop, neighbour)
+    velocities = stop.velocities.copy()
+    dipole_rates = stop.dipole_rates.copy()
+    for members in degenerate_sets(stop.wavenumbers):
+        shares = (np.abs(overlaps[members]) ** 2).sum(axis=0)
+        partners = np.sort(np.argsort(-shares)[: len(members)])
         if len(partners) == len(members):
-            mixing = (left @ right).T
-            velocities[members], rates[members] = np.tensordot(mixing, velocities[members], 1), mixing @ rates[members]
-    return one._replace(velocities=velocities, dipole_rates=rates)
+            left, _, right = np.linalg.svd(overlaps[np.ix_(members, partners)])
+            mixing = (left @ right).T  # the unitary matrix that is nearest to the overlaps
+            velocities[members] = np.tensordot(mixing, velocities[members], 1)
+            dipole_rates[members] = mixing @ dipole_rates[members]
+    return stop._replace(velocities=velocities, dipole_rates=dipole_rates)
 
 
-def followed(masses: np.ndarray, done: Sequence[AtField]) -> ModeScan:
-    """The lines of all fields, in columns that each follow a mode."""
+def _are_parallel(fields: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """Which fields lie on the line of the unit vector `axis`."""
+    return np.linalg.norm(np.cross(fields, axis), axis=1) <= _PARALLEL * np.linalg.norm(fields, axis=1)
+
+
+def _weakest_along(fields: np.ndarray, axis: np.ndarray) -> int:
+    """The index of the weakest field that points along the unit vector `axis`."""
+    strengths = fields @ axis
+    candidates = np.flatnonzero(_are_parallel(fields, axis) & (strengths > 0.0))
+    return int(candidates[strengths[candidates].argmin()])
+
+
+def _track_columns(masses: np.ndarray, stops: Sequence[AtField], route: np.ndarray) -> list[np.ndarray]:
+    """The column of each line of each stop, by the largest overlap of modes that are next on the `route`.
+
+    The columns rise at the first stop.
+    """
     from scipy.optimize import linear_sum_assignment
 
-    stops, in_field = list(done), [k for k, one in enumerate(done) if one.field.any()]
-    for k, one in enumerate(done):
-        if in_field and not one.field.any():
-            stops[k] = _as_limit(masses, one, done[min(in_field, key=lambda other: (abs(other - k), -other))])
-    shape = len(stops), max(len(one.wavenumbers) for one in stops)
-    wavenumbers, polarized = np.full(shape, np.nan), np.full((*shape, 3), np.nan)
-    modes, columns = np.full((*shape, len(masses), 3), np.nan, complex), np.arange(shape[1])
-    for k, one in enumerate(stops):
-        count, likeness = len(one.wavenumbers), np.zeros((shape[1], shape[1]))
-        if k:
-            found = np.abs(_overlaps(masses, one, stops[k - 1])) ** 2
-            likeness[:count, : found.shape[1]] = found
-            columns = columns[linear_sum_assignment(likeness, maximize=True)[1]]
-        moves = one.velocities / np.sqrt(masses)[:, None]
-        modes[k, columns[:count]] = moves / np.linalg.norm(moves, axis=(1, 2), keepdims=True).clip(1e-150)
-        wavenumbers[k, columns[:count]] = one.wavenumbers
-        polarized[k, columns[:count]] = np.transpose(
-            [line_intensities(one.dipole_rates, one.field, p) for p in (-1, 0, 1)]
-        )
-    fields, geometries, energies, alignment = (
-        np.array(column) for column in zip(*(one[:4] for one in stops), strict=True)
+    width = max(len(stop.wavenumbers) for stop in stops)
+    columns = np.tile(np.arange(width), (len(stops), 1))
+    for before, here in itertools.pairwise(route):
+        overlaps = _overlaps(masses, stops[here], stops[before])
+        likeness = np.zeros((width, width))
+        likeness[: overlaps.shape[0], : overlaps.shape[1]] = np.abs(overlaps) ** 2
+        columns[here] = columns[before, linear_sum_assignment(likeness, maximize=True)[1]]
+    renumbered = np.argsort(columns[0])[columns]
+    return [row[: len(stop.wavenumbers)] for row, stop in zip(renumbered, stops, strict=True)]
+
+
+def followed(probe: Probe, done: Sequence[AtField]) -> ModeScan:
+    """The lines of all fields, in columns that each follow a mode.
+
+    All that one field takes from another is done here, so a resumed scan equals an unbroken one.
+    """
+    masses = np.asarray(probe.model.masses)
+    fields = np.array([stop.field for stop in done])
+    axes = polarization_axes(fields)
+    stops = list(done)
+    for row, stop in enumerate(done):
+        if fields.any() and not stop.field.any():
+            stops[row] = _as_limit(probe, stop, done[_weakest_along(fields, axes[row])])
+
+    # Fields on one line are followed in the order of their strengths, whatever that of the list.
+    route = np.arange(len(stops))
+    if _are_parallel(fields, axes[0]).all():
+        route = np.argsort(fields @ axes[0], kind="stable")
+
+    shape = len(stops), max(len(stop.wavenumbers) for stop in stops)
+    wavenumbers = np.full(shape, np.nan)
+    polarized = np.full((*shape, 3), np.nan)
+    modes = np.full((*shape, len(masses), 3), np.nan, complex)
+    for row, columns in enumerate(_track_columns(masses, stops, route)):
+        stop = stops[row]
+        moves = stop.velocities / np.sqrt(masses)[:, None]
+        modes[row, columns] = moves / np.linalg.norm(moves, axis=(1, 2), keepdims=True).clip(1e-150)
+        wavenumbers[row, columns] = stop.wavenumbers
+        parts = [line_intensities(stop.dipole_rates, axes[row], sense) for sense in (-1, 0, 1)]
+        polarized[row, columns] = np.transpose(parts)
+    return ModeScan(
+        fields=fields,
+        geometries=np.array([stop.positions for stop in stops]),
+        energies=np.array([stop.energy for stop in stops]),
+        alignment=np.array([stop.alignment for stop in stops]),
+        wavenumbers=wavenumbers,
+        intensities=polarized.sum(axis=-1),
+        polarized=polarized,
+        modes=modes,
     )
-    return ModeScan(fields, geometries, energies, alignment, wavenumbers, polarized.sum(axis=-1), polarized, modes)

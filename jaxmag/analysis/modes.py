@@ -3,19 +3,27 @@
 import warnings
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from jaxmag import units
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, PositionsLike, Unchecked
+from jaxmag.analysis.fragments import warn_of_dissociation
 from jaxmag.analysis.geometry import first_point
-from jaxmag.analysis.hessian import slopes
-from jaxmag.analysis.minimiser import is_fixed, shape_forces, vibrations
-from jaxmag.checks import as_fields
+from jaxmag.analysis.hessian import along_arcs, slopes
+from jaxmag.analysis.minimiser import energy_noise, is_fixed, shape_forces, vibrations
+from jaxmag.analysis.mode_printing import counted, wavenumber_table
+from jaxmag.checks import as_fields, is_traced
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
+
+# The noise of a Hessian, relative to its largest eigenvalue.
+_AUTODIFF_NOISE = 1e-14
+_AB_INITIO_NOISE = 3e-8
+_DIFFERENCE_NOISE = 1e-7  # for the forces of any other program
 
 
 class NormalModes(NamedTuple):
@@ -28,6 +36,18 @@ class NormalModes(NamedTuple):
 
     wavenumbers: np.ndarray
     modes: np.ndarray
+
+    def __repr__(self) -> str:
+        if not all(map(eqx.is_array, self)) or is_traced(self) or self.modes.ndim < 3:
+            return eqx.tree_pformat(self)
+        *batch, count, atoms, _ = self.modes.shape
+        title = f"NormalModes: {counted(count, 'mode')} of {counted(atoms, 'atom')}"
+        heads = ["cm-1"]
+        if batch:
+            heads = [f"[{', '.join(map(str, index))}]" for index in np.ndindex(*batch)]
+            title += f" at {counted(len(heads), 'field')}, in cm-1"
+        wavenumbers = np.asarray(self.wavenumbers).reshape(len(heads), count)
+        return "\n".join([title, *wavenumber_table(wavenumbers, heads)])
 
 
 class Oscillations(NamedTuple):
@@ -76,8 +96,8 @@ def normal_modes(
 ) -> NormalModes:
     """Small oscillations about a stationary geometry: the solutions of (H - w^2 M + i w W M) u = 0.
 
-    A geometry that is not a minimum gives a warning. Free translations and rotations have wavenumbers near zero,
-    unless the field turns them into gyrations.
+    A geometry that is not a minimum gives a warning, and so does a molecule that has come apart. Free translations and
+    rotations have the wavenumber zero, unless the field turns them into librations or gyrations.
 
     Args:
         model: Any model. If JAX cannot differentiate its forces, finite differences are taken.
@@ -97,24 +117,50 @@ def normal_modes(
     """
     if (field is None) == (fields is None):
         raise TypeError("normal_modes needs either field= or fields=")
-    probe, fixed, each = Probe.of(as_model(model)), is_fixed(orientation), []
-    for one in np.asarray(as_fields(fields)) if field is None else [field]:
-        found = small_oscillations(probe.model, first_point(probe, positions, one), tolerance, fixed, False)
-        each.append(found.warn_of_saddle()[:2])
-    return NormalModes(*(map(np.stack, zip(*each, strict=True)) if field is None else each[0]))
+    probe = Probe.of(as_model(model))
+    fixed = is_fixed(orientation)
+    each = []
+    for vector in np.asarray(as_fields(fields)) if field is None else [field]:
+        point = first_point(probe, positions, vector)
+        oscillations = small_oscillations(probe.model, point, tolerance, fixed, with_dipole=False)
+        warn_of_dissociation(probe, point, point.positions)
+        oscillations.warn_of_saddle()
+        each.append(NormalModes(oscillations.wavenumbers, oscillations.modes))
+    return NormalModes(*map(np.stack, zip(*each, strict=True))) if field is None else each[0]
+
+
+def _are_flat(model: AbstractModel, point: Point, force: float, eigenvalues: np.ndarray) -> np.ndarray:
+    """Which `eigenvalues` of the mass-weighted Hessian cannot be told from zero, with a `force` left."""
+    lightest = float(np.asarray(model.masses).min())
+    stiffest = np.abs(eigenvalues).max()
+    if model.differentiable_forces:
+        noise = _AUTODIFF_NOISE * stiffest
+    else:
+        share = _AB_INITIO_NOISE if isinstance(model, AbstractAbInitio) else _DIFFERENCE_NOISE
+        noise = share * max(stiffest, 1.0 / lightest)
+
+    # A rotation may also seem to fall: by the force over its lever, or by less than the energy shows.
+    extent = np.linalg.norm(point.positions - point.positions.mean(axis=0), axis=1).max()
+    false_fall = 0.0
+    if extent > 0.0:
+        false_fall = 4.0 * max(force * extent, 2.0 * energy_noise(point.energy)) / (lightest * extent**2)
+    return (eigenvalues <= noise) & (eigenvalues >= -noise - false_fall)
 
 
 def small_oscillations(
     model: AbstractModel, point: Point, tolerance: float, fixed: bool, with_dipole: bool
 ) -> Oscillations:
     positions, masses = point.positions, np.asarray(model.masses)
-    if not (force := np.abs(shape_forces(masses, point) if fixed else point.forces).max()) <= tolerance:
+    force = float(np.abs(shape_forces(masses, point) if fixed else point.forces).max())
+    if not force <= tolerance:
         raise ValueError(
             f"the geometry is not stationary: a force of {force:.1e} hartree/bohr is above the tolerance of "
             f"{tolerance:g}. Relax it with optimize_geometry, in this field and with this orientation"
         )
     roots, rotation = np.repeat(np.sqrt(masses), 3), weighted_rotation(model, point.curvature, point.field)
     second_derivatives, dipole_slopes = slopes(model, point, with_dipole=with_dipole, fixed=fixed)
+    if not fixed:
+        second_derivatives = along_arcs(model, point, second_derivatives)
     stiffness = second_derivatives / np.outer(roots, roots)
     if model.in_plane:
         dipole_slopes = dipole_slopes * np.tile([1.0, 1.0, 0.0], len(positions))
@@ -124,12 +170,7 @@ def small_oscillations(
         raise ValueError('a single atom has no vibrations: take orientation="free"')
     curvatures, axes = np.linalg.eigh(free.T @ stiffness @ free)
     axes = free @ axes
-    # A free rotation is not quite flat where a force remains: its curvature is about the force over its lever.
-    extent = np.linalg.norm(positions - positions.mean(axis=0), axis=1).max()
-    noise = 1e-14 if model.differentiable_forces else 3e-8 if isinstance(model, AbstractAbInitio) else 1e-7
-    lever = 4.0 * force / (extent * roots.min() ** 2) if extent > 0.0 else 0.0
-    flat = noise * max(np.abs(curvatures).max(), 0.0 if noise < 1e-10 else 1.0 / roots.min() ** 2)
-    curvatures[(curvatures <= flat) & (curvatures >= -flat - lever)] = 0.0
+    curvatures[_are_flat(model, point, force, curvatures)] = 0.0
 
     frequencies, vectors, velocities = _solve(curvatures, axes.T @ rotation @ axes)
     modes = (axes @ vectors).T / roots

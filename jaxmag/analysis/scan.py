@@ -7,14 +7,23 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxmag.analysis.alignment import alignment_energy, better_orientation, survey_directions
+from jaxmag.analysis.fragments import dissociation
 from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, converged
-from jaxmag.analysis.minimiser import Minimiser, Relaxed, rotations
+from jaxmag.analysis.minimiser import Minimiser, Relaxed
 from jaxmag.analysis.modes import Oscillations, small_oscillations
+from jaxmag.field_units import FIELD_UNITS, FieldUnit
 from jaxmag.models.probe import Point, Probe
+
+# A force of TOLERANCE moves a stretch by 0.001 cm-1. Where forces are cheap and exact, they go lower.
+_POLISHED_FORCE = 1e-10  # hartree/bohr
+_POLISHING_STEPS = 60
 
 
 class AtField(NamedTuple):
-    """The minimum at one field, and its lines in rising order. `velocities` are the modes', weighted by the masses."""
+    """The minimum at one field, and its lines in rising order. `velocities` are the modes', weighted by the masses.
+
+    At zero field a free molecule lies as it happened to relax. `mode_scan.followed` turns it.
+    """
 
     field: Float[np.ndarray, "3"]
     positions: Float[np.ndarray, "atoms 3"]
@@ -23,14 +32,6 @@ class AtField(NamedTuple):
     wavenumbers: Float[np.ndarray, " modes"]
     velocities: Complex[np.ndarray, "modes atoms 3"]
     dipole_rates: Complex[np.ndarray, "modes 3"]
-
-
-def best_rotation(masses: np.ndarray, positions: np.ndarray, target: np.ndarray) -> Float[np.ndarray, "3 3"]:
-    """Kabsch's rotation of `positions` onto `target`. Of those that serve a linear molecule, it is the smallest."""
-    arms, others = (x - masses @ x / masses.sum() for x in (positions, target))
-    product = others.T @ (masses[:, None] * arms)
-    left, _, right = np.linalg.svd(product + (1e-4 * np.abs(product).max() + 1e-300) * np.eye(3))
-    return left * [1.0, 1.0, np.linalg.det(left @ right)] @ right
 
 
 def _lower(minimiser: Minimiser, point: Point, found: Oscillations) -> Relaxed | None:
@@ -49,10 +50,27 @@ def _lower(minimiser: Minimiser, point: Point, found: Oscillations) -> Relaxed |
     return minimiser.leave(point, direction, at_once=count == 1 and not found.falling.size)
 
 
-def _oriented(minimiser: Minimiser, relaxed: Relaxed) -> tuple[Point, list[Point]]:
+def _accepted(minimiser: Minimiser, relaxed: Relaxed, start: np.ndarray) -> Point:
+    """The end of a relaxation from the positions `start`, if it is a stationary point of a whole molecule."""
+    words = dissociation(minimiser.probe, relaxed.point, start)
+    if words:
+        raise ValueError(
+            f"{words}. So it has no minimum and no lines there. Check the charge and the spin, or keep to "
+            "fields in which it is bound"
+        )
+    point = converged(minimiser, relaxed)
+    if not minimiser.probe.model.differentiable_forces:
+        return point
+    polisher = Minimiser(minimiser.probe, tolerance=_POLISHED_FORCE, steps=_POLISHING_STEPS, fixed=minimiser.fixed)
+    polisher.inverse = minimiser.inverse
+    polished = polisher.relax(point, minimum=False)
+    return polished.point if polished.force <= minimiser.tolerance else point
+
+
+def _oriented(minimiser: Minimiser, relaxed: Relaxed, start: np.ndarray) -> tuple[Point, list[Point]]:
     """The stationary point in its best orientation, and the survey of the other orientations."""
     while True:
-        point = converged(minimiser, relaxed)
+        point = _accepted(minimiser, relaxed, start)
         survey = survey_directions(minimiser.probe, point) if minimiser.turns(point) else []
         better = better_orientation(minimiser, point, survey)
         if better is None:
@@ -71,7 +89,7 @@ def _minimum(minimiser: Minimiser, anchor: Point, field: np.ndarray) -> tuple[Po
     start = probe.following(anchor, anchor.positions, field)
     lower: Relaxed | None = minimiser.relax(start, minimum=False)
     while lower is not None:
-        point, survey = _oriented(minimiser, lower)
+        point, survey = _oriented(minimiser, lower, anchor.positions)
         has_dipole = point.dipole is not None
         oscillations = small_oscillations(probe.model, point, 10 * TOLERANCE, minimiser.fixed, has_dipole)
         minimiser.learn(oscillations.hessian)
@@ -83,30 +101,28 @@ def _minimum(minimiser: Minimiser, anchor: Point, field: np.ndarray) -> tuple[Po
     return point, oscillations.warn_of_saddle(), alignment
 
 
-def _turned_onto(masses: np.ndarray, one: AtField, target: np.ndarray) -> AtField:
-    turn, centre = best_rotation(masses, one.positions, target).T, masses @ one.positions / masses.sum()
-    positions = (one.positions - centre) @ turn + centre
-    return one._replace(positions=positions, velocities=one.velocities @ turn, dipole_rates=one.dipole_rates @ turn)
+def scan(
+    probe: Probe, start: Point, fields: Sequence[np.ndarray], fixed: bool, unit: FieldUnit = FIELD_UNITS[0]
+) -> Iterator[AtField]:
+    """Each field begins from the minimum and the Hessian of the one before, and the first from `start`.
 
-
-def scan(probe: Probe, start: Point, fields: Sequence[np.ndarray], fixed: bool) -> Iterator[AtField]:
-    """Each field begins from the minimum and the Hessian of the one before, and the first from `start`."""
-    minimiser, last = Minimiser(probe, tolerance=TOLERANCE, steps=MAX_STEPS, fixed=fixed), start
-    masses, unoriented = minimiser.masses, list[AtField]()
+    An error names its field in `unit`.
+    """
+    minimiser = Minimiser(probe, tolerance=TOLERANCE, steps=MAX_STEPS, fixed=fixed)
+    point = start
     for field in fields:
         try:
-            last, found, alignment = _minimum(minimiser, last, field)
+            point, oscillations, alignment = _minimum(minimiser, point, field)
         except (ValueError, RuntimeError) as error:
-            yield from unoriented
             kind = ValueError if isinstance(error, ValueError) else RuntimeError
-            raise kind(f"at {np.linalg.norm(field):g} B0, {error}") from None
-        # Without a field every orientation is a minimum. It takes the next field's, so that the lines join up.
-        yield from (_turned_onto(masses, one, last.positions) for one in unoriented)
-        rates = found.dipole_rates * (np.nan if last.dipole is None else 1.0)
-        results = found.wavenumbers, found.velocities.astype(complex), rates.astype(complex)
-        one = AtField(field, last.positions, last.energy, alignment, *results)
-        turns_freely = found.flat.shape[1] >= 3 + rotations(masses, last.positions).shape[1]
-        unoriented = [one] if not field.any() and turns_freely and minimiser.can_turn else []
-        if not unoriented:
-            yield one
-    yield from unoriented
+            raise kind(f"at {unit.format(float(np.linalg.norm(field)))}, {error}") from None
+        dipole_rates = oscillations.dipole_rates * (np.nan if point.dipole is None else 1.0)
+        yield AtField(
+            field=field,
+            positions=point.positions,
+            energy=point.energy,
+            alignment=float(alignment),
+            wavenumbers=oscillations.wavenumbers,
+            velocities=oscillations.velocities.astype(complex),
+            dipole_rates=dipole_rates.astype(complex),
+        )

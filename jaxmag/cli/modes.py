@@ -90,7 +90,7 @@ def modes(
 
 
 def _written(table: Path, geometries: Path, model: jm.AbstractModel, done: list[AtField]) -> jm.ModeScan:
-    scans.write_lines(table, result := followed(np.asarray(model.masses), done))
+    scans.write_lines(table, result := followed(Probe.of(model, dipole=True), done))
     scans.write_geometries(geometries, model, result)
     return result
 

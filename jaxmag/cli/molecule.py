@@ -11,6 +11,7 @@ import numpy as np
 import typer
 
 import jaxmag as jm
+from jaxmag.analysis.fragments import warn_of_dissociation
 from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, converged, first_point, warn_of_crossing
 from jaxmag.analysis.minimiser import Minimiser, is_fixed
 from jaxmag.cli import options
@@ -161,7 +162,10 @@ def relax(
 ) -> tuple[jm.AbstractModel, np.ndarray]:
     """The minimum, and the model in the electronic state that has it."""
     minimiser = Minimiser(Probe.of(model), tolerance=TOLERANCE, steps=MAX_STEPS, fixed=is_fixed(orientation))
-    point = converged(minimiser, minimiser.relax(first_point(minimiser.probe, positions, field), minimum=True))
+    start = first_point(minimiser.probe, positions, field)
+    relaxed = minimiser.relax(start, minimum=True)
+    warn_of_dissociation(minimiser.probe, relaxed.point, start.positions)
+    point = converged(minimiser, relaxed)
     if warn_of_crossing(model, point.positions, point.field, point.energy):
         model = model.in_state(point.evaluation)
     return model, point.positions

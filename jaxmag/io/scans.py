@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxmag import units
-from jaxmag.analysis.mode_scan import ModeScan
+from jaxmag.analysis.mode_scan import ModeScan, signed_strengths
 from jaxmag.analysis.scan import AtField
 from jaxmag.checks import as_real
 from jaxmag.io.files import read_document, whole_file, write_columns, write_document
@@ -66,9 +66,7 @@ def resume_record(
 
 def write_lines(path: Path, scan: ModeScan) -> None:
     """A row for each field and mode."""
-    strengths = np.where(scan.fields[:, :2].any(axis=1), np.linalg.norm(scan.fields, axis=1), scan.fields[:, 2])[
-        :, None
-    ]
+    strengths = signed_strengths(scan.fields)[:, None]
     columns = {
         "field_B0": strengths,
         "field_T": strengths / units.tesla,

@@ -9,20 +9,25 @@ from jaxtyping import Bool, Float
 from jaxmag import units
 from jaxmag.aliases import Real
 
-_BONDED = 1.25  # times the sum of the covalent radii
+BONDED = 1.25  # times the sum of the covalent radii
 _OFF_AXIS = 0.5  # bohr
+
+
+def covalent_ratios(symbols: Iterable[str] | None, positions: np.ndarray) -> Float[np.ndarray, "atoms atoms"]:
+    """Each distance over the sum of the two covalent radii, above the diagonal."""
+    from ase.data import atomic_numbers, covalent_radii
+
+    radii = np.array([covalent_radii[atomic_numbers.get(x, 0)] for x in symbols or ["X"] * len(positions)])
+    distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    return np.triu(distances / (radii[:, None] + radii)) / units.angstrom
 
 
 def bonds(symbols: Iterable[str] | None, positions: np.ndarray) -> list[tuple[int, int]]:
     """The pairs that are near for their covalent radii, and any others that it takes to join all atoms up."""
-    from ase.data import atomic_numbers, covalent_radii
     from scipy.sparse.csgraph import minimum_spanning_tree
 
-    radii = np.array([covalent_radii[atomic_numbers.get(x, 0)] for x in symbols or ["X"] * len(positions)])
-    ratios = (
-        np.triu(np.linalg.norm(positions[:, None] - positions, axis=-1) / (radii[:, None] + radii)) / units.angstrom
-    )
-    joined, near = minimum_spanning_tree(ratios).toarray() > 0.0, ratios < (_BONDED if symbols else 0.0)
+    ratios = covalent_ratios(symbols, positions)
+    joined, near = minimum_spanning_tree(ratios).toarray() > 0.0, ratios < (BONDED if symbols else 0.0)
     return [(int(i), int(j)) for i, j in np.argwhere(np.triu(joined | joined.T | near, 1))]
 
 
