@@ -7,10 +7,12 @@ import jax
 import numpy as np
 import typer
 
+from jaxmag import field_units, units
 from jaxmag.cli import molecule, options, output, process
-from jaxmag.io.files import refuse_existing, whole_file
+from jaxmag.cli.fit_figure import draw_fit, quantities_of
+from jaxmag.cli.results import Results
 from jaxmag.models.fitted.surface import FittedSurface
-from jaxmag.surfaces.judging import computed_and_fitted
+from jaxmag.models.names import formula, method_name
 from jaxmag.workflows.fit_surface import fit_surface
 
 _UNITS = {"energy": "hartree", "forces": "hartree/bohr", "curvature": "au", "dipole": "e bohr"}
@@ -19,7 +21,9 @@ _UNITS = {"energy": "hartree", "forces": "hartree/bohr", "curvature": "au", "dip
 @options.grouped
 def fit(
     source: molecule.Source,
-    fields: Annotated[str, typer.Option(help="The range of strengths LOW:HIGH, in B0 or T, such as 0:0.2.")],
+    fields: Annotated[
+        str, typer.Option(help="The range of strengths, in B0 or with a unit: 0:0.2, or 30T for all up to that.")
+    ],
     out: Annotated[Path, typer.Option(help="The surface, as .json. Points are saved as they come.")],
     electrons: molecule.Electrons,
     max_energy: Annotated[
@@ -40,6 +44,7 @@ def fit(
     plot: Annotated[
         Path | None, typer.Option(help="The picture of fitted against computed values; by default --out as .png.")
     ] = None,
+    isotopes: options.Isotopes = None,
     unit: options.Unit = None,
     frame: options.Frame = None,
     resume: options.Resume = False,
@@ -52,20 +57,18 @@ def fit(
     `jaxmag fit H2O --basis sto-3g --fields 0:0.2 --out water.json`
     """
     process.set_up()
-    if fields.count(":") != 1 or len(ends := options.quantities("--fields", fields.replace(":", ","), "field")) != 2:
-        raise ValueError(f"--fields takes the two ends of a range, such as 0:0.2 or 0:50kT, got {fields!r}")
+    ends = _field_range(fields)
     lengths = options.quantities("--bond-lengths", bond_lengths.replace(":", ","), "length") if bond_lengths else None
     if out.suffix.lower() != ".json":
         raise ValueError(f"--out takes a name in .json, got {out}")
-    if (picture := plot or out.with_suffix(".png")).suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"--plot takes a name in .png, .pdf or .svg, got {picture}")
-    if not resume:
-        refuse_existing(out, overwrite, "resume it, ")
-    refuse_existing(picture, replace := overwrite or (resume and out.exists()))
-    model, geometry = electrons.read(source, unit, frame)
+    picture = plot or out.with_suffix(".png")
+    options.require_picture_name("--plot", picture)
+    results = Results([out, picture], overwrite=overwrite, resume=resume and out.exists(), remedy="resume it, ")
+    model, geometry = electrons.read(source, unit, frame, isotopes)
     options.refuse_tesla(model, geometry.positions, ends, fields)
+    field_unit = field_units.named(options.unit_of(fields))
 
-    with output.resumable(out):
+    with output.resumable(out), results.recording(model, geometry.positions):
         surface = fit_surface(
             model,
             geometry.positions,
@@ -80,32 +83,48 @@ def fit(
             workers=workers,
             bond_lengths=lengths,
         )
-    print(f"A {surface.describe()}, from {surface.evaluations} points. On those that were not fitted:")
-    errors = [(name, f"{e:.1e}", _UNITS[name]) for name, e in surface.errors._asdict().items() if e is not None]
-    output.print_table(("quantity", "RMS error", "unit"), errors)
-    _draw(surface, picture, replace)
-    print(f"Wrote {out} and {picture}")
-
-
-def _draw(surface: FittedSurface, path: Path, overwrite: bool) -> None:
-    """Fitted against computed values, and below them the differences, which are too small to see there."""
-    from matplotlib.figure import Figure
-
-    pairs, held_out = computed_and_fitted(surface, surface.points), np.asarray(surface.points.held_out)
-    figure = Figure(figsize=(3.4 * len(pairs), 5.8), dpi=100, layout="constrained")
-    columns = figure.subplots(2, len(pairs), sharex="col", squeeze=False).T
-    for (upper, lower), (name, (computed, fitted)) in zip(columns, pairs.items(), strict=True):
-        zero = computed.min() if name == "energy" else 0.0
-        for which, label, color in ((~held_out, "in the fit", "0.7"), (held_out, "held out", "C0")):
-            x, y = computed[which].ravel() - zero, fitted[which].ravel() - zero
-            upper.plot(x, y, ".", color=color, markersize=3, label=label, rasterized=True)
-            lower.plot(x, y - x, ".", color=color, markersize=3, rasterized=True)
-        upper.set(title=f"{name}: RMS error {surface.errors._asdict()[name]:.1e}", ylabel=f"fitted ({_UNITS[name]})")
-        lower.set(
-            xlabel=f"computed{' above the lowest' * (name == 'energy')} ({_UNITS[name]})", ylabel="fitted - computed"
+        weakest, strongest = surface.fields
+        title = (
+            f"{formula(surface)}: {method_name(surface)}, "
+            f"from {weakest / field_unit.size:.6g} to {field_unit.format(strongest)}"
         )
-        lower.ticklabel_format(axis="y", scilimits=(-2, 2))
-    columns[0][0].legend(markerscale=3)
-    figure.suptitle(output.literal(f"{output.formula(surface)}: {surface.describe()}"), fontsize="medium")
-    with whole_file(path, overwrite) as scratch:
-        figure.savefig(scratch)
+        print(title)
+        _print_errors(surface, method_name(model))
+        draw_fit(surface, picture, title, field_unit, overwrite=overwrite or resume)
+    print(f"\nWrote {out} and {picture}")
+
+
+def _field_range(text: str) -> list[float]:
+    """The weakest and the strongest field: LOW:HIGH, those of a list or a grid, or zero and a single strength.
+
+    >>> _field_range("0.2"), _field_range("0.1:0.3:5")
+    ([0.0, 0.2], [0.1, 0.3])
+    """
+    if text.count(":") == 1:
+        ends = options.quantities("--fields", text.replace(":", ","), "field")
+    else:
+        strengths = options.grid("--fields", text, "field").tolist()
+        ends = [min(strengths) if len(strengths) > 1 else 0.0, max(strengths)]
+    if len(ends) != 2 or not 0.0 <= ends[0] < ends[1]:
+        raise ValueError(
+            f"--fields takes a range LOW:HIGH with 0 <= low < high, such as 0:0.2, or the strongest field alone, "
+            f"such as 30T, got {text!r}"
+        )
+    return ends
+
+
+def _print_errors(surface: FittedSurface, method: str) -> None:
+    """The fit's errors against the method, and that the method has its own."""
+    n_held_out = int(np.sum(surface.points.held_out))
+    print(
+        f"\nOf {surface.evaluations} computed points, {n_held_out} were held out of the fit. "
+        f"At those, it differs from {method} by:"
+    )
+    errors = surface.errors._asdict()
+    rows = [(name, f"{errors[name]:.1e}", _UNITS[name]) for name in quantities_of(surface)]
+    rows.insert(1, ("", f"{surface.errors.energy / units.inverse_cm:.1e}", "cm-1"))
+    output.print_table(("quantity", "RMS error", "unit"), rows)
+    print(
+        f"\nThese are the errors of the fit alone. The error of {method} itself is usually far larger:\n"
+        "compare with a larger basis set, another method or a measurement."
+    )

@@ -103,6 +103,11 @@ def refuse_unused(kind: str, **given: object) -> None:
             raise ValueError(f"--{name.replace('_', '-')} does not apply to {kind}")
 
 
+def require_picture_name(option: str, path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"{option} takes a name in .png, .pdf or .svg, got {path}")
+
+
 def _unit_size(unit: str, kind: str) -> float | None:
     """The size in atomic units of a unit as it was typed, or None if this kind of quantity has no such unit."""
     if kind == "field" and unit:

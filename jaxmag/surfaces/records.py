@@ -32,7 +32,8 @@ class FitSettings(NamedTuple):
     bond_lengths: tuple[float, float] | None = None  # of a diatomic, in place of the shapes below `max_energy`
 
     def name(self, atom: int) -> str:
-        return f"{self.symbols[atom] if self.symbols else 'atom '}{atom}"
+        """The label of the atom with this index, counted from 1 as chemists do."""
+        return f"{self.symbols[atom] if self.symbols else 'atom '}{atom + 1}"
 
     def place(self, positions: np.ndarray, field: np.ndarray | None = None) -> str:
         """A point in words."""

@@ -121,11 +121,17 @@ def _at_samples(surface: AbstractTable, geometries: Real, field: Real) -> Evalua
     return jax.vmap(lambda positions: surface.evaluate(positions, field))(geometries)
 
 
+def splined_samples(surface: AbstractTable, samples: Samples) -> Evaluation:
+    """What the surface gives at each sampled point, of which the outermost are moved just inside its range."""
+    lengths = np.linalg.norm(samples.geometries()[:, 1], axis=-1)
+    inside = np.clip(lengths, lengths.min() * (1 + 1e-12), lengths.max() * (1 - 1e-12)) / lengths
+    return _at_samples(surface, samples.geometries() * inside[:, None, None], samples.field)
+
+
 def _warn_of_misfit(surface: AbstractTable, samples: Samples) -> None:
     """The sampled forces play no part in the fit, so they test it. They also reveal a change of electronic state."""
     lengths = np.linalg.norm(samples.geometries()[:, 1], axis=-1)
-    inside = np.clip(lengths, lengths.min() * (1 + 1e-12), lengths.max() * (1 - 1e-12)) / lengths
-    fitted = _at_samples(surface, samples.geometries() * inside[:, None, None], samples.field)
+    fitted = splined_samples(surface, samples)
     force = np.abs(fitted.forces - samples.forces).max(axis=(1, 2)) / np.abs(samples.forces).max(axis=(1, 2)).clip(1.0)
     charge = np.abs(fitted.curvature - samples.curvatures).max(axis=(1, 2)) / samples.field
     for name, error, tolerance in (("forces", force, _FORCE_TOLERANCE), ("charges", charge, _CHARGE_TOLERANCE)):

@@ -16,6 +16,18 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 METHYLENE = "C 0 0 0.11\nH 0 0.98 -0.33\nH 0 -0.98 -0.33\n"  # 8 electrons
 COORD = "$coord\n0 0 0.2 c\n0 1.85 -0.62 h\n0 -1.85 -0.62 h\n"
+NWCHEM = f"charge 1\ngeometry units angstrom\n{METHYLENE}end\n\ndft\n mult 2\nend\n"
+GAUSSIAN_OUTPUT = """ Entering Gaussian System
+ Charge =  0 Multiplicity = 3
+                          Input orientation:
+ ---------------------------------------------------------------------
+ Center     Atomic      Atomic             Coordinates (Angstroms)
+ Number     Number       Type             X           Y           Z
+ ---------------------------------------------------------------------
+      1          8           0        0.000000    0.000000    0.000000
+      2          8           0        0.000000    0.000000    1.210000
+ ---------------------------------------------------------------------
+"""
 
 
 def xyz(comment):
@@ -35,7 +47,7 @@ CARBENE = ("HCH", [(1, 2), (2, 3)])
 @pytest.fixture
 def state(tmp_path):
     def read(text, name="a.xyz"):
-        (tmp_path / name).write_text(text)
+        (tmp_path / name).write_text(text, encoding="utf-8")
         molecule = jm.read_molecule(tmp_path / name)
         return molecule.charge, molecule.multiplicity
 
@@ -46,7 +58,8 @@ def state(tmp_path):
     ("comment", "charge", "multiplicity"),
     [
         ("0 3", 0, 3),
-        ("0,3", 0, 3),
+        ("0, 3", 0, 3),
+        ("charge=1,0 spin=0,5", 1, 2),
         ("-1 2", -1, 2),
         ("uhf=2", None, 3),
         ("--chrg 1 --uhf 1", 1, 2),
@@ -79,6 +92,7 @@ def test_a_plain_comment_is_read(state, comment, charge, multiplicity):
         ("spin=0.5", (None, None), "8 electrons cannot have"),
         ("0 2", (None, None), "cannot be the charge and the multiplicity"),
         ("2 1", (2, 1), "read as the charge and the multiplicity"),
+        ("0,3", (0, 3), "read as the charge and the multiplicity"),
         ("mult=1 uhf=2", (None, 1), "also 2 unpaired"),
         ("charge=0.4", (None, None), "no whole number"),
         ("triplet methylene", (None, None), "mentions triplet"),
@@ -105,7 +119,9 @@ def test_a_statement_below_the_atoms_warns(state):
         ("a.mol", mol("OH", [(1, 2)], "M  RAD  1   1   2\n"), (0, 2)),
         ("a.sdf", mol("CHH", [], "") + "> <Multiplicity>\n3\n\n$$$$\n", (0, 3)),
         ("a.pdb", f"HETATM    1  F   MOL A   1    {'   0.000' * 3}  1.00  0.00           F1-\n", (-1, None)),
-        ("a.nwi", f"charge 1\ngeometry units angstrom\n{METHYLENE}end\n\ndft\n mult 2\nend\n", (1, 2)),
+        ("a.nwi", NWCHEM, (1, 2)),
+        ("a.nwi", "\ufeff" + NWCHEM.replace("\n", " \r"), (1, 2)),
+        ("a.log", GAUSSIAN_OUTPUT, (0, 3)),
     ],
 )
 def test_other_formats(state, name, text, expected):

@@ -37,7 +37,7 @@ def test_an_open_shell_with_the_dboc():
 def test_an_orbitally_degenerate_state_is_reported():
     """The pi state of OH is split by the field along the bond, but not across it."""
     hydroxyl = jm.HartreeFock("O H", "sto-3g", spin_projection=-0.5)
-    with pytest.raises((ValueError, UserWarning), match=r"O0-H1 \d.*(degenerate|cross)|(degenerate|cross).*O0-H1 \d"):
+    with pytest.raises((ValueError, UserWarning), match=r"O1-H2 \d.*(degenerate|cross)|(degenerate|cross).*O1-H2 \d"):
         jm.fit_surface(hydroxyl, BOND, fields=(0.01, 0.1), **SETTINGS)
 
 

@@ -1,5 +1,7 @@
 """`jaxmag fit`, and what the other commands make of its result."""
 
+import json
+
 import pytest
 from typer.testing import CliRunner
 
@@ -20,6 +22,9 @@ def test_fit(tmp_path, monkeypatch):
     assert f"{surface.errors.forces:.1e}" in said and surface.errors.forces < 1e-5
     assert surface.fields == pytest.approx((0.0, 0.21272), abs=1e-5)
     assert abs(surface.geometry[1, 2] - surface.geometry[0, 2]) == pytest.approx(1.346, abs=1e-3)  # Szabo and Ostlund
+    assert "H2: fit of RHF/STO-3G, from 0 to 50 kT" in said and "The error of RHF/STO-3G itself" in said
+    assert "dipole" not in said  # H2 has none, so its error would be noise
+    assert json.loads((tmp_path / "h2.provenance.json").read_text())["model"]["method"] == "RHF/STO-3G"
     assert (tmp_path / "h2.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(FileExistsError, match="resume"):
         jaxmag(FIT)
@@ -30,8 +35,8 @@ def test_fit(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("0:50kT", "0.2", "two ends"),
-        ("0:50kT", "0:0.2:21", "two ends"),
+        ("0:50kT", "0", "strongest field alone"),
+        ("0:50kT", "0,0.1:0.2", "LOW:HIGH"),
         ("0:50kT", "1:0", "low < high"),
         ("json", "png", "json"),
     ],

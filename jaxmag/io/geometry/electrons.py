@@ -17,7 +17,7 @@ _KEYS = {
     "spin": r"(?:total[_ ])?spin",
 }
 _MULTIPLETS = {"singlet": 1, "doublet": 2, "triplet": 3, "quartet": 4, "quintet": 5, "sextet": 6}
-_VALUE = rf"[+-]?[0-9]{{1,3}}(?:\.[0-9]*|/2|[+-])?|{'|'.join(_MULTIPLETS)}"
+_VALUE = rf"[+-]?[0-9]{{1,3}}(?:\.[0-9]*|,[0-9]+|/2|[+-])?|{'|'.join(_MULTIPLETS)}"
 _END_OF_VALUE = r"""(?=$|[\s;|"')\]}]|,(?![0-9])|\.(?![0-9]))"""
 _OF_A_PART = re.compile(r"\b(?:nuclear|partial|mulliken|atomic|point|effective)\s$")
 _PAIR = r"([+-]?[0-9])[\s,;/]+([0-9])"
@@ -55,7 +55,7 @@ def _number(value: str) -> int | float:
         return int(value[:-2]) / 2
     if value.endswith(("+", "-")):
         return float(value[-1] + value[:-1].lstrip("+-"))
-    return float(value)
+    return float(value.replace(",", "."))
 
 
 def statements(texts: Sequence[str]) -> Statements:
@@ -168,15 +168,17 @@ def _from_bare_pair(pair: re.Match[str], symbols: Sequence[str]) -> Electrons:
     """A comment such as `0 3`, which by the habit of Gaussian and Psi4 is the charge and the multiplicity."""
     charge = int(pair[1])
     multiplicity = int(pair[2])
-    comment = f"has the comment '{pair[1]} {pair[2]}'"
+    written = pair.string[pair.start(1) : pair.end(2)]
+    comment = f"has the comment '{written}'"
     if charge == multiplicity == 0:
         return Electrons()
     if not _is_possible(multiplicity, _electron_count(symbols, charge)):
         text = f"{comment}, which cannot be the charge and the multiplicity of its atoms, and is left out"
         return Electrons(doubts=(Doubt(f"{text}. To state them, write charge= and multiplicity=", CHARGE | SPIN),))
-    if charge == 0 or not pair[1].isdecimal():
+    may_count_frames = charge > 0 and pair[1].isdecimal()
+    may_be_a_decimal = written == f"{pair[1]},{pair[2]}"
+    if not (may_count_frames or may_be_a_decimal):
         return Electrons(charge, multiplicity)
-    # Two positive numbers may as well count frames or conformers.
     text = (
         f"{comment}, which is read as the charge and the multiplicity. If so, write charge={charge} "
         f"multiplicity={multiplicity}; if not, remove it"

@@ -1,6 +1,7 @@
 """The formats that ASE reads as they are meant, and its `Atoms`."""
 
 import functools
+import io
 import re
 from numbers import Real
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 from jaxmag import units
 from jaxmag.io.geometry import electrons
 from jaxmag.io.geometry.record import ASE_MOMENTUM, PERIODIC, Frames, Record
-from jaxmag.io.text import MAX_BYTES, read_text
+from jaxmag.io.text import MAX_BYTES, read_lines
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -26,7 +27,6 @@ _IN_NWCHEM_INPUT = (
     r"(?i)(?:^|;)[ \t]*mult +(?P<multiplicity>[0-9]+)",
     r"(?i)(?:^|;)[ \t]*nopen +(?P<unpaired>[0-9]+)",
 )
-_STATEMENTS = {".log": _IN_OUTPUT, ".out": _IN_OUTPUT, ".nwi": _IN_NWCHEM_INPUT}
 
 
 def frames(path: Path) -> Frames:
@@ -35,20 +35,27 @@ def frames(path: Path) -> Frames:
 
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB for a geometry")
-    if path.suffix.lower() == ".nwi" and re.search(r"\bunits\s+(?!an)", read_text(path), re.I):
+    is_nwchem_input = path.suffix.lower() == ".nwi"
+    text = "".join(f"{line.text}\n" for line in read_lines(path, indented=True)) if is_nwchem_input else ""
+    if re.search(r"\bunits\s+(?!an)", text, re.I):
         raise ValueError(f"{path} is not in angstrom, which ASE would take it for: save it as XYZ, and set the unit")
     try:
-        images = ase.io.read(path, index=":", do_not_split_by_at_sign=True)
+        if is_nwchem_input:  # which people edit, and so save in any encoding
+            images = ase.io.read(io.StringIO(text), index=":", format="nwchem-in")
+        else:
+            images = ase.io.read(path, index=":", do_not_split_by_at_sign=True)
     except Exception as error:  # each of ASE's readers fails in its own way
         raise ValueError(f"{path} is not a geometry that ASE can read: {type(error).__name__} {error}") from None
-    in_text = _statements_in_text(path)
+
+    if path.suffix.lower() in (".log", ".out"):
+        in_text = _statements_in_text(path.read_text(encoding="latin-1"), _IN_OUTPUT)
+    else:
+        in_text = _statements_in_text(text, _IN_NWCHEM_INPUT)
     return [functools.partial(_record, path, atoms, in_text) for atoms in images]
 
 
-def _statements_in_text(path: Path) -> electrons.Statements:
+def _statements_in_text(text: str, patterns: tuple[str, ...]) -> electrons.Statements:
     """The charge and the spin in a program's input or output, which ASE passes over. Of several jobs, the first."""
-    patterns = _STATEMENTS.get(path.suffix.lower(), ())
-    text = path.read_bytes().decode("latin-1") if patterns else ""
     stated: electrons.Statements = {}
     for pattern in patterns:
         match = re.search(pattern, text, re.MULTILINE)
