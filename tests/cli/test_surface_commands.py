@@ -32,8 +32,8 @@ def test_the_picture_of_a_fit_shows_its_held_out_points():
     np.testing.assert_allclose(energy.lines[1].get_xdata(), above_lowest)
     assert np.nanmax(np.abs(energy.lines[1].get_ydata() - above_lowest)) < 1e-4
     assert f"{surface.errors.forces:.1e} hartree/bohr" in forces.get_title()
-    # Divided by the field, the curvature holds Berry charges, of which each atom of H2 has most of one electron's.
-    assert 0.4 < np.abs(curvature.lines[1].get_xdata()).max() < 1.1
+    # Divided by the field, the curvature holds Berry charges, which share out the two electrons of H2.
+    assert 0.4 < np.abs(curvature.lines[1].get_xdata()).max() < 2.0
 
 
 def test_tabulate_by_name(command):

@@ -179,7 +179,7 @@ def two_states(d):
 
 @pytest.mark.slow
 def test_a_crossing_is_reported():
-    with pytest.warns(UserWarning, match=r"the fit is poor.*atom 0-atom 1 (1\.9|2\.0).*max_energy"):
+    with pytest.warns(UserWarning, match=r"the fit is poor.*atom 1-atom 2 (1\.9|2\.0).*max_energy"):
         fit_surface(diatomic(lambda d: two_states(d).min()), DIATOMIC, **SMALL)
 
 
@@ -214,7 +214,7 @@ def test_one_electronic_state_is_followed():
 
 @pytest.mark.slow
 def test_a_second_well_is_reported():
-    with pytest.warns(UserWarning, match=r"second well.*atom 0-atom 1 2\.6"):
+    with pytest.warns(UserWarning, match=r"second well.*atom 1-atom 2 2\.6"):
         fit_surface(diatomic(lambda d: 0.4 * (d - 1.8) ** 2 * (d - 2.6) ** 2), DIATOMIC, **SMALL)
 
 
@@ -224,7 +224,7 @@ def test_a_molecule_that_comes_apart_is_refused():
 
 
 def test_a_failing_model_is_located():
-    with pytest.raises(ValueError, match=r"model failed at 5 of.*atom 0-atom 1 .*must be finite"):
+    with pytest.raises(ValueError, match=r"model failed at 5 of.*atom 1-atom 2 .*must be finite"):
         fit_surface(diatomic(lambda d: 0.2 * (d - 1.8) ** 2 + 0.0 * jnp.sqrt(1.9 - d)), 0.95 * DIATOMIC, **SMALL)
 
 
