@@ -24,6 +24,7 @@ LAYERS = [
     "aliases",
     "units field_units checks machine version waiting kernels xla",
     "status",
+    "printing",
     "london",
     "models",
     "propagators",

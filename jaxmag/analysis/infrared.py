@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxmag import units
+from jaxmag import printing, units
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, PositionsLike, Real, ScalarLike, Unchecked
 from jaxmag.analysis.arguments import atom_indices
 from jaxmag.analysis.fragments import warn_of_dissociation
@@ -38,6 +38,12 @@ class InfraredLines(NamedTuple):
 
     wavenumbers: np.ndarray
     intensities: np.ndarray
+
+    @printing.summary
+    def __repr__(self) -> str:
+        *fields, count = self.wavenumbers.shape
+        heading = f"InfraredLines: {printing.batch_of(fields, 'sets')}{printing.counted(count, 'line')}"
+        return printing.strongest_lines(heading, self.wavenumbers, self.intensities, "km/mol")
 
 
 def absorption_factor(temperature: Unchecked[ScalarLike]) -> float:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmag import printing
 from jaxmag.aliases import Field, FieldLike, ModelLike, Positions, PositionsLike, Real
 from jaxmag.checks import as_field, as_positions, is_traced, namespace, on_device
 from jaxmag.london.method import Work
@@ -50,6 +51,23 @@ class Properties:
     dboc: Float[Array, ""] | None
     orbital_energies: Float[Array, "*spins orbitals"] | None
     spin_squared: Float[Array, ""] | None
+
+    @printing.summary
+    def __repr__(self) -> str:
+        *batch, atoms, _ = self.forces.shape
+        largest_force = np.linalg.norm(np.asarray(self.forces), axis=-1).max(axis=-1)
+        rows = {
+            "energy": printing.numbers(self.energy, ".10f", "hartree"),
+            "largest force": printing.numbers(largest_force, ".3e", "hartree/bohr"),
+            "dipole": printing.numbers(self.dipole, ".6f", "e bohr"),
+            "magnetic moment": printing.numbers(self.magnetic_moment, ".6f", "hartree/B0"),
+            "effective charges": printing.numbers(self.effective_charges, ".6f", "e"),
+            "DBOC": printing.numbers(self.dboc, ".6e", "hartree"),
+            "orbital energies": printing.numbers(self.orbital_energies, ".6f", "hartree"),
+            "<S^2>": printing.numbers(self.spin_squared, ".6f"),
+        }
+        size = printing.batch_of(batch, "points") + printing.counted(atoms, "atom")
+        return printing.block(f"Properties: {size}", rows)
 
 
 def properties(model: ModelLike, positions: PositionsLike, *, field: FieldLike) -> Properties:

@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmag import units
+from jaxmag import printing, units
 from jaxmag.aliases import Scalar, ScalarLike, Unchecked
 from jaxmag.analysis.aliasing import warn_of_aliasing
 from jaxmag.analysis.arguments import AtomsLike, atom_indices, require_frames, warn_of_failures
@@ -22,6 +22,7 @@ from jaxmag.checks import as_scalar, is_traced, known_values, namespace, on_devi
 from jaxmag.simulation.trajectory import Trajectory
 
 MIN_FRAMES = 16
+_USUAL_THRESHOLD = 0.01  # of the highest intensity, by which a peak must stand out
 
 
 class Peaks(NamedTuple):
@@ -34,6 +35,11 @@ class Peaks(NamedTuple):
 
     wavenumbers: np.ndarray
     intensities: np.ndarray
+
+    @printing.summary
+    def __repr__(self) -> str:
+        heading = f"Peaks: {printing.counted(len(self.wavenumbers), 'line')}"
+        return printing.strongest_lines(heading, self.wavenumbers, self.intensities, "height")
 
 
 class Spectrum(eqx.Module):
@@ -104,7 +110,7 @@ class Spectrum(eqx.Module):
         values = xp.fft.irfft(values * xp.exp(-((np.pi * full * times) ** 2) / np.log(16.0)))[..., : len(times)]
         return dataclasses.replace(self, intensities=on_device(values), standard_error=None)
 
-    def peaks(self, threshold: Unchecked[ScalarLike] = 0.01) -> Peaks | list:
+    def peaks(self, threshold: Unchecked[ScalarLike] = _USUAL_THRESHOLD) -> Peaks | list:
         """The lines, placed between the points by a parabola through the logarithms.
 
         Args:
@@ -115,6 +121,25 @@ class Spectrum(eqx.Module):
         """
         threshold = float(as_scalar("threshold", threshold, minimum=0.0))
         return _find_peaks(np.asarray(self.wavenumbers), np.asarray(self.intensities), threshold)
+
+    @printing.summary
+    def __repr__(self) -> str:
+        *batch, points = self.intensities.shape
+        wavenumbers = np.asarray(self.wavenumbers).reshape(-1, points)[0]
+        spectra = np.asarray(self.intensities).reshape(-1, points)
+        finite = spectra[np.isfinite(spectra).all(axis=1)]
+        rows = {
+            "range": f"{wavenumbers[0]:g} to {wavenumbers[-1]:.6g} cm-1, in {points:,} points",
+            "resolution": f"{printing.span(self.resolution, '.4g')} cm-1",
+            "failed": printing.counted(len(spectra) - len(finite), "run") if len(finite) < len(spectra) else None,
+        }
+        if len(finite):
+            # A difference of two polarizations has lines of both signs, so their sizes are searched.
+            peaks = cast(Peaks, _find_peaks(wavenumbers, np.abs(finite.mean(axis=0)), _USUAL_THRESHOLD))
+            highest = np.argsort(-peaks.intensities)[: printing.PRINTED_ROWS]
+            places = printing.numbers(peaks.wavenumbers[highest], ".1f", "cm-1, the highest first")
+            rows["peaks of the mean" if batch else "peaks"] = places if len(highest) else "none"
+        return printing.block(f"Spectrum: {printing.batch_of(batch, 'spectra')}the {self.quantity}", rows)
 
 
 @partial(jax.jit, static_argnames="axes")

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxmag import printing, units
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, PathLike, ScalarLike, Unchecked
 from jaxmag.checks import as_field, as_fields, is_traced
 from jaxmag.io import extxyz
@@ -52,6 +53,16 @@ class SavedRun(NamedTuple):
     status: np.ndarray
     energy_error: np.ndarray
     final: Snapshot
+
+    @printing.summary
+    def __repr__(self) -> str:
+        size = printing.batch_of(self.status.shape, "runs") + printing.counted(self.frames, "frame")
+        rows = {
+            "ends at": f"{printing.span(np.asarray(self.final.time) / units.fs, 'g')} fs",
+            "energy error": f"{printing.span(self.energy_error, '.2e')} hartree",
+            "status": printing.statuses(self.status),
+        }
+        return printing.block(f"SavedRun: {size} in {self.path}", rows)
 
 
 def simulate_to_file(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxmag import printing
 from jaxmag.aliases import FieldLike, Numbers, PositionsLike, Scalar, Self, Vector
 from jaxmag.checks import as_array, as_field, as_particles, as_positions, as_scalar, is_traced, require_double
 from jaxmag.london.method import Calculation, Method, Solution, Work
@@ -111,6 +112,15 @@ class AbstractAbInitio(AbstractModel):
         further = {"cartesian": self.cartesian, **self._further_settings()}
         settings = always | {"uncontracted": self.uncontracted} | {name: x for name, x in further.items() if x}
         return ", ".join([type(self).__name__, *(f"{name}={value}" for name, value in settings.items())])
+
+    def _printed_rows(self) -> dict[str, str | None]:
+        molecule = self._method.molecule
+        return {
+            "electrons": f"{self.electrons}, with M_S = {self.spin_projection:g}",
+            "basis": printing.counted(molecule.size, "London orbital"),
+            "auxiliary basis": None if molecule.auxiliary is None else molecule.auxiliary.name,
+            "state": None if self._state is None else "continued from an earlier evaluation",
+        }
 
     def as_begun(self, description: str) -> Self:
         """The model for work that was begun under `description`, when a default may have meant something else."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmag import units
+from jaxmag import printing, units
 from jaxmag.aliases import Field, FieldLike, Numbers, Positions, PositionsLike, Vector
 from jaxmag.checks import as_array, as_particles, as_positions, refusing_derivatives
 from jaxmag.models.callback import on_host
@@ -123,6 +123,9 @@ class ASEModel(AbstractModel):
         periodic = atoms.cell.array * atoms.pbc[:, None]
         self.cell = as_array("cell", periodic * units.angstrom) if periodic.any() else None
         self.symbols, self.calculation = tuple(atoms.get_chemical_symbols()), _Calculation(atoms)
+
+    def _printed_rows(self) -> dict[str, str | None]:
+        return {"calculator": type(self.calculation.atoms.calc).__name__, "cell": printing.cell_edges(self.cell)}
 
     def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
         """The calculator's answer at `positions` (N, 3), whatever the `field`."""

@@ -12,8 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmag import printing
 from jaxmag.aliases import Field, Momenta, Numbers, Positions, Scalar, Self, StatusCode
-from jaxmag.checks import as_array, refusing_derivatives
+from jaxmag.checks import as_array, is_traced, refusing_derivatives
 from jaxmag.models.spline import Spline
 from jaxmag.models.surface import AbstractSurface
 from jaxmag.status import Status, unless
@@ -146,6 +147,22 @@ class AbstractTable(AbstractSurface):
         if self.samples is None:
             return type(self).__name__
         return f"surface of {self.samples.method} at {float(self.samples.field):g} B0"
+
+    def _printed_rows(self) -> dict[str, str | None]:
+        field = "any strength"
+        if self.samples is not None:
+            tabulated_at = printing.numbers(self.samples.field, "g", "B0")
+            field = f"any strength, with the values of {tabulated_at}" if self.any_field else tabulated_at
+        if is_traced((self.geometry, self.spline)):
+            return {"field": field}
+        geometry = np.asarray(self.geometry)
+        bond = geometry[..., 1, :] - geometry[..., 0, :]
+        lengths = f"{self.spline.knots.shape[-1]} from {printing.span(self.spline.knots, '.4g')} bohr"
+        return {
+            "field": f"{field}, {'across the bond' if self.in_plane else 'in any direction'}",
+            "bond lengths": lengths,
+            "minimum": printing.numbers(np.linalg.norm(bond, axis=-1), ".5f", "bohr"),
+        }
 
     def vary_strength(self, strengths: T) -> T:
         return strengths if self.any_field else _fixed_strength(strengths)

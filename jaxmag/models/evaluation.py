@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxmag import printing
 from jaxmag.aliases import Memory, PositionsLike
 from jaxmag.checks import is_traced, namespace, on_device, refusing_derivatives
 from jaxmag.status import Status
@@ -109,3 +110,19 @@ class Evaluation(eqx.Module):
     def with_dipole(self, dipole: Array | None) -> "Evaluation":
         """A copy that has `dipole`, shape (3,) or None, in place of its own."""
         return eqx.tree_at(lambda self: self.stored_dipole, self, dipole, is_leaf=lambda node: node is None)
+
+    @printing.summary
+    def __repr__(self) -> str:
+        *batch, atoms, _ = self.stored_forces.shape
+        curvature = self.curvature
+        largest_force = np.linalg.norm(np.asarray(self.stored_forces), axis=-1).max(axis=-1)
+        largest_curvature = None if curvature is None else np.abs(np.asarray(curvature)).max(axis=(-2, -1))
+        rows = {
+            "energy": printing.numbers(self.energy, ".10f", "hartree"),
+            "largest force": printing.numbers(largest_force, ".3e", "hartree/bohr"),
+            "largest curvature": printing.numbers(largest_curvature, ".3e", "in atomic units"),
+            "dipole": printing.numbers(self.stored_dipole, ".6f", "e bohr"),
+            "status": printing.statuses(self.status),
+        }
+        size = printing.batch_of(batch, "points") + printing.counted(atoms, "atom")
+        return printing.block(f"Evaluation: {size}", rows)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxmag import printing, units
 from jaxmag.aliases import Field, FieldLike, Momenta, Positions, PositionsLike, Scalar, Self, StatusCode, Vector
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.evaluation import PlanarCurvature as PlanarCurvature  # pickled runs name it here
@@ -27,6 +28,16 @@ class ElectronicProperties(NamedTuple):
     dboc_traces: Array | None = None
     orbital_energies: Array | None = None
     spin_squared: Array | None = None
+
+    @printing.summary
+    def __repr__(self) -> str:
+        rows = {
+            "DBOC traces": printing.numbers(self.dboc_traces, ".6g", "per bohr^2"),
+            "orbital energies": printing.numbers(self.orbital_energies, ".6f", "hartree"),
+            "<S^2>": printing.numbers(self.spin_squared, ".6f"),
+        }
+        is_empty = all(member is None for member in self)
+        return printing.block("ElectronicProperties: none" if is_empty else "ElectronicProperties", rows)
 
 
 class Default(Generic[T]):
@@ -217,3 +228,28 @@ class AbstractModel(eqx.Module):
             By default, the name of the class.
         """
         return type(self).__name__
+
+    @printing.summary
+    def __repr__(self) -> str:
+        from jaxmag.models import names  # which imports this file
+
+        if not type(self).describe.__module__.startswith("jaxmag."):
+            return eqx.tree_pformat(self)  # a user's description may be made of this text, and files keep it
+
+        molecule = printing.counted(self.masses.shape[-1], "atom")
+        if self.symbols is not None and self.masses.ndim == 1:
+            molecule = names.formula(self)
+        heading = f"{type(self).__name__}: {printing.batch_of(self.masses.shape[:-1], 'models')}{molecule}"
+        method = names.method_name(self)
+        if method != type(self).__name__:
+            heading += f", {method}"
+        masses = printing.numbers(self.masses, ".6g", "u", units.amu)
+        if self.symbols is None:
+            masses = printing.numbers(self.masses, ".6g", "electron masses")
+        rows = {"masses": masses, "charges": printing.numbers(self.charges, ".6g", "e")}
+        return printing.block(heading, rows | self._printed_rows())
+
+    def _printed_rows(self) -> dict[str, str | None]:
+        """What this kind of model prints below its masses and charges: by default, its other fields."""
+        in_the_heading = ("masses", "charges", "symbols")
+        return {name: text for name, text in printing.members(self).items() if name not in in_the_heading}

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxmag import printing
 from jaxmag.aliases import Field, FieldLike, Memory, Momenta, Numbers, Positions, PositionsLike, StatusCode
 from jaxmag.checks import as_array, as_particles, as_positions, is_traced
 from jaxmag.models.evaluation import Evaluation
@@ -63,6 +64,9 @@ class NeighborListModel(AbstractModel):
             raise ValueError("JAX-MD's cell list needs an upper triangular box: rotate it, or set disable_cell_list")
         self.cell = as_array("cell", cell) if cell.any() else None
         self.geometry = as_array("positions", allocated_at @ cell if self.fractional else allocated_at)
+
+    def _printed_rows(self) -> dict[str, str | None]:
+        return {"neighbour list": f"shape {self.neighbors.idx.shape}", "cell": printing.cell_edges(self.cell)}
 
     def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
         """The energy and forces at Cartesian `positions` (N, 3), whatever the `field`."""

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxmag import printing
 from jaxmag.aliases import Count, Field, FieldLike, Memory, ModelLike, Positions, Scalar, ScalarLike, Unchecked
 from jaxmag.checks import as_array, as_scalar
 from jaxmag.models.evaluation import Evaluation
@@ -72,6 +73,17 @@ class AbstractPropagator(eqx.Module):
     def fingerprint(self) -> int:
         """A number for its kind and its K, by which a continued run can tell that they have changed."""
         return fingerprint(type(self).__name__, self.scheme.stages)
+
+    def _printed_rows(self) -> dict[str, str | None]:
+        """The settings, and the coefficients of a scheme that has no name."""
+        settings = {name: text for name, text in printing.members(self).items() if name != "scheme" and text != "False"}
+        return settings if self.scheme._shipped_name() else self.scheme._printed_rows() | settings
+
+    @printing.summary
+    def __repr__(self) -> str:
+        scheme = self.scheme._shipped_name() or f"K = {self.scheme.stages}"
+        cost = printing.counted(self.evaluations, "force evaluation")
+        return printing.block(f"{type(self).__name__}({scheme}): {cost} a step", self._printed_rows())
 
     def init(self, model: ModelLike, start: Unchecked[State], field: Unchecked[FieldLike]) -> Snapshot:
         """Evaluate the model at a single start.

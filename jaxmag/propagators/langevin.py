@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, UInt32
 
-from jaxmag import units
+from jaxmag import printing, units
 from jaxmag.aliases import Count, Field, Real, Scalar, ScalarLike, Unchecked
 from jaxmag.checks import as_key, as_scalar
 from jaxmag.models.interface import AbstractModel
@@ -84,6 +84,14 @@ class Langevin(AbstractPropagator):
     def scheme(self) -> Scheme:  # type: ignore[override]
         """That of the propagator inside."""
         return self.propagator.scheme
+
+    def _printed_rows(self) -> dict[str, str | None]:
+        return {
+            "around": type(self.propagator).__name__,
+            **self.propagator._printed_rows(),
+            "temperature": printing.numbers(self.temperature, "g", "K"),
+            "friction": printing.numbers(self.friction, ".6g", "per ps", 1 / units.ps),
+        }
 
     def initial_extra(self, start: State) -> Noise:
         return Noise(self.seed, self.seed)

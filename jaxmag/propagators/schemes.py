@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxmag import printing
 from jaxmag.aliases import Numbers, Real, Unchecked
 from jaxmag.checks import as_real, is_traced
 
@@ -52,6 +53,30 @@ class Scheme(eqx.Module):
     def stages(self) -> int:
         """K, the number of drifts in a step."""
         return self.b.shape[-1]
+
+    def _shipped_name(self) -> str | None:
+        """Such as "RK4", for a scheme that has the coefficients of one in this file."""
+        if is_traced(self):
+            return None
+        for name, shipped in globals().items():
+            if isinstance(shipped, Scheme) and np.array_equal(shipped.a, self.a) and np.array_equal(shipped.b, self.b):
+                return name
+        return None
+
+    def _printed_rows(self) -> dict[str, str | None]:
+        """Every coefficient, where the scheme is a single one."""
+        if is_traced(self) or self.b.ndim > 1:
+            return printing.members(self)
+        return {
+            "kicks a": ", ".join(f"{length:.6g}" for length in np.asarray(self.a)),
+            "drifts b": ", ".join(f"{length:.6g}" for length in np.asarray(self.b)),
+        }
+
+    @printing.summary
+    def __repr__(self) -> str:
+        name = self._shipped_name()
+        heading = f"Scheme {name}" if name else "Scheme"
+        return printing.block(f"{heading}: {printing.counted(self.stages, 'stage')}", self._printed_rows())
 
     def _each_stage(self, stage: Callable[[T, Array, Array, Array], T], state: T) -> T:
         """`stage(state, b, a, moves)` for each kick a with the drift b before it. The first kick has none."""

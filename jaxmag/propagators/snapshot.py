@@ -4,9 +4,12 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxmag import printing, units
 from jaxmag.aliases import Field, Memory, Positions, Self
+from jaxmag.checks import is_traced
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.state import State
@@ -55,6 +58,16 @@ class Snapshot(State):
     def replace(self, **changes: PyTree) -> Self:
         """A copy with the members that `changes` names replaced."""
         return self.of(self, **changes)
+
+    def _printed_rows(self) -> dict[str, str | None]:
+        if is_traced(self):
+            return super()._printed_rows()
+        return {
+            "time": f"{printing.span(np.asarray(self.time) / units.fs, 'g')} fs",
+            "field": f"{printing.span(np.linalg.norm(np.asarray(self.field), axis=-1), 'g')} B0",
+            "status": printing.statuses(self.status),
+            **super()._printed_rows(),
+        }
 
     def evaluated(self, model: AbstractModel, positions: Positions, field: Field) -> Self:
         """A copy with the answer of `model` at `positions` in `field`, and with its failure if that is the first."""

@@ -3,11 +3,12 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmag import units
+from jaxmag import printing, units
 from jaxmag.aliases import ModelLike, PositionsLike, ScalarLike, Unchecked
-from jaxmag.checks import as_array, as_flag, as_key, as_scalar
+from jaxmag.checks import as_array, as_flag, as_key, as_scalar, is_traced
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import require_plain_velocities
@@ -36,6 +37,26 @@ class State(eqx.Module):
             raise ValueError(f"positions must have shape (N, 3), or (starts, N, 3) for a batch, got shape {shape}")
         if self.momenta.shape != shape:
             raise ValueError(f"momenta must have the shape of positions, {shape}, got shape {self.momenta.shape}")
+
+    def _printed_rows(self) -> dict[str, str | None]:
+        """The vectors of a few atoms, and otherwise the range of their components."""
+        if self.positions.ndim > 2 or len(self.positions) > printing.PRINTED_ROWS or is_traced(self):
+            return {
+                "positions": printing.numbers(self.positions, ".6g", "bohr"),
+                "momenta": printing.numbers(self.momenta, ".6g", "in atomic units"),
+            }
+        rows: dict[str, str | None] = {}
+        for index in range(len(self.positions)):
+            position = printing.numbers(np.asarray(self.positions)[index], ".5f")
+            momentum = printing.numbers(np.asarray(self.momenta)[index], ".5g")
+            rows[f"atom {index + 1}"] = f"at ({position}) bohr, with momentum ({momentum})"
+        return rows
+
+    @printing.summary
+    def __repr__(self) -> str:
+        *batch, atoms, _ = self.positions.shape
+        size = printing.batch_of(batch, "states") + printing.counted(atoms, "atom")
+        return printing.block(f"{type(self).__name__}: {size}", self._printed_rows())
 
 
 def check_atoms(model: AbstractModel, positions: Array) -> None:

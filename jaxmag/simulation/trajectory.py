@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmag import units
+from jaxmag import printing, units
 from jaxmag.aliases import Unchecked
 from jaxmag.checks import is_traced, known_values, namespace, on_device
 from jaxmag.propagators.snapshot import Snapshot
@@ -124,18 +124,19 @@ class Trajectory(eqx.Module):
             sentences.append(f"{which}{when}: {Status(status[index]).message}")
         return sentences
 
+    @printing.summary
     def __repr__(self) -> str:
-        if not all(map(eqx.is_array, jax.tree.leaves(self))) or is_traced(self):
-            return eqx.tree_pformat(self)
         *batch, frames, atoms, _ = self.positions.shape
-        runs = f"{' x '.join(map(str, batch))} runs of " if batch else ""
+        runs = printing.batch_of(batch, "runs")
+        if is_traced(self):
+            return f"Trajectory: {runs}{printing.counted(atoms, 'atom')}, {frames:,} frames, traced"
         duration = np.ptp(np.asarray(self.times), axis=-1).max() / units.fs
         lines = [
             f"Trajectory: {runs}{atoms} atom{'s' * (atoms > 1)}, {frames:,} frames over {duration:g} fs",
-            f"  field         {_span(np.linalg.norm(self.field, axis=-1), 'g')} B0",
+            f"  field         {printing.span(np.linalg.norm(self.field, axis=-1), 'g')} B0",
         ]
         if (ok := np.asarray(self.status) == Status.OK).any():
-            lines.append(f"  energy error  {_span(np.asarray(self.energy_error)[ok], '.2e')} hartree")
+            lines.append(f"  energy error  {printing.span(np.asarray(self.energy_error)[ok], '.2e')} hartree")
         failures = self.failures()
         lines += [f"  failed        {failure}" for failure in failures[:3]] or ["  status        OK"]
         if len(failures) > 3:
@@ -149,11 +150,6 @@ def _keeps_first_axis(index: object, axes: int) -> bool:
     if first is Ellipsis and len(rest) == axes:
         first = rest[0]
     return isinstance(first, slice) or first is Ellipsis or np.ndim(first) == 1
-
-
-def _span(values: np.ndarray | np.floating, style: str) -> str:
-    low, high = format(values.min(), style), format(values.max(), style)
-    return low if low == high else f"{low} to {high}"
 
 
 class SimulationError(RuntimeError):

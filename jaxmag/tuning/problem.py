@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmag import printing
 from jaxmag.aliases import Fields, Scalar, ScalarLike, Self
 from jaxmag.analysis.modes import fastest_gyration
 from jaxmag.checks import on_device
@@ -48,6 +49,14 @@ class Errors(NamedTuple):
 
     energy: Float[np.ndarray, " fields"]
     position: Float[np.ndarray, " fields"]
+
+    @printing.summary
+    def __repr__(self) -> str:
+        rows = {
+            "energy": printing.numbers(self.energy, ".2e", "hartree"),
+            "position": printing.numbers(self.position, ".2e", "bohr"),
+        }
+        return printing.block(f"Errors at {printing.counted(len(self.energy), 'field')}", rows)
 
 
 class Problem(eqx.Module):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxmag import printing
 from jaxmag.aliases import PathLike, Unchecked
 from jaxmag.io.geometry import catalogue, gaussian, mdl, pdb, run, through_ase, turbomole, xyz
 from jaxmag.io.geometry.record import ASE_MOMENTUM, H5MD_SUFFIXES, MAX_ATOMS, Frames, Record, length_unit
@@ -45,6 +46,10 @@ class Geometry(NamedTuple):
     masses: np.ndarray | None = None
     momenta: np.ndarray | None = None
 
+    @printing.summary
+    def __repr__(self) -> str:
+        return _printed(self, {})
+
 
 @dataclasses.dataclass(frozen=True)
 class Molecule:
@@ -67,6 +72,26 @@ class Molecule:
     charge: int | None
     multiplicity: int | None
     spin_projection: float | None
+
+    @printing.summary
+    def __repr__(self) -> str:
+        return _printed(self, {"charge": self.charge, "multiplicity": self.multiplicity, "M_S": self.spin_projection})
+
+
+def _printed(molecule: Geometry | Molecule, electrons: dict[str, int | float | None]) -> str:
+    """The first atoms with their positions, below what else is known."""
+    count = len(molecule.symbols)
+    facts = [printing.counted(count, "atom")]
+    facts += [f"{name} {value:g}" for name, value in electrons.items() if value is not None]
+    if molecule.masses is not None:
+        facts.append("with masses")
+    if molecule.momenta is not None:
+        facts.append("with momenta")
+    rows = []
+    for index in range(min(count, printing.PRINTED_ROWS)):
+        rows.append([molecule.symbols[index], *(f"{x:z.6f}" for x in molecule.positions[index])])
+    heading = f"{type(molecule).__name__}: {', '.join(facts)}"
+    return printing.table(heading, ["bohr", "x", "y", "z"], rows, count - len(rows))
 
 
 def read_geometry(path: Unchecked[Source], *, unit: str | None = None, frame: int | None = None) -> Geometry:

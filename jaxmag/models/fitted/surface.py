@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmag import printing, units
 from jaxmag.aliases import (
     Curvature,
     Field,
@@ -48,6 +49,16 @@ class FitErrors(NamedTuple):
     forces: float
     curvature: float
     dipole: float | None
+
+    @printing.summary
+    def __repr__(self) -> str:
+        rows = {
+            "energy": printing.numbers(self.energy, ".2e", "hartree"),
+            "forces": printing.numbers(self.forces, ".2e", "hartree/bohr"),
+            "curvature": printing.numbers(self.curvature, ".2e", "in atomic units"),
+            "dipole": printing.numbers(self.dipole, ".2e", "e bohr"),
+        }
+        return printing.block("FitErrors: root mean squares at points that took no part in the fit", rows)
 
 
 class Points(eqx.Module):
@@ -126,6 +137,16 @@ class FittedSurface(AbstractSurface):
     def describe(self) -> str:
         extra = "" if self.dboc_fit is None else ", with the DBOC"
         return f"surface fitted to {self.method} from {self.fields[0]:g} to {self.fields[1]:g} B0{extra}"
+
+    def _printed_rows(self) -> dict[str, str | None]:
+        weakest, strongest = self.fields
+        in_tesla = f"{weakest / units.tesla:.6g} to {strongest / units.tesla:.6g} T"
+        return {
+            "fields": f"{weakest:g} to {strongest:g} B0 ({in_tesla})",
+            "holds up to": f"{self.max_energy:.3g} hartree above the minimum",
+            "points": f"{self.evaluations:,}",
+            "errors of the fit": f"{self.errors.energy:.1e} hartree, {self.errors.forces:.1e} hartree/bohr",
+        }
 
     def electronic_properties(self, positions: Positions, field: Field, evaluation: Evaluation) -> ElectronicProperties:
         if self.dboc_fit is None:
