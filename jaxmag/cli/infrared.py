@@ -11,20 +11,25 @@ import numpy as np
 import typer
 
 import jaxmag as jm
+from jaxmag import field_units
 from jaxmag.analysis.infrared import absorption_factor
 from jaxmag.analysis.spectrum import MIN_FRAMES, Spectrum
 from jaxmag.analysis.thermal import DIFFERENCE, PARTS, Average, accumulate, collect, frame_interval
 from jaxmag.analysis.windows import check_window
 from jaxmag.checks import as_fields
-from jaxmag.cli import options, output, process
-from jaxmag.io.files import refuse_existing, whole_file
+from jaxmag.cli import caveats, options, output, process, surface_fields
+from jaxmag.cli.results import Results
+from jaxmag.field_units import FieldUnit
+from jaxmag.io.files import whole_file
+from jaxmag.io.surfaces import is_shipped
 from jaxmag.plot.axes import Axes
-from jaxmag.plot.spectra import POLARIZATION_LABELS
+from jaxmag.plot.spectra import POLARIZATION_LABELS, polarization_style
 from jaxmag.simulation.progress import counter
 
 _COLUMNS = ("intensity", "counter_clockwise", "clockwise", "along_field", DIFFERENCE)
 _POLARIZATIONS = {"all": None, "+1": 1, "1": 1, "-1": -1, "0": 0, DIFFERENCE: DIFFERENCE}
 _LABELS = dict[int | str, str]([*POLARIZATION_LABELS.items(), (DIFFERENCE, "+1 less \N{MINUS SIGN}1")])
+_USUAL_FIELDS = "0:0.2:21"
 _STAGES_PER_FRAME = 6
 _ENERGY_ERROR = 0.05  # of kT
 
@@ -33,7 +38,7 @@ def infrared(
     surface: Annotated[
         Path, typer.Argument(help="A file from `jaxmag fit` or `jaxmag tabulate`, or the name of a shipped surface.")
     ] = Path("water"),
-    fields: options.Fields = "0:0.2:21",
+    fields: surface_fields.OptionalFields = None,
     temperature: Annotated[str, typer.Option(help="In kelvin.")] = "300",
     samples: Annotated[int, typer.Option(min=1, help="Runs at each field. The noise falls as its square root.")] = 32,
     duration: Annotated[str, typer.Option(help="Length of each run (fs, ps): 5ps resolves 7 cm-1.")] = "5ps",
@@ -72,11 +77,11 @@ def infrared(
     """Map a molecule's thermal infrared spectrum against the field.
 
     Each field draws its starts from the Boltzmann distribution, with the same random numbers. Ctrl-C
-    writes the average so far. For example, with the shipped surface of water:
+    writes the average so far. Without --fields, they are 0:0.2:21, or the surface's own range if it does not cover
+    those. For example, with the shipped surface of water:
 
     `jaxmag infrared water --fields 0:0.2:21 --temperature 300`
     """
-    strengths = options.distinct_fields(fields)
     if polarization not in _POLARIZATIONS:
         raise ValueError(f"--polarization must be all, +1, -1, 0 or difference, got {polarization!r}")
     kelvin = options.quantity("--temperature", temperature, "temperature")
@@ -84,12 +89,14 @@ def infrared(
     check_window(window)
     process.set_up()
     method = options.propagator(propagator, scheme or (None if Path(propagator).is_file() else "RK4"))
-    model, vectors = options.tabulated_model(surface, atoms, charge, any_field), as_fields(strengths)
-    options.refuse_tesla(model, model.geometry, strengths, fields)
+    model = options.tabulated_model(surface, atoms, charge, any_field)
+    strengths, unit = surface_fields.checked_fields(model, fields, _USUAL_FIELDS)
+    unit = field_units.named("T") if tesla else unit
+    vectors = as_fields(strengths)
     out = out or output.unused(Path("results/infrared"))
-    table, picture = out / "infrared.csv", out / "infrared.png"
-    for path in (table, picture):
-        refuse_existing(path, overwrite)
+    table = out / "infrared.csv"
+    picture = out / "infrared.png"
+    results = Results([table, picture], overwrite=overwrite)
 
     stages = method.scheme.stages
     given = dt_per_step or dt_per_stage
@@ -99,6 +106,8 @@ def infrared(
     if wavenumbers and not min(wavenumbers[1], nyquist) - max(wavenumbers[0], 0.0) > 2.0 * nyquist * save_every / steps:
         raise ValueError(f"--wavenumbers must be a rising range below {nyquist:.0f} cm-1, wider than the resolution")
     out.mkdir(parents=True, exist_ok=True)
+    print(caveats.heading(model))
+    caveats.warn_of_poor_fit(model, at_each_point=not is_shipped(surface))
     print(
         f"{len(strengths)} x {samples:,} runs at {kelvin:g} K, each of {steps:,} steps of "
         f"{options.step_in_words(dt, stages)}, saving every {save_every}"
@@ -133,12 +142,14 @@ def infrared(
         print(f"Warning: {count:,} failed runs are left out, which biases the mean: {status.message}", file=sys.stderr)
     if last is not None and any(average.spectra.count for average in averages):
         spectra = collect(averages, last)
-        _write_table(table, overwrite, strengths, averages, spectra[:, : 4 + (polarization == DIFFERENCE)], factor)
-        unit = "T" if tesla else options.unit_of(fields)
-        with output.figure(picture, overwrite) as ax:
-            _draw(ax, strengths, spectra, _POLARIZATIONS[polarization], kelvin, unit, wavenumbers)
-            ax.set_title(f"{output.literal(output.formula(model))}, {ax.get_title()}")
-        _summarize(strengths, averages, spectra, kelvin)
+        parts = spectra[:, : 4 + (polarization == DIFFERENCE)]
+        with results.recording(model):
+            _write_table(table, overwrite, strengths, averages, parts, factor)
+            with output.figure(picture, overwrite) as ax:
+                _draw(ax, strengths, spectra, _POLARIZATIONS[polarization], kelvin, unit, wavenumbers)
+                ax.set_title(f"{output.literal(caveats.heading(model))}, {ax.get_title()}", wrap=True)
+        _summarize(strengths, averages, spectra, kelvin, unit)
+        print(f"Those errors are the noise of the runs alone. The nuclei are classical. {caveats.method_error(model)}")
         print(f"Wrote {table} and {picture}")
     elif not interrupted:
         raise RuntimeError("every run failed, so there is no spectrum")
@@ -183,33 +194,46 @@ def _draw(
     spectra: Spectrum,
     part: int | str | None,
     kelvin: float,
-    unit: str,
+    unit: FieldUnit,
     limits: tuple | None,
 ) -> None:
     """A map; or, for a single field, its polarizations."""
     if len(strengths) > 1:
         chosen = spectra[:, PARTS.index(part)]
         jm.plot.spectrum_map(
-            chosen, strengths, ax, temperature=kelvin, field_unit=unit, wavenumbers=limits, signed=part == DIFFERENCE
+            chosen,
+            strengths,
+            ax,
+            temperature=kelvin,
+            field_unit=unit.name,
+            wavenumbers=limits,
+            signed=part == DIFFERENCE,
         )
         ax.set_title(f"{kelvin:g} K" + ("" if part is None else f", polarization {_LABELS[part]}"))
         return
     for one, label in _LABELS.items():
         if part == one or (part is None and one != DIFFERENCE):
-            jm.plot.spectrum(spectra[0, PARTS.index(one)], ax, label=label, temperature=kelvin)
+            style = polarization_style(one, {}) if isinstance(one, int) else {"color": "C2"}
+            jm.plot.spectrum(
+                spectra[0, PARTS.index(one)], ax, label=label, temperature=kelvin, field_unit="B0", **style
+            )
     ax.set_xlim(limits)
-    ax.set_title(f"{kelvin:g} K, {strengths[0]:g} $B_0$ ({strengths[0] / jm.units.tesla:,.0f} T)")
+    ax.set_title(f"{kelvin:g} K, {output.field_label(strengths[0], unit)}")
 
 
-def _summarize(strengths: np.ndarray, averages: list[Average], spectra: Spectrum, kelvin: float) -> None:
-    factor, rows = absorption_factor(kelvin), []
+def _summarize(
+    strengths: np.ndarray, averages: list[Average], spectra: Spectrum, kelvin: float, unit: FieldUnit
+) -> None:
+    factor = absorption_factor(kelvin)
+    shown_units = [unit, field_units.named("T")] if unit.name == "B0" else [unit]
     errors = [average.energy_error / (kelvin * jm.units.kelvin) for average in averages]
+    rows = []
     for strength, average, error in zip(strengths, averages, errors, strict=True):
+        in_each_unit = [f"{strength / shown.size:.6g}" for shown in shown_units]
         area = f"{factor * average.area.mean:.4g} +- {factor * average.area.standard_error:.3g}"
-        rows.append(
-            (f"{strength:.4g}", f"{strength / jm.units.tesla:.0f}", str(average.area.count), area, f"{error:.1e}")
-        )
+        rows.append([*in_each_unit, str(average.area.count), area, f"{error:.1e}"])
     print(f"Resolution {float(spectra.resolution):.4g} cm-1, Nyquist limit {float(spectra.nyquist):.6g} cm-1")
-    output.print_table(["field (B0)", "field (T)", "runs", "area (km/mol)", "largest energy error (kT)"], rows)
+    field_headers = [f"field ({shown.name})" for shown in shown_units]
+    output.print_table([*field_headers, "runs", "area (km/mol)", "largest energy error (kT)"], rows)
     if np.nanmax(errors) > _ENERGY_ERROR:
         print("Warning: the energy error is above 5% of kT, so lines may be shifted. Shorten the step", file=sys.stderr)

@@ -6,11 +6,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxmag.field_units import FieldUnit
 from jaxmag.io.files import whole_file
 from jaxmag.models.names import formula as formula
+from jaxmag.plot.axes import legend_below as legend_below
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -42,15 +45,14 @@ def literal(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def legend_below(ax: "Axes", shown: bool = True) -> None:
-    """Move an axis's legend to the foot of its figure, where it hides nothing."""
-    if (legend := ax.get_legend()) is not None:
-        if shown:
-            labels = [text.get_text() for text in legend.get_texts()]
-            ax.figure.legend(
-                legend.legend_handles, labels, loc="outside lower center", ncols=5, fontsize="small", frameon=False
-            )  # type: ignore[call-overload]
-        legend.remove()
+def field_label(strength: float, unit: FieldUnit) -> str:
+    """A field for a figure's title or legend."""
+    return f"{strength / unit.size:.6g} {unit.symbol}"
+
+
+def save_figure(drawing: "Figure", path: Path, overwrite: bool) -> None:
+    with whole_file(path, overwrite) as scratch:
+        drawing.savefig(scratch)
 
 
 @contextmanager
@@ -60,8 +62,7 @@ def figure(path: Path, overwrite: bool) -> Iterator["Axes"]:
 
     drawing = Figure(figsize=(7.0, 4.5), dpi=150, layout="constrained")
     yield drawing.subplots()
-    with whole_file(path, overwrite) as scratch:
-        drawing.savefig(scratch)
+    save_figure(drawing, path, overwrite)
 
 
 @contextmanager

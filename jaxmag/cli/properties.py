@@ -9,8 +9,10 @@ import numpy as np
 import typer
 
 import jaxmag as jm
+from jaxmag import field_units
 from jaxmag.analysis import magnetic
-from jaxmag.cli import molecule, options, output, process
+from jaxmag.cli import caveats, molecule, options, output, process
+from jaxmag.models.names import atom_labels
 
 _DEBYE = 0.393430269  # e bohr
 _LEVELS_A_LINE = 8
@@ -18,6 +20,14 @@ _LEVELS_A_LINE = 8
 
 def _numbers(values: Iterable[SupportsFloat], digits: int = 8) -> list[str]:
     return [f"{round(float(value), digits) + 0.0:.{digits}f}" for value in values]
+
+
+def _field_in_words(vector: list[float], unit_name: str) -> str:
+    """The components in the unit that was typed, and the strength in tesla or, if it was not typed so, in B0."""
+    unit = field_units.named(unit_name)
+    other = field_units.named("T" if unit.name == "B0" else "B0")
+    components = " ".join(f"{component / unit.size:g}" for component in vector)
+    return f"{components} {unit.name} ({other.format(math.hypot(*vector))})"
 
 
 @options.grouped
@@ -48,10 +58,10 @@ def properties(
     else:
         options.refuse_unused("a geometry without --optimize", orientation=orientation != "free")
     found = jax.tree.map(np.asarray, jm.properties(model, positions, field=vector))
-    atoms = [f"{index} {symbol}" for index, symbol in enumerate(model.symbols or ())]
+    atoms = atom_labels(model)
 
-    print(model.describe())
-    print(f"Field            {' '.join(f'{x:g}' for x in vector)} B0 ({np.linalg.norm(vector) / jm.units.tesla:.6g} T)")
+    print(caveats.heading(model, positions))
+    print(f"Field            {_field_in_words(vector, options.unit_of(field))}")
     print(f"Energy           {float(found.energy):.10f} hartree")
     if found.dboc is not None:
         print(f"DBOC             {float(found.dboc):.10f} hartree ({float(found.dboc) / jm.units.inverse_cm:.4f} cm-1)")

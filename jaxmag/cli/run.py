@@ -10,7 +10,8 @@ import numpy as np
 import typer
 
 import jaxmag as jm
-from jaxmag.cli import molecule, options, output, plans, process
+from jaxmag import field_units
+from jaxmag.cli import caveats, molecule, options, output, plans, process
 from jaxmag.io.files import refuse_existing
 from jaxmag.io.geometry import H5MD_SUFFIXES
 from jaxmag.io.runs import is_extxyz
@@ -97,8 +98,11 @@ def run(
     else:
         start = jm.State(positions, np.zeros_like(positions) if momenta is None else momenta)
 
-    print(f"Model: {model.describe()}")
+    print(f"Model: {caveats.heading(model, positions)}")
+    caveats.warn_of_poor_fit(model, at_each_point=False)
+    field_unit = field_units.named(options.unit_of(" ".join(field)))
     notes: dict[str, object] = {"command": ["jaxmag", *sys.argv[1:]], "temperature": kelvin, "seed": seed}
+    notes["field_unit"] = field_unit.name
     if tolerance is not None:
         if resume and store.exists():
             plan = plans.recorded(store, total, tolerance)
@@ -134,7 +138,7 @@ def run(
         )
     seconds = time.monotonic() - began
     print(f"{steps:,} steps ({steps * step / jm.units.fs:g} fs) of {len(model.masses)} atoms in {seconds:.1f} s")
-    _report(saved, fields, "spread" if damping else "error")
+    _report(saved, fields, field_unit, "spread" if damping else "error")
 
 
 def _store(out: Path, source: Path, runs: int, resume: bool, overwrite: bool) -> Path:
@@ -169,10 +173,10 @@ def _system(
     return model, np.asarray(model.geometry), None
 
 
-def _report(saved: jm.SavedRun, fields: list[list[float]], measure: str) -> None:
+def _report(saved: jm.SavedRun, fields: list[list[float]], unit: field_units.FieldUnit, measure: str) -> None:
     statuses = [jm.Status(code) for code in saved.status.ravel()]
-    rows = zip(np.linalg.norm(fields, axis=1), saved.energy_error.ravel(), statuses, strict=True)
-    header = ["field (B0)", f"energy {measure} (hartree)", "status"]
+    rows = zip(np.linalg.norm(fields, axis=1) / unit.size, saved.energy_error.ravel(), statuses, strict=True)
+    header = [f"field ({unit.name})", f"energy {measure} (hartree)", "status"]
     output.print_table(header, [(f"{x:.6g}", f"{error:.2e}", status.name.lower()) for x, error, status in rows])
     print(f"Wrote {saved.frames:,} frames to {saved.path}")
     if failed := [status for status in statuses if status]:

@@ -7,15 +7,19 @@ import numpy as np
 import typer
 
 import jaxmag as jm
+from jaxmag import field_units
+from jaxmag.analysis.arguments import atom_indices
 from jaxmag.analysis.spectrum import without_drift
-from jaxmag.cli import options, output, process
-from jaxmag.io.files import refuse_existing
+from jaxmag.cli import options, output, process, surface_fields
+from jaxmag.cli.results import Results
+from jaxmag.io.geometry import H5MD_SUFFIXES
+from jaxmag.models.names import atom_labels_of, formula_of, method_name_of
 
 
 def spectrum(
     file: Annotated[Path, typer.Argument(help="A run or a sweep from `jaxmag run`, as .h5md or .extxyz.")],
     atoms: Annotated[
-        str | None, typer.Option(help="Symbols or indices from 0, such as He or 0,2; all by default.")
+        str | None, typer.Option(help="Symbols, labels from 1 or indices from 0: He, H2,H3 or 1,2. All by default.")
     ] = None,
     threshold: Annotated[
         float, typer.Option(min=0.0, help="The weakest peak to list, relative to the highest.")
@@ -28,22 +32,62 @@ def spectrum(
     process.set_up()
     run = jm.load(file)
     out = out or output.unused(file.with_name(f"{file.stem}-spectrum.png"))
-    refuse_existing(out, overwrite)
-    chosen = atoms and [int(word) if word.isdecimal() else word for word in atoms.replace(",", " ").split()]
+    results = Results([out], overwrite=overwrite)
+    settings = _settings(file)
+    strengths = np.linalg.norm(np.asarray(run.field), axis=-1)
+    unit = _typed_unit(settings) or surface_fields.roundest_unit(float(strengths.max()))
+
+    first_run = (0,) * run.status.ndim
+    masses = np.asarray(run.masses)[first_run]
+    labels = atom_labels_of(run.symbols, masses)
+    chosen = _chosen_atoms(atoms, labels) if atoms else None
     result = jm.spectrum(without_drift(run), chosen, window=window)
 
+    subject = formula_of(run.symbols, masses, run.charge, np.asarray(run.positions)[first_run][0])
+    source: dict[str, object] = {"molecule": subject, "run": str(file), "settings": settings}
+    if settings.get("model"):
+        subject += f", {method_name_of(settings['model'])}"
+    if chosen is not None:
+        subject += f": the motion of {', '.join(labels[index] for index in atom_indices(run, chosen))}"
+    print(subject)
     print(f"Resolution {float(result.resolution):.4g} cm-1, Nyquist limit {float(result.nyquist):.6g} cm-1")
     print("The steady drift of the centre of mass, which would be a peak at 0, is left out")
-    with output.figure(out, overwrite) as ax:
+
+    with results.recording(source), output.figure(out, overwrite) as ax:
+        ax.set_title(output.literal(subject), wrap=True)
         for index in np.ndindex(run.status.shape):
-            one, strength = result[index], f"{np.linalg.norm(np.asarray(run.field)[index]):g} B0"
-            jm.plot.spectrum(one, ax, label=strength)
-            if status := jm.Status(int(np.asarray(run.status)[index])):
-                print(f"At {strength}, {status.message}")
-                continue
-            print(f"Peaks at {strength}:")
-            peaks = cast(jm.Peaks, one.peaks(threshold))
-            heights = peaks.intensities / peaks.intensities.max(initial=0.0)
-            rows = [(f"{x:.1f}", f"{height:.3g}") for x, height in zip(peaks.wavenumbers, heights, strict=True)]
-            output.print_table(["wavenumber (cm-1)", "relative height"], rows)
+            strength = float(strengths[index])
+            jm.plot.spectrum(result[index], ax, label=output.field_label(strength, unit))
+            status = jm.Status(int(np.asarray(run.status)[index]))
+            if status:
+                print(f"At {unit.format(strength)}, {status.message}")
+            else:
+                print(f"Peaks at {unit.format(strength)}:")
+                _print_peaks(cast(jm.Peaks, result[index].peaks(threshold)))
     print(f"Wrote {out}")
+
+
+def _settings(file: Path) -> dict:
+    """How the run was made. Extended XYZ leaves that to the H5MD file beside it, if there is one."""
+    store = file if file.suffix.lower() in H5MD_SUFFIXES else file.with_name(f"{file.name}.h5md")
+    return jm.load_settings(store) if store.is_file() else {}
+
+
+def _typed_unit(settings: dict) -> field_units.FieldUnit | None:
+    """That of the fields, if `jaxmag run` noted it."""
+    notes = settings.get("notes")
+    name = notes.get("field_unit") if isinstance(notes, dict) else None
+    return field_units.find(name) if isinstance(name, str) else None
+
+
+def _chosen_atoms(text: str, labels: list[str]) -> list[int | str]:
+    """Indices from 0 for the numbers and the labels in a text. Symbols stay as they are."""
+    indices = {label.lower(): index for index, label in enumerate(labels)}
+    words = text.replace(",", " ").split()
+    return [int(word) if word.isdecimal() else indices.get(word.lower(), word) for word in words]
+
+
+def _print_peaks(peaks: jm.Peaks) -> None:
+    heights = peaks.intensities / peaks.intensities.max(initial=0.0)
+    rows = [(f"{x:.1f}", f"{height:.3g}") for x, height in zip(peaks.wavenumbers, heights, strict=True)]
+    output.print_table(["wavenumber (cm-1)", "relative height"], rows)

@@ -8,8 +8,9 @@ import numpy as np
 import typer
 
 import jaxmag as jm
-from jaxmag.cli import options, output, process
-from jaxmag.io.files import refuse_existing
+from jaxmag import field_units
+from jaxmag.cli import caveats, options, output, process
+from jaxmag.cli.results import Results
 
 
 def tune(
@@ -52,8 +53,8 @@ def tune(
     out = out or output.unused(Path("tuned.json"), ".png")
     if out.suffix.lower() != ".json":
         raise ValueError(f"--out must end in .json, got {out}")
-    for path in (out, picture := out.with_suffix(".png")):
-        refuse_existing(path, overwrite)
+    picture = out.with_suffix(".png")
+    results = Results([out, picture], overwrite=overwrite)
     out.parent.mkdir(parents=True, exist_ok=True)
 
     system = jm.heh_plus() if model is None else options.tabulated_model(model, atoms, None, any_field)
@@ -63,11 +64,29 @@ def tune(
     batch, unseen = (
         jm.thermal_state(system, positions, temperature=kelvin, key=k) for k in (key, jax.random.fold_in(key, 1))
     )
+    caveats.warn_of_poor_fit(system, at_each_point=False)
+    print(f"Model: {caveats.heading(system)}")
     print(f"Tuning for steps of {options.step_in_words(step, given.scheme.stages)}")
     search = {"iterations": iterations, "guesses": guesses, "seed": seed, "loss": loss.lower(), "unseen": unseen}
     result = jm.tune(system, batch, field=fields, dt=step, propagator=given, progress=True, **search)  # type: ignore[arg-type]
-    print(result)
-    jm.save_propagator(out, result, overwrite=overwrite)
-    with output.figure(picture, overwrite) as ax:
-        jm.plot.losses(result, ax)
+    _print_errors(result, field_units.named(options.unit_of(field)))
+    with results.recording(system):
+        jm.save_propagator(out, result, overwrite=overwrite)
+        with output.figure(picture, overwrite) as ax:
+            jm.plot.losses(result, ax)
+            name = type(result.propagator).__name__
+            ax.set_title(f"Tuning {name} on {output.literal(caveats.heading(system))}", wrap=True)
     print(f"Wrote {out} and {picture}")
+
+
+def _print_errors(result: jm.Tuning, unit: field_units.FieldUnit) -> None:
+    strengths = [f"{np.linalg.norm(vector) / unit.size:.6g}" for vector in result.fields]
+    energies = map(_before_and_after, result.given_errors.energy, result.errors.energy)
+    positions = map(_before_and_after, result.given_errors.position, result.errors.position)
+    print(f"Tuning of {type(result.propagator).__name__}: errors on unseen starts, given -> tuned")
+    header = [f"field ({unit.name})", "energy (hartree)", "position (bohr)"]
+    output.print_table(header, list(zip(strengths, energies, positions, strict=True)))
+
+
+def _before_and_after(given: float, tuned: float) -> str:
+    return " -> ".join(f"{error:.2e}" if np.isfinite(error) else "failed" for error in (given, tuned))

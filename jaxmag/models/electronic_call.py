@@ -46,7 +46,7 @@ def _answer(method: Method, work: Work, arguments: Sequence[np.ndarray]) -> list
         from ase.data import chemical_symbols
 
         pair = np.unravel_index(distances.argmin(), distances.shape)
-        names = " and ".join(f"{atom} ({chemical_symbols[method.molecule.numbers[atom]]})" for atom in pair)
+        names = " and ".join(f"{chemical_symbols[method.molecule.numbers[atom]]}{atom + 1}" for atom in pair)
         raise Failure(
             Status.ATOMS_OVERLAP,
             f"atoms {names} are on top of each other: {distances.min():.2g} bohr apart, "

@@ -90,8 +90,12 @@ def formula_of(
 
 def atom_labels(model: AbstractModel) -> list[str]:
     """A label for each atom, counted from 1 as chemists do: O1, H2, D3."""
-    symbols = model.symbols or ("X",) * len(model.masses)
-    nuclides = _nuclides(symbols, model.masses)
+    return atom_labels_of(model.symbols, model.masses)
+
+
+def atom_labels_of(symbols: Sequence[str] | None, masses: Real) -> list[str]:
+    """`atom_labels` from the symbols and the masses (N,), as a saved run has them."""
+    nuclides = _nuclides(symbols or ("X",) * np.shape(masses)[0], masses)
     return [f"{nuclide.name}{number}" for number, nuclide in enumerate(nuclides, start=1)]
 
 

@@ -28,6 +28,17 @@ def with_legend(ax: Axes) -> Axes:
     return ax
 
 
+def legend_below(ax: Axes, shown: bool = True) -> None:
+    """Move an axis's legend to the foot of its figure, where it hides nothing."""
+    if (legend := ax.get_legend()) is not None:
+        if shown:
+            labels = [text.get_text() for text in legend.get_texts()]
+            ax.figure.legend(
+                legend.legend_handles, labels, loc="outside lower center", ncols=5, fontsize="small", frameon=False
+            )  # type: ignore[call-overload]
+        legend.remove()
+
+
 def unit_of_field(name: str) -> tuple[float, str]:
     """Its size in atomic units, and its symbol."""
     unit = field_units.named(name)

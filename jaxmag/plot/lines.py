@@ -8,10 +8,10 @@ from jaxmag.aliases import Numbers, ScalarLike, Unchecked
 from jaxmag.analysis.mode_scan import ModeScan
 from jaxmag.checks import as_fields, as_real, as_scalar
 from jaxmag.plot.axes import Axes, labelled, unit_of_field
-from jaxmag.plot.spectra import POLARIZATION_LABELS, WAVENUMBER
+from jaxmag.plot.spectra import POLARIZATION_COLORS, POLARIZATION_LABELS, WAVENUMBER
 from jaxmag.quantum.lines import QuantumLines
 
-COLORS = {1: "#d55e00", -1: "#0072b2", 0: "#111111"}  # told apart with any colour vision
+SHIFT = "Shift (cm$^{-1}$)"
 _MIXED, _DARK = "#009e73", "0.7"
 _FAINT = 1e-4  # km/mol
 
@@ -57,7 +57,9 @@ def mode_lines(
     lines, kinds = scan.wavenumbers[:, chosen], {}
     lines = lines - lines.mean(axis=1, keepdims=True) if relative else lines
     for line, parts in zip(lines.T, scan.polarized[np.abs(strengths).argmax(), chosen], strict=True):
-        label, color = POLARIZATION_LABELS[polarization := int(parts.argmax()) - 1], COLORS[polarization]
+        polarization = int(parts.argmax()) - 1
+        label = POLARIZATION_LABELS[polarization]
+        color = POLARIZATION_COLORS[polarization]
         if not parts.sum() > _FAINT:
             label, color = "no intensity", _DARK
         elif parts.max() < 0.9 * parts.sum():
@@ -77,6 +79,7 @@ def line_map(
     wavenumbers: Unchecked[Numbers | None] = None,
     decades: Unchecked[ScalarLike] = 2.5,
     field_unit: str = "B0",
+    relative: bool = False,
 ) -> Axes:
     """Quantum lines against the field, in the colours of their polarizations. A weaker line is thinner and paler.
 
@@ -87,6 +90,7 @@ def line_map(
         wavenumbers: The range (low, high) in cm-1; by default that of all lines that are drawn.
         decades: Lines that are this many powers of ten weaker than the strongest in the range are left out.
         field_unit: "B0", "T", "mT", "kT", "MT", "G", "kG" or "MG", for the axis.
+        relative: Draw each line in the range less its wavenumber in the weakest field, which shows a small splitting.
 
     Returns:
         The axis.
@@ -94,33 +98,47 @@ def line_map(
     from matplotlib.collections import LineCollection
     from matplotlib.colors import to_rgba_array
 
-    places, intensities, polarizations = (
-        np.array(x)
-        for x in zip(
-            *(
-                (y.wavenumbers, y.intensities, y.polarizations)
-                for y in ([lines] if isinstance(lines, QuantumLines) else lines)
-            ),
-            strict=True,
-        )
-    )
-    places, intensities, polarizations = (x.reshape(-1, x.shape[-1]) for x in (places, intensities, polarizations))
+    each = [lines] if isinstance(lines, QuantumLines) else lines
+    # These three have the axes (fields, lines).
+    places = np.vstack([one.wavenumbers for one in each])
+    intensities = np.vstack([one.intensities for one in each])
+    polarizations = np.vstack([one.polarizations for one in each])
     ax, strengths = _field_axis(ax, fields, field_unit)
     if len(strengths) != len(places) or len(places) < 2:
         raise ValueError(
             f"a map needs lines at each of two or more fields, got {len(places)} for {len(strengths)} fields"
         )
+    order = np.argsort(strengths)
+    strengths, places, intensities, polarizations = (x[order] for x in (strengths, places, intensities, polarizations))
+
     limits = as_real("wavenumbers", (0.0, places.max()) if wavenumbers is None else wavenumbers)
-    if limits.shape != (2,) or not (top := intensities[(places >= limits[0]) & (places <= limits[1])].max(initial=0.0)):
+    in_range = (places >= limits[0]) & (places <= limits[1]) if limits.shape == (2,) else np.zeros(places.shape, bool)
+    strongest = intensities[in_range].max(initial=0.0)
+    if not strongest:
         raise ValueError(f"wavenumbers must be a range (low, high) that holds a line with intensity, got {wavenumbers}")
+    if relative:
+        intensities = intensities * in_range.any(axis=0)
+        places = places - places[np.abs(strengths).argmin()]
+
     # A segment is as strong as its weaker end, so that a line that is lost at an avoided crossing fades there.
-    shares = np.minimum(intensities[1:], intensities[:-1]).clip(1e-300) / top
+    shares = np.minimum(intensities[1:], intensities[:-1]).clip(1e-300) / strongest
     shares = (1.0 + np.log10(shares) / float(as_scalar("decades", decades, minimum=0.1))).clip(0.0, 1.0)
-    field, line = (index[np.argsort(shares[shares > 0.0])] for index in np.nonzero(shares))
-    ends = np.array([[strengths[field + k], places[field + k, line]] for k in (0, 1)]).transpose(2, 0, 1)
-    colors = to_rgba_array([COLORS[p] for p in (-1, 0, 1)])[polarizations[field + 1, line] + 1]
+    weakest_first = np.argsort(shares[shares > 0.0])
+    field, line = (index[weakest_first] for index in np.nonzero(shares))
+    starts = np.column_stack([strengths[field], places[field, line]])
+    stops = np.column_stack([strengths[field + 1], places[field + 1, line]])
+    segments = np.stack([starts, stops], axis=1)  # (segments, two ends, field and wavenumber)
+    colors = to_rgba_array([POLARIZATION_COLORS[p] for p in (-1, 0, 1)])[polarizations[field + 1, line] + 1]
     colors[:, 3] = shares[field, line] ** 0.7
-    ax.add_collection(LineCollection(list(ends), colors=colors, linewidths=0.5 + 1.5 * shares[field, line] ** 2))
-    ax.set(xlim=(strengths.min(), strengths.max()))
-    ax.set(ylim=(0.0, 1.03 * ends[..., 1].max(initial=1.0)) if wavenumbers is None else tuple(limits))
-    return _legend(ax, {POLARIZATION_LABELS[p]: color for p, color in COLORS.items()})
+    ax.add_collection(LineCollection(list(segments), colors=colors, linewidths=0.5 + 1.5 * shares[field, line] ** 2))
+
+    ax.set_xlim(strengths[0], strengths[-1])
+    if relative:
+        ax.set_ylabel(SHIFT)
+        ax.autoscale_view(scalex=False)
+    elif wavenumbers is None:
+        ax.set_ylim(0.0, 1.03 * segments[..., 1].max(initial=1.0))
+    else:
+        ax.set_ylim(*limits)
+        ax.ticklabel_format(axis="y", useOffset=False)
+    return _legend(ax, {POLARIZATION_LABELS[p]: color for p, color in POLARIZATION_COLORS.items()})

@@ -13,6 +13,8 @@ from jaxmag.simulation.trajectory import Trajectory
 WAVENUMBER = "Wavenumber (cm$^{-1}$)"
 _LINE_INTENSITY = "Harmonic intensity (km/mol)"
 POLARIZATION_LABELS = {1: "+1: counter-clockwise about B", -1: "\N{MINUS SIGN}1: clockwise", 0: "0: along B"}
+POLARIZATION_COLORS = {1: "#d55e00", -1: "#0072b2", 0: "#111111"}  # told apart with any colour vision
+_DASHED = -1  # the polarization whose curve is dashed, since in a weak field it lies on that of +1
 _ROWS = 500  # of a map. With more rows than pixels, a narrow line could fall between two pixels
 
 
@@ -99,8 +101,18 @@ def polarizations(
     ax = labelled(ax, WAVENUMBER, "")
     for polarization, label in POLARIZATION_LABELS.items():
         result = infrared(runs, polarization=polarization, window=window).mean()
-        spectrum(result, ax, label=label, temperature=temperature, field_unit="B0", **style)
+        options = polarization_style(polarization, style)
+        spectrum(result, ax, label=label, temperature=temperature, field_unit="B0", **options)
     return ax
+
+
+def polarization_style(polarization: int, style: dict[str, object]) -> dict[str, object]:
+    """The options for the curve of one polarization: its own colour and dashes, unless `style` sets others."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    own = {"color": POLARIZATION_COLORS[polarization], "linestyle": "--" if polarization == _DASHED else "-"}
+    return own | normalize_kwargs(style, Line2D)
 
 
 def sticks(lines: InfraredLines, ax: Axes | None = None, *, label: str | None = None, **style: object) -> Axes:
@@ -134,7 +146,8 @@ def sticks(lines: InfraredLines, ax: Axes | None = None, *, label: str | None = 
         scale = ax = labelled(ax, WAVENUMBER, _LINE_INTENSITY)
     end = max(1.1 * wavenumbers.max(initial=1.0), ax.get_xlim()[1])
     earlier = sum(collection.get_gid() == "sticks" for collection in scale.collections)
-    options: dict = {"color": f"C{(earlier + 2) % 10}" if earlier else "black", "linewidth": 1.2, **style}
+    first_color = "0.55" if ax.lines else "black"  # over a spectrum, black stands for the polarization 0
+    options: dict = {"color": f"C{(earlier + 2) % 10}" if earlier else first_color, "linewidth": 1.2, **style}
     scale.vlines(wavenumbers[firsts], 0.0, heights, **{"gid": "sticks", **options})
     scale.set_ylim(0.0, 1.05 * scale.dataLim.y1 if scale.dataLim.y1 > 0.0 else 1.0)
     ax.vlines([], [], [], label=label or "", **options)  # for the legend, which belongs to `ax`
@@ -213,5 +226,6 @@ def spectrum_map(
     options: dict = {"cmap": colors, "norm": norm, "rasterized": True, **style}
     mesh = ax.pcolormesh(np.exp(columns) if geometric else columns, edges, rows.T, **options)
     ax.set(xscale="log" if geometric else "linear", ylim=(max(limits[0], 0.0), min(limits[1], points[-1])))
+    ax.set_xlim(strengths[0], strengths[-1])  # the outer halves of the end columns are fields that were not asked for
     ax.figure.colorbar(mesh, ax=ax, label=title, extend="neither" if signed else "min")
     return ax

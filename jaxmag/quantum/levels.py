@@ -3,6 +3,7 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -13,11 +14,13 @@ from jaxmag.models.axis import field_direction
 from jaxmag.models.functions import as_model, field_for
 from jaxmag.models.slips import warn_of_angstrom
 from jaxmag.propagators.state import own_geometry
+from jaxmag.quantum.electronic_state import refuse_orbital_momentum, warn_of_spin
 from jaxmag.quantum.linear_algebra import constant
 from jaxmag.quantum.solving import solve
 from jaxmag.quantum.states import States, Wanted
 
 _MOST_LEVELS = 20_000
+PRINTED_ROWS = 5  # of levels or lines, when a result is printed
 
 
 class Levels(eqx.Module):
@@ -31,7 +34,8 @@ class Levels(eqx.Module):
         vibration: v.
         rotation: J.
         projection: M, along the field.
-        error: An estimate of the largest error from the basis and the ends of the range, in cm-1.
+        error: An estimate of the largest numerical error in cm-1, from the nuclei's basis and the ends of the range.
+            The model's own error, which is usually far larger, is not in it.
     """
 
     energies: Float[Array, "..."]
@@ -45,6 +49,49 @@ class Levels(eqx.Module):
         xp, names = namespace(self, index), [member.name for member in dataclasses.fields(self)][:-1]
         chosen = index if is_traced(index) else np.arange(self.energies.shape[-1])[index]  # type: ignore[call-overload]
         return dataclasses.replace(self, **{x: on_device(xp.asarray(getattr(self, x))[..., chosen]) for x in names})
+
+    def __repr__(self) -> str:
+        if not has_numbers(self):
+            return eqx.tree_pformat(self)
+        batch = self.error.shape
+        wavenumbers = np.asarray(self.wavenumbers).reshape(self.error.size, -1)  # (sets, levels)
+        if wavenumbers.size == 0:
+            return "Levels: none"
+        count = wavenumbers.shape[1]
+        names = level_names(self)
+        lines = [
+            f"Levels: {sets_of(batch)}{count:,} level{'s' * (count > 1)}, up to v = {np.max(self.vibration)} and "
+            f"J = {np.max(self.rotation)}, with a numerical error below {np.max(self.error):.1g} cm-1"
+        ]
+        for level in np.argsort(wavenumbers[0].round(6), kind="stable")[:PRINTED_ROWS]:
+            lines.append(f"  {names[level]}  {span(wavenumbers[:, level], '10.4f')} cm-1")
+        if count > PRINTED_ROWS:
+            lines.append(f"  and {count - PRINTED_ROWS:,} more, up to {wavenumbers.max():.4f} cm-1")
+        return "\n".join(lines)
+
+
+def has_numbers(result: eqx.Module) -> bool:
+    """Whether a result holds its values, and not tracers or what `jax.tree.map` put in their place."""
+    leaves = jax.tree.leaves(result, is_leaf=lambda leaf: leaf is None)
+    return all(map(eqx.is_array, leaves)) and not is_traced(result)
+
+
+def level_names(levels: Levels) -> list[str]:
+    """The quantum numbers of each level in words. Those of a batch are taken from its first set."""
+    numbers = (levels.vibration, levels.rotation, levels.projection)
+    first_set = [np.asarray(values).reshape(levels.error.size, -1)[0] for values in numbers]
+    return [f"v={v} J={j} M={m:+d}" for v, j, m in zip(*first_set, strict=True)]
+
+
+def sets_of(batch: tuple[int, ...]) -> str:
+    return f"{' x '.join(map(str, batch))} sets of " if batch else ""
+
+
+def span(values: np.ndarray, style: str) -> str:
+    """The one value, or the range of those in a batch."""
+    lowest = format(values.min(), style)
+    highest = format(values.max(), style)
+    return lowest if lowest == highest else f"{lowest} to {highest.strip()}"
 
 
 def solved(
@@ -75,8 +122,10 @@ def solved(
         raise ValueError("the two atoms are on top of each other: pass positions near the minimum, in bohr")
     strength = vector @ field_direction(vector) if is_traced(vector) else np.asarray(np.linalg.norm(vector))
 
+    refuse_orbital_momentum(checked)
     wanted = Wanted(v, j, landau, is_traced(momentum) or bool(momentum), False, dipoles)
     found, error = solve(checked, namespace(start).asarray(start), strength, momentum, wanted, refinement)
+    warn_of_spin(checked)
     wavenumbers = (found.energies - found.energies.min()) / units.inverse_cm
     return Levels(*on_device((found.energies, wavenumbers, *wanted.labels, error / units.inverse_cm))), found, wanted
 
@@ -96,6 +145,7 @@ def levels(
 
     The grid and the basis grow until the levels change by less than 0.001 cm-1. On a surface or a `Model` this works
     under `jit`, `vmap` and `grad`. Under the first two the basis cannot grow, and an error above 0.1 cm-1 is refused.
+    An open shell gives a warning, since the levels of its spin and their couplings are left out.
 
     Args:
         model: A model of two atoms that holds in three dimensions. An ab initio one is evaluated about 600 times.

@@ -12,9 +12,10 @@ from jaxmag.aliases import FieldLike, ModelLike, PositionsLike, Real, ScalarLike
 from jaxmag.analysis.infrared import as_polarization
 from jaxmag.analysis.spectrum import Spectrum
 from jaxmag.checks import as_scalar, is_traced, known_values, namespace, on_device
-from jaxmag.quantum.levels import Levels, solved
+from jaxmag.quantum.levels import PRINTED_ROWS, Levels, has_numbers, level_names, sets_of, solved, span
 from jaxmag.quantum.states import Wanted
 
+FAINTEST = 1e-6  # km/mol: weaker lines are not listed
 _COLDEST = 1e-6  # kelvin
 _CROWDED = 0.02  # of the molecules, in the highest J or v
 _POINTS, _REACH = 6, 4  # a line has this many points to its width, and is drawn out to this many widths
@@ -39,6 +40,34 @@ class QuantumLines(eqx.Module):
     lower: Int[Array, "*fields lines"]
     upper: Int[Array, "*fields lines"]
     levels: Levels
+
+    def __repr__(self) -> str:
+        if not has_numbers(self) or self.wavenumbers.ndim == 0:
+            return eqx.tree_pformat(self)
+        *batch, count = self.wavenumbers.shape
+        heading = (
+            f"QuantumLines: {sets_of(tuple(batch))}{count:,} lines among {self.levels.energies.shape[-1]:,} levels"
+        )
+        if not np.max(self.intensities, initial=0.0) > FAINTEST:
+            return f"{heading}, none above {FAINTEST:g} km/mol"
+
+        # These have the axes (sets, lines).
+        wavenumbers = np.asarray(self.wavenumbers).reshape(-1, count)
+        intensities = np.asarray(self.intensities).reshape(-1, count)
+        polarizations = np.asarray(self.polarizations).reshape(-1, count)
+        lower = np.asarray(self.lower).reshape(-1, count)
+        upper = np.asarray(self.upper).reshape(-1, count)
+        names = level_names(self.levels)
+        peak_intensities = intensities.max(axis=0)
+        rows = [f"{heading}. The strongest:"]
+        for line in np.argsort(-peak_intensities)[: min(PRINTED_ROWS, (peak_intensities > FAINTEST).sum())]:
+            brightest = intensities[:, line].argmax()  # the set whose labels are shown
+            rows.append(
+                f"  {span(wavenumbers[:, line], '10.4f')} cm-1  {span(intensities[:, line], '#8.4g')} km/mol  "
+                f"polarization {polarizations[brightest, line]:+d}  "
+                f"{names[lower[brightest, line]]} -> {names[upper[brightest, line]]}"
+            )
+        return "\n".join(rows)
 
     def spectrum(
         self,
@@ -82,6 +111,14 @@ class QuantumLines(eqx.Module):
             spacing * (count - 1),
         )
         return Spectrum(*on_device(parts), quantity="absorption")  # type: ignore[misc]
+
+
+def band_of_each(lines: QuantumLines) -> np.ndarray:
+    """The change of v in each line, in the shape of the wavenumbers: 0 for rotation, and 1 for the fundamental."""
+    vibrations = np.asarray(lines.levels.vibration)
+    upper = np.take_along_axis(vibrations, np.asarray(lines.upper), axis=-1)
+    lower = np.take_along_axis(vibrations, np.asarray(lines.lower), axis=-1)
+    return np.abs(upper - lower)
 
 
 def _pairs(wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:

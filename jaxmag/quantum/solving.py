@@ -16,7 +16,9 @@ from jaxmag.checks import is_traced, known_values, namespace
 from jaxmag.models.charge_and_spin import charge_and_spin
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.slips import raise_at_start
+from jaxmag.quantum.advice import fewer_levels, wider_range
 from jaxmag.quantum.basis import Sizes
+from jaxmag.quantum.electronic_state import ORBITAL_MOMENTUM
 from jaxmag.quantum.linear_algebra import constant
 from jaxmag.quantum.reach import TAIL, Box, box, scanned
 from jaxmag.quantum.sampling import Places, Sampler, Values
@@ -28,10 +30,6 @@ _USUAL_LIBRATION = 4.0  # that of HeH+ in 1 B0, for a field that is not known
 _SAME = 1e-6  # atomic units, for results that a symmetry makes equal
 
 _FAILED = "the model fails at the start or between bond lengths at which it holds"
-_ORBITAL = (
-    "the electronic state has orbital angular momentum about the bond, as a Pi state does. Its curvature has a flux "
-    "through the whole sphere, which these levels cannot hold"
-)
 _NOT_FREE = (
     "the levels are those of a free molecule, but this model changes when the molecule is shifted, turned about the "
     "field or mirrored across it: take away any trap or outer force"
@@ -71,7 +69,7 @@ def _survey(sampler: Sampler, start: Real, field: Real, wanted: Wanted) -> tuple
     changes = (abs(found.energy[1:3] - found.energy[0]) > _SAME).any()
     return namespace(charge).where(neutral, 0.0, charge), {
         _FAILED: found.energy[0] != found.energy[0],
-        _ORBITAL: (abs(found.outward[4]) * start**2 > 0.25) | (abs(found.outward[0] + found.outward[2]) > 1e-4),
+        ORBITAL_MOMENTUM: (abs(found.outward[4]) * start**2 > 0.25) | (abs(found.outward[0] + found.outward[2]) > 1e-4),
         _NOT_FREE: changes,
         _WRONG_MOTION: _known((neutral & bool(wanted.landau)) | (~neutral & wanted.moving)),
     }
@@ -83,18 +81,18 @@ def _refuse_known(faults: dict[str, Real]) -> None:
             raise ValueError(message)
 
 
-def _refuse_cut_off(found: States, reach: Box, wanted: Wanted, limit: float) -> None:
+def _refuse_cut_off(model: AbstractModel, found: States, reach: Box, wanted: Wanted, limit: float) -> None:
     errors = found.wall_errors * reach.cut[:, None]
     if not errors.max() > limit:
         return
     (v, j, _), side = wanted.labels[:, first := (errors.max(axis=0) > limit).argmax()], errors[:, first].argmax()
+    remedies = [fewer_levels(int(v), int(j))]
     if side and reach.whole_scan:
-        raise ValueError(f"the level v = {v}, J = {j} is not bound: ask for fewer vibrations or rotations")
-    raise ValueError(
-        f"the level v = {v}, J = {j} reaches past the model's range, which ends at a bond of {reach.walls[side]:.2f} "
-        "bohr. Fit a wider one with bond_lengths (--bond-lengths), take a shipped surface such as H2-wide or "
-        "HeH+-wide, or ask for fewer vibrations or rotations"
-    )
+        cause = "is not bound"
+    else:
+        cause = f"reaches past the model's range, which ends at a bond of {reach.walls[side]:.2f} bohr"
+        remedies.append(wider_range(model, float(reach.walls[side]), is_outer=bool(side)))
+    raise ValueError(". ".join([f"the level v = {v}, J = {j} {cause}", *filter(None, remedies)]))
 
 
 def solve(model: AbstractModel, start: Real, field: Real, across: Real, wanted: Wanted, refinement: int) -> Solved:
@@ -128,11 +126,11 @@ def solve(model: AbstractModel, start: Real, field: Real, across: Real, wanted: 
             faults |= {_OUT_OF_REACH: at_walls > jnp.maximum(_CUT_OFF, change), _UNCONVERGED: ~(error < _WORST)}
             there = jnp.stack([*faults.values()])
             return eqx.branched_error_if(Solved(found, error), there.any(), there.argmax(), [*faults])
-        _refuse_cut_off(found, reach, wanted, max(_CUT_OFF, 3.0 * float(change)))
+        _refuse_cut_off(model, found, reach, wanted, max(_CUT_OFF, 3.0 * float(change)))
         if change < _GOAL or change > changes[-2] / 2 or sizes.radial * sizes.harmonics > _LARGEST / 2:
             break
         changes.append(float(change))
-    _refuse_cut_off(found, reach, wanted, _CUT_OFF)
+    _refuse_cut_off(model, found, reach, wanted, _CUT_OFF)
     if not error < _WORST:
         raise ValueError(
             f"the levels do not converge: they still change by {error / units.inverse_cm:.2g} cm-1. The model may be "

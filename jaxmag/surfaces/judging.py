@@ -135,23 +135,34 @@ def warn_of_trouble(sampling: Sampling, surface: FittedSurface) -> None:
             f"The first was {sampling.failures[0]}",
             stacklevel=4,
         )
-    poor, missed = rules.poor_forces(len(settings.masses)), residuals(surface, points)
-    limits = {"forces": poor, "curvature": 10 * poor * max(sampling.survey.strongest / 0.2, 0.01), "dipole": 10 * poor}
-    for name, error in zip(limits, surface.errors[1:], strict=True):
-        if name not in missed or error is None:
-            continue
-        each = np.sqrt(np.mean(missed[name] ** 2, axis=1))
-        if error > limits[name] or np.nanmax(each) > _OUTLIER * limits[name]:
-            # By the fit's own weights, or the place would be the edge, where it cares least.
-            weights = weighted(
-                settings, sampling.survey, points, landscape(settings, sampling.survey, points).heights
-            ).weights
-            worst = int(np.nanargmax(each * weights))
-            warnings.warn(
-                f"the fit is poor: the RMS error of its {name} is {error:.1e}, and it is {each[worst]:.1e} at "
-                f"{settings.place(points.positions[worst], points.fields[worst])}. Electronic states may cross, split "
-                "or be degenerate there, or a second well begin. Lower max_energy or narrow the fields to stay clear "
-                "of it; if the model is smooth there, raise max_points",
-                stacklevel=4,
-            )
-            return
+    missed = residuals(surface, points)
+    name = poor_quantity(surface, sampling.survey.strongest, missed)
+    if name is None:
+        return
+    each = np.sqrt(np.mean(missed[name] ** 2, axis=1))
+    # By the fit's own weights, or the place would be the edge, where it cares least.
+    heights = landscape(settings, sampling.survey, points).heights
+    weights = weighted(settings, sampling.survey, points, heights).weights
+    worst = int(np.nanargmax(each * weights))
+    warnings.warn(
+        f"the fit is poor: the RMS error of its {name} is {surface.errors._asdict()[name]:.1e}, and it is "
+        f"{each[worst]:.1e} at {settings.place(points.positions[worst], points.fields[worst])}. Electronic states may "
+        "cross, split or be degenerate there, or a second well begin. Lower max_energy or narrow the fields to stay "
+        "clear of it; if the model is smooth there, raise max_points",
+        stacklevel=4,
+    )
+
+
+def poor_quantity(surface: FittedSurface, strongest: float, missed: dict[str, np.ndarray]) -> str | None:
+    """The first quantity whose RMS error is too large, or that is far off at one point of the `residuals` `missed`.
+
+    `strongest` is the strongest field that was sampled.
+    """
+    poor = rules.poor_forces(len(surface.masses))
+    limits = {"forces": poor, "curvature": 10 * poor * max(strongest / 0.2, 0.01), "dipole": 10 * poor}
+    errors = surface.errors._asdict()
+    for name, limit in limits.items():
+        largest = np.nanmax(np.sqrt(np.mean(missed[name] ** 2, axis=1))) if name in missed else 0.0
+        if (errors[name] or 0.0) > limit or largest > _OUTLIER * limit:
+            return name
+    return None

@@ -199,6 +199,7 @@ def test_pictures_of_spectra(thermal_runs):
     lines = jm.infrared_lines(TRAP, [[0, 0, 0]], field=OBLIQUE)
     ax = jm.plot.sticks(lines, jm.plot.polarizations(thermal_runs, Figure().subplots(), temperature=300.0))
     assert "km/mol" in ax.get_ylabel() and len(ax.collections) == 4
+    assert [line.get_color() for line in ax.lines] == ["#d55e00", "#0072b2", "#111111"]  # as in the maps of lines
     areas = [np.trapezoid(line.get_ydata(), line.get_xdata()) for line in ax.lines]
     np.testing.assert_allclose(areas, lines.intensities[[0, 2, 1]], rtol=4.0 / np.sqrt(SAMPLES))
     tops = np.array(ax.figure.axes[1].collections[0].get_segments())[:, 1]

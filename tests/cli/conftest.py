@@ -2,6 +2,7 @@ import sys
 
 import jax
 import pytest
+from matplotlib.figure import Figure
 
 from jaxmag import cli
 from tests.support import DATA
@@ -22,3 +23,17 @@ def command(monkeypatch, capsys, tmp_path):
         return stop.value.code, "".join(capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """A list that grows with each figure that is saved."""
+    figures = []
+    savefig = Figure.savefig
+
+    def keep_and_save(figure, *arguments, **options):
+        figures.append(figure)
+        savefig(figure, *arguments, **options)
+
+    monkeypatch.setattr(Figure, "savefig", keep_and_save)
+    return figures

@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib.image import imread
 from typer.testing import CliRunner
 
 import jaxmag as jm
@@ -30,10 +29,10 @@ def table_of(folder, fields):
     return np.loadtxt(folder / "infrared.csv", delimiter=",", skiprows=1).T.reshape(11, fields, -1)
 
 
-def test_the_table_holds_the_bands_in_km_per_mol(infrared, monkeypatch, tmp_path):
-    drawn = []
+def test_the_table_holds_the_bands_in_km_per_mol(infrared, monkeypatch, tmp_path, drawn):
+    sampled = []
     monkeypatch.setattr(thermal, "_BLOCK", 16)
-    monkeypatch.setattr(thermal, "ensemble", lambda *x, **more: drawn.append(jm.ensemble(*x, **more)) or drawn[-1])
+    monkeypatch.setattr(thermal, "ensemble", lambda *x, **more: sampled.append(jm.ensemble(*x, **more)) or sampled[-1])
     result = infrared(f"--fields 0,235052T --samples 63 {STEPS} --wavenumbers 0 4000")
     assert result.exit_code == 0 and "Warning" not in result.output
     field, runs, wavenumbers, whole, error, *parts = table_of(tmp_path / "results/infrared", 2)
@@ -44,7 +43,7 @@ def test_the_table_holds_the_bands_in_km_per_mol(infrared, monkeypatch, tmp_path
     lines, stretch = jm.infrared_lines(HEH, HEH.geometry, field=0.0), wavenumbers[0] > 2000.0
     band, noise = (np.trapezoid(column[:, stretch], wavenumbers[0, stretch]) for column in (whole, error))
     # A harmonic run's share of the band is its energy of vibration over kT, so these very starts give the area.
-    for area, starts in zip(band, (drawn[0::2], drawn[1::2]), strict=True):
+    for area, starts in zip(band, (sampled[0::2], sampled[1::2]), strict=True):
         x, p = (np.concatenate([getattr(one, name) for one in starts])[:63] for name in ("positions", "momenta"))
         lengths = np.linalg.norm(bonds := x[:, 1] - x[:, 0], axis=1)
         mass, bond = 1.0 / (1.0 / HEH.masses).sum(), HEH.geometry[1, 0]
@@ -55,7 +54,12 @@ def test_the_table_holds_the_bands_in_km_per_mol(infrared, monkeypatch, tmp_path
         assert area == approx(lines.intensities[-1] * energies.mean() / (300.0 * jm.units.kelvin), rel=0.04)
     assert (0.1 * band < noise).all() and (noise < 0.2 * band).all()  # 1 / sqrt(63), for an exponential distribution
     assert (whole * wavenumbers)[0, stretch].sum() / whole[0, stretch].sum() == approx(lines.wavenumbers[-1], abs=80.0)
-    assert imread(tmp_path / "results/infrared/infrared.png").std() > 0.1
+
+    ax = drawn[0].axes[0]
+    assert ax.get_xlim() == approx((0.0, 235052.0))
+    np.testing.assert_allclose(ax.collections[0].get_array().T, whole[:, wavenumbers[0] <= 4000.0], rtol=1e-5)
+    assert "field (T)" in result.output and "B0" not in result.output
+    assert (tmp_path / "results/infrared/infrared.provenance.json").exists()
 
 
 def test_an_interruption_writes_the_average_so_far(infrared, monkeypatch, tmp_path):

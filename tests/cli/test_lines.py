@@ -6,7 +6,6 @@ import re
 import ase.io
 import numpy as np
 import pytest
-from matplotlib.image import imread
 
 import jaxmag as jm
 from jaxmag.analysis import scan
@@ -19,7 +18,7 @@ def table(path):
     return np.genfromtxt(path, delimiter=",", names=True, deletechars="")
 
 
-def test_modes_keeps_each_field_and_resumes(command, tmp_path, monkeypatch):
+def test_modes_keeps_each_field_and_resumes(command, tmp_path, monkeypatch, drawn):
     (tmp_path / "lih.xyz").write_text("2\n\nLi 0 0 0\nH 0 0 1.6\n")
     real, folder = scan.small_oscillations, tmp_path / "results/modes"
 
@@ -39,7 +38,10 @@ def test_modes_keeps_each_field_and_resumes(command, tmp_path, monkeypatch):
     assert code == 0 and "1.58891" in printed and json.loads((folder / "modes.json").read_text())["results"][:2] == kept
     assert table(folder / "modes.csv")["wavenumber_cm-1"][-1] == approx(1521.8, abs=0.06)
     assert ase.io.read(folder / "modes.xyz").get_distance(0, 1) == approx(1.58891, abs=1e-5)
-    assert imread(folder / "modes.png").std() > 0.05 and "already exists" in command(f"{LIH} --out {folder}")[1]
+    (stretch,) = drawn[-1].axes[0].lines
+    assert stretch.get_xdata() == approx([0.0, 0.15, 0.3])
+    assert stretch.get_ydata() == approx(table(folder / "modes.csv")["wavenumber_cm-1"])
+    assert "already exists" in command(f"{LIH} --out {folder}")[1]
 
 
 def test_modes_of_a_surface_tells_when_a_gas_would_tumble(command, tmp_path, unoptimized):
@@ -50,24 +52,41 @@ def test_modes_of_a_surface_tells_when_a_gas_would_tumble(command, tmp_path, uno
     np.testing.assert_allclose(table(tmp_path / "results/modes/modes.csv")["wavenumber_cm-1"][-3:], expected, atol=0.01)
 
 
-def test_levels_writes_labelled_levels_and_lines(command, tmp_path, unoptimized):
-    code, _ = command("levels HeH+-wide --fields 0:0.5:2 --rotations 2 --temperature 10 --isotopes He,D")
-    levels, lines = (table(tmp_path / f"results/levels/{name}.csv") for name in ("levels", "lines"))
-    assert code == 0 and len(levels) == 2 * 2 * 9 and imread(tmp_path / "results/levels/lines.png").std() > 0.05
+def test_levels_writes_labelled_levels_and_lines(command, tmp_path, unoptimized, drawn):
+    code, printed = command("levels HeH+ --fields 0:0.5:2 --rotations 2 --temperature 10 --isotopes He,D")
+    folder = tmp_path / "results/levels"
+    levels, lines = (table(folder / f"{name}.csv") for name in ("levels", "lines"))
+    assert code == 0 and len(levels) == 2 * 2 * 9
+    assert "Taking the shipped HeH+-wide" in printed
+    assert "HeD+, fit of FCI/unc-cc-pVTZ with the DBOC" in drawn[1].get_suptitle()
+
+    level_curves = [curve.get_ydata() for curve in drawn[0].axes[0].lines]
+    assert np.sort(np.ravel(level_curves)) == approx(np.sort(levels["wavenumber_cm-1"]))
+    for panel in drawn[1].axes:
+        low, high = panel.get_ylim()
+        in_panel = lines[(lines["wavenumber_cm-1"] > low) & (lines["wavenumber_cm-1"] < high)]
+        strongest = in_panel[in_panel["intensity_km/mol"].argmax()]
+        ends = np.reshape(panel.collections[0].get_segments(), (-1, 2))
+        assert np.isclose(ends, [strongest["field_B0"], strongest["wavenumber_cm-1"]]).all(axis=1).any()
+
     places = {(row["field_B0"], row["v"], row["J"], row["M"]): row["wavenumber_cm-1"] for row in levels}
     assert places[0, 1, 0, 0] == approx(2310.49, abs=2.0)  # measured
     for row in lines:
         lower, upper = (places[row["field_B0"], *(row[f"{x}_{end}"] for x in "vJM")] for end in ("lower", "upper"))
         assert row["wavenumber_cm-1"] == approx(upper - lower, abs=1e-6)
         assert row["polarization"] == row["M_upper"] - row["M_lower"]
-    code, printed = command("levels H2-wide --fields 10T --rotations 4 --temperature 10")
+
+    code, printed = command(f"levels H2-wide --fields 10T --rotations 4 --temperature 10 --out {folder} --overwrite")
     assert code == 0 and "no dipole lines" in printed
+    assert drawn[2].get_suptitle().endswith("in 10 T")
+    assert not (folder / "lines.png").exists()
+    assert json.loads((folder / "levels.provenance.json").read_text())["model"]["molecule"] == "H2"
 
 
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("levels H2 --fields 0.1", "reaches past the model's range"),
+        ("levels H2 --fields 0.1 --vibrations 12", "reaches past the model's range"),
         ("levels water --fields 0.1", "two atoms"),
         ("levels --fields 23505", "23505T?"),
         ("modes CH4", "add --basis"),
@@ -87,6 +106,8 @@ def test_properties_leaves_a_saddle_and_gives_the_weak_field_tensors(command, tm
     (tmp_path / "linear.xyz").write_text("3\n\nO 0 0 0\nH 0 0 0.95\nH 0 0 -0.95\n")
     code, printed = command("properties linear.xyz --basis sto-3g --optimize")
     assert code == 0 and "-74.96590" in printed and "Rotational g tensor" in printed and "Magnetizability" in printed
+    assert "H2O, RHF/STO-3G" in printed
+    assert re.findall(r"^ +([OH]\d) ", printed, re.MULTILINE) == ["O1", "H2", "H3"]
 
 
 def test_a_run_goes_on_from_a_file_in_its_electronic_state(command, tmp_path, unoptimized):

@@ -51,7 +51,7 @@ def test_a_bad_molecule_is_refused_by_name(symbols, basis, options, message):
 
 @pytest.mark.parametrize(
     ("positions", "message"),
-    [(np.zeros((2, 3)), r"atoms 0 \(H\) and 1 \(H\) are on top"), (BOND * np.nan, "finite"), (BOND[:1], "shape")],
+    [(np.zeros((2, 3)), "atoms H1 and H2 are on top"), (BOND * np.nan, "finite"), (BOND[:1], "shape")],
 )
 def test_bad_positions_are_refused(positions, message):
     with pytest.raises(ValueError, match=message):

@@ -183,7 +183,7 @@ def monopole(x, b):
 @pytest.mark.parametrize(
     ("model", "more", "cause"),
     [
-        (lambda: jm.load_surface("H2"), {}, "v = ., J = . reaches past the model's range"),
+        (lambda: jm.load_surface("H2"), {}, "v = ., J = . reaches past the model's range.*shipped H2-wide"),
         (lambda: toy(3, depth=0.01), {"vibrations": 7}, "v = [2-6], J = . is not bound"),
         (lambda: jm.Model([1837.0] * 2, [0.0] * 2, toy(3).energy, monopole), {}, "orbital angular momentum"),
         (lambda: jm.Model([1837.0] * 2, [0.0] * 2, lambda x, _: (x**2).sum()), {}, "free molecule"),
