@@ -37,6 +37,7 @@ UNITS = {
     DIPOLE: ("e Angstrom", units.angstrom),
 }
 _CHUNK_BYTES = 2**18
+_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "h5py", "basis-set-exchange")
 
 
 class Clock(NamedTuple):
@@ -55,7 +56,7 @@ def _fixed(text: str | list[str]) -> np.ndarray:
 def _lay_out(file: h5py.File, run: Trajectory, settings: dict) -> None:
     from ase.data import atomic_numbers
 
-    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "equinox", "numpy", "scipy", "h5py")}
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
     libraries["jaxmag"] = __version__
     file.create_group("h5md").attrs["version"] = np.array([1, 1])
     file.create_group("h5md/author").attrs["name"] = _fixed("N/A")
@@ -177,8 +178,18 @@ def create(path: Path, run: Trajectory, clock: Clock, settings: dict, overwrite:
 
 
 def append(path: Path, run: Trajectory, clock: Clock) -> None:
-    """Add frames, and the state that follows them."""
+    """Add frames, and the state that follows them, if the file ends where they begin.
+
+    That fails only for a second writer whom no lock has kept out, as where locks hold within each host alone.
+    """
     with transaction(path) as target, h5py.File(target, "r+", rdcc_nbytes=0) as file:
+        frames = len(file[f"{POSITION}/step"])
+        save_every = json.loads(file["parameters/settings"][()]).get("save_every", 1)
+        if frames * save_every != clock.steps[0]:
+            raise RuntimeError(
+                f"another run is writing {path}: it has {frames:,} frames, where this run left "
+                f"{clock.steps[0] // save_every:,}. This run stops, and has added nothing since"
+            )
         _add_frames(file, run, clock)
 
 

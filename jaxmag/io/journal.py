@@ -15,11 +15,12 @@ import signal
 import struct
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from jaxmag.aliases import Unchecked
 from jaxmag.io.files import whole_file
+from jaxmag.io.lease import leased
 
 _RECORD = struct.Struct("<QQ")  # offset and length, before the bytes
 Bytes = bytes | bytearray | memoryview
@@ -101,18 +102,22 @@ def _write_through(file: io.FileIO, writes: Writes) -> None:
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back: inside HDF5's callbacks it could be swallowed along with a write."""
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
+    """Hold Ctrl-C and SIGTERM back: in HDF5's callbacks, what a handler raises could be swallowed with a write."""
+    if threading.current_thread() is not threading.main_thread():
         yield
         return
     received: list[int] = []
-    previous = signal.signal(signal.SIGINT, lambda number, _: received.append(number))
+    handlers = {}
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if callable(signal.getsignal(number)):
+            handlers[number] = signal.signal(number, lambda number, _: received.append(number))
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, previous)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
         if received:
-            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(received[0])
 
 
 def _is_at(path: Path, file: io.IOBase) -> bool:
@@ -166,21 +171,36 @@ def transaction(path: Path) -> Iterator[Overlay]:
 @contextmanager
 def sole_writer(path: Path) -> Iterator[None]:
     """Refuse a second writer. The lock is on a file of its own, since HDF5's readers lock the data."""
-    try:
-        import fcntl
-    except ImportError:
-        yield
-        return
     path.parent.mkdir(parents=True, exist_ok=True)
-    lock = path.with_name(f".{path.name}.lock")
+    with ExitStack() as held:
+        try:
+            held.enter_context(_locked(path.with_name(f".{path.name}.lock")))
+            is_alone = True
+        except BlockingIOError:
+            is_alone = False
+        except NotImplementedError:
+            is_alone = held.enter_context(leased(path.with_name(f".{path.name}.lease")))
+        if not is_alone:
+            raise RuntimeError(f"another run is writing {path}: wait for it to end, or choose another name")
+        yield
+
+
+@contextmanager
+def _locked(lock: Path) -> Iterator[None]:
+    """Hold `flock` on this file. Raises BlockingIOError if it is taken, and NotImplementedError if there is none."""
+    try:
+        from fcntl import LOCK_EX, LOCK_NB, flock
+    except ImportError:
+        raise NotImplementedError("this system has no flock") from None
     while True:
         with open(lock, "a") as file:
             try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                flock(file, LOCK_EX | LOCK_NB)
             except BlockingIOError:
-                raise RuntimeError(f"another run is writing {path}") from None
-            except OSError:  # a file system without locks
-                pass
+                raise
+            except OSError as error:
+                lock.unlink(missing_ok=True)
+                raise NotImplementedError("this file system has no flock") from error
             if not _is_at(lock, file):  # the last writer removed it meanwhile, and the next would not see this lock
                 continue
             try:

@@ -11,6 +11,7 @@ from jaxmag.aliases import Real
 from jaxmag.io import h5md
 from jaxmag.io.same_work import Values, as_begun, require_same_settings, require_same_values
 from jaxmag.io.stored import StoredRun, opened
+from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.simulation.layout import Layout
 from jaxmag.simulation.request import Request
@@ -39,13 +40,28 @@ def resume_run(path: Path, request: Request, layout: Layout, settings: dict) -> 
                 f"{request.steps:,} asked for"
             )
         _check_start(path, first, request, layout)
-        state = _continued(stored, request, layout)
+        try:
+            state = _continued(stored, request, layout)
+        except ValueError as error:
+            raise ValueError(f"{error}{_revised_basis_hint(stored, request)}") from None
     for name, version in {"jaxmag": __version__, "jaxlib": metadata.version("jaxlib")}.items():
         if stored.versions[name] != version:
             warnings.warn(f"{path} was begun with another {name}, so the last bits may differ", stacklevel=3)
             break
     h5md.replace_settings(path, stored.settings | {"steps": request.steps})  # completes an interrupted write, too
     return request, state, stored.last_step // request.save_every, float(np.ravel(first.times)[0])
+
+
+def _revised_basis_hint(stored: StoredRun, request: Request) -> str:
+    """The exchange revises its basis sets, so the same name can give other numbers. Files before 0.3 do not say."""
+    installed = metadata.version("basis-set-exchange")
+    begun_with = stored.versions.get("basis-set-exchange", installed)
+    if begun_with == installed or not isinstance(request.model, AbstractAbInitio):
+        return ""
+    return (
+        f". The basis set may have been revised: the run was begun with basis-set-exchange {begun_with}, and this is "
+        f"{installed}. Install that version to go on"
+    )
 
 
 def _check_start(path: Path, first: Trajectory, request: Request, layout: Layout) -> None:
