@@ -66,6 +66,7 @@ def infrared(
         str | None, typer.Option(help="The length of a step (fs, au); by default from the fastest vibration.")
     ] = None,
     dt_per_stage: options.PerStage = None,
+    isotopes: options.Isotopes = None,
     atoms: options.TableAtoms = None,
     charge: Annotated[int | None, typer.Option(help="The total charge, for a table that does not state it.")] = None,
     any_field: options.AnyField = False,
@@ -89,7 +90,7 @@ def infrared(
     check_window(window)
     process.set_up()
     method = options.propagator(propagator, scheme or (None if Path(propagator).is_file() else "RK4"))
-    model = options.tabulated_model(surface, atoms, charge, any_field)
+    model = options.tabulated_model(surface, atoms, charge, any_field, isotopes)
     strengths, unit = surface_fields.checked_fields(model, fields, _USUAL_FIELDS)
     unit = field_units.named("T") if tesla else unit
     vectors = as_fields(strengths)

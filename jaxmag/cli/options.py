@@ -309,8 +309,15 @@ def propagator_in(scheme: str | None) -> str | None:
     return None if isinstance(source, jm.Scheme) else type(source).__name__
 
 
-def tabulated_model(path: Path, atoms: str | None, charge: int | None, any_field: bool) -> jm.AbstractSurface:
+def tabulated_model(
+    path: Path, atoms: str | None, charge: int | None, any_field: bool, isotopes: str | None = None
+) -> jm.AbstractSurface:
     """A saved surface, a shipped one by its name, or a user's table."""
+    surface = _stored_surface(path, atoms, charge, any_field)
+    return surface if isotopes is None else surface.with_masses(isotopes)
+
+
+def _stored_surface(path: Path, atoms: str | None, charge: int | None, any_field: bool) -> jm.AbstractSurface:
     if path.suffix.lower() != ".json" and (path.suffix or path.is_file()):
         return jm.read_table(path, atoms, charge=charge)
     if atoms is not None or charge is not None:

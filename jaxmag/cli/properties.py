@@ -40,6 +40,7 @@ def properties(
     weak_field: Annotated[
         bool, typer.Option(help="The g tensor and the magnetizability, which take four more calculations.")
     ] = True,
+    isotopes: options.Isotopes = None,
     unit: options.Unit = None,
     frame: options.Frame = None,
 ) -> None:
@@ -51,7 +52,7 @@ def properties(
     """
     process.set_up()
     vector = options.field_vector(field)
-    model, geometry = electrons.read(source, unit, frame)
+    model, geometry = electrons.read(source, unit, frame, isotopes)
     options.refuse_tesla(model, positions := geometry.positions, [math.hypot(*vector)], field)
     if optimize:
         model, positions = molecule.relax(model, positions, vector, orientation)

@@ -55,6 +55,7 @@ def run(
     electrons: molecule.Electrons,
     optimize: options.Optimize = False,
     orientation: options.Orientation = "free",
+    isotopes: options.Isotopes = None,
     unit: options.Unit = None,
     frame: options.Frame = None,
     atoms: options.TableAtoms = None,
@@ -87,7 +88,7 @@ def run(
         raise ValueError("--optimize needs a single --field")
     store = _store(out, source, len(fields), resume, overwrite)
 
-    model, positions, momenta = _system(source, electrons, unit, frame, atoms, any_field)
+    model, positions, momenta = _system(source, electrons, unit, frame, atoms, any_field, isotopes)
     options.refuse_tesla(model, positions, np.linalg.norm(fields, axis=1), *field)
     if optimize:
         model, positions = molecule.relax(model, positions, fields[0], orientation)
@@ -153,12 +154,18 @@ def _store(out: Path, source: Path, runs: int, resume: bool, overwrite: bool) ->
 
 
 def _system(
-    source: Path, electrons: molecule.Electrons, unit: str | None, frame: int | None, atoms: str | None, any_field: bool
+    source: Path,
+    electrons: molecule.Electrons,
+    unit: str | None,
+    frame: int | None,
+    atoms: str | None,
+    any_field: bool,
+    isotopes: str | None,
 ) -> tuple[jm.AbstractModel, np.ndarray, np.ndarray | None]:
     """The model, its positions, and any momenta."""
     if electrons.basis is not None:
         options.refuse_unused("a geometry", atoms=atoms, any_field=any_field)
-        model, geometry = electrons.read(source, unit, frame)
+        model, geometry = electrons.read(source, unit, frame, isotopes)
         return model, geometry.positions, geometry.momenta
     if source.suffix.lower() in H5MD_SUFFIXES:
         raise ValueError(
@@ -169,7 +176,7 @@ def _system(
         raise ValueError(f"{source} is a geometry, which needs a basis set: add --basis, such as --basis sto-3g")
     options.refuse_unused("a surface or a table", unit=unit, frame=frame)
     electrons.refuse_for("a surface or a table", "charge")
-    model = options.tabulated_model(source, atoms, electrons.charge, any_field)
+    model = options.tabulated_model(source, atoms, electrons.charge, any_field, isotopes)
     return model, np.asarray(model.geometry), None
 
 

@@ -24,7 +24,7 @@ _NONMETALS = ("B", "Ge", "Si", "C", "Sb", "As", "P", "N", "H", "Te", "Se", "S", 
 _VALENCES = {"C": 4, "Si": 4, "B": 3, "N": 3, "P": 3, "O": 2, "S": 2, "Se": 2}  # any other element counts as 1
 _HEAVY_HYDROGENS = {2: "D", 3: "T"}
 _SAME_MASS = 0.005  # u, between a given mass and an isotope's, besides the mass of its electrons
-_CUSTOMARY = {"HO": "OH", "DO": "OD", "HS": "SH", "DS": "SD"}
+_HYDROGEN_LAST = ({"O", "H"}, {"S", "H"})  # as diatomics: OH and SH
 # By the groups of a molecule: each atom other than hydrogen, with the hydrogens that are bonded to it.
 _CONDENSED = {
     ("CH2", "O"): "H2CO",
@@ -135,8 +135,9 @@ def _empirical(nuclides: Sequence[_Nuclide]) -> str:
             order.insert(0, "H")
 
     in_order = sorted(nuclides, key=lambda nuclide: (order.index(nuclide.symbol), nuclide.mass_number))
-    name = _joined(list(Counter(in_order).items()))
-    return _CUSTOMARY.get(name, name)
+    if len(nuclides) == 2 and elements in _HYDROGEN_LAST:
+        in_order.reverse()
+    return _joined(list(Counter(in_order).items()))
 
 
 def _chain_of_three(nuclides: Sequence[_Nuclide], positions: np.ndarray | None) -> list[_Nuclide]:

@@ -91,6 +91,13 @@ def test_a_number_that_misses_the_unit_of_the_others_warns():
         np.testing.assert_allclose(options.grid("--fields", "0,1kT,2kT", "field") / jm.units.tesla, [0, 1e3, 2e3])
 
 
+@pytest.mark.parametrize("name", ["fit", "infrared", "levels", "modes", "properties", "run"])
+def test_commands_hand_their_isotopes_to_the_model(command, name):
+    extra = {"run": "--steps 1", "infrared": "H2", "levels": "H2-wide"}.get(name, "--basis sto-3g")
+    code, printed = command(f"{name} {REQUIRED.get(name, '')} {extra} --field 1T --isotopes 13C,D")
+    assert code == 1 and "'13C' is no isotope of any of the atoms, which are H H" in printed
+
+
 def test_version(command):
     assert command("--version") == (0, f"jaxmag {jm.__version__}\n")
 

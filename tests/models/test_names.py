@@ -33,6 +33,7 @@ def test_molecules_have_the_names_that_ase_gives_them(name):
     [
         ("H He", 1, "HeH+"),
         ("H O", -1, "OH-"),
+        ("D 18O", -1, "18OD-"),
         ("O D D", 0, "D2O"),
         ("D O H", 0, "HDO"),
         ("O 13C", 0, "13CO"),
