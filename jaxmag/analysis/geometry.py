@@ -9,6 +9,7 @@ from jaxmag.aliases import FieldLike, ModelLike, Positions, PositionsLike, Unche
 from jaxmag.analysis.fragments import warn_of_dissociation
 from jaxmag.analysis.minimiser import Minimiser, Relaxed, is_fixed
 from jaxmag.checks import as_count, as_field, as_flag, as_positions, as_scalar
+from jaxmag.field_units import FIELD_UNITS, FieldUnit
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
@@ -110,11 +111,15 @@ def change_of_state(model: AbstractModel, positions: np.ndarray, field: np.ndarr
     return change if abs(change) > SAME_STATE else 0.0
 
 
-def warn_of_crossing(model: AbstractModel, positions: np.ndarray, field: np.ndarray, energy: float) -> bool:
+def warn_of_crossing(
+    model: AbstractModel, positions: np.ndarray, field: np.ndarray, energy: float, unit: FieldUnit = FIELD_UNITS[0]
+) -> bool:
     """Whether the state that was followed to `energy` is another than the model's own there."""
-    if change := change_of_state(model, positions, field, energy):
+    change = change_of_state(model, positions, field, energy)
+    if change:
+        strength = unit.format(float(np.linalg.norm(field)))
         warnings.warn(
-            f"electronic states cross on the way to the minimum at {np.linalg.norm(field):g} B0. The results are those "
+            f"electronic states cross on the way to the minimum at {strength}. The results are those "
             f"of the state that was followed; a cold start there finds another, {change:+.2g} hartree from it",
             stacklevel=3,
         )

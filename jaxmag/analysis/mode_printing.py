@@ -5,13 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jaxmag import printing
+
 _MOST_MODES = 12
 _MOST_FIELDS = 5
 _LEFT_OUT = "..."
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _ends(count: int, most: int) -> list[int | None]:
@@ -23,15 +21,15 @@ def _ends(count: int, most: int) -> list[int | None]:
     return [*range(head), None, *range(count - tail, count)]
 
 
-def wavenumber_table(wavenumbers: Float[np.ndarray, "fields modes"], heads: Sequence[str]) -> list[str]:
-    """The lines of a table in cm-1. Its rows are the modes, by their index, and `heads` name its columns."""
+def wavenumber_table(heading: str, wavenumbers: Float[np.ndarray, "fields modes"], heads: Sequence[str]) -> str:
+    """A table in cm-1. Its rows are the modes, by their index, and `heads` name its columns."""
     fields = _ends(len(heads), _MOST_FIELDS)
-    rows = [["mode", *(_LEFT_OUT if field is None else heads[field] for field in fields)]]
+    columns = ["index", *(_LEFT_OUT if field is None else heads[field] for field in fields)]
+    rows = []
     for mode in _ends(wavenumbers.shape[1], _MOST_MODES):
         if mode is None:
-            rows.append([_LEFT_OUT] * len(rows[0]))
+            rows.append([_LEFT_OUT] * len(columns))
         else:
             cells = [_LEFT_OUT if field is None else f"{wavenumbers[field, mode]:.2f}" for field in fields]
             rows.append([str(mode), *cells])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["".join(cell.rjust(width + 2) for cell, width in zip(row, widths, strict=True)) for row in rows]
+    return printing.table(heading, columns, rows)

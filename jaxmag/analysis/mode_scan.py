@@ -4,16 +4,16 @@ import dataclasses
 import itertools
 from collections.abc import Sequence
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
+from jaxmag import printing
 from jaxmag.aliases import FieldsLike, ModelLike, PositionsLike, Unchecked
 from jaxmag.analysis.alignment import turns_freely
 from jaxmag.analysis.geometry import first_point, warn_of_crossing
 from jaxmag.analysis.infrared import line_intensities, polarization_axes
 from jaxmag.analysis.minimiser import centre_of_mass, is_fixed
-from jaxmag.analysis.mode_printing import counted, wavenumber_table
+from jaxmag.analysis.mode_printing import wavenumber_table
 from jaxmag.analysis.scan import AtField, scan
 from jaxmag.checks import as_fields, as_real, is_traced
 from jaxmag.models.functions import as_model
@@ -22,6 +22,7 @@ from jaxmag.simulation.progress import counter
 
 _DEGENERATE = 0.02  # cm-1: at zero field, lines that are closer than this differ by the noise of the Hessian alone
 _PARALLEL = 1e-9  # the sine of the angle between two fields that count as on one line
+_AT_REST = 1e-6  # the squared velocity, against 1 for a vibration, of a mode that does not move
 _LEAST_TURN = 1e-6  # the weight with which the smallest of equally good rotations is preferred
 
 
@@ -42,7 +43,8 @@ class ModeScan:
         alignment: By how much the energy of a free molecule rises when it is held at its worst orientation, in
             hartree. It keeps the orientation of `geometries` only if this is well above kT. NaN for a held molecule.
         wavenumbers: In cm-1, shape (fields, modes).
-        intensities: In km/mol, shape (fields, modes). NaN for a model without a dipole.
+        intensities: In km/mol, shape (fields, modes). NaN for a model without a dipole. Free motions, whose
+            wavenumbers stay zero, share theirs equally.
         polarized: The parts of the intensities with the polarizations -1, 0 and +1, shape (fields, modes, 3).
         modes: As in `NormalModes`, shape (fields, modes, N, 3).
     """
@@ -56,15 +58,13 @@ class ModeScan:
     polarized: Float[np.ndarray, "fields modes 3"]
     modes: Complex[np.ndarray, "fields modes atoms 3"]
 
+    @printing.summary
     def __repr__(self) -> str:
-        arrays = list(vars(self).values())
-        if not all(map(eqx.is_array, arrays)) or is_traced(arrays) or self.wavenumbers.ndim != 2:
-            return f"ModeScan({eqx.tree_pformat(vars(self))})"
         fields, modes = self.wavenumbers.shape
-        atoms = counted(self.geometries.shape[1], "atom")
-        title = f"ModeScan: {counted(modes, 'mode')} of {atoms} at {counted(fields, 'field')}, in cm-1"
+        subject = f"{printing.counted(modes, 'mode')} of {printing.counted(self.geometries.shape[1], 'atom')}"
+        heading = f"ModeScan: {subject} at {printing.counted(fields, 'field')}, in cm-1"
         heads = [f"{strength:.4g} B0" for strength in signed_strengths(np.asarray(self.fields))]
-        return "\n".join([title, *wavenumber_table(np.asarray(self.wavenumbers), heads)])
+        return wavenumber_table(heading, np.asarray(self.wavenumbers), heads)
 
 
 def signed_strengths(fields: Float[np.ndarray, "fields 3"]) -> Float[np.ndarray, " fields"]:
@@ -134,15 +134,16 @@ def _turned_onto(masses: np.ndarray, stop: AtField, target: np.ndarray) -> AtFie
     )
 
 
-def _unit_rows(velocities: np.ndarray) -> Complex[np.ndarray, "modes coordinates"]:
-    rows = np.nan_to_num(velocities).reshape(len(velocities), -1)
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-150)
-
-
 def _overlaps(masses: np.ndarray, stop: AtField, other: AtField) -> Complex[np.ndarray, "modes others"]:
-    """Between their modes, once the other molecule is turned onto this one."""
+    """Between the velocities of their modes, once the other molecule is turned onto this one."""
     turned = _turned_onto(masses, other, stop.positions)
-    return _unit_rows(stop.velocities).conj() @ _unit_rows(turned.velocities).T
+    return np.einsum("mia,oia->mo", np.nan_to_num(stop.velocities).conj(), np.nan_to_num(turned.velocities))
+
+
+def _likeness(masses: np.ndarray, stop: AtField, other: AtField) -> Float[np.ndarray, "modes others"]:
+    """The squared cosines between their modes. A mode without velocity, such as a guiding centre, has none."""
+    squared_norms = [(np.abs(np.nan_to_num(each.velocities)) ** 2).sum(axis=(1, 2)) for each in (stop, other)]
+    return np.abs(_overlaps(masses, stop, other)) ** 2 / np.outer(*squared_norms).clip(_AT_REST)
 
 
 def degenerate_sets(wavenumbers: Float[np.ndarray, " modes"]) -> list[np.ndarray]:
@@ -163,10 +164,13 @@ def _as_limit(probe: Probe, stop: AtField, neighbour: AtField) -> AtField:
         stop = _turned_onto(masses, stop, neighbour.positions)
 
     overlaps = _overlaps(masses, stop, neighbour)
+    likeness = _likeness(masses, stop, neighbour)
     velocities = stop.velocities.copy()
     dipole_rates = stop.dipole_rates.copy()
     for members in degenerate_sets(stop.wavenumbers):
-        shares = (np.abs(overlaps[members]) ** 2).sum(axis=0)
+        shares = likeness[members].sum(axis=0)
+        if not stop.wavenumbers[members].any():  # free motions, to which all that stand still in the field belong
+            shares[neighbour.wavenumbers == 0.0] = np.inf
         partners = np.sort(np.argsort(-shares)[: len(members)])
         if len(partners) == len(members):
             left, _, right = np.linalg.svd(overlaps[np.ix_(members, partners)])
@@ -198,12 +202,18 @@ def _track_columns(masses: np.ndarray, stops: Sequence[AtField], route: np.ndarr
     width = max(len(stop.wavenumbers) for stop in stops)
     columns = np.tile(np.arange(width), (len(stops), 1))
     for before, here in itertools.pairwise(route):
-        overlaps = _overlaps(masses, stops[here], stops[before])
-        likeness = np.zeros((width, width))
-        likeness[: overlaps.shape[0], : overlaps.shape[1]] = np.abs(overlaps) ** 2
+        likeness = _likeness(masses, stops[here], stops[before])
+        likeness = np.pad(likeness, [(0, width - count) for count in likeness.shape])
         columns[here] = columns[before, linear_sum_assignment(likeness, maximize=True)[1]]
     renumbered = np.argsort(columns[0])[columns]
     return [row[: len(stop.wavenumbers)] for row, stop in zip(renumbered, stops, strict=True)]
+
+
+def _share_evenly(polarized: Float[np.ndarray, "fields modes 3"], is_still: Bool[np.ndarray, "fields modes"]) -> None:
+    """Give the modes that stand still equal parts of their intensity, in place. Rounding decides how they mix."""
+    for parts, columns in zip(polarized, is_still, strict=True):
+        if columns.any():
+            parts[columns] = parts[columns].mean(axis=0)
 
 
 def followed(probe: Probe, done: Sequence[AtField]) -> ModeScan:
@@ -215,9 +225,11 @@ def followed(probe: Probe, done: Sequence[AtField]) -> ModeScan:
     fields = np.array([stop.field for stop in done])
     axes = polarization_axes(fields)
     stops = list(done)
+    references = np.arange(len(done))  # for zero field the row of which it is the limit
     for row, stop in enumerate(done):
         if fields.any() and not stop.field.any():
-            stops[row] = _as_limit(probe, stop, done[_weakest_along(fields, axes[row])])
+            references[row] = _weakest_along(fields, axes[row])
+            stops[row] = _as_limit(probe, stop, done[references[row]])
 
     # Fields on one line are followed in the order of their strengths, whatever that of the list.
     route = np.arange(len(stops))
@@ -235,6 +247,7 @@ def followed(probe: Probe, done: Sequence[AtField]) -> ModeScan:
         wavenumbers[row, columns] = stop.wavenumbers
         parts = [line_intensities(stop.dipole_rates, axes[row], sense) for sense in (-1, 0, 1)]
         polarized[row, columns] = np.transpose(parts)
+    _share_evenly(polarized, (wavenumbers == 0.0) & (wavenumbers[references] == 0.0))
     return ModeScan(
         fields=fields,
         geometries=np.array([stop.positions for stop in stops]),

@@ -3,18 +3,17 @@
 import warnings
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxmag import units
+from jaxmag import printing, units
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, PositionsLike, Unchecked
 from jaxmag.analysis.fragments import warn_of_dissociation
 from jaxmag.analysis.geometry import first_point
 from jaxmag.analysis.hessian import along_arcs, slopes
 from jaxmag.analysis.minimiser import energy_noise, is_fixed, shape_forces, vibrations
-from jaxmag.analysis.mode_printing import counted, wavenumber_table
-from jaxmag.checks import as_fields, is_traced
+from jaxmag.analysis.mode_printing import wavenumber_table
+from jaxmag.checks import as_fields
 from jaxmag.models.ab_initio import AbstractAbInitio
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
@@ -37,17 +36,15 @@ class NormalModes(NamedTuple):
     wavenumbers: np.ndarray
     modes: np.ndarray
 
+    @printing.summary
     def __repr__(self) -> str:
-        if not all(map(eqx.is_array, self)) or is_traced(self) or self.modes.ndim < 3:
-            return eqx.tree_pformat(self)
         *batch, count, atoms, _ = self.modes.shape
-        title = f"NormalModes: {counted(count, 'mode')} of {counted(atoms, 'atom')}"
+        heading = f"NormalModes: {printing.counted(count, 'mode')} of {printing.counted(atoms, 'atom')}"
         heads = ["cm-1"]
         if batch:
-            heads = [f"[{', '.join(map(str, index))}]" for index in np.ndindex(*batch)]
-            title += f" at {counted(len(heads), 'field')}, in cm-1"
-        wavenumbers = np.asarray(self.wavenumbers).reshape(len(heads), count)
-        return "\n".join([title, *wavenumber_table(wavenumbers, heads)])
+            heads = [str(list(index)) for index in np.ndindex(*batch)]
+            heading += f" at {printing.counted(len(heads), 'field')}, in cm-1"
+        return wavenumber_table(heading, np.asarray(self.wavenumbers).reshape(len(heads), count), heads)
 
 
 class Oscillations(NamedTuple):

@@ -1,5 +1,6 @@
 """The vibrational Zeeman effect: how a weak field splits degenerate vibrations, to first order."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,13 @@ from jaxtyping import Complex, Float
 from jaxmag import units
 from jaxmag.analysis.geometry import SAME_STATE
 from jaxmag.analysis.magnetic import is_proportional, weak_fields
-from jaxmag.analysis.mode_scan import ModeScan, degenerate_sets
+from jaxmag.analysis.mode_scan import ModeScan, degenerate_sets, followed
 from jaxmag.analysis.modes import weighted_rotation
+from jaxmag.analysis.scan import AtField, scan
 from jaxmag.models.probe import Probe
 
 _SLOWEST_VIBRATION = 5.0  # cm-1: a slower set is one of free translations and rotations
+_MAYBE_DEGENERATE = 2.0  # cm-1: about the most by which 2000 T split a set
 
 
 class Splitting(NamedTuple):
@@ -30,28 +33,49 @@ class Splitting(NamedTuple):
     slope: float
 
 
-def first_order_splittings(probe: Probe, scan: ModeScan, row: int) -> list[Splitting]:
+def first_order_splittings(probe: Probe, done: Sequence[AtField], fixed: bool) -> list[Splitting]:
+    """The degenerate vibrations of a scan's molecule, whichever way it lies in the scan's fields.
+
+    If the scan lacks zero field but has lines that nearly coincide, zero field is computed too. A
+    state with orbital angular momentum has no first order, and gives an empty list.
+    """
+    row = int(np.argmin([np.linalg.norm(stop.field) for stop in done]))
+    weakest = done[row]
+    if not weakest.field.any():
+        return _at_zero_field(probe, followed(probe, done), row)
+
+    vibrations = weakest.wavenumbers[weakest.wavenumbers > _SLOWEST_VIBRATION]
+    if not (np.diff(vibrations) < _MAYBE_DEGENERATE).any():
+        return []
+    try:
+        start = probe.fresh(weakest.positions, weakest.field)
+        zero = next(scan(probe, start, [np.zeros(3)], fixed))
+    except (ValueError, RuntimeError):  # the model does not hold there, or the field binds the molecule
+        return []
+    return _at_zero_field(probe, followed(probe, [*done, zero]), len(done))
+
+
+def _at_zero_field(probe: Probe, lines: ModeScan, row: int) -> list[Splitting]:
     """The degenerate vibrations in a `row` of the scan at which the field is zero.
 
     In mass-weighted coordinates y'' = -w^2 y + W y', so degenerate perturbation theory shifts the
-    lines by the eigenvalues of i W / 2 within each set. A state with orbital angular momentum has no
-    such first order, and gives an empty list.
+    lines by the eigenvalues of i W / 2 within each set.
     """
-    wavenumbers = scan.wavenumbers[row]
+    wavenumbers = lines.wavenumbers[row]
     vibrating = np.flatnonzero(wavenumbers > _SLOWEST_VIBRATION)
     rising = vibrating[np.argsort(wavenumbers[vibrating])]
     sets = [np.sort(rising[members]) for members in degenerate_sets(wavenumbers[rising])]
     sets = [columns for columns in sets if len(columns) > 1]
     if not sets:
         return []
-    rotation_slopes = _rotation_slopes(probe, scan.geometries[row], scan.energies[row])
+    rotation_slopes = _rotation_slopes(probe, lines.geometries[row], lines.energies[row])
     if rotation_slopes is None:
         return []
 
     roots = np.sqrt(np.asarray(probe.model.masses))[:, None]
     splittings = []
     for columns in sets:
-        weighted_modes = (roots * scan.modes[row, columns]).reshape(len(columns), -1)
+        weighted_modes = (roots * lines.modes[row, columns]).reshape(len(columns), -1)
         basis = np.linalg.qr(weighted_modes.T)[0]  # (coordinates, members)
         couplings = 0.5j * basis.conj().T @ rotation_slopes @ basis
         slope = _widest_spread(couplings) / units.inverse_cm

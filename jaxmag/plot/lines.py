@@ -30,6 +30,16 @@ def _legend(ax: Axes, kinds: dict[str, str]) -> Axes:
     return ax
 
 
+def _kind_of_line(parts: np.ndarray) -> tuple[str, str]:
+    """The label and the colour of a line whose intensity has these parts with the polarizations -1, 0 and +1."""
+    if not parts.sum() > _FAINT:
+        return "no intensity", _DARK
+    if parts.max() < 0.9 * parts.sum():
+        return "mixed polarization", _MIXED
+    polarization = int(parts.argmax()) - 1
+    return POLARIZATION_LABELS[polarization], POLARIZATION_COLORS[polarization]
+
+
 def mode_lines(
     scan: ModeScan,
     ax: Axes | None = None,
@@ -40,6 +50,8 @@ def mode_lines(
     **style: object,
 ) -> Axes:
     """Harmonic lines against the field, each in the colour of its polarization in the strongest field.
+
+    In a scan through zero, the negative fields and the positive ones each have their own colours.
 
     Args:
         scan: The result of `mode_scan`.
@@ -54,19 +66,25 @@ def mode_lines(
     """
     ax, strengths = _field_axis(ax, scan.fields, field_unit)
     chosen = np.atleast_1d(np.arange(scan.wavenumbers.shape[1])[slice(None) if modes is None else np.asarray(modes)])
-    lines, kinds = scan.wavenumbers[:, chosen], {}
+    lines = scan.wavenumbers[:, chosen]
     lines = lines - lines.mean(axis=1, keepdims=True) if relative else lines
-    for line, parts in zip(lines.T, scan.polarized[np.abs(strengths).argmax(), chosen], strict=True):
-        polarization = int(parts.argmax()) - 1
-        label = POLARIZATION_LABELS[polarization]
-        color = POLARIZATION_COLORS[polarization]
-        if not parts.sum() > _FAINT:
-            label, color = "no intensity", _DARK
-        elif parts.max() < 0.9 * parts.sum():
-            label, color = "mixed polarization", _MIXED
-        options: dict = {"color": color, "marker": ".", "markersize": 4, "linewidth": 1.2, **style}
-        ax.plot(strengths, line, **options)
-        kinds[label] = options["color"]
+
+    # A mode turns the same way in a reversed field, so its polarization about the field changes sign.
+    rising = np.argsort(strengths, kind="stable")
+    sides = [rising]
+    if strengths.min() < 0.0 < strengths.max():
+        last_negative = np.count_nonzero(strengths < 0.0) - 1
+        joint = last_negative + int((strengths == 0.0).any())
+        sides = [rising[: joint + 1], rising[joint:]]
+
+    kinds = {}
+    for rows, sign in zip(sides, (-1.0, 1.0), strict=False):
+        strongest = np.abs(strengths).argmax() if len(sides) == 1 else (sign * strengths).argmax()
+        for line, parts in zip(lines.T, scan.polarized[strongest, chosen], strict=True):
+            label, color = _kind_of_line(parts)
+            options: dict = {"color": color, "marker": ".", "markersize": 4, "linewidth": 1.2, **style}
+            ax.plot(strengths[rows], line[rows], **options)
+            kinds[label] = options["color"]
     ax.ticklabel_format(axis="y", useOffset=False)
     return _legend(ax, dict(sorted(kinds.items())))
 
