@@ -1,12 +1,14 @@
-"""Telling whoever listens that a compiler is at work. The command line does, and shows it."""
+"""What the library and the command line tell each other about a wait: what is compiled, and what may end it."""
 
 from collections.abc import Callable
 
 ENGINE = "Compiling the integrals, which only the first use needs"
 
 listeners: list[Callable[[str, bool], None]] = []
+other_interrupts: set[int] = set()  # the signals besides SIGINT whose handlers raise KeyboardInterrupt
 
 
 def announce(work: str, begins: bool) -> None:
+    """Tell whoever listens that a compiler begins or ends its `work`."""
     for listener in listeners:
         listener(work, begins)

@@ -16,7 +16,7 @@ from jaxmag.cli.fit import fit
 from jaxmag.cli.infrared import infrared
 from jaxmag.cli.levels import levels
 from jaxmag.cli.modes import modes
-from jaxmag.cli.process import saying_what_it_does
+from jaxmag.cli.process import running_a_command
 from jaxmag.cli.properties import properties
 from jaxmag.cli.run import run
 from jaxmag.cli.spectrum import spectrum
@@ -72,7 +72,7 @@ def main() -> None:
     gc.set_threshold(50_000)  # tracing and the later imports also make many objects that stay
     only_informs = len(sys.argv) < 2 or bool({"-h", "--help", "--version"} & set(sys.argv))
     try:
-        with nullcontext() if only_informs else saying_what_it_does():
+        with nullcontext() if only_informs else running_a_command():
             app(prog_name="jaxmag")
     except (ValueError, TypeError, RuntimeError, OSError, MemoryError) as error:
         if os.environ.get("JAXMAG_DEBUG"):

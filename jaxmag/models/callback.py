@@ -12,12 +12,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmag import waiting
+
 _listening: list[socket.socket] = []  # where the signal handler's bytes arrive, inside `interruptible`
+
+
+def _interrupting_signals() -> set[int]:
+    """Those whose handlers raise KeyboardInterrupt."""
+    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    return waiting.other_interrupts | ({signal.SIGINT} if is_usual else set())
 
 
 def _interrupted() -> bool:
     ready = select.select(_listening, [], [], 0.0)[0] if _listening else []
-    return any(signal.SIGINT in end.recv(4096, socket.MSG_PEEK) for end in ready)
+    return any(_interrupting_signals().intersection(end.recv(4096, socket.MSG_PEEK)) for end in ready)
 
 
 @contextmanager
@@ -27,8 +35,7 @@ def interruptible() -> Iterator[None]:
     Python hears a signal only on the main thread, and that one is waiting. So callbacks look for the byte that the
     signal leaves in a socket, and from then on return NaN at once.
     """
-    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if _listening or not usual or threading.current_thread() is not threading.main_thread():
+    if _listening or not _interrupting_signals() or threading.current_thread() is not threading.main_thread():
         yield
         return
     receiver, sender = socket.socketpair()

@@ -1,48 +1,21 @@
 """Progress bars, for Python loops and for compiled ones."""
 
 import itertools
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-if TYPE_CHECKING:
-    from rich.progress import Progress
+from jaxmag.simulation.progress_lines import line
 
 _TICKS = 100  # callbacks per run, at most about twice this
-_displays: list["Progress"] = []  # the one that is on the screen
 _open: dict[int, tuple[ExitStack, Callable[[float], None], list[float]]] = {}
 _numbers = itertools.count(1)
 _lock = threading.Lock()
-
-
-@contextmanager
-def _line(description: str, kept: bool = True) -> Iterator[Callable[..., None]]:
-    """A line with a clock on standard error, or in the cell of a notebook. Call the result as Rich's `update`."""
-    from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
-
-    with ExitStack() as stack:
-        if not _displays:
-            columns, console = (*Progress.get_default_columns(), TimeElapsedColumn()), Console(stderr=True)
-            options = {"transient": True, "redirect_stdout": sys.stdout.isatty()}
-            _displays.append(stack.enter_context(Progress(*columns, console=console, **options)))  # type: ignore[arg-type]
-            stack.callback(_displays.clear)
-        task = (display := _displays[0]).add_task(description, total=None)
-        try:
-            yield partial(display.update, task)
-        finally:
-            last = display.make_tasks_table(one for one in display.tasks if one.id == task)
-            display.remove_task(task)
-            if kept:
-                display.console.print(last)
 
 
 @contextmanager
@@ -54,7 +27,7 @@ def counter(description: str, total: int, shown: bool, done: int = 0) -> Iterato
     if not shown:
         yield lambda amount=1: None
         return
-    with _line(description) as update:
+    with line(description) as update:
         update(completed=done)
         yield lambda amount=1: update(total=total, advance=amount) if amount else None
 
@@ -65,7 +38,7 @@ def commentary(first: str, shown: bool, kept: bool = True) -> Iterator[Callable[
     if not shown:
         yield lambda text: None
         return
-    with _line(first, kept) as update:
+    with line(first, kept) as update:
         yield lambda text: update(description=text)
         update(total=1, completed=1)
 
