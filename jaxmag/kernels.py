@@ -1,13 +1,16 @@
-"""Calls that JAX's transformations leave whole, and that XLA may compile into a single CPU kernel.
+"""Two primitives that JAX 0.10 and 0.11 need to run small models fast. No later release imports them.
 
-`jax.checkpoint` does the same for the values. But inside a loop JAX takes its function apart, to move each constant
-operation out and to store each array by itself, and XLA then compiles every one of those. A primitive is not taken
-apart. It leans on JAX's rules for primitives and on attributes that are internal to XLA, so it is used only with the
-releases that it was checked on. With any other, or with JAXMAG_NO_KERNELS set, `jax.checkpoint` takes its place.
+Those two drop `lax.optimization_barrier` before they fuse, and dispatch each operation of a
+loop by itself. So `barrier` is a call that XLA does not inline, and `checkpoint` is a call that XLA
+may compile into a single CPU kernel. Both lean on JAX's rules for primitives and on attributes that
+are internal to XLA, which is safe only because these releases no longer change.
+
+`checkpoint` gives the values of `jax.checkpoint`. But inside a loop JAX takes a checkpointed
+function apart, to move each constant operation out and to store each array by itself. A primitive
+stays whole.
 """
 
 import itertools
-import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar, cast
@@ -16,13 +19,12 @@ import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
 Mask = tuple[bool, ...]
-
-CHECKED = jax.__version_info__ < (0, 13) and not os.environ.get("JAXMAG_NO_KERNELS")
 
 # Operations that XLA can compile into one kernel. Library calls, callbacks, sorts and scatters are not among them.
 _PLAIN = frozenset(
@@ -36,50 +38,57 @@ _MAX_STATE = 128  # numbers in the state of one run; past this, XLA's threads an
 _MAX_BATCH_STATE = 2**18
 
 
-def recomputed(function: Callable[..., T], *, kernel: bool = False) -> Callable[..., T]:
+def _tagged_call(function: Callable, **attributes: str) -> Callable:
+    """A call that XLA does not inline."""
+    return xla_metadata_call(function, inlineable="false", **attributes)
+
+
+def _uninlined_identity(value: Array) -> Array:
+    return _tagged_call(lambda same: same)(value)
+
+
+# A primitive, so that it takes effect only at lowering, after every transformation.
+_barrier = jex.Primitive("jaxmag_materialize")
+_barrier.def_impl(lambda value: value)
+_barrier.def_abstract_eval(lambda value: value)
+ad.deflinear2(_barrier, lambda cotangent, _: [_barrier.bind(cotangent)])
+batching.defvectorized(_barrier)
+mlir.register_lowering(_barrier, lambda _, value: [value])
+mlir.register_lowering(_barrier, mlir.lower_fun(_uninlined_identity, multiple_results=False), platform="cpu")
+
+barrier = _barrier.bind
+
+
+def checkpoint(function: Callable[..., T], kernel: bool) -> Callable[..., T]:
     """`function`, of which reverse mode stores the arguments alone. With `kernel`, a small one becomes one kernel."""
-    if not CHECKED:
-        return jax.checkpoint(function, prevent_cse=False)
 
     def call(*arguments: PyTree) -> T:
-        small = sum(np.size(leaf) for leaf in jax.tree.leaves(arguments)) <= _MAX_STATE
-        return _bind(function, arguments, kernel and small)
+        state_size = sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
+        return _bind(function, arguments, kernel and _is_at_most(state_size, _MAX_STATE))
 
     return call
 
 
-def _is_transformed() -> bool:
-    """The arguments do not tell, since a model's function may close over a tracer."""
-    now = jex.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(now != jex.get_opaque_trace_state())
+def _is_at_most(size: int, limit: int) -> bool:
+    """False for the symbolic size of a batch under `jax.export`, which cannot be compared."""
+    return not jax.export.is_symbolic_dim(size) and size <= limit
 
 
-def quick_options(loop: bool) -> dict[str, bool | int] | None:
-    """XLA's options for a shorter compilation of a single run's `loop`, or of code that runs once.
-
-    JAX 0.10 has an older code generator, which takes less than half the time and is as fast for one run. Such options
-    can be given only outside every transformation.
-    """
-    if not CHECKED or jax.default_backend() != "cpu" or _is_transformed():
-        return None
-    if jax.__version_info__ < (0, 11):
-        return {"xla_cpu_use_fusion_emitters": False}
-    return None if loop else {"xla_backend_optimization_level": 0}
-
-
-def tagged_call(function: Callable, **attributes: str) -> Callable:
-    """A call that XLA does not inline."""
-    from jax.experimental.scheduling_groups import xla_metadata_call
-
-    return xla_metadata_call(function, inlineable="false", **attributes)
+def _has_reverse_rule_only(jaxpr: jex.Jaxpr) -> bool:
+    """Whether it holds a `jax.custom_vjp`. The primitive needs forward derivatives, which that lacks."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "custom_vjp_call":
+            return True
+        if any(map(_has_reverse_rule_only, jex.jaxprs_in_params(equation.params))):
+            return True
+    return False
 
 
 def _bind(function: Callable[..., T], arguments: tuple, kernel: bool) -> T:
     """The primitive's operands are what `function` closes over, and then its arguments."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     body, operands = traced.jaxpr, [*traced.consts, *jax.tree.leaves(arguments)]
-    if body.effects:  # such as a user's `jax.debug.print`
+    if body.effects or _has_reverse_rule_only(body):  # an effect is, say, a user's `jax.debug.print`
         outputs = jax.checkpoint(partial(_evaluate, body), prevent_cse=False)(operands)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
     # What is handed back as it came does not pass through, and so gains no batch axis and no derivative.
@@ -176,7 +185,7 @@ def _batch(operands: Sequence, axes: Sequence, *, body: jex.Jaxpr, moving: Mask 
 
 def _pruned(used: list[bool], *others: jex.JaxprEqn | list[bool]) -> tuple[list[bool], jex.JaxprEqn | None]:
     """The call without the work on outputs that nothing reads, such as the dipoles in a gradient of the positions."""
-    equation = cast(jex.JaxprEqn, others[-1])  # JAX 0.12 passes another list before it
+    equation = cast(jex.JaxprEqn, others[-1])  # later releases pass another list before it
     if not any(used) or equation.params["moving"]:
         return [any(used)] * len(equation.invars), equation if any(used) else None
     body, inputs = partial_eval.dce_jaxpr(equation.params["body"], used)
@@ -197,14 +206,14 @@ def _is_plain(jaxpr: jex.Jaxpr) -> bool:
 
 def _on_cpu(*operands: Array, body: jex.Jaxpr, moving: Mask | None, kernel: bool) -> Sequence:
     function = partial(_run, body=body, moving=moving)
-    if not kernel or max(x.size for x in operands) > _MAX_BATCH_STATE:
+    if not kernel or not all(_is_at_most(x.size, _MAX_BATCH_STATE) for x in operands):
         return function(*operands)
     if not _is_plain(body if moving is None else jax.make_jaxpr(function)(*operands).jaxpr):
         return function(*operands)
     # XLA aborts the process on a kernel with an argument that nothing uses. So each is handed back as well, and first
     # passes through a call that hides constants, which XLA would move inside.
-    operands = tagged_call(lambda *same: same)(*operands)
-    return tagged_call(lambda *same: (function(*same), same), xla_cpu_small_call="true")(*operands)[0]
+    operands = _tagged_call(lambda *same: same)(*operands)
+    return _tagged_call(lambda *same: (function(*same), same), xla_cpu_small_call="true")(*operands)[0]
 
 
 def _shapes(*_: jax.core.ShapedArray, body: jex.Jaxpr, moving: Mask | None, kernel: bool) -> list:

@@ -1,52 +1,60 @@
 """Hints that make XLA compile loops over tiny arrays well on a CPU. None changes a value.
 
-XLA dispatches every fused operation separately, at about 50 ns each, which is ten times the arithmetic of a
-diatomic's step. It also fuses by recomputing: each output of a computation gets its own copy of what they share.
+XLA dispatches every fused operation separately, at about 50 ns each, which is ten times the
+arithmetic of a diatomic's step. It also fuses by recomputing: each output of a computation gets its
+own copy of what they share.
 
-A formula needs only `computed_once`, and `either` to choose among its forms. A barrier is a primitive, so that it takes
-effect only at lowering, after every transformation. Like those of kernels.py, it is used on checked releases alone.
+A formula needs only `computed_once`, and `either` to choose among its forms. All of this is public
+JAX. Releases before 0.12 need more, which is in kernels.py and is imported for them alone.
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any, unvmap_max
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, ArrayLike, PyTree
-
-from jaxmag.kernels import CHECKED, quick_options, tagged_call
+from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
 P = ParamSpec("P")
 
+_RELEASE = jax.__version_info__[:2]
+_PUBLIC_ONLY = bool(os.environ.get("JAXMAG_NO_KERNELS"))
 
-def _barrier(x: ArrayLike) -> ArrayLike:
-    if jax.__version_info__ < (0, 12):  # these releases drop barriers before they fuse
-        return tagged_call(lambda same: same)(x)
-    return lax.optimization_barrier(x)
+# Before 0.12, JAX needs the primitives of kernels.py to run a small model at full speed.
+USES_KERNELS = _RELEASE < (0, 12) and not _PUBLIC_ONLY
+# XLA refuses an option that it does not know, so options go only to releases that have them.
+_KNOWS_OPTIONS = _RELEASE <= (0, 12) and not _PUBLIC_ONLY
 
-
-_materialize = jex.Primitive("jaxmag_materialize")
-_materialize.def_impl(lambda x: x)
-_materialize.def_abstract_eval(lambda x: x)
-ad.deflinear2(_materialize, lambda cotangent, _: [_materialize.bind(cotangent)])
-batching.defvectorized(_materialize)
-mlir.register_lowering(_materialize, lambda _, x: [x])
-mlir.register_lowering(_materialize, mlir.lower_fun(_barrier, multiple_results=False), platform="cpu")
+if USES_KERNELS:
+    from jaxmag import kernels
 
 
 def materialize(values: T) -> T:
-    """Have each of `values` computed once and stored."""
-    return jax.tree.map(_materialize.bind, values) if CHECKED else values
+    """Have each of `values` computed once and stored, by a barrier that XLA does not fuse across."""
+    if USES_KERNELS:
+        return jax.tree.map(kernels.barrier, values)
+    if jax.default_backend() != "cpu":
+        return values
+    return jax.tree.map(lax.optimization_barrier, values)
+
+
+def recomputed(function: Callable[..., T], *, kernel: bool = False) -> Callable[..., T]:
+    """`jax.checkpoint`: reverse mode stores the arguments of `function`, and computes the rest again.
+
+    `kernel` marks a time loop, which older releases then compile into a single CPU kernel.
+    """
+    if USES_KERNELS:
+        return kernels.checkpoint(function, kernel)
+    return jax.checkpoint(function, prevent_cse=False)
 
 
 def computed_once(function: Callable[P, T]) -> Callable[P, T]:
@@ -125,6 +133,28 @@ def either(needed: Array, general: Callable[..., T], cheap: Callable[..., T], *o
     return lax.cond(any_of(needed), general, cheap, *operands)
 
 
+def _is_transformed() -> bool:
+    """Whether a transformation is tracing this call. The arguments do not tell, since a closure may hold a tracer."""
+    from jax.extend.core import get_opaque_trace_state
+
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(now != get_opaque_trace_state())
+
+
+def _quick_options(loop: bool) -> dict[str, bool | int]:
+    """XLA's options for a shorter compilation of a single run's `loop`, or of code that runs once.
+
+    JAX 0.10 has an older code generator, which takes less than half the time and is as fast for one
+    run. Such options can be given only outside every transformation.
+    """
+    if not _KNOWS_OPTIONS or jax.default_backend() != "cpu" or _is_transformed():
+        return {}
+    if _RELEASE == (0, 10):
+        return {"xla_cpu_use_fusion_emitters": False}
+    return {} if loop else {"xla_backend_optimization_level": 0}
+
+
 def quickly_compiled(function: Callable[P, T], *, loop: bool = False) -> Callable[P, T]:
     """`equinox.filter_jit`, for code that runs once or for a single run's `loop`, where the wait is XLA's."""
 
@@ -134,7 +164,7 @@ def quickly_compiled(function: Callable[P, T], *, loop: bool = False) -> Callabl
 
     @functools.wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        return compiled(*(quick_options(loop) or {}).items())(*arguments, **keywords)
+        return compiled(*_quick_options(loop).items())(*arguments, **keywords)
 
     return call
 

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxmag.kernels import recomputed
-from jaxmag.xla import batch_max, differentiated_forwards, either, materialize
+from jaxmag.xla import batch_max, differentiated_forwards, either, materialize, recomputed
 from tests.support import finish, python
 
 

@@ -7,16 +7,13 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Sequence
-from typing import NamedTuple, cast
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
-import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.interpreters import batching, mlir, partial_eval
 from jaxtyping import Array, ArrayLike
 
 from jaxmag.checks import is_traced
@@ -85,44 +82,21 @@ def _through_callback(*arguments: Array, method: Method, work: Work) -> list[Arr
     return [*results, status.astype(jnp.int32)]
 
 
-def _one_by_one(arguments: Sequence[Array], axes: Sequence[int | None], *, method: Method, work: Work) -> tuple:
-    """Each member of a batch has all the cores, and takes its own number of iterations."""
+@functools.lru_cache(maxsize=64)
+def _host_call(method: Method, work: Work) -> Callable[..., list[Array]]:
+    """`_through_callback` for traced arguments. If only its energy is read, it does no work on derivatives."""
+    from jaxmag.models.prunable_call import prunable
 
-    def one(mapped: list) -> list[Array]:
-        own = (whole if part is None else part for part, whole in zip(mapped, arguments, strict=True))
-        return _solve.bind(*own, method=method, work=work)
-
-    results = lax.map(
-        one, [None if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arguments, axes, strict=True)]
-    )
-    return results, [0] * len(results)
-
-
-def _without_unused_work(used: list[bool], *others: object) -> tuple[list[bool], jex.JaxprEqn | None]:
-    """Compiled code that reads the energy alone does no work on derivatives."""
-    equation = cast(jex.JaxprEqn, others[-1])  # JAX 0.12 passes another list before it
-    if any(used) and not any(used[1:]):
-        equation = equation.replace(params=equation.params | {"work": Work.ENERGY})
-    return [any(used)] * len(equation.invars), equation if any(used) else None
-
-
-_solve = jex.Primitive("jaxmag_electronic_structure")
-_solve.multiple_results = True
-_solve.def_impl(jax.jit(_solve.bind, static_argnames=("method", "work")))
-_solve.def_abstract_eval(
-    lambda *_, method, work: [
-        *(jax.core.ShapedArray(shape, np.dtype(np.float64)) for shape in method.shapes),
-        jax.core.ShapedArray((), np.dtype(np.int32)),
-    ]
-)
-batching.primitive_batchers[_solve] = _one_by_one
-partial_eval.dce_rules[_solve] = _without_unused_work
-mlir.register_lowering(_solve, mlir.lower_fun(_through_callback))
+    whole = functools.partial(_through_callback, method=method, work=work)
+    energy_only = functools.partial(_through_callback, method=method, work=Work.ENERGY)
+    results = [jax.ShapeDtypeStruct(shape, np.float64) for shape in method.shapes]
+    status = jax.ShapeDtypeStruct((), np.int32)
+    return prunable(whole, energy_only, (*results, status))
 
 
 def _call(method: Method, work: Work, *arguments: ArrayLike) -> tuple[Solution[Array], Array]:
     if is_traced(arguments):
-        *results, status = _solve.bind(*map(jnp.asarray, arguments), method=method, work=work)
+        *results, status = _host_call(method, work)(*map(jnp.asarray, arguments))
     else:
         answer = _answer(method, work, [np.array(x, float) for x in arguments])
         with jax.ensure_compile_time_eval():

@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxmag.aliases import Field, Positions, Scalar, Unchecked
-from jaxmag.kernels import recomputed
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.exact_kick import ExactKick
 from jaxmag.propagators.gyration import gyration
 from jaxmag.propagators.schemes import VV, Scheme
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
-from jaxmag.xla import either
+from jaxmag.xla import either, recomputed
 
 _TERMS = 24
 _CONVERGED = 1e-3  # the last term against the sum. The series ends at an angle of 2 pi, and this holds up to about 5.4

@@ -7,11 +7,11 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxmag.aliases import Field, Forces, Momenta, Scalar
-from jaxmag.kernels import recomputed
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.gyration import Gyration, gyration
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot
+from jaxmag.xla import recomputed
 
 
 class AbstractSplitting(AbstractPropagator):

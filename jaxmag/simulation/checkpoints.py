@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from jaxmag.aliases import Count
-from jaxmag.kernels import recomputed
+from jaxmag.xla import recomputed
 
 T = TypeVar("T")
 

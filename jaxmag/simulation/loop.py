@@ -13,7 +13,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmag.aliases import Count, Scalar
-from jaxmag.kernels import recomputed
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import at_momenta, mechanical_momenta
@@ -22,7 +21,7 @@ from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import kinetic_energy
 from jaxmag.simulation.checkpoints import BLOCK_STEPS, checkpointed_scan, repeat
 from jaxmag.status import Status
-from jaxmag.xla import with_row
+from jaxmag.xla import recomputed, with_row
 
 # A run has diverged when its total energy has moved by this many times the kinetic energy that it could have had.
 _BLOW_UP = 1000.0

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag import kernels
+from jaxmag import xla
 from jaxmag.models.callback import on_host
 from jaxmag.simulation import running
 from tests.support import DT, HEH, SHORT, START, TRAP, TRAP_START, assert_identical
@@ -118,7 +118,7 @@ def test_a_run_that_goes_on_with_the_default_in_place_of_its_method_is_warned_of
             jm.simulate(HEH, final, field=1.0, **SHORT)
 
 
-@pytest.mark.skipif(not kernels.CHECKED, reason="kernels are for the releases of JAX that were checked")
+@pytest.mark.skipif(not xla.USES_KERNELS, reason="only JAX before 0.12 needs kernels")
 @pytest.mark.parametrize(
     "propagator", [jm.ACM(), jm.TAJ(), jm.EXP(), jm.ExactKick(jm.schemes.RK4), jm.FilteredVerlet()]
 )

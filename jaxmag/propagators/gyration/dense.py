@@ -10,10 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmag.aliases import Curvature, Duration, Momenta, Scalar
-from jaxmag.kernels import recomputed
 from jaxmag.propagators.gyration.exponential import Square, exponential
 from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
-from jaxmag.xla import batch_max, computed_once, differentiated_as, either, sum_of_products
+from jaxmag.xla import batch_max, computed_once, differentiated_as, either, recomputed, sum_of_products
 
 Flat = Float[Array, " coordinates"]
 
