@@ -38,8 +38,9 @@ def _first_process() -> int:
 def require_x64() -> None:
     if not jax.config.read("jax_enable_x64"):
         raise RuntimeError(
-            'jaxmag needs 64-bit mode. Turn it on first: jax.config.update("jax_enable_x64", True). A worker process, '
-            "as of joblib or Dask, does not inherit that: set JAX_ENABLE_X64=1 in the environment before it starts"
+            "jaxmag needs 64-bit mode. A worker process, as of joblib or Dask, does not inherit that mode, and needs "
+            "JAX_ENABLE_X64=1 in its environment. In a script or a notebook, turn it on first: "
+            'jax.config.update("jax_enable_x64", True)'
         )
     if os.getpid() != _first_process():
         warnings.warn(

@@ -23,6 +23,8 @@ from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
+from jaxmag.aliases import Unchecked
+
 T = TypeVar("T")
 Mask = tuple[bool, ...]
 
@@ -69,7 +71,7 @@ def checkpoint(function: Callable[..., T], kernel: bool) -> Callable[..., T]:
     return call
 
 
-def _is_at_most(size: int, limit: int) -> bool:
+def _is_at_most(size: Unchecked[int], limit: int) -> bool:
     """False for the symbolic size of a batch under `jax.export`, which cannot be compared."""
     return not jax.export.is_symbolic_dim(size) and size <= limit
 

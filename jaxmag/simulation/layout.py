@@ -67,8 +67,16 @@ def warn_of_slips(request: Request, layout: Layout) -> None:
         )
 
 
+def _require_known_size(*arrays: Array) -> None:
+    if any(jax.export.is_symbolic_dim(size) for array in arrays for size in array.shape):
+        raise ValueError(
+            "a batch of runs needs a known size. To export one of any size, apply jax.vmap to a single `simulate`"
+        )
+
+
 def at_one_field(start: State, field: Field) -> Layout:
     """Every start at `field`."""
+    _require_known_size(start.positions)
     if start.positions.ndim == 2 and not isinstance(start, Snapshot):  # in a batch, a bad start fails its own run alone
         as_array("positions", start.positions), as_array("momenta", start.momenta)
     return Layout(_runs(start, field, ()), tuple(jax.local_devices()), None, Snapshot)
@@ -76,6 +84,7 @@ def at_one_field(start: State, field: Field) -> Layout:
 
 def over_fields(start: State, fields: Fields, paired: object, batch_size: object = None) -> Layout:
     """Every start at every field; or, if `paired` or at the end of a sweep, the starts' first axis with the fields."""
+    _require_known_size(start.positions, fields)
     starts = start.positions.shape[:-2]
     continued = isinstance(start, SweepEnd) and bool(starts)
     if continued and starts[0] != len(fields):

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmag.aliases import Count, Scalar
-from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import at_momenta, mechanical_momenta
 from jaxmag.propagators.interface import AbstractPropagator
@@ -37,6 +37,13 @@ class Frames(NamedTuple):
     stored_velocities: Float[Array, "*frames atoms 3"] | None  # where they are not p/M
 
 
+class Paused(NamedTuple):
+    """A run between two pieces, which may be cut anywhere between its frames."""
+
+    state: Snapshot
+    kinetic_energy_at_frame: Float[Array | np.ndarray, "*runs"]  # NaN if `state` is at a frame itself
+
+
 class Loop(NamedTuple):
     model: AbstractModel
     propagator: AbstractPropagator
@@ -45,32 +52,36 @@ class Loop(NamedTuple):
     def step(self, state: Snapshot) -> Snapshot:
         """One step of the propagator. An energy that is extra work is dropped here, so that XLA can leave it out."""
         after = self.propagator.advance(self.model, state, state.field, self.dt)
-        return _with_energy(after, state.evaluation) if self.model.energy_is_extra else self._accounted(state, after)
+        if self.model.energy_is_extra:
+            return _with_energy(after, state.evaluation.energy)
+        return self._accounted(after, self._kinetic(state), state.evaluation.energy)
 
     def frame(self, state: Snapshot, steps: int | Count) -> tuple[Snapshot, Frames]:
         """The state after some `steps`, and what is saved of it."""
-        after = repeat(self.step, state, steps)
-        if self.model.energy_is_extra:
-            found = self.model.evaluate_from(after.positions, after.field, after.evaluation)
-            after = self._accounted(state, _with_energy(after, found))
-        state = _blanked(after.replace(status=jnp.where(state.status == 0, _verdict(after), state.status)))
-        return state, self._saved(state)
+        after = self._advanced(state, steps, self._kinetic(state), at_frame=True)
+        return after, self._saved(after)
 
-    def piece(self, state: Snapshot, frames: Count, first: Count, every: Count, room: int) -> tuple[Snapshot, Frames]:
+    def piece(self, run: Paused, frames: Count, first: Count, every: Count, room: int) -> tuple[Paused, Frames]:
         """Up to `room` frames: one after the `first` steps, and then one `every` so many.
 
-        The counts are data, so one compilation serves every run.
+        With no `frames`, the run pauses after the `first` steps, and goes on from there to the same
+        bits as if it had not. The counts are data, so one compilation serves every run.
         """
+        at_frame = frames > 0
 
-        def save(k: Count, carry: tuple[Snapshot, Frames]) -> tuple[Snapshot, Frames]:
-            state, frame = self.frame(carry[0], jnp.where(k == 0, first, every))
-            return state, jax.tree.map(lambda rows, row: with_row(rows, k, row), carry[1], frame)
+        def save(index: Count, carry: tuple[Paused, Frames]) -> tuple[Paused, Frames]:
+            (state, carried), buffers = carry
+            kinetic = jnp.where(jnp.isnan(carried), self._kinetic(state), carried)
+            state = self._advanced(state, jnp.where(index == 0, first, every), kinetic, at_frame)
+            buffers = jax.tree.map(lambda rows, row: with_row(rows, index, row), buffers, self._saved(state))
+            return Paused(state, jnp.where(at_frame, jnp.nan, kinetic)), buffers
 
-        def fill(state: Snapshot) -> tuple[Snapshot, Frames]:
-            empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape)), jax.eval_shape(self._saved, state))
-            return lax.fori_loop(0, frames, save, (state, empty))
+        def fill(run: Paused) -> tuple[Paused, Frames]:
+            shapes = jax.eval_shape(self._saved, run.state)
+            buffers = jax.tree.map(lambda x: jnp.zeros((room, *x.shape)), shapes)
+            return lax.fori_loop(0, jnp.maximum(frames, 1), save, (run, buffers))
 
-        return recomputed(fill, kernel=True)(state)
+        return recomputed(fill, kernel=True)(run)
 
     def whole(self, start: Snapshot, frames: int, save_every: int, report: Callable | None) -> tuple[Snapshot, Frames]:
         """The start and `frames` more, in a loop of known length that JAX can differentiate."""
@@ -78,11 +89,32 @@ class Loop(NamedTuple):
         end, later = checkpointed_scan(lambda x: self.frame(x, save_every), start, frames, block, True, report)
         return end, jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), self._saved(start), later)
 
-    def _accounted(self, state: Snapshot, after: Snapshot) -> Snapshot:
-        """`after`, with the change of the total energy since `state`, by which a divergence is told."""
-        before, now = lax.stop_gradient([(self._kinetic(one), one.evaluation.energy) for one in (state, after)])
-        drift = jnp.where(after.status == 0, state.drift + ((now[0] - before[0]) + (now[1] - before[1])), state.drift)
-        return after.replace(drift=drift, energy_scale=jnp.fmax(state.energy_scale, now[0] - drift))
+    def _advanced(
+        self, state: Snapshot, steps: int | Count, kinetic_at_last_frame: Scalar, at_frame: bool | Bool[Array, ""]
+    ) -> Snapshot:
+        """The state after some `steps`. If they end `at_frame`, the run is judged, and blanked if it has failed."""
+        after = repeat(self.step, state, steps)
+        if self.model.energy_is_extra:
+            energy = self.model.evaluate_from(after.positions, after.field, after.evaluation).energy
+            accounted = self._accounted(_with_energy(after, energy), kinetic_at_last_frame, state.evaluation.energy)
+            after = _with_energy(after, jnp.where(at_frame, energy, after.evaluation.energy)).replace(
+                drift=jnp.where(at_frame, accounted.drift, after.drift),
+                energy_scale=jnp.where(at_frame, accounted.energy_scale, after.energy_scale),
+            )
+        # Between frames, only a verdict that no later step can change is given.
+        is_final = at_frame | (after.status != 0) | ~jnp.isfinite(after.drift)
+        status = jnp.where((state.status == 0) & is_final, _verdict(after), after.status)
+        return _blanked(after.replace(status=status), at_frame)
+
+    def _accounted(self, after: Snapshot, kinetic_before: Scalar, potential_before: Scalar) -> Snapshot:
+        """`after`, with the change of the total energy added to its drift, by which a divergence is told."""
+        kinetic = self._kinetic(after)
+        change = (kinetic - kinetic_before) + (after.evaluation.energy - potential_before)
+        kinetic, change = lax.stop_gradient((kinetic, change))
+        running = after.status == 0
+        drift = jnp.where(running, after.drift + change, after.drift)
+        scale = jnp.where(running, jnp.fmax(after.energy_scale, kinetic - drift), after.energy_scale)
+        return after.replace(drift=drift, energy_scale=scale)
 
     def _kinetic(self, state: Snapshot) -> Scalar:
         return kinetic_energy(self.model.masses, state.momenta)
@@ -97,8 +129,8 @@ class Loop(NamedTuple):
         return Frames(state.positions, state.momenta, energy, dipole, velocities)
 
 
-def _with_energy(state: Snapshot, source: Evaluation) -> Snapshot:
-    return eqx.tree_at(lambda one: one.evaluation.energy, state, source.energy)
+def _with_energy(state: Snapshot, energy: Scalar) -> Snapshot:
+    return eqx.tree_at(lambda one: one.evaluation.energy, state, energy)
 
 
 def _verdict(state: Snapshot) -> Array:
@@ -109,7 +141,7 @@ def _verdict(state: Snapshot) -> Array:
     return jnp.where(sound, state.status, jnp.int32(Status.DIVERGED))
 
 
-def _blanked(state: Snapshot) -> Snapshot:
+def _blanked(state: Snapshot, at_frame: bool | Bool[Array, ""] = True) -> Snapshot:
     """A failed state is NaN, with its derivatives: it cannot pass for a result, nor slow the kicks of its batch."""
-    blank = jnp.where(state.status == 0, 1.0, jnp.nan)
+    blank = jnp.where(at_frame & (state.status != 0), jnp.nan, 1.0)
     return state.replace(positions=state.positions * blank, momenta=state.momenta * blank)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
@@ -26,7 +27,7 @@ from jaxmag.propagators.taj import TAJ
 from jaxmag.simulation.batching import aligned, map_runs, plan
 from jaxmag.simulation.begin import begin_run
 from jaxmag.simulation.layout import Layout
-from jaxmag.simulation.loop import Frames, Loop
+from jaxmag.simulation.loop import Frames, Loop, Paused
 from jaxmag.simulation.memory import frame_bytes
 from jaxmag.simulation.progress import report_block
 from jaxmag.simulation.request import DEFAULT, Request
@@ -70,38 +71,93 @@ def begin(request: Request, layout: Layout, slack: float = 1.0) -> Snapshot:
         return jax.block_until_ready(map_runs(begin_run, shared, layout.runs, blocks, layout.shape, loop=False))
 
 
-def _piece(loop: Loop, counts: Int[Array, "3"], room: int, state: Snapshot) -> tuple[Snapshot, Frames]:
-    return loop.piece(state, counts[0], counts[1], counts[2], room)
+def _piece(loop: Loop, counts: Int[Array, "3"], room: int, run: Paused) -> tuple[Paused, Frames]:
+    return loop.piece(run, counts[0], counts[1], counts[2], room)
+
+
+def _next_piece(to_frame: int, every: int, most_frames: int, allowed_steps: float) -> tuple[int, int]:
+    """How many frames the next piece saves, and its steps before the first of them.
+
+    The next frame is `to_frame` steps away. If that is more than is allowed, the piece saves none.
+    """
+    if to_frame > allowed_steps and to_frame > 1:
+        return 0, max(1, int(allowed_steps))
+    further_frames = max(0, int(allowed_steps - to_frame) // every)
+    return min(1 + further_frames, most_frames), to_frame
 
 
 def pieces(request: Request, layout: Layout, state: Snapshot, first: int = 0, rate: float = 0.0) -> Iterator[Piece]:
-    """The frames from number `first` on, until the end or until every run has failed. Frame 0 is `state` itself.
+    """The frames from number `first` on, up to the end or to the first at which every run has failed.
 
+    Frame 0 is `state` itself. The clock decides where the pieces are cut, and no result depends on that.
     `rate` is a low estimate of the steps in a second. Without it, the first piece is the shortest that there can be.
     """
-    runs, every, axes = math.prod(layout.shape), request.save_every, (slice(None),) * len(layout.shape)
-    blocks = plan(request.model, runs, layout.devices if layout.shape else (), layout.batch_size)
-    each = frame_bytes(len(request.model.masses)) * blocks.per_device * blocks.size
-    room, done = max(1, min(_PIECE_FRAMES, _PIECE_BYTES // each)), max(0, first - 1) * every
+    every = request.save_every
+    blocks = plan(request.model, math.prod(layout.shape), layout.devices if layout.shape else (), layout.batch_size)
+    bytes_per_frame = frame_bytes(len(request.model.masses)) * blocks.per_device * blocks.size
+    room = max(1, min(_PIECE_FRAMES, _PIECE_BYTES // bytes_per_frame))
     loop = Loop(request.model, as_data(request.propagator), request.dt)
-    while first <= request.frames and not (first and np.asarray(state.status).all()):
+    run = Paused(Snapshot.of(state), on_device(np.full(layout.shape, np.nan)))
+    done = max(0, first - 1) * every
+    ended = first > 0 and _all_failed(state)
+
+    while first <= request.frames and not ended:
         # Across hosts the pieces must be the same, whatever each one's clock says.
         allowed = rate * PIECE_SECONDS if jax.process_count() == 1 or not rate else request.steps
-        # A frame that is further off than the time allows is approached without saving anything.
-        ahead = first * every - done
-        count = int(np.clip(1 + (allowed - ahead) // every, 0, min(room, request.frames + 1 - first)))
-        ahead, began = ahead if count else max(1, int(allowed)), time.monotonic()
-        shared = loop, np.array([max(1, count), ahead, every]), room
+        to_frame = 0 if _all_failed(run.state) else first * every - done
+        count, lead = _next_piece(to_frame, every, min(room, request.frames + 1 - first), allowed)
+
+        began = time.monotonic()
+        shared = loop, np.array([count, lead, every]), room
         with interruptible():
-            state, frames = jax.block_until_ready(map_runs(_piece, shared, Snapshot.of(state), blocks, layout.shape))
-        if is_traced((state, frames)):
+            run, buffers = jax.block_until_ready(map_runs(_piece, shared, run, blocks, layout.shape))
+        if is_traced((run, buffers)):
             raise TracedError
-        done += (steps := ahead + every * max(0, count - 1))
+        steps = lead + every * max(0, count - 1)
         rate = max(1, steps) / (time.monotonic() - began + 1e-6)
-        if not count and (done == first * every or np.asarray(state.status).all()):
-            count = 1  # that step has reached the frame, or a failure has made it NaN
-        yield Piece(first, jax.tree.map(lambda x, n=count: np.asarray(x)[*axes, :n], frames), done, state)
+        done += steps
+
+        ended = count > 0 and _all_failed(run.state)
+        if ended:
+            count = _frames_up_to_failure(buffers, count)
+        yield Piece(first, _first_frames(buffers, count, layout), done, _without_remains(run.state))
         first += count
+
+
+def _all_failed(state: Snapshot) -> bool:
+    return bool(np.asarray(state.status).all())
+
+
+def _first_frames(buffers: Frames, count: int, layout: Layout) -> Frames:
+    every_run = (slice(None),) * len(layout.shape)
+    return jax.tree.map(lambda x: np.asarray(x)[*every_run, :count], buffers)
+
+
+def _frames_up_to_failure(buffers: Frames, count: int) -> int:
+    """Of the `count` frames of a piece in which the last run failed, how many lead up to the first that is all NaN."""
+    energies = np.asarray(buffers.total_energy)[..., :count].reshape(-1, count)  # (runs, frames)
+    return int(np.isnan(energies).all(axis=0).argmax()) + 1
+
+
+def _without_remains(state: Snapshot) -> Snapshot:
+    """`state`, in which a failed run keeps only its status, field, clock and method.
+
+    Its other numbers become NaN or zero, since they tell how far the piece went on after the failure.
+    """
+    failed = np.asarray(state.status) != 0
+    if not failed.any():
+        return state
+
+    def erased(values: Array) -> Array:
+        where = failed.reshape(failed.shape + (1,) * (values.ndim - failed.ndim))
+        if jnp.issubdtype(values.dtype, jax.dtypes.prng_key):
+            return jnp.where(where, jnp.zeros_like(values), values)
+        nothing = np.nan if jnp.issubdtype(values.dtype, jnp.inexact) else 0
+        return on_device(np.where(where, np.array(nothing, values.dtype), values))
+
+    remains = {name: getattr(state, name) for name in ("evaluation", "extra", "drift", "energy_scale")}
+    state = state.replace(**jax.tree.map(erased, remains))
+    return eqx.tree_at(lambda one: one.evaluation.status, state, state.status)
 
 
 class TracedError(TypeError):

@@ -2,7 +2,8 @@
 
 import math
 import time
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from jaxmag.checks import is_traced, known_values
 from jaxmag.models.functions import field_for, fields_for
 from jaxmag.models.slips import raise_at_start
 from jaxmag.propagators.interface import AbstractPropagator
+from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
 from jaxmag.simulation.layout import Layout, at_one_field, over_fields, warn_of_slips
 from jaxmag.simulation.memory import check_output_fits
@@ -115,17 +117,36 @@ def _run(request: Request, layout: Layout, throw: bool, progress: bool) -> Traje
     remedy = "Raise save_every, run fewer fields or steps at a time, or stream to a file with simulate_to_file"
     check_output_fits(math.prod(layout.shape), request.frames + 1, len(request.model.masses), remedy)
     warn_of_slips(request, layout)
-    run, began, start = None, time.perf_counter(), begin(request, layout)
-    rate = 1.0 / (request.propagator.evaluations * (time.perf_counter() - began))  # to begin takes one evaluation
-    if throw and not layout.shape:
-        raise_at_start(request.model, start.positions, start.field, start.status)
+    with _explaining_shard_map():
+        began = time.perf_counter()
+        start = begin(request, layout)
+        seconds_per_evaluation = time.perf_counter() - began
+        if throw and not layout.shape:
+            raise_at_start(request.model, start.positions, start.field, start.status)
+        steps_per_second = 1.0 / (request.propagator.evaluations * seconds_per_evaluation)
+        run = _from_start(request, layout, start, progress, steps_per_second)
+    return _raise_on_failure(run) if throw else run
+
+
+def _from_start(request: Request, layout: Layout, start: Snapshot, progress: bool, rate: float) -> Trajectory:
     if not is_traced((request, start)):
         with suppress(TracedError), counter("Simulating", request.steps, progress) as count:
-            run = in_pieces(request, layout, start, count, rate)
-    if run is None:
-        with bar_number() if progress else nullcontext() as bar:
-            run = transformed(request, layout, start, bar)
-    return _raise_on_failure(run) if throw else run
+            return in_pieces(request, layout, start, count, rate)
+    with bar_number() if progress else nullcontext() as bar:
+        return transformed(request, layout, start, bar)
+
+
+@contextmanager
+def _explaining_shard_map() -> Iterator[None]:
+    """By default `shard_map` wants every loop to begin with values that vary over the devices, and ours do not."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if not any(words in str(error) for words in ("manual axis", "manual axes")):
+            raise
+        raise ValueError(
+            "a run inside jax.shard_map needs check_vma=False. `sweep` uses all devices without shard_map"
+        ) from error
 
 
 def _raise_on_failure(run: Trajectory) -> Trajectory:
