@@ -8,10 +8,11 @@ import jaxmag as jm
 from jaxmag.cli import output
 from jaxmag.field_units import FieldUnit
 from jaxmag.io.files import write_columns
+from jaxmag.quantum.levels import level_names
 from jaxmag.quantum.lines import FAINTEST, band_of_each
 
 _PRINTED = 8  # lines of each band
-_SHIFT_DECIMALS = 6  # in cm-1, which still shows what one tesla does to a closed shell
+_SMALL_SHIFT = 0.1  # cm-1. Smaller ones get six decimals, which still show what one tesla does to a closed shell
 
 
 def _field_columns(strengths: np.ndarray) -> dict[str, np.ndarray]:
@@ -55,13 +56,10 @@ def _weakest_and_strongest(strengths: np.ndarray) -> list[int]:
     return order if len(order) == 1 else [order[0], order[-1]]
 
 
-def _level_names(levels: jm.Levels) -> list[str]:
-    return [f"{v} {j} {m:+d}" for v, j, m in zip(*_quantum_numbers(levels).values(), strict=True)]
-
-
 def _shifts(wavenumbers: np.ndarray, reference: np.ndarray) -> list[str]:
-    rounded = np.round(wavenumbers - reference, _SHIFT_DECIMALS) + 0.0  # which turns -0.0 into 0.0
-    return [f"{shift:+.{_SHIFT_DECIMALS}f}" for shift in rounded]
+    shifts = wavenumbers - reference
+    decimals = 6 if np.abs(shifts).max(initial=0.0) < _SMALL_SHIFT else 4
+    return [f"{shift:+z.{decimals}f}" for shift in shifts]  # z drops the sign of a zero
 
 
 def _print_columns(columns: list[tuple[str, list[str]]]) -> None:
@@ -74,7 +72,7 @@ def print_levels(levels: jm.Levels, strengths: np.ndarray, unit: FieldUnit) -> N
     fields = _weakest_and_strongest(strengths)
     shown = np.flatnonzero(_quantum_numbers(levels)["J"] <= 1)
     wavenumbers = np.asarray(levels.wavenumbers)[:, shown]
-    names = _level_names(levels)
+    names = level_names(levels)
 
     columns = [("v J M", [names[level] for level in shown])]
     for field in fields:
@@ -95,7 +93,7 @@ def print_lines(lines: jm.QuantumLines, strengths: np.ndarray, unit: FieldUnit, 
     wavenumbers = np.asarray(lines.wavenumbers)
     intensities = np.asarray(lines.intensities)
     bands = band_of_each(lines)
-    names = _level_names(lines.levels)
+    names = level_names(lines.levels)
 
     for field in fields:
         shown = _strongest_of_each_band(intensities[field], bands[field])

@@ -1,6 +1,5 @@
 """`jaxmag levels`."""
 
-import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -85,10 +84,6 @@ def levels(
     with results.recording(model):
         level_tables.write_levels(out / "levels.csv", lines.levels, strengths, overwrite)
         level_tables.write_lines(out / "lines.csv", lines, strengths, overwrite)
-        print(caveats.heading(model))
-        level_tables.print_levels(lines.levels, strengths, unit)
-        level_tables.print_lines(lines, strengths, unit, kelvin)
-        _print_errors(model, lines.levels, strengths, unit)
 
         subject = output.literal(caveats.heading(model))
         if len(strengths) == 1:
@@ -99,13 +94,18 @@ def levels(
             limits = _range_with_lines(lines, wavenumbers)
             drawing = lines_figure(lines, strengths, unit, f"Lines of {subject}, at {kelvin:g} K", limits)
             output.save_figure(drawing, out / "lines.png", overwrite)
+
+    print(caveats.heading(model))
+    level_tables.print_levels(lines.levels, strengths, unit)
+    level_tables.print_lines(lines, strengths, unit, kelvin)
+    _print_errors(model, lines.levels, strengths, unit)
     print(f"\nWrote {', '.join(path.name for path in results.written())} in {out}")
 
 
 def _wide_if_shipped(surface: Path) -> Path:
     """The wide one in place of a shipped surface that is made for classical runs, and is too narrow for levels."""
     wide = f"{surface}-wide"
-    if not (is_shipped(surface) and is_shipped(wide)) or os.path.isfile(wide):
+    if not (is_shipped(surface) and is_shipped(wide)):
         return surface
     print(f"Taking the shipped {wide}, since wave functions reach past the range of {surface}")
     return Path(wide)

@@ -28,8 +28,9 @@ _PICTURE_HEADER = 256  # bytes, within which a PNG names the program that wrote 
 
 
 class _Provenance(NamedTuple):
-    """What is read back from a provenance file: the commands so far, and each file's SHA-256 digest by its name."""
+    """What is read back from a provenance file: the main file, the commands, and the SHA-256 digests by name."""
 
+    result: str
     commands: list[str]
     digests: dict[str, str]
 
@@ -47,7 +48,7 @@ class Results:
 
     Nothing is touched until a new file has been written, so a computation that fails loses nothing. From then on, the
     files of the earlier result that were not written again are removed. A file that jaxmag did not write, or that was
-    changed since, is never removed.
+    changed since, is never removed; nor is one that the command line names, which may be an input.
 
     A command that saves as it goes does its work within `recording`, and calls `record` after each save. It passes
     `resume=True` if it is continuing a result that exists: then nothing is refused or removed. `remedy` adds to the
@@ -56,7 +57,8 @@ class Results:
 
     def __init__(self, files: Sequence[Path], *, overwrite: bool, resume: bool = False, remedy: str = "") -> None:
         self.files = list(files)
-        self.provenance = self.files[0].with_suffix(".provenance.json")
+        self.provenance = _provenance_of(self.files[0])
+        self._overwrite = overwrite
         self._resume = resume
         self._earlier = _read_provenance(self.provenance)
         self._model: dict[str, object] = {}
@@ -96,12 +98,19 @@ class Results:
         if self._resume:
             written += left_over
             commands = [*self._earlier.commands, *commands] if self._earlier else commands
-        else:
+        elif self._overwrite:
             for path in left_over:
-                path.unlink()
+                if not _is_on_command_line(path):
+                    path.unlink()
 
         digests = {self._name(path): _digest(path) for path in written}
-        content = {"commands": commands, "model": self._model, "versions": _versions(), "sha256": digests}
+        content = {
+            "result": self.files[0].name,
+            "commands": commands,
+            "model": self._model,
+            "versions": _versions(),
+            "sha256": digests,
+        }
         write_document(self.provenance, _KIND, _VERSION, content, overwrite=True)
 
     def _name(self, path: Path) -> str:
@@ -125,11 +134,25 @@ class Results:
         return unchanged
 
 
+def _provenance_of(main_file: Path) -> Path:
+    """For a.csv that is a.provenance.json; or a.csv.provenance.json, if the result in a.json has taken that name."""
+    usual = main_file.with_suffix(".provenance.json")
+    distinct = main_file.with_name(f"{main_file.name}.provenance.json")
+    owner = _read_provenance(usual)
+    is_taken = owner is not None and owner.result != main_file.name
+    return distinct if is_taken or distinct.exists() else usual
+
+
+def _is_on_command_line(path: Path) -> bool:
+    values = [word.partition("=")[2] if word.startswith("--") else word for word in sys.argv[1:]]
+    return any(os.path.isfile(value) and path.samefile(value) for value in values)
+
+
 def _read_provenance(path: Path) -> _Provenance | None:
     """None if there is no such file, or it is not one of ours."""
     try:
         with read_document(path, _KIND, _VERSION) as content:
-            return _Provenance(list(content["commands"]), dict(content["sha256"]))
+            return _Provenance(content["result"], list(content["commands"]), dict(content["sha256"]))
     except (OSError, ValueError):
         return None
 

@@ -6,7 +6,7 @@ from jaxmag.models.surface import AbstractSurface
 from jaxmag.quantum.electronic_state import is_open_shell
 
 # The shipped surface of a molecule that is made for levels, and the bond lengths at which it holds, in bohr.
-WIDE_SURFACES = {"H2": ("H2-wide", 0.45, 4.0), "HeH+": ("HeH+-wide", 0.55, 4.5)}
+_WIDE_SURFACES = {"H2": ("H2-wide", 0.45, 4.0), "HeH+": ("HeH+-wide", 0.55, 4.5)}
 _CLEARLY_WIDER = 1.1  # the end of a model's range is known only to a step of the scan
 
 
@@ -27,8 +27,8 @@ def wider_range(model: AbstractModel, end: float, is_outer: bool) -> str | None:
     advice = f"Fit a surface whose bond_lengths (--bond-lengths) reach well {direction} {end:.2f}"
 
     molecule = formula_of(model.symbols, charge=model.charge)
-    if molecule not in WIDE_SURFACES or is_open_shell(model):
+    if molecule not in _WIDE_SURFACES or is_open_shell(model):
         return advice
-    name, shortest, longest = WIDE_SURFACES[molecule]
+    name, shortest, longest = _WIDE_SURFACES[molecule]
     goes_further = longest > _CLEARLY_WIDER * end if is_outer else shortest < end / _CLEARLY_WIDER
     return f"{advice}, or take the shipped {name}" if goes_further else advice

@@ -3,11 +3,10 @@
 import dataclasses
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmag import units
+from jaxmag import printing, units
 from jaxmag.aliases import FieldLike, ModelLike, PositionsLike, Real, ScalarLike, Unchecked
 from jaxmag.checks import as_count, as_positions, as_scalar, is_traced, known_values, namespace, on_device
 from jaxmag.models.axis import field_direction
@@ -20,7 +19,7 @@ from jaxmag.quantum.solving import solve
 from jaxmag.quantum.states import States, Wanted
 
 _MOST_LEVELS = 20_000
-PRINTED_ROWS = 5  # of levels or lines, when a result is printed
+_DEGENERATE_DECIMALS = 6  # of cm-1: levels that agree this far are printed in the order of their labels
 
 
 class Levels(eqx.Module):
@@ -50,48 +49,27 @@ class Levels(eqx.Module):
         chosen = index if is_traced(index) else np.arange(self.energies.shape[-1])[index]  # type: ignore[call-overload]
         return dataclasses.replace(self, **{x: on_device(xp.asarray(getattr(self, x))[..., chosen]) for x in names})
 
+    @printing.summary
     def __repr__(self) -> str:
-        if not has_numbers(self):
-            return eqx.tree_pformat(self)
-        batch = self.error.shape
         wavenumbers = np.asarray(self.wavenumbers).reshape(self.error.size, -1)  # (sets, levels)
-        if wavenumbers.size == 0:
-            return "Levels: none"
         count = wavenumbers.shape[1]
+        heading = f"Levels: {printing.batch_of(self.error.shape, 'sets')}{printing.counted(count, 'level')}"
+        if count == 0:
+            return heading
+        heading += f", with a numerical error of at most {np.asarray(self.error).max():.1g} cm-1"
+
         names = level_names(self)
-        lines = [
-            f"Levels: {sets_of(batch)}{count:,} level{'s' * (count > 1)}, up to v = {np.max(self.vibration)} and "
-            f"J = {np.max(self.rotation)}, with a numerical error below {np.max(self.error):.1g} cm-1"
-        ]
-        for level in np.argsort(wavenumbers[0].round(6), kind="stable")[:PRINTED_ROWS]:
-            lines.append(f"  {names[level]}  {span(wavenumbers[:, level], '10.4f')} cm-1")
-        if count > PRINTED_ROWS:
-            lines.append(f"  and {count - PRINTED_ROWS:,} more, up to {wavenumbers.max():.4f} cm-1")
-        return "\n".join(lines)
-
-
-def has_numbers(result: eqx.Module) -> bool:
-    """Whether a result holds its values, and not tracers or what `jax.tree.map` put in their place."""
-    leaves = jax.tree.leaves(result, is_leaf=lambda leaf: leaf is None)
-    return all(map(eqx.is_array, leaves)) and not is_traced(result)
+        by_energy = np.argsort(wavenumbers[0].round(_DEGENERATE_DECIMALS), kind="stable")
+        lowest = by_energy[: printing.PRINTED_ROWS]
+        rows = [[names[level], printing.span(wavenumbers[:, level], ".4f")] for level in lowest]
+        return printing.table(heading, ["v J M", "cm-1"], rows, left_out=count - len(rows))
 
 
 def level_names(levels: Levels) -> list[str]:
-    """The quantum numbers of each level in words. Those of a batch are taken from its first set."""
+    """v, J and M of each level as text. In a batch they are the same in every set."""
     numbers = (levels.vibration, levels.rotation, levels.projection)
     first_set = [np.asarray(values).reshape(levels.error.size, -1)[0] for values in numbers]
-    return [f"v={v} J={j} M={m:+d}" for v, j, m in zip(*first_set, strict=True)]
-
-
-def sets_of(batch: tuple[int, ...]) -> str:
-    return f"{' x '.join(map(str, batch))} sets of " if batch else ""
-
-
-def span(values: np.ndarray, style: str) -> str:
-    """The one value, or the range of those in a batch."""
-    lowest = format(values.min(), style)
-    highest = format(values.max(), style)
-    return lowest if lowest == highest else f"{lowest} to {highest.strip()}"
+    return [f"{v} {j} {m:+d}" for v, j, m in zip(*first_set, strict=True)]
 
 
 def solved(

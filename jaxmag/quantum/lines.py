@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmag import units
+from jaxmag import printing, units
 from jaxmag.aliases import FieldLike, ModelLike, PositionsLike, Real, ScalarLike, Unchecked
 from jaxmag.analysis.infrared import as_polarization
 from jaxmag.analysis.spectrum import Spectrum
 from jaxmag.checks import as_scalar, is_traced, known_values, namespace, on_device
-from jaxmag.quantum.levels import PRINTED_ROWS, Levels, has_numbers, level_names, sets_of, solved, span
+from jaxmag.quantum.levels import Levels, level_names, solved
 from jaxmag.quantum.states import Wanted
 
 FAINTEST = 1e-6  # km/mol: weaker lines are not listed
@@ -41,14 +41,12 @@ class QuantumLines(eqx.Module):
     upper: Int[Array, "*fields lines"]
     levels: Levels
 
+    @printing.summary
     def __repr__(self) -> str:
-        if not has_numbers(self) or self.wavenumbers.ndim == 0:
-            return eqx.tree_pformat(self)
         *batch, count = self.wavenumbers.shape
-        heading = (
-            f"QuantumLines: {sets_of(tuple(batch))}{count:,} lines among {self.levels.energies.shape[-1]:,} levels"
-        )
-        if not np.max(self.intensities, initial=0.0) > FAINTEST:
+        among = printing.counted(self.levels.energies.shape[-1], "level")
+        heading = f"QuantumLines: {printing.batch_of(batch, 'sets')}{printing.counted(count, 'line')} among {among}"
+        if not np.asarray(self.intensities).max(initial=0.0) > FAINTEST:
             return f"{heading}, none above {FAINTEST:g} km/mol"
 
         # These have the axes (sets, lines).
@@ -57,17 +55,17 @@ class QuantumLines(eqx.Module):
         polarizations = np.asarray(self.polarizations).reshape(-1, count)
         lower = np.asarray(self.lower).reshape(-1, count)
         upper = np.asarray(self.upper).reshape(-1, count)
-        names = level_names(self.levels)
         peak_intensities = intensities.max(axis=0)
-        rows = [f"{heading}. The strongest:"]
-        for line in np.argsort(-peak_intensities)[: min(PRINTED_ROWS, (peak_intensities > FAINTEST).sum())]:
-            brightest = intensities[:, line].argmax()  # the set whose labels are shown
-            rows.append(
-                f"  {span(wavenumbers[:, line], '10.4f')} cm-1  {span(intensities[:, line], '#8.4g')} km/mol  "
-                f"polarization {polarizations[brightest, line]:+d}  "
-                f"{names[lower[brightest, line]]} -> {names[upper[brightest, line]]}"
-            )
-        return "\n".join(rows)
+        listed = np.argsort(-peak_intensities)[: (peak_intensities > FAINTEST).sum()]
+
+        names = level_names(self.levels)
+        rows = []
+        for line in listed[: printing.PRINTED_ROWS]:
+            brightest = intensities[:, line].argmax(), line  # in the set whose labels are shown
+            values = [printing.span(wavenumbers[:, line], ".4f"), printing.span(intensities[:, line], ".4g")]
+            rows.append([*values, f"{polarizations[brightest]:+d}", names[lower[brightest]], names[upper[brightest]]])
+        columns = ["cm-1", "km/mol", "polarization", "lower v J M", "upper v J M"]
+        return printing.table(f"{heading}. The strongest:", columns, rows)
 
     def spectrum(
         self,

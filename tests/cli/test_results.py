@@ -76,3 +76,19 @@ def test_resuming_keeps_the_files_and_adds_its_command(tmp_path):
     assert len(record["commands"]) == 2
     assert record["sha256"].keys() == set(NAMES)
     assert (tmp_path / "lines.png").read_text() == "old"
+
+
+def test_another_result_with_the_same_stem_is_left_alone(tmp_path):
+    write(tmp_path, NAMES, "old")
+    before = contents(tmp_path)
+    with Results([tmp_path / "levels.pdf"], overwrite=True).recording({}):
+        (tmp_path / "levels.pdf").write_text("another command's")
+    assert before.items() <= contents(tmp_path).items()
+    assert (tmp_path / "levels.pdf.provenance.json").exists()
+
+
+def test_an_earlier_file_that_is_now_an_input_stays(tmp_path, monkeypatch):
+    write(tmp_path, NAMES, "old")
+    monkeypatch.setattr(sys, "argv", ["jaxmag", "tabulate", f"--bond-lengths={tmp_path / 'lines.png'}"])
+    write(tmp_path, NAMES[:1])
+    assert (tmp_path / "lines.png").exists()

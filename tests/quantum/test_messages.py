@@ -71,18 +71,18 @@ def test_the_advice_for_a_level_past_the_range_works():
 
 def test_levels_and_lines_print_their_numbers(lines):
     printed = repr(lines.levels).splitlines()
-    assert len(printed) == 7
+    assert len(printed) == 9
     assert "18 levels" in printed[0]
-    assert re.fullmatch(r" +v=0 J=1 M=-1 +66\.8\d{3} cm-1", printed[2])  # measured: 67.05
+    assert re.fullmatch(r" +0 1 -1 +66\.8\d{3}", printed[3])  # measured: 67.05
 
     printed = repr(lines).splitlines()
-    assert len(printed) == 6
-    assert re.search(r"297\d\.\d{4} cm-1 .* km/mol .* v=0 J=0 M=\+0 -> v=1 J=1", printed[1])  # R(0), at 2972.57
+    assert len(printed) == 8
+    assert re.search(r"297\d\.\d{4} .* 0 0 \+0 +1 1 [+-][01]", printed[2])  # R(0), at 2972.57
 
 
 def test_any_part_or_batch_of_a_result_prints(lines):
     assert "1 level," in repr(lines.levels[9])
-    assert repr(lines.levels[lines.levels.rotation > 2]) == "Levels: none"
+    assert repr(lines.levels[lines.levels.rotation > 2]) == "Levels: 0 levels"
 
     batch = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf * (2 if leaf.dtype.kind == "f" else 1)]), lines)
     assert re.search(r"2 sets of 18 levels.*66\.8\d+ to 133\.6", repr(batch.levels), re.DOTALL)
@@ -91,5 +91,5 @@ def test_any_part_or_batch_of_a_result_prints(lines):
 
     traced = []
     shapes = jax.eval_shape(lambda inner: traced.append(repr(inner) + repr(inner.levels)) or inner, lines)
-    assert "f64[18]" in traced[0]
-    assert "shape=(18,)" in repr(shapes)
+    assert "traced, shape (18,)" in traced[0]
+    assert "wavenumbers" in repr(shapes)
