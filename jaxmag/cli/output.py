@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 from jaxmag.field_units import FieldUnit
 from jaxmag.io.files import whole_file
-from jaxmag.models.names import formula as formula
 from jaxmag.plot.axes import legend_below as legend_below
 
 if TYPE_CHECKING:

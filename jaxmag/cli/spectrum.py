@@ -44,7 +44,7 @@ def spectrum(
     result = jm.spectrum(without_drift(run), chosen, window=window)
 
     subject = formula_of(run.symbols, masses, run.charge, np.asarray(run.positions)[first_run][0])
-    source: dict[str, object] = {"molecule": subject, "run": str(file), "settings": settings}
+    source: dict[str, object] = {"molecule": subject, "description": settings.get("model"), "run": str(file)}
     if settings.get("model"):
         subject += f", {method_name_of(settings['model'])}"
     if chosen is not None:
@@ -70,7 +70,10 @@ def spectrum(
 def _settings(file: Path) -> dict:
     """How the run was made. Extended XYZ leaves that to the H5MD file beside it, if there is one."""
     store = file if file.suffix.lower() in H5MD_SUFFIXES else file.with_name(f"{file.name}.h5md")
-    return jm.load_settings(store) if store.is_file() else {}
+    try:
+        return jm.load_settings(store)
+    except (OSError, ValueError):
+        return {}
 
 
 def _typed_unit(settings: dict) -> field_units.FieldUnit | None:

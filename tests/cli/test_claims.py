@@ -72,4 +72,4 @@ def test_a_run_and_its_spectrum_keep_the_unit_that_was_typed(command, tmp_path, 
     assert drawn[0].axes[0].get_title() == "HeH+, table: the motion of H2"
     assert drawn[0].axes[0].lines[0].get_label() == "250 MG"
     record = json.loads((tmp_path / "a-spectrum.provenance.json").read_text())
-    assert record["model"]["settings"]["notes"]["command"][:3] == ["jaxmag", "run", "heh.csv"]
+    assert record["model"] == {"molecule": "HeH+", "description": "PlanarDiatomic", "run": "a.h5md"}
