@@ -151,7 +151,7 @@ class AbstractTable(AbstractSurface):
     def _printed_rows(self) -> dict[str, str | None]:
         field = "any strength"
         if self.samples is not None:
-            tabulated_at = printing.numbers(self.samples.field, "g", "B0")
+            tabulated_at = str(printing.numbers(self.samples.field, "g", "B0"))
             field = f"any strength, with the values of {tabulated_at}" if self.any_field else tabulated_at
         if is_traced((self.geometry, self.spline)):
             return {"field": field}
