@@ -71,7 +71,7 @@ def test_run_a_table_then_its_spectrum(command):
     assert float(re.search(r"(\S+) +ok", printed)[1]) == approx(np.std(run.total_energy), rel=0.01)
 
     code, printed = command("spectrum a.h5md --atoms He --threshold 1e-4")
-    peaks = np.array([float(line.split()[0]) for line in printed.splitlines()[5:-1]])
+    peaks = np.array(re.findall(r"^ +(\d+\.\d) +\S+$", printed, re.MULTILINE), float)
     assert code == 0 and "Nyquist limit 6949" in printed
     # Rotation splits the stretch of a cold molecule about its harmonic line.
     assert peaks[peaks > 3000].mean() == approx(
