@@ -60,7 +60,7 @@ def _has_well(probe: Probe, point: Point, gap: _Gap) -> bool:
     return False
 
 
-def dissociation(probe: Probe, point: Point, start: np.ndarray) -> str | None:
+def _dissociation(probe: Probe, point: Point, start: np.ndarray) -> str | None:
     """Words for how the molecule at `point` has come apart, or None if it holds together.
 
     Particles that are no elements need not be meant as a molecule. They count only if they have
@@ -84,8 +84,17 @@ def dissociation(probe: Probe, point: Point, start: np.ndarray) -> str | None:
     )
 
 
+def refuse_dissociation(probe: Probe, point: Point, start: np.ndarray) -> None:
+    words = _dissociation(probe, point, start)
+    if words:
+        raise ValueError(
+            f"{words}. So it has no minimum and no lines there. Check the charge and the spin, or keep to "
+            "fields in which it is bound"
+        )
+
+
 def warn_of_dissociation(probe: Probe, point: Point, start: np.ndarray) -> None:
-    words = dissociation(probe, point, start)
+    words = _dissociation(probe, point, start)
     if words:
         warnings.warn(
             f"{words}. This geometry is no minimum, and its slow modes mean nothing. Check the charge "

@@ -104,11 +104,13 @@ def mode_scan(
     """
     if is_traced((model, positions, fields)):
         raise TypeError("mode_scan cannot be traced: call it outside jit and grad")
-    probe, fixed, done = Probe.of(as_model(model), dipole=True), is_fixed(orientation), []
+    probe = Probe.of(as_model(model), dipole=True)
+    fixed = is_fixed(orientation)
+    done = []
     vectors = list(np.asarray(as_fields(as_real("fields", fields))))
     with counter("Fields", len(vectors), progress) as count:
-        for one in scan(probe, first_point(probe, positions, vectors[0]), vectors, fixed):
-            done.append(one)
+        for stop in scan(probe, first_point(probe, positions, vectors[0]), vectors, fixed):
+            done.append(stop)
             count()
     warn_of_crossing(probe.model, done[-1].positions, done[-1].field, done[-1].energy)
     return followed(probe, done)

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxmag.analysis.alignment import alignment_energy, better_orientation, survey_directions
-from jaxmag.analysis.fragments import dissociation
+from jaxmag.analysis.fragments import refuse_dissociation
 from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, converged
-from jaxmag.analysis.minimiser import Minimiser, Relaxed
+from jaxmag.analysis.minimiser import Minimiser, Relaxed, centre_of_mass, vibrations
 from jaxmag.analysis.modes import Oscillations, small_oscillations
 from jaxmag.field_units import FIELD_UNITS, FieldUnit
 from jaxmag.models.probe import Point, Probe
@@ -17,6 +17,10 @@ from jaxmag.models.probe import Point, Probe
 # A force of TOLERANCE moves a stretch by 0.001 cm-1. Where forces are cheap and exact, they go lower.
 _POLISHED_FORCE = 1e-10  # hartree/bohr
 _POLISHING_STEPS = 60
+# In a well as soft as He2's, that force leaves the minimum 0.01 bohr away. Newton steps then go on.
+_NEAR_ENOUGH = 1e-4  # bohr
+_LONGEST_NEWTON_STEP = 0.1  # bohr
+_NEWTON_STEPS = 3
 
 
 class AtField(NamedTuple):
@@ -37,12 +41,14 @@ class AtField(NamedTuple):
 def _lower(minimiser: Minimiser, point: Point, found: Oscillations) -> Relaxed | None:
     """A lower point, along the directions in which the Hessian leaves room for one. Free motions do not count."""
     masses = minimiser.masses
-    roots, arms = np.sqrt(masses)[:, None], point.positions - masses @ point.positions / masses.sum()
+    roots = np.sqrt(masses)[:, None]
+    arms = point.positions - centre_of_mass(masses, point.positions)
     turns = [np.cross(axis, arms) for axis in ([point.field] if point.field.any() else np.eye(3))]
     free = np.transpose([(roots * motion).ravel() for motion in (*np.eye(3), *turns)])
     left, sizes, _ = np.linalg.svd(found.flat - free @ np.linalg.lstsq(free, found.flat, 1e-9)[0], full_matrices=False)
     doubtful = found.falling if found.falling.size else left[:, sizes > 0.5]
-    if not (count := doubtful.shape[1]):
+    count = doubtful.shape[1]
+    if not count:
         return None
     # A projection, since rounding decides which columns span a degenerate space.
     generic = np.random.default_rng(0).normal(size=len(doubtful))
@@ -50,14 +56,28 @@ def _lower(minimiser: Minimiser, point: Point, found: Oscillations) -> Relaxed |
     return minimiser.leave(point, direction, at_once=count == 1 and not found.falling.size)
 
 
+def _newton_step(minimiser: Minimiser, point: Point, hessian: np.ndarray) -> Relaxed | None:
+    """The point nearer to the minimum of the shape, if the `hessian` puts that noticeably far away."""
+    masses = minimiser.masses
+    moves = vibrations(masses, point.positions).T / np.repeat(np.sqrt(masses), 3)  # (vibrations, coordinates)
+    if not len(moves):
+        return None
+    forces = moves @ point.forces.ravel()
+    step = np.linalg.lstsq(moves @ hessian @ moves.T, forces)[0] @ moves
+    if not _NEAR_ENOUGH < np.abs(step).max() < _LONGEST_NEWTON_STEP:
+        return None
+    try:
+        nearer = minimiser.probe.following(point, point.positions + step.reshape(-1, 3), point.field)
+    except ValueError:
+        return None
+    if np.linalg.norm(moves @ nearer.forces.ravel()) > np.linalg.norm(forces) / 2:  # they are noise
+        return None
+    return minimiser.relax(nearer, minimum=False)
+
+
 def _accepted(minimiser: Minimiser, relaxed: Relaxed, start: np.ndarray) -> Point:
     """The end of a relaxation from the positions `start`, if it is a stationary point of a whole molecule."""
-    words = dissociation(minimiser.probe, relaxed.point, start)
-    if words:
-        raise ValueError(
-            f"{words}. So it has no minimum and no lines there. Check the charge and the spin, or keep to "
-            "fields in which it is bound"
-        )
+    refuse_dissociation(minimiser.probe, relaxed.point, start)
     point = converged(minimiser, relaxed)
     if not minimiser.probe.model.differentiable_forces:
         return point
@@ -88,12 +108,16 @@ def _minimum(minimiser: Minimiser, anchor: Point, field: np.ndarray) -> tuple[Po
     probe = minimiser.probe
     start = probe.following(anchor, anchor.positions, field)
     lower: Relaxed | None = minimiser.relax(start, minimum=False)
+    newton_steps = 0
     while lower is not None:
         point, survey = _oriented(minimiser, lower, anchor.positions)
         has_dipole = point.dipole is not None
         oscillations = small_oscillations(probe.model, point, 10 * TOLERANCE, minimiser.fixed, has_dipole)
         minimiser.learn(oscillations.hessian)
         lower = _lower(minimiser, point, oscillations)
+        if lower is None and newton_steps < _NEWTON_STEPS:
+            lower = _newton_step(minimiser, point, oscillations.hessian)
+            newton_steps += 1
     if minimiser.turns(point):
         alignment = alignment_energy(minimiser, point, survey)
     else:

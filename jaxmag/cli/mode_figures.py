@@ -131,9 +131,9 @@ def _at_one_field(scan: jm.ModeScan, title: str, resolution: Resolution) -> Figu
     bars.set(xlabel=_INTENSITY, ylabel="cm$^{-1}$ (mode)", ylim=(-0.7, max(len(columns), 1) - 0.3))
     bars.set_xlim(0.0, 1.12 * totals.max() if totals.sum() > _FAINT else 1.0)
     if np.isfinite(scan.intensities).any():
-        for row, total in enumerate(totals):
+        for bar, total in enumerate(totals):
             text = f"{total:.3g}" if total > _FAINT else "dark"
-            bars.annotate(text, (total, row), (3, 0), textcoords="offset points", va="center", fontsize="x-small")
+            bars.annotate(text, (total, bar), (3, 0), textcoords="offset points", va="center", fontsize="x-small")
     if len(parts) > 1:
         bars.legend()
         output.legend_below(bars)

@@ -63,7 +63,7 @@ def print_scan(model: jm.AbstractModel, scan: jm.ModeScan, unit: FieldUnit, spli
         _print_by_field(title, "mode", heads, _intensity_rows(scan, resolution))
     if splittings:
         _print_splittings(splittings, scan, unit)
-    if np.isfinite(scan.alignment).any():
+    if (scan.alignment > 0.0).any():
         _print_alignment(scan, heads)
     _print_errors(model, scan, resolution)
 
@@ -166,8 +166,6 @@ def _energy_text(energy: float, noise: float, unit: float) -> str:
 
 def _print_alignment(scan: jm.ModeScan, heads: Sequence[str]) -> None:
     in_field = scan.fields.any(axis=1)
-    if not in_field.any():
-        return
     noise = energy_noise(float(np.abs(scan.energies).max()))
     rows = {}
     for name, size in (("cm-1", jm.units.inverse_cm), ("kelvin", jm.units.kelvin)):

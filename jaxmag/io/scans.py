@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxmag import units
+from jaxmag.analysis.fragments import refuse_dissociation
 from jaxmag.analysis.mode_scan import ModeScan, signed_strengths
 from jaxmag.analysis.scan import AtField
 from jaxmag.checks import as_real
@@ -61,6 +62,7 @@ def resume_record(
     for one in done:
         start = probe.following(start, one.positions, one.field)
         require_same_values(path, probe.model, *(Values(x.energy, None, None, None) for x in (one, start)))
+        refuse_dissociation(probe, start, start.positions)  # up to version 0.2, fragments were saved as a minimum
     return done, start
 
 

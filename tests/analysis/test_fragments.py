@@ -27,8 +27,12 @@ class Curve(eqx.Module):
         return self.wall * jnp.exp(-2.0 * distance) + self.depth * morse
 
 
-def pair(wall, depth):
-    return jm.Model([7296.0, 7296.0], [0.0, 0.0], Curve(jnp.array(wall), jnp.array(depth)))
+class Undifferentiable(jm.Model):
+    differentiable_forces = False
+
+
+def pair(wall, depth, kind=jm.Model):
+    return kind([7296.0, 7296.0], [0.0, 0.0], Curve(jnp.array(wall), jnp.array(depth)))
 
 
 def test_a_repulsive_curve_has_no_lines():
@@ -44,6 +48,12 @@ def test_a_shallow_well_holds(depth):
         scan = jm.mode_scan(pair(0.0, depth), START, fields=[0.0])
         jm.optimize_geometry(pair(0.0, depth), START, field=0.0, tolerance=1e-4)  # which ends on the wall
     assert scan.wavenumbers[0, -1] * jm.units.inverse_cm == approx(np.sqrt(2 * depth / 3648.0), rel=1e-3)
+
+
+def test_a_soft_bond_is_found_where_forces_are_dear():
+    """The tolerance on the forces alone would leave it up to 0.025 bohr off."""
+    scan = jm.mode_scan(pair(0.0, 2e-6, Undifferentiable), [[0, 0, 0], [0, 0, 5.62]], fields=[0.0])
+    assert np.linalg.norm(np.diff(scan.geometries[0], axis=0)) == approx(5.6, abs=1e-4)
 
 
 def test_triplet_hydrogen_is_bound_by_a_strong_field_alone():
