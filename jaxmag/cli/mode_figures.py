@@ -19,7 +19,8 @@ else:
     Figure = object  # Matplotlib is imported with the first figure
 
 _ONE_BAND = 3.0  # cm-1: lines that start closer than this share a panel
-_ONE_STICK = 0.005  # of the axis: sticks that are closer than this would hide each other
+_ONE_STICK = 0.004  # of the axis: sticks that are closer than this would hide each other
+_VISIBLE = 0.01  # of the axis: a thinner strip is not drawn
 _FAINT = 1e-4  # km/mol
 _DPI = 130
 _INTENSITY = "Intensity (km/mol)"
@@ -49,12 +50,19 @@ def _keep_noise_flat(ax: Axes, resolution: Resolution) -> None:
         ax.set_ylim(low - missing / 2, high + missing / 2)
 
 
+def _shade_unresolved(ax: Axes, resolution: Resolution) -> None:
+    low, high = ax.get_ylim()
+    if low < resolution.slowest and resolution.slowest > _VISIBLE * high:
+        ax.axhspan(0.0, resolution.slowest, color="0.92", zorder=0)
+        ax.text(0.03, 0.97, "shaded: not resolved", transform=ax.transAxes, va="top", fontsize="x-small")
+
+
 def _band_title(scan: jm.ModeScan, band: np.ndarray) -> str:
     name = f"Mode{'s' if len(band) > 1 else ''} {mode_numbers(band)}"
     if not np.isfinite(scan.intensities).any():
         return name
     strongest = np.nansum(scan.intensities[:, band], axis=1).max()
-    return f"{name}, {float(f'{round(strongest, 4):.3g}'):g} km/mol"
+    return f"{name}: {float(f'{round(strongest, 4):.3g}'):g} km/mol"
 
 
 def _against_field(scan: jm.ModeScan, title: str, unit: FieldUnit, resolution: Resolution) -> Figure:
@@ -77,6 +85,7 @@ def _against_field(scan: jm.ModeScan, title: str, unit: FieldUnit, resolution: R
         jm.plot.mode_lines(scan, ax, modes=band, field_unit=unit.name)
         ax.set_ylabel("cm$^{-1}$")
         ax.set_title(_band_title(scan, band), fontsize=9)
+        _shade_unresolved(ax, resolution)
         panels = [ax]
         if splits:
             below = figure.add_subplot(grid[row + 1, column], sharex=ax)
@@ -108,6 +117,7 @@ def _at_one_field(scan: jm.ModeScan, title: str, resolution: Resolution) -> Figu
     figure = Figure(figsize=(7.0, 1.6 + sum(heights)), dpi=_DPI, layout="constrained")
     spectrum, bars = figure.subplots(2, height_ratios=heights)
     end = 1.08 * wavenumbers.max(initial=1.0)
+    start = wavenumbers.min(initial=0.0) - 0.02 * end  # clear of the frame, which would hide a gyration
     is_joined = np.diff(wavenumbers, prepend=-np.inf) < _ONE_STICK * end
     totals = polarized.sum(axis=1)
     feet = np.zeros(len(columns))  # a stick stands on the one that it would hide
@@ -119,8 +129,9 @@ def _at_one_field(scan: jm.ModeScan, title: str, resolution: Resolution) -> Figu
         spectrum.vlines(wavenumbers, feet + filled, feet + filled + part, color=color, linewidth=2.0)
         bars.barh(np.arange(len(columns)), part, left=filled, color=color, label=label, height=0.7)
         filled = filled + part
-    spectrum.plot(wavenumbers, np.zeros(len(columns)), "^", color="0.6", markersize=4, clip_on=False)
-    spectrum.set(xlabel=WAVENUMBER, ylabel=_INTENSITY, xlim=(wavenumbers.min(initial=0.0), end))
+    for wavenumber in wavenumbers:  # so that the place of a dark line shows too
+        spectrum.axvline(wavenumber, color="0.7", linestyle=":", linewidth=0.8, zorder=0)
+    spectrum.set(xlabel=WAVENUMBER, ylabel=_INTENSITY, xlim=(start, end))
     spectrum.set_ylim(0.0, 1.05 * (feet + totals).max() if totals.sum() > _FAINT else 1.0)
     spectrum.set_title(title, fontsize="medium")
 

@@ -107,7 +107,7 @@ def test_the_picture_of_a_scan_runs_in_order_and_magnifies_no_noise():
     wavenumbers = [[0.2, 2300.001], [0.0, 2300.0], [0.1, 2300.002]]
     lines = made_up_scan([45.0, 0.0, 20.0], wavenumbers, [[1, 1, 1], [0, 5, 0]])
     _, band = scan_figure(lines, "HCN", TESLA, AB_INITIO).axes
-    assert band.get_title() == "Mode 2, 5 km/mol" and np.ptp(band.get_ylim()) >= 0.0399
+    assert band.get_title() == "Mode 2: 5 km/mol" and np.ptp(band.get_ylim()) >= 0.0399
     assert_allclose(band.lines[0].get_xydata(), [[0, 2300.0], [20, 2300.002], [45, 2300.001]])
 
 
