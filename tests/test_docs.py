@@ -4,7 +4,10 @@ import doctest
 import importlib
 import pkgutil
 import re
+import runpy
 import shlex
+import shutil
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
@@ -42,6 +45,12 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+def code_cells(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    return [cell for cell in notebook.cells if cell.cell_type == "code"]
+
+
 def cases(paths):
     return [pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name in SLOW)) for path in paths]
 
@@ -71,11 +80,40 @@ def test_readme_study_runs_at_a_small_size(execute, tmp_path):
 
 
 @pytest.mark.parametrize("path", cases(NOTEBOOKS))
-def test_notebook_runs_and_stores_no_output(path, execute):
-    nbformat.validate(notebook := nbformat.read(path, as_version=4))
-    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert not any(cell.outputs or cell.execution_count for cell in cells)
-    execute([cell.source for cell in cells], path.name)
+def test_notebook_runs(path, execute):
+    execute([cell.source for cell in code_cells(path)], path.name)
+
+
+def assert_can_be_read(path):
+    """It was run from top to bottom, and holds small pictures, its results, and nothing of the machine that ran it."""
+    cells = code_cells(path)
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    for cell in cells:
+        has_picture = any("image/png" in output.get("data", {}) for output in cell.outputs)
+        assert has_picture == bool(re.search(r"plot\b", cell.source.replace("pyplot", ""))), cell.source
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert any(output.output_type == "execute_result" for output in outputs)
+    assert not [output for output in outputs if output.output_type == "error"]
+    for output in outputs:
+        text = output.get("text") or output.data["text/plain"]
+        assert len(text.splitlines()) <= 12 and not re.search(r"Warning|/\w+/\w+/|0x\w{6}|% after|so far", text), text
+    assert path.stat().st_size < 250_000
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebook_holds_its_outputs(path):
+    assert_can_be_read(path)
+
+
+@pytest.mark.slow
+def test_a_notebook_is_refreshed_in_a_real_kernel(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXMAG_SMALL", "1")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.delenv("MPLBACKEND")  # the kernel's own draws into the notebook
+    copy = Path(shutil.copy(NOTEBOOKS[0], tmp_path))
+    runpy.run_path(ROOT / "docs/notebooks/refresh.py")["refresh"](copy, tmp_path)
+    assert_can_be_read(copy)
+    assert "101 frames" in copy.read_text(encoding="utf-8")
 
 
 def test_docstrings(unoptimized):
