@@ -26,7 +26,7 @@ from jaxmag.cli.tune import tune
 from jaxmag.version import __version__
 
 app = typer.Typer(
-    help="Molecular dynamics in a magnetic field. Start with `jaxmag modes` or `jaxmag levels`.",
+    help="Molecular dynamics in a magnetic field. Start with `jaxmag sweep`, `jaxmag modes` or `jaxmag levels`.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -26,9 +26,9 @@ def rows_of(path):
 def test_main_job(tmp_path):
     printed = finish(python(MAIN, "sweep", "--out", tmp_path))
     rows = rows_of(tmp_path / "energy_errors.csv")
-    assert len(rows) == 33 and "EXP: 240,000 steps of 0.1 fs" in printed
+    assert len(rows) == 55 and "EXP: 240,000 steps of 0.1 fs" in printed
     assert [(row["propagator"], row["field_B0"]) for row in rows if row["status"] != "ok"] == [("ACM", "1000.0")]
-    shown = [line.split() for line in printed.splitlines()[-12:-1]]
+    shown = [line.split() for line in printed.splitlines()[-13:-2]]
     for index, row in enumerate(rows):
         error, field = float(row["energy_error_hartree"]), float(row["field_B0"])
         assert field == approx(10 ** (index % 11 / 2 - 2))
@@ -38,6 +38,7 @@ def test_main_job(tmp_path):
         for field in ("B=0.01", "B=1", "B=10", "B=100", "B=1000"):
             expected = float(reference[field].replace("diverged", "nan"))
             assert float(found[reference["propagator"], field]) == approx(expected, rel=0.01, nan_ok=True)
+    assert float(found["ExactKick/RK4", "B=10"]) < float(found["EXP/RK4", "B=10"]) / 10
     assert (tmp_path / "energy_errors.png").read_bytes().startswith(b"\x89PNG")
 
 
