@@ -78,7 +78,7 @@ def _sum_of_products_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     """As reductions: transposed, every slice would become a padding and an addition, which are slow to compile."""
     pairs = [pair for pair in zip(tangents, primals[::-1], strict=True) if not isinstance(pair[0], SymbolicZero)]
     changes = [_reduced(*pair) for pair in pairs]
-    return _reduced(*primals), sum(changes[1:], changes[0])
+    return sum_of_products(*primals), sum(changes[1:], changes[0])
 
 
 def _reduced(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
@@ -90,7 +90,7 @@ def _reduced(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
 def differentiated_as(function: Callable[..., T], equal: Callable[..., T]) -> Callable[..., T]:
     """`function`, with the derivatives of an `equal` one that is quicker to compile. Neither may close over tracers."""
     wrapped = jax.custom_jvp(lambda *arguments: function(*arguments))
-    wrapped.defjvp(lambda primals, tangents: jax.jvp(equal, primals, tangents))
+    wrapped.defjvp(lambda primals, tangents: (wrapped(*primals), jax.jvp(equal, primals, tangents)[1]))
     return wrapped
 
 
@@ -145,13 +145,14 @@ def _is_transformed() -> bool:
 def _quick_options(loop: bool) -> dict[str, bool | int]:
     """XLA's options for a shorter compilation of a single run's `loop`, or of code that runs once.
 
-    JAX 0.10 has an older code generator, which takes less than half the time and is as fast for one
-    run. Such options can be given only outside every transformation.
+    JAX 0.10 has an older code generator. With it, and at the first level of optimisation, compiling
+    takes less than half the time, and a small loop is as fast. Such options can be given only outside
+    every transformation.
     """
     if not _KNOWS_OPTIONS or jax.default_backend() != "cpu" or _is_transformed():
         return {}
     if _RELEASE == (0, 10):
-        return {"xla_cpu_use_fusion_emitters": False}
+        return {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
     return {} if loop else {"xla_backend_optimization_level": 0}
 
 

@@ -45,46 +45,70 @@ def places(wanted: np.ndarray, among: np.ndarray) -> Int[np.ndarray, " terms"]:
     return np.array([index[row] for row in map(tuple, wanted.tolist())], int)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @computed_once
-def _monomials(x: Float[Array, " variables"], powers: np.ndarray) -> Float[Array, " monomials"]:
-    """By squaring, and choosing among the squares. That vectorises, where a look-up in a table of powers does not."""
+def _monomials(degree: int, x: Float[Array, " variables"]) -> Float[Array, " monomials"]:
+    """All monomials up to `degree`.
+
+    They are made by squaring, and choosing among the squares. That vectorises, where a look-up in a
+    table of powers does not.
+    """
+    powers = up_to_degree(len(x), degree)
     product = jnp.ones(len(powers)) + 0.0 * x[0]  # under vmap a constant must be batched, as its derivative is
     for variable, column in enumerate(powers.T):
         square = x[variable]
-        for bit in range(int(column.max()).bit_length()):
-            product, square = product * jnp.where((column >> bit) % 2 == 1, square, 1.0), square * square
+        for bit in range(degree.bit_length()):
+            product = product * jnp.where((column >> bit) % 2 == 1, square, 1.0)
+            square = square * square
     return product
 
 
-@functools.cache
-def _lowered(pairs: int, degrees: tuple[int, ...]) -> Int[np.ndarray, "variables terms"]:
+def _lowered(powers: Int[np.ndarray, "terms variables"]) -> Int[np.ndarray, "variables terms"]:
     """Where each term stands once its exponent of each variable is lowered by one, if it has any."""
-    powers = exponents(pairs, degrees)
-    return np.array([places((powers - one).clip(0), powers) for one in np.eye(2 * pairs + 1, dtype=int)])
+    units = np.eye(powers.shape[1], dtype=int)
+    return np.array([places((powers - unit).clip(0), powers) for unit in units])
+
+
+def _change(terms: Float[Array, " terms"], powers: np.ndarray, change: Float[Array, " variables"]) -> Array:
+    """The change of `terms`, with these `powers`, for a small `change` of the variables.
+
+    The derivative of a term is another term. Differentiating the squarings takes minutes to compile.
+    """
+    lowered = terms.at[_lowered(powers)].get(mode="promise_in_bounds")  # (variables, terms)
+    return change @ (lowered * powers.T.astype(float))
+
+
+@_monomials.defjvp
+def _monomials_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    monomials = _monomials(degree, primals[0])
+    return monomials, _change(monomials, up_to_degree(len(primals[0]), degree), tangents[0])
+
+
+@computed_once
+def _terms(degrees: tuple[int, ...], variables: Float[Array, " variables"]) -> Float[Array, " terms"]:
+    """The terms of `exponents`: for each order in the field, the monomials of the shape times those of that order."""
+    pairs = len(variables) // 2
+    shape = _monomials(degrees[0], variables[:pairs])
+    field = _monomials(len(degrees) - 1, variables[pairs:])
+    blocks = []
+    first = 0
+    for order, degree in enumerate(degrees):
+        last = first + len(of_degree(pairs + 1, order))
+        blocks.append(jnp.outer(shape[: len(up_to_degree(pairs, degree))], field[first:last]).ravel())
+        first = last
+    return jnp.concatenate(blocks)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@computed_once
-def _terms(degrees: tuple[int, ...], variables: Float[Array, " variables"]) -> Float[Array, " terms"]:
-    pairs = len(variables) // 2
-    shape = _monomials(variables[:pairs], up_to_degree(pairs, degrees[0]))
-    field = _monomials(variables[pairs:], up_to_degree(pairs + 1, len(degrees) - 1))
-    terms, first = [], 0
-    for order, degree in enumerate(degrees):
-        last = first + len(of_degree(pairs + 1, order))
-        terms.append(jnp.outer(shape[: len(up_to_degree(pairs, degree))], field[first:last]).ravel())
-        first = last
-    return jnp.concatenate(terms)
+def _diatomic_terms(degrees: tuple[int, ...], variables: Float[Array, "3"]) -> Float[Array, " terms"]:
+    """`_terms`, differentiated all at once. A diatomic has few terms in many blocks, which would each be compiled."""
+    return _terms(degrees, variables)
 
 
-@_terms.defjvp
-def _terms_jvp(degrees: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """The derivative of a term is another term. Differentiating the squarings instead takes minutes to compile."""
-    terms, pairs = _terms(degrees, *primals), len(primals[0]) // 2
-    slopes = terms.at[_lowered(pairs, degrees)].get(mode="promise_in_bounds") * exponents(pairs, degrees).T.astype(
-        float
-    )
-    return terms, tangents[0] @ slopes
+@_diatomic_terms.defjvp
+def _diatomic_terms_jvp(degrees: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    terms = _diatomic_terms(degrees, primals[0])
+    return terms, _change(terms, exponents(1, degrees), tangents[0])
 
 
 class Polynomial(eqx.Module):
@@ -103,10 +127,10 @@ class Polynomial(eqx.Module):
         powers = exponents(pairs, tuple(degrees))
         table = np.zeros((len(powers), 1 + 2 * pairs * slopes, coefficients.shape[1]))
         table[:, 0] = coefficients
+        lowered = _lowered(powers) if slopes else np.empty((0, len(powers)), int)
         for variable in range(table.shape[1] - 1):
             holds = powers[:, variable] > 0
-            lowered = _lowered(pairs, tuple(degrees))[variable, holds]
-            table[lowered, 1 + variable] = powers[holds, variable, None] * coefficients[holds]
+            table[lowered[variable, holds], 1 + variable] = powers[holds, variable, None] * coefficients[holds]
         return cls(on_device(table.reshape(len(table), -1).T), table.shape[2], tuple(degrees))
 
     @property
@@ -115,4 +139,5 @@ class Polynomial(eqx.Module):
 
     @computed_once
     def __call__(self, variables: Float[Array, " variables"]) -> Float[Array, "derivatives outputs"]:
-        return (self.table @ _terms(self.degrees, variables)).reshape(-1, self.outputs)
+        terms = _diatomic_terms if len(variables) == 3 else _terms
+        return (self.table @ terms(self.degrees, variables)).reshape(-1, self.outputs)

@@ -207,7 +207,8 @@ class FittedSurface(AbstractSurface):
     ) -> Float[Array, "atoms 3 atoms 3"]:
         assert self.connection_fit is not None
         weights = self.connection_fit(variables).reshape(len(variables), len(positions), -1)
-        return _jacobian(weights[0], _weight_gradients(weights[1:], gradients), *connection_vectors(positions, field))
+        vectors, vector_gradients = connection_vectors(positions, field)
+        return _jacobian(_by_variables(weights[1:], vectors), gradients, weights[0], vector_gradients)
 
     def _own_connection(self, positions: Positions, field: Field, variables: Array) -> Float[Array, "atoms 3"]:
         assert self.connection_fit is not None
@@ -248,16 +249,31 @@ class FittedSurface(AbstractSurface):
         return axis_of(field) @ jnp.cross(positions, canonical).sum(axis=0)
 
 
-@computed_once
-def _weight_gradients(slopes: Array, gradients: Array) -> Float[Array, "atoms vectors atoms 3"]:
-    return sum_of_products(slopes[..., None, None], gradients)
+def _transposed_product(first: Float[Array, "inner rows"], second: Float[Array, "inner columns"]) -> Array:
+    """`first.T @ second`. For so small a product, calling the library takes longer than the arithmetic."""
+    return sum_of_products(first[:, :, None], second[:, None, :])
 
 
 @computed_once
-def _jacobian(weights: Array, by_positions: Array, vectors: Array, turning: Array) -> Float[Array, "atoms 3 atoms 3"]:
-    """dA_I/dR_J of A_I = sum_k weights[I, k] vectors[k], from the gradients of both factors."""
-    through_weights = sum_of_products(by_positions.transpose(1, 0, 2, 3)[:, :, None], vectors[:, :, None, None])
-    return through_weights + sum_of_products(weights.T[:, :, None, None, None], turning)
+def _by_variables(
+    slopes: Float[Array, "slopes atoms vectors"], vectors: Float[Array, "vectors 3"]
+) -> Float[Array, "slopes coordinates"]:
+    """dA/dv for each variable v, through the weights of A_I = sum_k weights[I, k] vectors[k]."""
+    return _transposed_product(slopes.reshape(-1, len(vectors)).T, vectors).reshape(len(slopes), -1)
+
+
+@computed_once
+def _jacobian(
+    by_variables: Float[Array, "slopes coordinates"],
+    gradients: Float[Array, "slopes atoms 3"],
+    weights: Float[Array, "atoms vectors"],
+    vector_gradients: Float[Array, "vectors 3 atoms 3"],
+) -> Float[Array, "atoms 3 atoms 3"]:
+    """dA_I/dR_J, by the product rule. The axes of length 3 are merged, since short rows are slow."""
+    shape = (len(weights), 3, len(weights), 3)
+    through_weights = _transposed_product(by_variables, gradients.reshape(len(gradients), -1))
+    through_vectors = _transposed_product(weights.T, vector_gradients.reshape(len(vector_gradients), -1))
+    return through_weights.reshape(shape) + through_vectors.reshape(shape)
 
 
 @eqx.filter_jit
