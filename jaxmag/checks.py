@@ -114,7 +114,10 @@ def namespace(*values: PyTree) -> ModuleType:
 def on_device(tree: PyTree) -> PyTree:
     """`tree` with JAX's arrays in place of NumPy's. They stay known under `jit`, and nothing is compiled for them."""
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+        leaves, structure = jax.tree.flatten(tree)
+        # In one call, since each takes a while however small its arrays are.
+        moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
+        return structure.unflatten([leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
 
 
 def as_scalar(name: str, value: object, *, minimum: float | None = None) -> Real:

@@ -25,7 +25,7 @@ SLOW = ("choosing.md", "extending.md", "2_sweep_and_gradient.ipynb", "3_tuning.i
 MODULES = [module.name for module in pkgutil.walk_packages(jm.__path__, "jaxmag.")]
 LAYERS = [
     "aliases",
-    "units field_units checks machine version waiting kernels xla",
+    "units field_units checks machine version waiting kernels xla components",
     "status",
     "printing",
     "london",

@@ -107,6 +107,10 @@ class Evaluation(eqx.Module):
         """Shape (3,), or None."""
         return self._guarded(self.stored_dipole)
 
+    @property
+    def _is_planar(self) -> bool:
+        return isinstance(self.stored_curvature, PlanarCurvature)
+
     def with_dipole(self, dipole: Array | None) -> "Evaluation":
         """A copy that has `dipole`, shape (3,) or None, in place of its own."""
         return eqx.tree_at(lambda self: self.stored_dipole, self, dipole, is_leaf=lambda node: node is None)

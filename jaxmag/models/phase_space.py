@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from jaxmag.aliases import Field, FieldLike, Momenta, Numbers, PerAtom, Positions, PositionsLike, Unchecked, Vector
 from jaxmag.checks import as_array, as_field, as_particles, as_positions
+from jaxmag.components import Vectors
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.functions import as_pytree, shaped
 from jaxmag.models.interface import AbstractModel
@@ -133,7 +134,7 @@ def at_momenta(model: AbstractModel, momenta: Array) -> AbstractModel:
     return AtMomenta(model, momenta) if isinstance(model, PhaseSpaceModel) else model
 
 
-def mechanical_momenta(model: AbstractModel, evaluation: Evaluation, momenta: Momenta) -> Momenta:
+def mechanical_momenta(model: AbstractModel, evaluation: Evaluation, momenta: Vectors) -> Vectors:
     """M dH/dp, from an `evaluation` at these `momenta`."""
     return momenta + model.masses[:, None] * evaluation.memory if isinstance(model, PhaseSpaceModel) else momenta
 

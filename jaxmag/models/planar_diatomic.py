@@ -10,12 +10,13 @@ from jaxtyping import Array
 from jaxmag import units
 from jaxmag.aliases import Field, Momenta, Numbers, Positions, Scalar, StatusCode, Vector
 from jaxmag.checks import as_array, as_particles
+from jaxmag.components import Components
 from jaxmag.models.diatomic_table import AbstractTable, Samples
 from jaxmag.models.evaluation import Evaluation, PlanarCurvature
 from jaxmag.models.spline import Spline, fit, lowest_point, polynomial
 from jaxmag.models.surface import nan_unless_ok
 from jaxmag.status import Status, first_failure, unless
-from jaxmag.xla import computed_once
+from jaxmag.xla import computed_once, materialize
 
 _FLAT = 1e-12  # the relative size of a component that is round-off, as in a field rotated onto z
 _CONSISTENT = 1e-4  # how far a derived charge may be from the table's
@@ -80,13 +81,12 @@ class PlanarDiatomic(AbstractTable):
         return energy, *charges
 
     def _evaluate(self, positions: Positions, field: Field, status: StatusCode) -> Evaluation:
-        dx, dy = positions[1, 0] - positions[0, 0], positions[1, 1] - positions[0, 1]
-        d = jnp.sqrt(dx * dx + dy * dy)
+        dx, dy, d = _bond(positions)
         status = first_failure(status, unless(self.spline.covers(d), Status.OUT_OF_RANGE))
         piece, offset = self.spline.piece(d)
         energy, slope, *charges = self._profile(d, piece, nan_unless_ok(offset, status))
-        forces, elements = _forces_and_curvature(slope, charges, *_direction(dx, dy, d), field)
-        return Evaluation(energy, forces, PlanarCurvature(elements), status)
+        forces, elements = _forces_and_curvature(slope, charges, *_direction(dx, dy, d), materialize(field[2]))
+        return Evaluation(energy, forces.array(), PlanarCurvature(elements), status)
 
     def _dipole(self, positions: Positions, field: Field, status: StatusCode) -> Vector | None:
         if self.dipole_spline is None:
@@ -134,18 +134,27 @@ class PlanarDiatomic(AbstractTable):
 
 
 @computed_once
+def _bond(positions: Positions) -> tuple[Scalar, Scalar, Scalar]:
+    """The x and y of the vector from the first atom to the second, and its length."""
+    (x1, y1, _), (x2, y2, _) = Components.of(positions).atoms
+    dx = x2 - x1
+    dy = y2 - y1
+    return dx, dy, jnp.sqrt(dx * dx + dy * dy)
+
+
+@computed_once
 def _direction(dx: Scalar, dy: Scalar, d: Scalar) -> tuple[Scalar, Scalar]:
     return dx / d, dy / d
 
 
 @computed_once
 def _forces_and_curvature(
-    slope: Scalar, charges: list[Scalar], ux: Scalar, uy: Scalar, field: Field
-) -> tuple[Positions, tuple[Scalar, ...]]:
+    slope: Scalar, charges: list[Scalar], ux: Scalar, uy: Scalar, strength: Scalar
+) -> tuple[Components, tuple[Scalar, ...]]:
     q11, q12, q22, p12 = charges
     cos, sin, zero = p12 * (ux * ux - uy * uy), p12 * 2.0 * ux * uy, jnp.zeros_like(slope)
-    elements = tuple(field[2] * element for element in (q11, sin, q12 - cos, -q12 - cos, -sin, q22))
-    return jnp.stack([slope * ux, slope * uy, zero, -slope * ux, -slope * uy, zero]).reshape(2, 3), elements
+    elements = tuple(strength * element for element in (q11, sin, q12 - cos, -q12 - cos, -sin, q22))
+    return Components(((slope * ux, slope * uy, zero), (-slope * ux, -slope * uy, zero))), elements
 
 
 def heh_plus() -> PlanarDiatomic:

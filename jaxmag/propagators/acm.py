@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from jaxmag.aliases import Field, Real, Scalar, ScalarLike, Unchecked
 from jaxmag.checks import as_scalar
+from jaxmag.components import Components, Vectors, as_whole, loop_form, put_together
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import at_momenta, mechanical_momenta
 from jaxmag.propagators.gyration import gyration
@@ -21,8 +22,19 @@ from jaxmag.propagators.state import State
 
 
 class Copies(NamedTuple):
-    positions: Array
-    momenta: Array
+    positions: Array | Components
+    momenta: Array | Components
+
+
+class _Kick(NamedTuple):
+    """One of the kicks of a step, or all of them along an axis."""
+
+    time: Array
+    of_copy: Array  # whether it changes the copy's momenta, and so the original's positions
+    evaluates: Array  # False for the first, which has the evaluation of the step before
+    couples: Array  # whether the two systems are coupled before it, by the angle s h
+    cos_minus_one: Array  # of that angle
+    sin_over_s: Array
 
 
 class ACM(AbstractPropagator):
@@ -55,36 +67,65 @@ class ACM(AbstractPropagator):
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
         masses = model.masses[:, None]
 
-        def couple(own: Copies, copy: Copies, h: Scalar) -> tuple[Copies, Copies]:
-            cos, sinc, _, _ = stumpff((self.coupling * h) ** 2)  # sin(s h)/s = h sinc stays smooth at s = 0
-            dx, dp = (own.positions - copy.positions) / 2, (own.momenta - copy.momenta) / 2
-            x = (cos - 1.0) * dx + h * sinc / masses * dp
-            p = (cos - 1.0) * dp - self.coupling**2 * h * sinc * masses * dx
-            return Copies(own.positions + x, own.momenta + p), Copies(copy.positions - x, copy.momenta - p)
-
-        def kick(state: Snapshot, part: tuple[Scalar, Scalar, Array]) -> tuple[Snapshot, None]:
+        def kick(state: Snapshot, lengths: _Kick) -> tuple[Snapshot, None]:
             """One system's positions and the other's momenta stand still, and move the other two."""
-            h, coupled_for, number = part
-            pair = Copies(state.positions, state.momenta), state.extra
-            pair = lax.cond(number % 3 == 2, couple, lambda *same: same[:2], *pair, coupled_for)
-            one, other = _swapped(number % 3 > 0, *pair)
-            held = at_momenta(model, other.momenta)
-            state = lax.cond(number > 0, lambda x: x.evaluated(held, one.positions, field), lambda x: x, state)
-            moving = mechanical_momenta(model, state.evaluation, other.momenta)
-            rate = state.evaluation.forces + gyration(model, state.evaluation, field).apply(moving)
-            one = Copies(one.positions, one.momenta + h * rate)
-            own, copy = _swapped(number % 3 > 0, one, Copies(other.positions + h / masses * moving, other.momenta))
-            return state.replace(**own._asdict(), extra=copy), None
+            state = lax.cond(lengths.couples, lambda x: self._coupled(x, masses, lengths), lambda x: x, state)
+            copy = state.extra
+            positions = _selected(lengths.of_copy, copy.positions, state.positions)
+            momenta = _selected(lengths.of_copy, state.momenta, copy.momenta)
+            held = at_momenta(model, as_whole(momenta))
+            state = lax.cond(lengths.evaluates, lambda x: x.evaluated(held, positions, field), lambda x: x, state)
 
-        # A stage kicks the copy, couples, kicks the copy again, and kicks the original. The step begins with the last.
-        kicks, drifts = dt * self.scheme.a, dt * self.scheme.b
+            moving = mechanical_momenta(model, state.evaluation, momenta)
+            rate = state._forces + gyration(model, state.evaluation, field).apply(moving)
+            # The two that stand still move for no time.
+            for_copy = jnp.where(lengths.of_copy, lengths.time, 0.0)
+            for_original = lengths.time - for_copy
+            return state.replace(
+                positions=state.positions + for_copy / masses * moving,
+                momenta=state.momenta + for_original * rate,
+                extra=Copies(copy.positions + for_original / masses * moving, copy.momenta + for_copy * rate),
+            ), None
+
+        carried = loop_form(state.evaluation._is_planar)
+        return put_together(lax.scan(kick, carried(state), self._kicks(dt))[0])
+
+    def _kicks(self, dt: Scalar) -> _Kick:
+        """The 3K + 1 kicks of a step.
+
+        The first is of the original. Then each stage kicks the copy, couples, kicks the copy again,
+        and kicks the original.
+        """
+        kicks = dt * self.scheme.a
+        drifts = dt * self.scheme.b
         # How far p is ahead of x before each drift: a running sum, in a form that fits into one kernel.
         lags = drifts + jnp.where(np.tri(len(drifts), dtype=bool), kicks[:-1] - drifts, 0.0).sum(axis=1)
-        lengths = jnp.concatenate([kicks[:1], jnp.stack([lags, drifts - lags, kicks[1:]], axis=1).ravel()])
-        return lax.scan(
-            kick, state, (lengths, jnp.concatenate([kicks[:1], jnp.repeat(drifts, 3)]), jnp.arange(len(lengths)))
-        )[0]
+        in_stages = jnp.stack([lags, drifts - lags, kicks[1:]], axis=1).ravel()
+        number = jnp.arange(1 + len(in_stages))
+        coupled_for = jnp.concatenate([drifts[:1], jnp.repeat(drifts, 3)])
+        cos, sinc, _, _ = stumpff((self.coupling * coupled_for) ** 2)  # sin(s h)/s = h sinc stays smooth at s = 0
+        return _Kick(
+            time=jnp.concatenate([kicks[:1], in_stages]),
+            of_copy=number % 3 > 0,
+            evaluates=number > 0,
+            couples=number % 3 == 2,
+            cos_minus_one=cos - 1.0,
+            sin_over_s=coupled_for * sinc,
+        )
+
+    def _coupled(self, state: Snapshot, masses: Float[Array, "atoms 1"], kick: _Kick) -> Snapshot:
+        """Rotate the differences x - x' and (p - p')/(m s) into each other, by the angle that precedes `kick`."""
+        copy = state.extra
+        dx = (state.positions - copy.positions) * 0.5
+        dp = (state.momenta - copy.momenta) * 0.5
+        shift = kick.cos_minus_one * dx + kick.sin_over_s / masses * dp
+        push = kick.cos_minus_one * dp - self.coupling**2 * kick.sin_over_s * masses * dx
+        return state.replace(
+            positions=state.positions + shift,
+            momenta=state.momenta + push,
+            extra=Copies(copy.positions - shift, copy.momenta - push),
+        )
 
 
-def _swapped(swap: Array, first: Copies, second: Copies) -> tuple[Copies, Copies]:
-    return jax.tree.map(lambda a, b: jnp.where(swap, b, a), (first, second), (second, first))
+def _selected(condition: Bool[Array, ""], if_true: Vectors, if_false: Vectors) -> Vectors:
+    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_true, if_false)

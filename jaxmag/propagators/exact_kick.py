@@ -1,6 +1,7 @@
 """The kick that is exact at fixed positions."""
 
-from jaxmag.aliases import Forces, Momenta, Scalar, Unchecked
+from jaxmag.aliases import Scalar, Unchecked
+from jaxmag.components import Vectors
 from jaxmag.propagators.gyration import Gyration
 from jaxmag.propagators.schemes import VV, Scheme
 from jaxmag.propagators.splitting import AbstractSplitting
@@ -23,5 +24,7 @@ class ExactKick(AbstractSplitting):
 
     scheme: Unchecked[Scheme] = VV
 
-    def kick(self, momenta: Momenta, forces: Forces, w: Gyration, h: Scalar) -> Momenta:
+    _takes_components = True
+
+    def kick(self, momenta: Vectors, forces: Vectors, w: Gyration, h: Scalar) -> Vectors:
         return momenta + h * w.phi1(h, forces + w.apply(momenta))

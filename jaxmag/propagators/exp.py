@@ -2,8 +2,9 @@
 
 import equinox as eqx
 
-from jaxmag.aliases import Forces, Momenta, Scalar, Unchecked
+from jaxmag.aliases import Scalar, Unchecked
 from jaxmag.checks import as_count
+from jaxmag.components import Vectors, as_whole, in_form_of
 from jaxmag.propagators.gyration import Gyration
 from jaxmag.propagators.gyration.exponential import by_expm
 from jaxmag.propagators.gyration.interface import inverse_factorials
@@ -40,10 +41,13 @@ class EXP(AbstractSplitting):
         self.scheme, self.use_expm = scheme, use_expm
         self.degree = None if degree is None else as_count("degree", degree, minimum=0)
 
-    def kick(self, momenta: Momenta, forces: Forces, w: Gyration, h: Scalar) -> Momenta:
+    _takes_components = True
+
+    def kick(self, momenta: Vectors, forces: Vectors, w: Gyration, h: Scalar) -> Vectors:
         if self.use_expm:
-            half = by_expm(h / 2 * w.matrix())
-            return (half @ (h * forces.ravel() + half @ momenta.ravel())).reshape(momenta.shape)
+            half_turn = by_expm(h / 2 * w.matrix())
+            kicked = half_turn @ (h * as_whole(forces).ravel() + half_turn @ as_whole(momenta).ravel())
+            return in_form_of(momenta, kicked.reshape(-1, 3))
         if self.degree is None:
             return w.exp(h / 2, momenta, h * forces)
         taylor = inverse_factorials(0, self.degree + 1)

@@ -1,6 +1,7 @@
 """The kick that ignores the velocity-dependent force."""
 
-from jaxmag.aliases import Forces, Momenta, Scalar, Unchecked
+from jaxmag.aliases import Scalar, Unchecked
+from jaxmag.components import Vectors
 from jaxmag.propagators.gyration import Gyration
 from jaxmag.propagators.schemes import VV, Scheme
 from jaxmag.propagators.splitting import AbstractSplitting
@@ -17,5 +18,7 @@ class FieldFree(AbstractSplitting):
 
     scheme: Unchecked[Scheme] = VV
 
-    def kick(self, momenta: Momenta, forces: Forces, w: Gyration, h: Scalar) -> Momenta:
+    _takes_components = True
+
+    def kick(self, momenta: Vectors, forces: Vectors, w: Gyration, h: Scalar) -> Vectors:
         return momenta + h * forces

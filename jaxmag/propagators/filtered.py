@@ -62,6 +62,8 @@ class FilteredVerlet(ExactKick):
         1
     """
 
+    _takes_components = True
+
     def __init__(self, scheme: Unchecked[Scheme] = VV) -> None:
         if isinstance(scheme, Scheme) and (scheme.stages != 1 or scheme.a[0] != 0.5):
             raise ValueError("FilteredVerlet holds for the scheme VV alone: with another scheme, use ExactKick")

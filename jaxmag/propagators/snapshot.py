@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmag import printing, units
-from jaxmag.aliases import Field, Memory, Positions, Self
+from jaxmag.aliases import Field, Memory, Self
 from jaxmag.checks import is_traced
+from jaxmag.components import Components, Vectors, as_whole, loop_form, put_together
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.state import State
@@ -69,10 +70,17 @@ class Snapshot(State):
             **super()._printed_rows(),
         }
 
-    def evaluated(self, model: AbstractModel, positions: Positions, field: Field) -> Self:
+    def evaluated(self, model: AbstractModel, positions: Vectors, field: Field) -> Self:
         """A copy with the answer of `model` at `positions` in `field`, and with its failure if that is the first."""
-        evaluation = model.evaluate_from(positions, field, self.evaluation)
-        return self.replace(evaluation=evaluation, status=first_failure(self.status, evaluation.status))
+        evaluation = model.evaluate_from(as_whole(positions), field, put_together(self.evaluation))
+        carried = loop_form(isinstance(positions, Components))
+        return self.replace(evaluation=carried(evaluation), status=first_failure(self.status, evaluation.status))
+
+    @property
+    def _forces(self) -> Vectors:
+        """The forces of the evaluation, in the form that the momenta have."""
+        forces = self.evaluation.stored_forces
+        return forces if isinstance(forces, Components) else self.evaluation.forces
 
 
 def recast(stored: PyTree, template: PyTree) -> PyTree | None:

@@ -7,9 +7,11 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxmag.aliases import Field, Forces, Momenta, Scalar
+from jaxmag.components import loop_form, put_together
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.gyration import Gyration, gyration
 from jaxmag.propagators.interface import AbstractPropagator
+from jaxmag.propagators.schemes import PaddedScheme
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.xla import recomputed
 
@@ -32,18 +34,32 @@ class AbstractSplitting(AbstractPropagator):
         """
 
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
+        # A subclass may bring a kick of its own, so it does not inherit the promise to take `Components`.
+        carried = loop_form(state.evaluation._is_planar and "_takes_components" in vars(type(self)))
+
         def drifted(state: Snapshot, b: Scalar) -> Snapshot:
             positions = state.positions + state.momenta * (b * dt / model.masses)[:, None]
             return state.replace(positions=positions).evaluated(model, positions, field)
 
         def kicked(state: Snapshot, a: Scalar) -> Snapshot:
             w = gyration(model, state.evaluation, field)
-            return state.replace(momenta=self.kick(state.momenta, state.evaluation.forces, w, a * dt))
+            return state.replace(momenta=self.kick(state.momenta, state._forces, w, a * dt))
+
+        # No drift leads to the first kick, so it can keep the evaluation of the step before. But in
+        # reverse mode that branch costs more than evaluating the planar model once more.
+        always_evaluates = state.evaluation._is_planar and not isinstance(self.scheme, PaddedScheme)
 
         def stage(state: Snapshot, b: Scalar, a: Scalar, moves: Array) -> Snapshot:
-            return recomputed(lambda x: kicked(lax.cond(moves, drifted, lambda x, _: x, x, b), a))(state)
+            if always_evaluates:
+                return kicked(drifted(state, b), a)
+            return kicked(lax.cond(moves, drifted, lambda same, _: same, state, b), a)
 
-        if self.scheme.stages == 1:  # written out, since a loop of two turns doubles the time of Verlet's gradient
-            (first, last), (whole,) = jnp.asarray(self.scheme.a), jnp.asarray(self.scheme.b)
-            return recomputed(lambda x: kicked(drifted(kicked(x, first), whole), last))(state)
-        return self.scheme._each_stage(stage, state)
+        def verlet_step(state: Snapshot) -> Snapshot:
+            """Written out, since a loop of two turns doubles the time of its gradient."""
+            first, last = jnp.asarray(self.scheme.a)
+            (whole,) = jnp.asarray(self.scheme.b)
+            return kicked(drifted(kicked(state, first), whole), last)
+
+        if self.scheme.stages == 1:
+            return put_together(recomputed(verlet_step)(carried(state)))
+        return put_together(self.scheme._each_stage(recomputed(stage), carried(state)))

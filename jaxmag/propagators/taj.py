@@ -2,8 +2,9 @@
 
 import equinox as eqx
 
-from jaxmag.aliases import Forces, Momenta, Scalar, Unchecked
+from jaxmag.aliases import Scalar, Unchecked
 from jaxmag.checks import as_count
+from jaxmag.components import Vectors
 from jaxmag.propagators.gyration import Gyration
 from jaxmag.propagators.schemes import VV, Scheme
 from jaxmag.propagators.splitting import AbstractSplitting
@@ -26,7 +27,9 @@ class TAJ(AbstractSplitting):
         self.scheme = scheme
         self.degree = None if degree is None else as_count("degree", degree, minimum=0)
 
-    def kick(self, momenta: Momenta, forces: Forces, w: Gyration, h: Scalar) -> Momenta:
+    _takes_components = True
+
+    def kick(self, momenta: Vectors, forces: Vectors, w: Gyration, h: Scalar) -> Vectors:
         explicit = momenta + h * forces + h / 2 * w.apply(momenta)
         if self.degree is None:
             return w.resolvent(h / 2, explicit)

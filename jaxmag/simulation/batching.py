@@ -45,7 +45,9 @@ def plan(model: AbstractModel, runs: int, devices: tuple = (), batch_size: int |
     each = math.ceil(runs / max(1, len(devices)))
     count = math.ceil(each / batch_size)
     size = math.ceil(each / count)
-    return Blocks(devices, count, size, max(size, len(model.masses)) > _SMALL_BLOCK)
+    # A planar model's loop is over whole vectors already, and full effort would only unroll it.
+    large = max(size, len(model.masses)) > _SMALL_BLOCK and not model.in_plane
+    return Blocks(devices, count, size, large)
 
 
 def _merged(runs: PyTree, shape: tuple[int, ...]) -> PyTree:

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmag.aliases import Count, Scalar
+from jaxmag.components import Components, loop_form, put_together
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import at_momenta, mechanical_momenta
 from jaxmag.propagators.interface import AbstractPropagator
@@ -21,7 +22,7 @@ from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import kinetic_energy
 from jaxmag.simulation.checkpoints import BLOCK_STEPS, checkpointed_scan, repeat
 from jaxmag.status import Status
-from jaxmag.xla import recomputed, with_row
+from jaxmag.xla import recomputed, sum_of_products, with_row
 
 # A run has diverged when its total energy has moved by this many times the kinetic energy that it could have had.
 _BLOW_UP = 1000.0
@@ -93,7 +94,8 @@ class Loop(NamedTuple):
         self, state: Snapshot, steps: int | Count, kinetic_at_last_frame: Scalar, at_frame: bool | Bool[Array, ""]
     ) -> Snapshot:
         """The state after some `steps`. If they end `at_frame`, the run is judged, and blanked if it has failed."""
-        after = repeat(self.step, state, steps)
+        carried = loop_form(state.evaluation._is_planar)
+        after = put_together(repeat(lambda x: carried(self.step(put_together(x))), carried(state), steps))
         if self.model.energy_is_extra:
             energy = self.model.evaluate_from(after.positions, after.field, after.evaluation).energy
             accounted = self._accounted(_with_energy(after, energy), kinetic_at_last_frame, state.evaluation.energy)
@@ -117,6 +119,9 @@ class Loop(NamedTuple):
         return after.replace(drift=drift, energy_scale=scale)
 
     def _kinetic(self, state: Snapshot) -> Scalar:
+        if state.evaluation._is_planar:
+            squares = [x * x + y * y + z * z for x, y, z in Components.of(state.momenta).atoms]
+            return sum_of_products(0.5 / self.model.masses, jnp.stack(squares))
         return kinetic_energy(self.model.masses, state.momenta)
 
     def _saved(self, state: Snapshot) -> Frames:

@@ -114,7 +114,8 @@ def pieces(request: Request, layout: Layout, state: Snapshot, first: int = 0, ra
         if is_traced((run, buffers)):
             raise TracedError
         steps = lead + every * max(0, count - 1)
-        rate = max(1, steps) / (time.monotonic() - began + 1e-6)
+        if steps or not rate:
+            rate = max(1, steps) / (time.monotonic() - began + 1e-6)
         done += steps
 
         ended = count > 0 and _all_failed(run.state)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmag.aliases import Curvature, Duration, Field, Momenta, PerAtom, Scalar
+from jaxmag.components import Vectors
 
 _CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1)  # Bt = sum_k B[k] _CROSS[k]
 
@@ -66,10 +67,10 @@ class Gyration(abc.ABC):
         roots = jnp.repeat(jnp.sqrt(self.masses), 3)
         return jnp.linalg.norm(self.matrix() * roots / roots[:, None], ord=2)
 
-    def series(self, coefficients: Sequence[float], h: Duration, v: Momenta) -> Momenta:
+    def series(self, coefficients: Sequence[float], h: Duration, v: Vectors) -> Vectors:
         """The sum of `coefficients`[k] (`h` W)^k `v`."""
 
-        def horner(total: Array, coefficient: Array) -> tuple[Array, None]:
+        def horner(total: Vectors, coefficient: Array) -> tuple[Vectors, None]:
             return coefficient * v + h * self.apply(total), None
 
         return lax.scan(horner, coefficients[-1] * v, jnp.array(coefficients[-2::-1], float))[0]

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxmag.aliases import Curvature, Duration, Momenta, Scalar
+from jaxmag.aliases import Curvature, Duration, Scalar
+from jaxmag.components import Components, Vectors, in_form_of
 from jaxmag.models.evaluation import PlanarCurvature
 from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
 from jaxmag.propagators.gyration.stumpff import Four, any_angle, small_angle
-from jaxmag.xla import any_of, computed_once, differentiated_forwards, either
+from jaxmag.xla import any_of, computed_once, differentiated_forwards, either, materialize
 
 Quaternion = tuple[Scalar, Scalar, Scalar]  # an imaginary one
 
@@ -42,6 +43,7 @@ def _phi1_small(alpha: Scalar, beta: Scalar) -> Four:
     """The series in Y = (hW)^2 for alpha + beta up to 1, reduced by Y^2 = -2 (alpha + beta) Y - (alpha - beta)^2."""
     total, gap = alpha + beta, (alpha - beta) ** 2
 
+    @computed_once
     def in_y(first: int) -> tuple[Array, Array]:
         highest, second, *lower = inverse_factorials(first, 10, 2)[::-1]
         linear, constant = jnp.full_like(total, highest), jnp.full_like(total, second)
@@ -92,17 +94,24 @@ def _resolvent(alpha: Scalar, beta: Scalar) -> Four:
     return (1.0 + total) * inverse, (1.0 + alpha - beta) * inverse, (1.0 - alpha + beta) * inverse, 2.0 * inverse
 
 
-def _in_plane(v: Momenta) -> Four:
-    return v[0, 0], v[0, 1], v[1, 0], v[1, 1]
+def _in_plane(v: Vectors) -> Four:
+    (x1, y1, _), (x2, y2, _) = Components.of(v).atoms
+    return x1, y1, x2, y2
+
+
+def _along_field(v: Vectors) -> tuple[Scalar, Scalar]:
+    first, second = Components.of(v).atoms
+    return first[2], second[2]
+
+
+def _in_space(plane: Four, z1: Scalar, z2: Scalar) -> Components:
+    x1, y1, x2, y2 = plane
+    return Components(((x1, y1, z1), (x2, y2, z2)))
 
 
 @computed_once
-def _plus(plane: Four, v: Momenta) -> Four:
-    return jax.tree.map(jnp.add, plane, _in_plane(v))
-
-
-def _in_space(plane: Four, z1: Scalar, z2: Scalar) -> Momenta:
-    return jnp.stack([plane[0], plane[1], z1, plane[2], plane[3], z2]).reshape(2, 3)
+def _sum(first: Four, second: Four) -> Four:
+    return jax.tree.map(jnp.add, first, second)
 
 
 @dataclass
@@ -115,12 +124,12 @@ class PlanarGyration(Gyration):
     def _elements(self) -> tuple[Array, ...]:
         """Those of Omega - Z Bt."""
         first, *between, second = self.curvature.elements
-        return first + self.charges[0] * self.field[2], *between, second + self.charges[1] * self.field[2]
+        strength = materialize(self.field[2])
+        return first + self.charges[0] * strength, *between, second + self.charges[1] * strength
 
-    @computed_once
-    def _apply_in_plane(self, v: Momenta) -> Four:
+    def _apply_in_plane(self, v: Vectors) -> Four:
         w01, w02, w03, w12, w13, w23 = self._elements()
-        x1, y1, x2, y2 = _in_plane(v * (1.0 / self.masses)[:, None])
+        x1, y1, x2, y2 = _in_plane(Components.of(v) * (1.0 / self.masses)[:, None])
         return (
             w01 * y1 + w02 * x2 + w03 * y2,
             -w01 * x1 + w12 * x2 + w13 * y2,
@@ -128,16 +137,15 @@ class PlanarGyration(Gyration):
             -w03 * x1 - w13 * y1 - w23 * x2,
         )
 
-    def apply(self, v: Momenta) -> Momenta:
-        return _in_space(self._apply_in_plane(v), jnp.zeros(()), jnp.zeros(()))
+    def apply(self, v: Vectors) -> Vectors:
+        return in_form_of(v, _in_space(self._apply_in_plane(v), jnp.zeros(()), jnp.zeros(())))
 
     @computed_once
     def _left_and_right(self, h1: Scalar, h2: Scalar) -> tuple[Quaternion, Quaternion]:
         w01, w02, w03, w12, w13, w23 = self._elements()
         return (h1 * w01 + h2 * w23, w02 - w13, w03 + w12), (h1 * w01 - h2 * w23, w02 + w13, w03 - w12)
 
-    @computed_once
-    def _function(self, coefficients: Callable[[Scalar, Scalar], Four], h: Duration, vectors: tuple) -> Momenta:
+    def _function(self, coefficients: Callable[[Scalar, Scalar], Four], h: Duration, vectors: tuple) -> Vectors:
         h1, h2 = 0.5 * h / self.masses[0], 0.5 * h / self.masses[1]
         left, right = self._left_and_right(h1, h2)
         c0, c1, c2, c3 = coefficients(*(i * i + h1 * h2 * (j * j + k * k) for i, j, k in (left, right)))
@@ -151,23 +159,22 @@ class PlanarGyration(Gyration):
                 -hand * i * v[2] - h1 * (k * v[0] - hand * j * v[1]),
             )
 
-        @computed_once
         def function(v: Four) -> Four:
-            rv = multiply(right, -1, v)
+            rv = materialize(multiply(right, -1, v))
             lv = multiply(left, 1, jax.tree.map(lambda x, y: c1 * x + c3 * y, v, rv))
             return jax.tree.map(lambda x, y, z: c0 * x + c2 * y + z, v, rv, lv)
 
-        plane = function(computed_once(_in_plane)(vectors[0]))
+        plane = function(materialize(_in_plane(vectors[0])))
         for vector in vectors[1:]:
-            plane = function(_plus(plane, vector))
-        along_field = sum(vectors[1:], vectors[0])
-        return _in_space(plane, along_field[0, 2], along_field[1, 2])
+            plane = function(_sum(plane, _in_plane(vector)))
+        along_field = _along_field(sum(vectors[1:], vectors[0]))
+        return in_form_of(vectors[0], _in_space(plane, *along_field))
 
-    def exp(self, h: Duration, *vectors: Momenta) -> Momenta:
+    def exp(self, h: Duration, *vectors: Vectors) -> Vectors:
         return self._function(_exp, h, vectors)
 
-    def phi1(self, h: Duration, v: Momenta) -> Momenta:
+    def phi1(self, h: Duration, v: Vectors) -> Vectors:
         return self._function(_phi1, h, (v,))
 
-    def resolvent(self, h: Duration, v: Momenta) -> Momenta:
+    def resolvent(self, h: Duration, v: Vectors) -> Vectors:
         return self._function(_resolvent, h, (v,))

@@ -1,0 +1,95 @@
+"""The positions, momenta or forces of two atoms as six separate numbers.
+
+Under `vmap` an array of shape (2, 3) becomes (runs, 2, 3), whose components lie interleaved in
+memory. Gathering and scattering them then costs as much as the arithmetic of the paper's model. Six
+separate numbers become six contiguous arrays (runs,), on which the processor works in whole vectors.
+
+So the time loop of a planar diatomic carries `Components`. Models and propagators still hand arrays
+to each other: where an array is put together only to be taken apart again, XLA leaves out both.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+T = TypeVar("T")
+
+_SHAPE = (2, 3)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Components:
+    """Stands for an array of shape (2, 3) in sums, and in products with a number or a column (2, 1)."""
+
+    atoms: tuple  # for each atom, the tuple (x, y, z)
+
+    __array_ufunc__ = None  # so that a NumPy number leaves its product with this to `__rmul__`
+
+    @classmethod
+    def of(cls, vectors: "Vectors") -> "Components":
+        if isinstance(vectors, Components):
+            return vectors
+        return cls(tuple(tuple(jnp.unstack(atom)) for atom in jnp.unstack(vectors)))
+
+    def array(self) -> Float[Array, "2 3"]:
+        return jnp.stack([jnp.stack(atom) for atom in self.atoms])
+
+    def __add__(self, other: "Vectors") -> "Components":
+        return jax.tree.map(jnp.add, self, Components.of(other))
+
+    def __sub__(self, other: "Vectors") -> "Components":
+        return jax.tree.map(jnp.subtract, self, Components.of(other))
+
+    def __mul__(self, factor: ArrayLike) -> "Components":
+        factors = [factor, factor] if jnp.ndim(factor) == 0 else jnp.unstack(jnp.reshape(factor, 2))
+        scaled = [tuple(own * value for value in atom) for own, atom in zip(factors, self.atoms, strict=True)]
+        return Components(tuple(scaled))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+Vectors: TypeAlias = Float[Array, "atoms 3"] | Components
+
+
+def as_whole(vectors: Vectors) -> Float[Array, "atoms 3"]:
+    """`vectors` as an array."""
+    return vectors.array() if isinstance(vectors, Components) else vectors
+
+
+def in_form_of(template: Vectors, vectors: Vectors) -> Vectors:
+    """`vectors` as `Components` if `template` has that form, and else as an array."""
+    return Components.of(vectors) if isinstance(template, Components) else as_whole(vectors)
+
+
+def taken_apart(tree: T) -> T:
+    """`tree`, with `Components` in place of each real array of shape (2, 3)."""
+
+    def convert(leaf: Array) -> Array | Components:
+        fits = jnp.shape(leaf) == _SHAPE and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return Components.of(leaf) if fits else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def put_together(tree: T) -> T:
+    """`tree`, with an array in place of each `Components`."""
+
+    def is_components(node: object) -> bool:
+        return isinstance(node, Components)
+
+    return jax.tree.map(lambda node: node.array() if is_components(node) else node, tree, is_leaf=is_components)
+
+
+def _unchanged(tree: T) -> T:
+    return tree
+
+
+def loop_form(in_components: bool) -> Callable[[T], T]:
+    """The function that brings a tree of arrays into the form that a loop carries. `put_together` undoes it."""
+    return taken_apart if in_components else _unchanged
