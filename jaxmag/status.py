@@ -114,5 +114,5 @@ def first_failure(first: ArrayLike, *others: ArrayLike) -> Array:
 
 def raise_if_known(status: Array | np.ndarray | np.integer | int) -> None:
     """Raise for a failure that is known now. A traced status is left to the run that carries it."""
-    if not is_traced(status) and status != Status.OK:
+    if not is_traced(status) and int(status) != Status.OK:
         raise ValueError(Status(int(status)).message)
