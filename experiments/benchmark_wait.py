@@ -1,9 +1,10 @@
 """The wait before a first result: processor time on one core, each case in a new process without a cache.
 
-    python experiments/benchmark_wait.py [first] [again] [commands] [steady] [--release FOLDER]
+    python experiments/benchmark_wait.py [first] [again] [commands] [steady] [unknown] [--release FOLDER]
 
 The two sides of a ratio take turns on that core at the same time, so that a busy host slows both alike.
-`--release` names a checkout of an earlier release, which `commands` and `steady` then run side by side with this one.
+`--release` names a checkout of an earlier release, which then runs side by side with this one; in `first` it takes the
+place of Diffrax. `unknown` runs the steady sweeps as under a release of JAX that jaxmag has never seen.
 """
 
 import argparse
@@ -20,13 +21,17 @@ os.environ["EQX_ON_ERROR"] = "off"  # Diffrax compiles sooner without its run-ti
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+if os.environ.get("UNKNOWN_JAX"):
+    jax.__version_info__ = (0, 99, 0)  # before jaxmag is imported, also by `common`
+
 from common import DT, standard_start, use_cores
 
 import jaxmag as jm
 
 MODELS = ("heh_plus", "diatomic", "water", "dense")
 CALLS = ("run", "gradient", "batch gradient")
-STEADY = ("HeH+ sweep", "its gradient", "water alone", "water sweep")
+STEADY = ("HeH+ sweep", "its gradient", "water alone", "water sweep", "ACM sweep")
 FRAMES, SAVE_EVERY, METHOD = 100, 4, jm.ExactKick(jm.schemes.RK4)
 PYSCF = """
 from pyscf import gto
@@ -110,11 +115,12 @@ def again(name):
 
 def steady(name):
     model, start, _ = system("water" if "water" in name else "heh_plus")
-    steps = {"HeH+ sweep": 96_000, "its gradient": 48_000, "water alone": 24_000, "water sweep": 720}[name]
+    steps = dict(zip(STEADY, (96_000, 48_000, 24_000, 720, 48_000), strict=True))[name]
+    propagator = jm.ACM() if "ACM" in name else jm.EXP()
     fields = np.linspace(0.01, 0.15, 64) if "water" in name else np.logspace(-2, 1, 64 if "sweep" in name else 16)
 
     def run(fields):
-        settings = {"dt": DT, "steps": steps, "save_every": 24}
+        settings = {"dt": DT, "steps": steps, "save_every": 24, "propagator": propagator}
         runs = (
             jm.simulate(model, start, field=0.1, **settings)
             if "alone" in name
@@ -123,11 +129,12 @@ def steady(name):
         return runs.energy_error.sum()
 
     function = jax.jit(jax.grad(run)) if "gradient" in name else run
-    return min(seconds(function, fields) for _ in range(25))
+    return min(seconds(function, fields) for _ in range(12))
 
 
-def measured(*arguments, release=None):
-    command, environment = [sys.executable, __file__, "--one", *arguments], {"PYTHONPATH": release or ""}
+def measured(*arguments, release=None, unknown_jax=False):
+    command = [sys.executable, __file__, "--one", *arguments]
+    environment = {"PYTHONPATH": release or "", "UNKNOWN_JAX": "1" if unknown_jax else ""}
     return float(subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True).stdout)
 
 
@@ -164,11 +171,11 @@ def main():
     print(f"Python {sys.version.split()[0]}, JAX {jax.__version__}")
     for name in MODELS * ("first" in chosen.parts):
         for call in CALLS:
-            compare(
-                f"{name}, {call}",
-                *(partial(measured, "first", x, name, call) for x in ("jaxmag", "diffrax")),
-                "Diffrax",
-            )
+            ours = partial(measured, "first", "jaxmag", name, call)
+            if release:
+                compare(f"{name}, {call}", ours, partial(ours, release=release), "the release")
+            else:
+                compare(f"{name}, {call}", ours, partial(measured, "first", "diffrax", name, call), "Diffrax")
     for name in MODELS * ("again" in chosen.parts):
         print(f"{name}, another length or save_every: {measured('again', name):.3f} of the first call", flush=True)
     if "commands" in chosen.parts:
@@ -180,6 +187,9 @@ def main():
     for name in STEADY * ("steady" in chosen.parts):
         ours = partial(measured, "steady", name)
         compare(name, ours, release and partial(ours, release=release), "the release")
+    for name in ("HeH+ sweep", "water sweep") * ("unknown" in chosen.parts):
+        known = partial(measured, "steady", name)
+        compare(f"{name}, unknown JAX", partial(known, unknown_jax=True), known, "as it is")
 
 
 if __name__ == "__main__":
