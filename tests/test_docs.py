@@ -41,8 +41,8 @@ LAYERS = [
 ]
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+def blocks(page, fence="python"):
+    return re.findall(rf"^```{fence}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
 def code_cells(path):
@@ -70,12 +70,27 @@ def test_page_runs(page, execute):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning:jaxmag")
-def test_readme_study_runs_at_a_small_size(execute, tmp_path):
-    (study,) = blocks(PAGES[0])
+def test_the_readme_runs_as_it_stands(execute):
+    check = """
+differences = (mean_bond_lengths(fields + 1e-6) - mean_bond_lengths(fields - 1e-6)) / 2e-6
+assert jnp.allclose(slopes(fields), differences, rtol=1e-3, atol=1e-7)
+assert tuned.errors.energy[0] < tuned.given_errors.energy[0] / 5
+"""
+    execute([*blocks(PAGES[0]), check], "README.md")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning:jaxmag")
+def test_the_study_of_water_runs_at_a_small_size(execute, tmp_path):
+    """It is too long to run with its page, from which its fence `py` sets it apart."""
+    (study,) = blocks(ROOT / "docs/spectra.md", "py")
     for full, small in {"cc-pVDZ": "STO-3G", "0.2, 21": "0.2, 2", "samples=32": "samples=4", "3200": "128"}.items():
         assert full in study
         study = study.replace(full, small)
-    execute([study, "assert not runs.status.any() and runs.energy_error.max() < 1e-4"], "README.md")
+    execute(
+        ["import jax, jaxmag as jm", study, "assert not runs.status.any() and runs.energy_error.max() < 1e-4"],
+        "spectra.md",
+    )
     assert (tmp_path / "water.png").stat().st_size > 10_000
 
 
