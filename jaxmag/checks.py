@@ -117,7 +117,7 @@ def on_device(tree: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(tree)
         # In one call, since each takes a while however small its arrays are.
         moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-        return structure.unflatten([leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
+        return jax.tree.unflatten(structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
 
 
 def as_scalar(name: str, value: object, *, minimum: float | None = None) -> Real:

@@ -10,7 +10,7 @@ to each other: where an array is put together only to be taken apart again, XLA 
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class Components:
     __array_ufunc__ = None  # so that a NumPy number leaves its product with this to `__rmul__`
 
     @classmethod
-    def of(cls, vectors: "Vectors") -> "Components":
+    def of(cls, vectors: "Vectors | Components") -> "Components":
         if isinstance(vectors, Components):
             return vectors
         return cls(tuple(tuple(jnp.unstack(atom)) for atom in jnp.unstack(vectors)))
@@ -39,10 +39,10 @@ class Components:
     def array(self) -> Float[Array, "2 3"]:
         return jnp.stack([jnp.stack(atom) for atom in self.atoms])
 
-    def __add__(self, other: "Vectors") -> "Components":
+    def __add__(self, other: "Vectors | Components") -> "Components":
         return jax.tree.map(jnp.add, self, Components.of(other))
 
-    def __sub__(self, other: "Vectors") -> "Components":
+    def __sub__(self, other: "Vectors | Components") -> "Components":
         return jax.tree.map(jnp.subtract, self, Components.of(other))
 
     def __mul__(self, factor: ArrayLike) -> "Components":
@@ -54,17 +54,22 @@ class Components:
     __rmul__ = __mul__
 
 
-Vectors: TypeAlias = Float[Array, "atoms 3"] | Components
+if TYPE_CHECKING:  # formulas are written for arrays, and `Components` stand in for them
+    Vectors: TypeAlias = Float[Array, "atoms 3"]
+else:
+    Vectors = Float[Array, "atoms 3"] | Components
 
 
-def as_whole(vectors: Vectors) -> Float[Array, "atoms 3"]:
+def as_whole(vectors: Vectors | Components) -> Float[Array, "atoms 3"]:
     """`vectors` as an array."""
     return vectors.array() if isinstance(vectors, Components) else vectors
 
 
-def in_form_of(template: Vectors, vectors: Vectors) -> Vectors:
+def in_form_of(template: Vectors, vectors: Vectors | Components) -> Vectors:
     """`vectors` as `Components` if `template` has that form, and else as an array."""
-    return Components.of(vectors) if isinstance(template, Components) else as_whole(vectors)
+    if isinstance(template, Components):
+        return cast(Vectors, Components.of(vectors))
+    return as_whole(vectors)
 
 
 def taken_apart(tree: T) -> T:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxmag.xla import batch_max, differentiated_forwards, either, materialize, recomputed
+from jaxmag.xla import USES_KERNELS, batch_max, differentiated_forwards, either, materialize, recomputed
 from tests.support import finish, python
 
 
@@ -83,6 +83,7 @@ def test_reverse_mode_passes_a_loop_of_unknown_length_by_forward_derivatives(tra
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(not USES_KERNELS, reason="from 0.12 on, JAX has the plain path alone")
 def test_the_plain_path_gives_the_same_runs_and_gradients():
     code = """
 import json, jax, numpy as np

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmag.aliases import Field, Real, Scalar, ScalarLike, Unchecked
 from jaxmag.checks import as_scalar
-from jaxmag.components import Components, Vectors, as_whole, loop_form, put_together
+from jaxmag.components import Vectors, as_whole, loop_form, put_together
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import at_momenta, mechanical_momenta
 from jaxmag.propagators.gyration import gyration
@@ -22,8 +22,8 @@ from jaxmag.propagators.state import State
 
 
 class Copies(NamedTuple):
-    positions: Array | Components
-    momenta: Array | Components
+    positions: Array  # inside the loop of a planar model, both are `Components`
+    momenta: Array
 
 
 class _Kick(NamedTuple):
@@ -81,11 +81,12 @@ class ACM(AbstractPropagator):
             # The two that stand still move for no time.
             for_copy = jnp.where(lengths.of_copy, lengths.time, 0.0)
             for_original = lengths.time - for_copy
-            return state.replace(
+            kicked = state.replace(
                 positions=state.positions + for_copy / masses * moving,
                 momenta=state.momenta + for_original * rate,
                 extra=Copies(copy.positions + for_original / masses * moving, copy.momenta + for_copy * rate),
-            ), None
+            )
+            return kicked, None
 
         carried = loop_form(state.evaluation._is_planar)
         return put_together(lax.scan(kick, carried(state), self._kicks(dt))[0])

@@ -79,8 +79,7 @@ class Snapshot(State):
     @property
     def _forces(self) -> Vectors:
         """The forces of the evaluation, in the form that the momenta have."""
-        forces = self.evaluation.stored_forces
-        return forces if isinstance(forces, Components) else self.evaluation.forces
+        return self.evaluation._guarded(self.evaluation.stored_forces)
 
 
 def recast(stored: PyTree, template: PyTree) -> PyTree | None:

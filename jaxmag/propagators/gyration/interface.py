@@ -4,17 +4,14 @@ import abc
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmag.aliases import Curvature, Duration, Field, Momenta, PerAtom, Scalar
+from jaxmag.aliases import Curvature, Duration, Field, Momenta, PerAtom, Scalar, Unchecked
 from jaxmag.components import Vectors
-
-V = TypeVar("V", bound=Vectors)
 
 _CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1)  # Bt = sum_k B[k] _CROSS[k]
 
@@ -70,10 +67,10 @@ class Gyration(abc.ABC):
         roots = jnp.repeat(jnp.sqrt(self.masses), 3)
         return jnp.linalg.norm(self.matrix() * roots / roots[:, None], ord=2)
 
-    def series(self, coefficients: Sequence[float], h: Duration, v: V) -> V:
+    def series(self, coefficients: Sequence[float], h: Duration, v: Unchecked[Momenta]) -> Unchecked[Momenta]:
         """The sum of `coefficients`[k] (`h` W)^k `v`."""
 
-        def horner(total: V, coefficient: Array) -> tuple[V, None]:
+        def horner(total: Vectors, coefficient: Array) -> tuple[Vectors, None]:
             return coefficient * v + h * self.apply(total), None
 
         return lax.scan(horner, coefficients[-1] * v, jnp.array(coefficients[-2::-1], float))[0]

@@ -94,7 +94,7 @@ def _resolvent(alpha: Scalar, beta: Scalar) -> Four:
     return (1.0 + total) * inverse, (1.0 + alpha - beta) * inverse, (1.0 - alpha + beta) * inverse, 2.0 * inverse
 
 
-def _in_plane(v: Vectors) -> Four:
+def _in_plane(v: Vectors | Components) -> Four:
     (x1, y1, _), (x2, y2, _) = Components.of(v).atoms
     return x1, y1, x2, y2
 
