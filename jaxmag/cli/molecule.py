@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated
@@ -15,7 +16,7 @@ from jaxmag.analysis.fragments import warn_of_dissociation
 from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, converged, first_point, warn_of_crossing
 from jaxmag.analysis.minimiser import Minimiser, is_fixed
 from jaxmag.cli import options
-from jaxmag.io.geometry import Molecule, is_name, read_source
+from jaxmag.io.geometry import Molecule, electrons, is_name, read_source
 from jaxmag.io.surfaces import is_shipped
 from jaxmag.models.elements import atom
 from jaxmag.models.isotopologues import place_isotopes
@@ -107,7 +108,7 @@ class Electrons:
         if isotopes is not None:
             found = _with_isotopes(found, isotopes)
         chosen = dataclasses.replace(self, charge=found.charge if self.charge is None else self.charge)
-        if (chosen.charge or 0) == (found.charge or 0) and self.multiplicity is None and self.spin_projection is None:
+        if "spin" not in self._settled() and _spin_holds(source, found, chosen.charge or 0):
             chosen = dataclasses.replace(chosen, multiplicity=found.multiplicity, spin_projection=found.spin_projection)
         return chosen.model(found.symbols, found.masses), found
 
@@ -141,6 +142,24 @@ class Electrons:
         options.refuse_unused("--method fci", unrestricted=self.unrestricted, **fitting)
         multiplicity = self.multiplicity or (3 if self.spin_projection else 1)
         return {"multiplicity": multiplicity, "root": self.root, "spin_projection": self.spin_projection}
+
+
+def _spin_holds(source: Path, found: Molecule, charge: int) -> bool:
+    """Whether the spin that a geometry states is meant for this `charge`. It warns if a high one is left out."""
+    if charge == (found.charge or 0):
+        return True
+    if found.multiplicity is None:
+        return False
+    fits_ion = electrons.fits(found.multiplicity, found.symbols, charge)
+    if found.charge is None and fits_ion and not electrons.fits(found.multiplicity, found.symbols, 0):
+        return True
+    if found.multiplicity > 2 and electrons.fits(1, found.symbols, charge):
+        warnings.warn(
+            f"{source} has the multiplicity {found.multiplicity} at the charge {found.charge or 0}. "
+            f"At --charge {charge} a singlet is taken, unless you give --multiplicity",
+            stacklevel=2,
+        )
+    return False
 
 
 def _with_isotopes(molecule: Molecule, isotopes: str) -> Molecule:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import jaxmag as jm
 from jaxmag.cli.molecule import Electrons
 from jaxmag.io.geometry import electrons
+from tests.support import DATA
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -165,3 +166,24 @@ def test_any_comment_gives_whole_numbers_or_nothing(comment):
         stated = electrons.in_comments([comment], [], ["C", "H", "H"], {})
     assert isinstance(stated.charge, int | None)
     assert isinstance(stated.multiplicity, int | None)
+
+
+@pytest.mark.parametrize("release", ["e07a9e0", "93a5b6e"])
+def test_the_nuclear_charges_of_our_own_frames_are_not_the_molecules(release):
+    assert jm.read_molecule(DATA / release / "text.extxyz", frame=0).charge is None
+
+
+def test_moments_of_zero_state_no_spin(tmp_path):
+    radical = ase.build.molecule("OH")
+    radical.set_initial_magnetic_moments([0.0, 0.0])
+    ase.io.write(tmp_path / "oh.extxyz", radical)
+    assert jm.read_molecule(tmp_path / "oh.extxyz").multiplicity is None
+
+
+def test_a_spin_that_only_the_typed_ion_can_have_is_kept_and_another_warns(tmp_path):
+    path = tmp_path / "geometry.xyz"
+    path.write_text("2\nmultiplicity=3\nO 0 0 0\nH 0 0 1\n")
+    assert Electrons(basis="sto-3g", charge=1).read(path)[0].multiplicity == 3
+    path.write_text(f"3\nmultiplicity=3\n{METHYLENE}")
+    with pytest.warns(UserWarning, match="multiplicity 3 at the charge 0"):
+        assert Electrons(basis="sto-3g", charge=2).read(path)[0].multiplicity == 1

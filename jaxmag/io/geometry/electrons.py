@@ -28,6 +28,10 @@ _WHOLE = 1e-3  # how far from a whole number a sum of rounded shares may lie
 # The values of "charge", "multiplicity", "unpaired" and "spin", as far as a source gives them.
 Statements = dict[str, int | float]
 
+# Marks a frame of one of jaxmag's runs. Its `initial_charges` may be those that feel the Lorentz force, and
+# it states the molecule's charge and spin in words wherever they are known.
+OWN_FRAME = "field_au"
+
 CHARGE = frozenset({"charge"})
 SPIN = frozenset({"spin"})
 
@@ -148,13 +152,21 @@ def interpret(stated: Statements, symbols: Sequence[str]) -> Electrons:
 
 
 def from_shares(charges: Sequence[float], moments: Sequence[float]) -> Statements:
-    """The totals of ASE's `initial_charges` and `initial_magmoms`, where they are given and whole."""
+    """The totals of ASE's `initial_charges` and `initial_magmoms`, where they are given and whole.
+
+    Moments that are all zero are ASE's default, and state no spin.
+    """
     totals = {}
     if len(charges) and _whole(sum(charges)) is not None:
         totals["charge"] = sum(charges)
-    if len(moments) and _whole(sum(moments)) is not None:
+    if any(moments) and _whole(sum(moments)) is not None:
         totals["unpaired"] = abs(sum(moments))
     return totals
+
+
+def fits(multiplicity: int, symbols: Sequence[str], charge: int | None) -> bool:
+    """Whether these atoms can have that multiplicity at that charge."""
+    return _is_possible(multiplicity, _electron_count(symbols, charge))
 
 
 def with_defaults(stated: Statements, defaults: Statements) -> Statements:

@@ -80,6 +80,8 @@ def _electrons(atoms: "Atoms", in_text: electrons.Statements) -> electrons.Elect
         charges=np.ravel(atoms.arrays.get("initial_charges", ())).tolist(),
         moments=np.ravel(atoms.arrays.get("initial_magmoms", ())).tolist(),
     )
+    if electrons.OWN_FRAME in atoms.info:
+        shares = {}
     return electrons.interpret(electrons.with_defaults(stated, shares), atoms.get_chemical_symbols())
 
 

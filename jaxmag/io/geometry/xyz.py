@@ -135,11 +135,12 @@ def _read(path: Path, block: list[Line], rows: list[Line]) -> Record:
         values.append([number(cells[column], line, name) for name, column in wanted.items()])
         fixed += any(cells[column][:1] in "Ff0" for column in layout.movable)
     table = np.array(values)
+    is_own_frame = any(f"{electrons.OWN_FRAME}=" in line.text for line in above)
     state = electrons.in_comments(
         above=[line.text for line in above],
         below=[line.text for line in text[len(above) :]],
         symbols=symbols,
-        defaults=electrons.from_shares(charges, moments),
+        defaults={} if is_own_frame else electrons.from_shares(charges, moments),
     )
     return Record(
         symbols,
