@@ -24,7 +24,7 @@ from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.schemes import MAX_PADDED, PaddedScheme, Scheme
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.taj import TAJ
-from jaxmag.simulation.batching import aligned, map_runs, plan
+from jaxmag.simulation.batching import Blocks, aligned, map_runs, plan
 from jaxmag.simulation.begin import begin_run
 from jaxmag.simulation.layout import Layout
 from jaxmag.simulation.loop import Frames, Loop, Paused
@@ -108,11 +108,7 @@ def pieces(request: Request, layout: Layout, state: Snapshot, first: int = 0, ra
         count, lead = _next_piece(to_frame, every, min(room, request.frames + 1 - first), allowed)
 
         began = time.monotonic()
-        shared = loop, np.array([count, lead, every]), room
-        with interruptible():
-            run, buffers = jax.block_until_ready(map_runs(_piece, shared, run, blocks, layout.shape))
-        if is_traced((run, buffers)):
-            raise TracedError
+        run, buffers = _computed_piece((loop, np.array([count, lead, every]), room), run, blocks, layout)
         steps = lead + every * max(0, count - 1)
         if steps or not rate:
             rate = max(1, steps) / (time.monotonic() - began + 1e-6)
@@ -123,6 +119,20 @@ def pieces(request: Request, layout: Layout, state: Snapshot, first: int = 0, ra
             count = _frames_up_to_failure(buffers, count)
         yield Piece(first, _first_frames(buffers, count, layout), done, _without_remains(run.state))
         first += count
+
+
+def _computed_piece(shared: tuple, run: Paused, blocks: Blocks, layout: Layout) -> tuple[Paused, Frames]:
+    """`_piece` for every run, awaited. It raises a `TracedError` if a transformation turns out to reach into it."""
+    try:
+        with interruptible():
+            result = jax.block_until_ready(map_runs(_piece, shared, run, blocks, layout.shape))
+    except ValueError as error:
+        if "reverse-mode" in str(error).lower():  # which JAX refuses for a loop whose length is data
+            raise TracedError from error
+        raise
+    if is_traced(result):
+        raise TracedError
+    return result
 
 
 def _all_failed(state: Snapshot) -> bool:

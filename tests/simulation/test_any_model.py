@@ -133,6 +133,14 @@ def test_the_hessian_of_a_run_whose_forces_have_a_custom_vjp():
     np.testing.assert_allclose(jax.hessian(end)(2.0), jax.hessian(lambda b: jnp.cos(jnp.sqrt(b)))(2.0), rtol=1e-3)
 
 
+def test_the_gradient_by_a_number_that_only_the_dipole_closes_over():
+    def last_dipole(scale):
+        model = jm.Model(TRAP.masses, TRAP.charges, TRAP.energy, dipole=lambda x, _: scale * x[0])
+        return jm.simulate(model, TRAP_START, field=1.0, dt=0.1, steps=4).dipoles[-1].sum()
+
+    np.testing.assert_allclose(jax.grad(last_dipole)(2.0), end_of_run(1.0).sum(), rtol=1e-12)
+
+
 def end_of_run(field):
     return jm.simulate(TRAP, TRAP_START, field=field, dt=0.1, steps=4, throw=False).positions[-1]
 

@@ -76,7 +76,7 @@ def test_the_gradient_of_a_homonuclear_sweep_is_that_of_differences():
     np.testing.assert_allclose(jax.grad(power)(fields), differences, rtol=1e-6)
 
 
-@pytest.mark.parametrize("propagator", [jm.EXP(), pytest.param(jm.ExactKick(), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("propagator", [jm.ExactKick(), pytest.param(jm.EXP(), marks=pytest.mark.slow)])
 def test_the_gradient_of_a_sweep_of_more_than_three_screened_atoms(propagator, unoptimized):
     """Their kick falls back on `expm`, which the stronger of these fields needs."""
     upper, start = np.triu(np.random.default_rng(0).normal(size=(12, 12)), 1), jm.State(np.eye(4, 3), np.ones((4, 3)))

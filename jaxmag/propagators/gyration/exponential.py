@@ -6,7 +6,7 @@ from jax import lax
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from jaxmag.xla import batch_max
+from jaxmag.xla import batch_max, differentiated_as
 
 Square = Float[Array, "size size"]
 
@@ -25,7 +25,7 @@ def _halved(matrix: Square, halvings: Array) -> Square:
     return matrix * jnp.asarray(0.5 ** np.arange(_MAX_SQUARINGS + 1))[halvings]
 
 
-def by_expm(matrix: Square) -> Square:
+def _by_pade(matrix: Square) -> Square:
     """`jax.scipy.linalg.expm`, scaled here so that it is exact to round-off.
 
     Left to itself it halves once too few, which costs up to 1e-8 for norms above 5.4, and returns NaN past 7e5.
@@ -40,23 +40,36 @@ def by_expm(matrix: Square) -> Square:
     return lax.scan(square, expm(_halved(matrix, halvings), max_squarings=0), jnp.arange(_MAX_SQUARINGS))[0]
 
 
-def exponential(matrix: Square) -> Square:
-    """`by_expm`. A small one calls no library, which would keep its time loop out of a single kernel.
+def _product(first: Square, second: Square) -> Square:
+    """A small one calls no library, which would keep its time loop out of a single kernel."""
+    if len(first) > _MAX_SMALL:
+        return first @ second
+    return (first[:, :, None] * second).sum(axis=1)
 
-    One loop with one product first sums Taylor's series by Horner's rule, and then squares.
-    """
-    if len(matrix) > _MAX_SMALL:
-        return by_expm(matrix)
-    scaled, unit = _halved(matrix, halvings := _halvings(matrix, 1.0)), np.eye(len(matrix))
+
+def _by_taylor(matrix: Square) -> Square:
+    """One loop with one product first sums Taylor's series by Horner's rule, and then squares."""
+    halvings = _halvings(matrix, 1.0)
+    scaled = _halved(matrix, halvings)
+    unit = np.eye(len(matrix))
 
     def multiply(power: Square, degree: Array) -> Square:
         summing = degree > 0
-        product = (jnp.where(summing, scaled / jnp.maximum(degree, 1).astype(float), power)[:, :, None] * power).sum(
-            axis=1
-        )
+        factor = jnp.where(summing, scaled / jnp.maximum(degree, 1).astype(float), power)
+        product = _product(factor, power)
         return jnp.where(summing, unit + product, jnp.where(-degree < halvings, product, power))
 
     def if_needed(power: Square, degree: Array) -> tuple[Square, None]:
         return lax.cond(-degree < batch_max(halvings), multiply, lambda power, _: power, power, degree), None
 
-    return lax.scan(if_needed, jnp.asarray(unit), jnp.asarray(np.arange(_TAYLOR_DEGREE, -_MAX_SQUARINGS, -1)))[0]
+    degrees = jnp.asarray(np.arange(_TAYLOR_DEGREE, -_MAX_SQUARINGS, -1))  # those from 0 down count the squarings
+    return lax.scan(if_needed, jnp.asarray(unit), degrees)[0]
+
+
+# `expm` branches on each matrix's own norm, and JAX cannot transpose a batch of derivatives through such a branch.
+by_expm = differentiated_as(_by_pade, _by_taylor)
+
+
+def exponential(matrix: Square) -> Square:
+    """exp(`matrix`), by the means that suit its size."""
+    return by_expm(matrix) if len(matrix) > _MAX_SMALL else _by_taylor(matrix)
