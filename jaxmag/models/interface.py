@@ -78,6 +78,8 @@ class AbstractModel(eqx.Module):
     masses: eqx.AbstractVar[Array]
     charges: eqx.AbstractVar[Array]
 
+    _may_repeat_evaluations = False  # True if an evaluation is quick, and gives the same bits every time
+
     if TYPE_CHECKING:
         geometry: Array | None
         symbols: tuple[str, ...] | None

@@ -57,6 +57,8 @@ class AbstractSurface(AbstractModel):
     geometry: Array
     symbols: tuple[str, ...] | None = eqx.field(static=True)
 
+    _may_repeat_evaluations = True
+
     @abc.abstractmethod
     def _evaluate(self, positions: Positions, field: Field, status: StatusCode) -> Evaluation:
         """The evaluation without its dipole, which is NaN unless `status` is OK and the shape was sampled."""

@@ -46,8 +46,8 @@ class AbstractSplitting(AbstractPropagator):
             return state.replace(momenta=self.kick(state.momenta, state._forces, w, a * dt))
 
         # No drift leads to the first kick, so it can keep the evaluation of the step before. But in
-        # reverse mode that branch costs more than evaluating the planar model once more.
-        always_evaluates = state.evaluation._is_planar and not isinstance(self.scheme, PaddedScheme)
+        # reverse mode that branch costs more than evaluating a surface once more.
+        always_evaluates = model._may_repeat_evaluations and not isinstance(self.scheme, PaddedScheme)
 
         def stage(state: Snapshot, b: Scalar, a: Scalar, moves: Array) -> Snapshot:
             if always_evaluates:
