@@ -14,7 +14,7 @@ import jax.extend.core as jex
 import jax.numpy as jnp
 from jax import lax
 from jax.interpreters import batching, mlir, partial_eval
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 Function = Callable[..., list[Array]]
 
@@ -38,7 +38,7 @@ def _result_shapes(*_: jax.core.ShapedArray, call: _Call) -> list[jax.core.Shape
     return [jax.core.ShapedArray(result.shape, result.dtype) for result in call.shapes]
 
 
-def _one_by_one(_axis: object, arguments: Sequence[Array], axes: Sequence[int | None], *, call: _Call) -> tuple:
+def _one_by_one(_axis: object, arguments: Sequence[ArrayLike], axes: Sequence[int | None], *, call: _Call) -> tuple:
     """The rule for `vmap`. Each member of a batch has all the cores, and takes its own number of iterations."""
     if all(axis is None for axis in axes):
         return _primitive.bind(*arguments, call=call), [None] * len(call.shapes)
