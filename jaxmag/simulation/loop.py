@@ -71,8 +71,10 @@ class Loop(NamedTuple):
         at_frame = frames > 0
 
         def save(index: Count, carry: tuple[Paused, Frames]) -> tuple[Paused, Frames]:
-            (state, carried), buffers = carry
-            kinetic = jnp.where(jnp.isnan(carried), self._kinetic(state), carried)
+            paused, buffers = carry
+            state = paused.state
+            starts_at_frame = jnp.isnan(paused.kinetic_energy_at_frame)
+            kinetic = jnp.where(starts_at_frame, self._kinetic(state), paused.kinetic_energy_at_frame)
             state = self._advanced(state, jnp.where(index == 0, first, every), kinetic, at_frame)
             buffers = jax.tree.map(lambda rows, row: with_row(rows, index, row), buffers, self._saved(state))
             return Paused(state, jnp.where(at_frame, jnp.nan, kinetic)), buffers
@@ -95,7 +97,11 @@ class Loop(NamedTuple):
     ) -> Snapshot:
         """The state after some `steps`. If they end `at_frame`, the run is judged, and blanked if it has failed."""
         carried = loop_form(state.evaluation._is_planar)
-        after = put_together(repeat(lambda x: carried(self.step(put_together(x))), carried(state), steps))
+
+        def carried_step(before: Snapshot) -> Snapshot:
+            return carried(self.step(put_together(before)))
+
+        after = put_together(repeat(carried_step, carried(state), steps))
         if self.model.energy_is_extra:
             energy = self.model.evaluate_from(after.positions, after.field, after.evaluation).energy
             accounted = self._accounted(_with_energy(after, energy), kinetic_at_last_frame, state.evaluation.energy)
@@ -119,7 +125,7 @@ class Loop(NamedTuple):
         return after.replace(drift=drift, energy_scale=scale)
 
     def _kinetic(self, state: Snapshot) -> Scalar:
-        if state.evaluation._is_planar:
+        if state.evaluation._is_planar:  # from its components, so that no step has to put the array together
             squares = [x * x + y * y + z * z for x, y, z in Components.of(state.momenta).atoms]
             return sum_of_products(0.5 / self.model.masses, jnp.stack(squares))
         return kinetic_energy(self.model.masses, state.momenta)
