@@ -1,4 +1,6 @@
-"""MkDocs hooks: the README is the site's first page, and a link that leaves docs/ becomes the path that it names."""
+"""MkDocs hooks: the README is the site's first page, and a link that leaves docs/ becomes the path
+that it names.
+"""
 
 import re
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""EXP with VV on HeH+, against a C loop and against vmap over plain expm, at equal results. Needs a C compiler."""
+"""EXP with VV on HeH+, against a C loop and against vmap over plain expm, at equal results.
+
+Needs a C compiler.
+"""
 
 import ctypes
 import subprocess
@@ -86,16 +89,34 @@ void run(long runs, long frames, long every, long points, double dt, const doubl
 def compiled_loop(model, start, folder):
     (source := Path(folder, "loop.c")).write_text(C_LOOP)
     subprocess.run(
-        ["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", f"{folder}/loop.so", "-lm"], check=True
+        [
+            "cc",
+            "-O3",
+            "-march=native",
+            "-shared",
+            "-fPIC",
+            source,
+            "-o",
+            f"{folder}/loop.so",
+            "-lm",
+        ],
+        check=True,
     )
     library = ctypes.CDLL(f"{folder}/loop.so")
-    library.run.argtypes = [ctypes.c_long] * 4 + [ctypes.c_double] + [np.ctypeslib.ndpointer(float, flags="C")] * 6
-    first, inverse = np.array([start.positions, start.momenta]), np.repeat(1 / np.array(model.masses), 3)
+    library.run.argtypes = (
+        [ctypes.c_long] * 4 + [ctypes.c_double] + [np.ctypeslib.ndpointer(float, flags="C")] * 6
+    )
+    first, inverse = (
+        np.array([start.positions, start.momenta]),
+        np.repeat(1 / np.array(model.masses), 3),
+    )
     knots, table = np.array(model.spline.knots), np.array(model.spline.coefficients)
 
     def run(fields, steps):
         out = np.empty((len(fields), steps // SAVE_EVERY, 13))
-        library.run(*out.shape[:2], SAVE_EVERY, len(knots), DT, fields, first, inverse, knots, table, out)
+        library.run(
+            *out.shape[:2], SAVE_EVERY, len(knots), DT, fields, first, inverse, knots, table, out
+        )
         return out[..., 6:12].reshape(len(fields), -1, 2, 3)
 
     return run
@@ -105,7 +126,9 @@ def plain_expm(model, start, steps):
     masses = jnp.repeat(model.masses, 3)
 
     def one(field):
-        lorentz = field * jnp.kron(jnp.diag(model.charges), jnp.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 0]]))
+        lorentz = field * jnp.kron(
+            jnp.diag(model.charges), jnp.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 0]])
+        )
 
         def evaluate(x):
             result = model.evaluate(x.reshape(2, 3), field)
@@ -126,15 +149,21 @@ def plain_expm(model, start, steps):
             return state, state[1].reshape(2, 3)
 
         x = start.positions.ravel()
-        return jax.lax.scan(frame, (x, start.momenta.ravel(), *evaluate(x)), length=steps // SAVE_EVERY)[1]
+        return jax.lax.scan(
+            frame, (x, start.momenta.ravel(), *evaluate(x)), length=steps // SAVE_EVERY
+        )[1]
 
     return jax.jit(jax.vmap(one))
 
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
-        _, seconds, memory = in_new_process("-m", "jaxmag", "sweep", "--out", folder, XDG_CACHE_HOME=folder)
-        print(f"JAX {jax.__version__}\njaxmag sweep, whole process, cold cache: {seconds:.1f} s, {memory:.2f} GB")
+        _, seconds, memory = in_new_process(
+            "-m", "jaxmag", "sweep", "--out", folder, XDG_CACHE_HOME=folder
+        )
+        print(
+            f"JAX {jax.__version__}\njaxmag sweep, whole process, cold cache: {seconds:.1f} s, {memory:.2f} GB"
+        )
         use_cores(1)
         model, start = jm.heh_plus(), standard_start()
         c_loop = compiled_loop(model, start, folder)
@@ -150,11 +179,17 @@ def main():
     def saving(*names):
         """The same sweep under `jit`, which leaves out the work on what is not returned."""
         settings = {"dt": DT, "steps": 24_000, "save_every": SAVE_EVERY}
-        return jax.jit(lambda fields: attrgetter(*names)(jm.sweep(model, start, fields=fields, **settings)))
+        return jax.jit(
+            lambda fields: attrgetter(*names)(jm.sweep(model, start, fields=fields, **settings))
+        )
 
     frames = ("positions", "momenta", "total_energy")
     without_dipoles, with_dipoles = saving(*frames), saving(*frames, "dipoles")
-    few, many, expm_loop = np.logspace(-2, 1, 64), np.logspace(-2, 1, 4096), plain_expm(model, start, 240)
+    few, many, expm_loop = (
+        np.logspace(-2, 1, 64),
+        np.logspace(-2, 1, 4096),
+        plain_expm(model, start, 240),
+    )
     np.testing.assert_allclose(sweep(few, 24_000), c_loop(few, 24_000), rtol=0, atol=1e-7)
     np.testing.assert_allclose(sweep(few, 240), expm_loop(few), rtol=0, atol=1e-10)
     np.testing.assert_allclose(single(24_000), c_loop(few[-1:], 24_000)[0], rtol=0, atol=1e-7)
@@ -171,11 +206,20 @@ def main():
         "ExactKick, one run": (lambda: single(960_000, jm.ExactKick()), 960_000),
     }
     times = best_times(*(function for function, _ in work.values()), repeats=15)
-    costs = {name: 1e9 * seconds / steps for (name, (_, steps)), seconds in zip(work.items(), times, strict=True)}
+    costs = {
+        name: 1e9 * seconds / steps
+        for (name, (_, steps)), seconds in zip(work.items(), times, strict=True)
+    }
     for name, cost in costs.items():
-        print(f"{name:28}{cost:8.0f} ns per step and run{cost / costs['C loop, 64 fields']:8.2f} of the C loop")
-    print(f"vmap over expm / EXP: {costs['vmap over expm, 64 fields'] / costs['EXP, 64 fields']:.0f}")
-    print(f"with dipoles / without: {costs['under jit, with dipoles'] / costs['under jit, without dipoles']:.2f}")
+        print(
+            f"{name:28}{cost:8.0f} ns per step and run{cost / costs['C loop, 64 fields']:8.2f} of the C loop"
+        )
+    print(
+        f"vmap over expm / EXP: {costs['vmap over expm, 64 fields'] / costs['EXP, 64 fields']:.0f}"
+    )
+    print(
+        f"with dipoles / without: {costs['under jit, with dipoles'] / costs['under jit, without dipoles']:.2f}"
+    )
     print(f"4096 fields / 64 fields: {costs['EXP, 4096 fields'] / costs['EXP, 64 fields']:.2f}")
 
 

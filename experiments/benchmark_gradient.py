@@ -13,11 +13,15 @@ model, start, fields = jm.heh_plus(), standard_start(), jnp.logspace(-2, 1, 16)
 
 
 def loss(fields):
-    return jm.sweep(model, start, fields=fields, dt=DT, steps=240_000, save_every=24).energy_error.sum()
+    return jm.sweep(
+        model, start, fields=fields, dt=DT, steps=240_000, save_every=24
+    ).energy_error.sum()
 
 
 forward, reverse = jax.jit(loss), jax.jit(jax.grad(loss))
 plain, gradient = best_times(lambda: forward(fields), lambda: reverse(fields), repeats=3)
 memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-print(f"JAX {jax.__version__}: forward {plain:.2f} s, gradient {gradient:.2f} s, ratio {gradient / plain:.1f}")
+print(
+    f"JAX {jax.__version__}: forward {plain:.2f} s, gradient {gradient:.2f} s, ratio {gradient / plain:.1f}"
+)
 print(f"peak memory of the process, compilation included: {memory:.2f} GB")

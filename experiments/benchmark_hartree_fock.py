@@ -2,9 +2,10 @@
 
     python experiments/benchmark_hartree_fock.py [exact] [fitted] [correlated] [starts] [cores] [large]
 
-Without names it runs all but `large`. Each case has a process of its own, so that its peak memory is its own. Times are
-CPU times, the least of several, and the two sides take turns. PySCF has no field: its integrals are real, it computes
-no curvature, and it stops at its default convergence (1e-9 in the energy) where we reach 1e-10 in the gradient.
+Without names it runs all but `large`. Each case has a process of its own, so that its peak memory
+is its own. Times are CPU times, the least of several, and the two sides take turns. PySCF has no
+field: its integrals are real, it computes no curvature, and it stops at its default convergence
+(1e-9 in the energy) where we reach 1e-10 in the gradient.
 """
 
 import os
@@ -14,7 +15,8 @@ import tempfile
 import time
 
 if __name__ == "__main__" and sys.argv[1:2] == ["--case"] and sys.argv[2] != "threads":
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-1:])  # before any library counts the cores
+    # before any library counts the cores
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-1:])
 
 import basis_set_exchange as bse
 import jax
@@ -45,14 +47,20 @@ def peak():
 
 
 def pyscf_scanner(model, positions):
-    """Its energy and gradient as a function of the positions. Each call starts from the density of the last."""
+    """Its energy and gradient as a function of the positions.
+
+    Each call starts from the density of the last.
+    """
     from pyscf import gto
 
     def named(name):
         try:  # PySCF's own copy of a set has its best contraction
             return {symbol: gto.basis.load(name, symbol) for symbol in model.symbols}
         except RuntimeError:
-            return {symbol: gto.parse(bse.get_basis(name, [symbol], fmt="nwchem")) for symbol in model.symbols}
+            return {
+                symbol: gto.parse(bse.get_basis(name, [symbol], fmt="nwchem"))
+                for symbol in model.symbols
+            }
 
     atoms = list(zip(model.symbols, positions.tolist(), strict=True))
     system = gto.M(atom=atoms, basis=named(model.basis), unit="bohr", verbose=0, max_memory=16_000)
@@ -69,11 +77,15 @@ def pyscf_scanner(model, positions):
 
 def against_pyscf(name, basis, fitted):
     symbols, positions = molecule(name)
-    model, repeats = jm.HartreeFock(symbols, basis, density_fitting=bool(fitted)), 2 if len(symbols) > 6 else 5
+    model, repeats = (
+        jm.HartreeFock(symbols, basis, density_fitting=bool(fitted)),
+        2 if len(symbols) > 6 else 5,
+    )
     result, memory = model.evaluate(positions, FIELD), peak()
     fresh = pyscf_scanner(model, positions)
     turns = [
-        (seconds(lambda: model.evaluate(positions, FIELD)), seconds(lambda: fresh()(positions))) for _ in range(repeats)
+        (seconds(lambda: model.evaluate(positions, FIELD)), seconds(lambda: fresh()(positions)))
+        for _ in range(repeats)
     ]
     ours, theirs = np.min(turns, axis=0)
     print(
@@ -81,7 +93,9 @@ def against_pyscf(name, basis, fitted):
         f"{ours / theirs:.2f} of PySCF's {theirs:.3f} s"
     )
 
-    momenta = np.asarray(jm.thermal_state(model, positions, temperature=300.0, key=jax.random.key(0)).momenta)
+    momenta = np.asarray(
+        jm.thermal_state(model, positions, temperature=300.0, key=jax.random.key(0)).momenta
+    )
     scanner, dt, turns = fresh(), 0.5 * jm.units.fs, []
     for step in range(STEPS + repeats):  # the path matters here, not its accuracy
         momenta = momenta + dt * np.asarray(result.forces)
@@ -91,7 +105,9 @@ def against_pyscf(name, basis, fitted):
         if step >= STEPS - 1:
             turns.append((time.process_time() - began, seconds(lambda x=positions: scanner(x))))
     ours, theirs = np.min(turns[1:], axis=0)
-    print(f"  a step {ours:.3f} s, {ours / theirs:.2f} of PySCF's {theirs:.3f} s from its previous density")
+    print(
+        f"  a step {ours:.3f} s, {ours / theirs:.2f} of PySCF's {theirs:.3f} s from its previous density"
+    )
 
 
 def correlated(kind, name, basis):
@@ -99,7 +115,9 @@ def correlated(kind, name, basis):
     models = vars(jm)[kind](symbols, basis), jm.HartreeFock(symbols, basis)
     turns = [[seconds(lambda m=m: m.evaluate(positions, FIELD)) for m in models] for _ in range(6)]
     ours, reference = np.min(turns, axis=0)
-    print(f"{kind} of {name}/{basis}: {ours:.3f} s, {ours / reference:.2f} of Hartree-Fock with the same derivatives")
+    print(
+        f"{kind} of {name}/{basis}: {ours:.3f} s, {ours / reference:.2f} of Hartree-Fock with the same derivatives"
+    )
 
 
 def first_use():
@@ -128,21 +146,27 @@ def extra_time():
     report("another length", lambda: jm.simulate(model, start, steps=3, **settings))
     final = jm.simulate(model, start, steps=2, **settings).final
     report("a continuation", lambda: jm.simulate(model, final, steps=2, **settings))
-    report("optimize_geometry", lambda: jm.optimize_geometry(model, positions, field=0.0, tolerance=1e-3))
+    report(
+        "optimize_geometry",
+        lambda: jm.optimize_geometry(model, positions, field=0.0, tolerance=1e-3),
+    )
 
 
 def threads(name, basis, fitted, repeats="3"):
     symbols, positions = molecule(name)
     jm.HartreeFock("H H", "STO-3G", density_fitting=bool(fitted)).evaluate(positions[:2], FIELD)
     model = jm.HartreeFock(symbols, basis, density_fitting=bool(fitted))
-    best = min(seconds(lambda: model.evaluate(positions, FIELD), time.perf_counter) for _ in range(int(repeats)))
+    best = min(
+        seconds(lambda: model.evaluate(positions, FIELD), time.perf_counter)
+        for _ in range(int(repeats))
+    )
     print(f"{best:.2f} s in {peak()}", end="")
 
 
 def case(*arguments, **environment):
-    return in_new_process(__file__, "--case", *arguments, JAX_ENABLE_COMPILATION_CACHE="false", **environment)[
-        0
-    ].rstrip()
+    return in_new_process(
+        __file__, "--case", *arguments, JAX_ENABLE_COMPILATION_CACHE="false", **environment
+    )[0].rstrip()
 
 
 def main(parts):
@@ -154,19 +178,37 @@ def main(parts):
     if "fitted" in parts:
         print(case("against_pyscf", "C6H6", "cc-pVDZ", "fitted"))
     if "correlated" in parts:
-        print(case("correlated", "FCI", "H2", "cc-pVTZ"), case("correlated", "MP2", "H2O", "cc-pVDZ"), sep="\n")
+        print(
+            case("correlated", "FCI", "H2", "cc-pVTZ"),
+            case("correlated", "MP2", "H2O", "cc-pVDZ"),
+            sep="\n",
+        )
     if "starts" in parts:
         with tempfile.TemporaryDirectory() as empty:
             for when in ("with no kernel compiled", "later"):
-                print(f"A whole process for H2O/cc-pVDZ, {when}:", case("first_use", NUMBA_CACHE_DIR=empty))
+                print(
+                    f"A whole process for H2O/cc-pVDZ, {when}:",
+                    case("first_use", NUMBA_CACHE_DIR=empty),
+                )
         print(case("extra_time"))
     if "cores" in parts:
         for system in (("C2H4", "cc-pVDZ", ""), ("C6H6", "cc-pVDZ", "fitted")):
-            one, every = (case("threads", *system, OMP_NUM_THREADS=str(n)) for n in (1, os.cpu_count()))
-            print(f"{system[0]}/{system[1]}, wall time: {one} on one core, {every} on {os.cpu_count()}")
+            one, every = (
+                case("threads", *system, OMP_NUM_THREADS=str(n)) for n in (1, os.cpu_count())
+            )
+            print(
+                f"{system[0]}/{system[1]}, wall time: {one} on one core, {every} on {os.cpu_count()}"
+            )
     if "large" in parts:
-        for system in (("CH3COCH3", "cc-pVDZ", ""), ("C6H6", "cc-pVDZ", ""), ("C6H6", "cc-pVTZ", "fitted")):
-            print(f"{system[0]}/{system[1]} {system[2] or 'exact'}, on all cores:", case("threads", *system, "1"))
+        for system in (
+            ("CH3COCH3", "cc-pVDZ", ""),
+            ("C6H6", "cc-pVDZ", ""),
+            ("C6H6", "cc-pVTZ", "fitted"),
+        ):
+            print(
+                f"{system[0]}/{system[1]} {system[2] or 'exact'}, on all cores:",
+                case("threads", *system, "1"),
+            )
 
 
 if __name__ == "__main__":

@@ -15,11 +15,17 @@ FIELD = np.array([0.3, 0.2, 0.5])
 def charges_in_a_trap(count):
     model = jm.Model(np.ones(count), np.linspace(-1, 1, count), lambda x, _: 0.5 * (x**2).sum())
     start = jm.State(*np.random.default_rng(0).normal(size=(2, count, 3)))
-    run = jax.jit(lambda model, start: jm.simulate(model, start, field=FIELD, dt=0.1, steps=200, save_every=100))
+    run = jax.jit(
+        lambda model, start: jm.simulate(
+            model, start, field=FIELD, dt=0.1, steps=200, save_every=100
+        )
+    )
     memory = (compiled := run.lower(model, start).compile()).memory_analysis()
     size = memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
     (seconds,) = best_times(lambda: compiled(model, start))
-    print(f"{count:7} charges: {1e9 * seconds / 200 / count:.0f} ns per step and charge, {size / count:.0f} bytes each")
+    print(
+        f"{count:7} charges: {1e9 * seconds / 200 / count:.0f} ns per step and charge, {size / count:.0f} bytes each"
+    )
 
 
 def lennard_jones(listed):
@@ -29,13 +35,17 @@ def lennard_jones(listed):
     displacement, shift = space.periodic(side)
     particles = np.ones(1000), (-1.0) ** np.arange(1000)
     if listed:
-        neighbor_fn, potential = energy.lennard_jones_neighbor_list(displacement, side, capacity_multiplier=1.5)
+        neighbor_fn, potential = energy.lennard_jones_neighbor_list(
+            displacement, side, capacity_multiplier=1.5
+        )
         neighbors = neighbor_fn.allocate(lattice)
         model = jm.NeighborListModel(*particles, potential, neighbors=neighbors, shift=shift)
     else:
         neighbors, potential = None, energy.lennard_jones_pair(displacement)
         model = jm.Model(*particles, lambda x, _: potential(x))
-    start = jm.thermal_state(model, lattice, temperature=1.0 / jm.units.kelvin, key=jax.random.key(0))
+    start = jm.thermal_state(
+        model, lattice, temperature=1.0 / jm.units.kelvin, key=jax.random.key(0)
+    )
     initialize, apply = simulate.nve(potential, shift, dt)
 
     @jax.jit
@@ -45,16 +55,26 @@ def lennard_jones(listed):
             neighbors = neighbors.update(state.position) if listed else None
             return (apply(state, **({"neighbor": neighbors} if listed else {})), neighbors), None
 
-        state = initialize(jax.random.key(0), positions, kT=1.0, **({"neighbor": neighbors} if listed else {}))
-        return jax.lax.scan(step, (state.set(momentum=momenta), neighbors), length=steps)[0][0].momentum
+        state = initialize(
+            jax.random.key(0), positions, kT=1.0, **({"neighbor": neighbors} if listed else {})
+        )
+        return jax.lax.scan(step, (state.set(momentum=momenta), neighbors), length=steps)[0][
+            0
+        ].momentum
 
     def ours(field):
-        return jm.simulate(model, start, field=field, dt=dt, steps=steps, save_every=steps).momenta[-1]
+        return jm.simulate(model, start, field=field, dt=dt, steps=steps, save_every=steps).momenta[
+            -1
+        ]
 
     np.testing.assert_allclose(ours(0.0), nve(lattice, start.momenta, neighbors), atol=1e-3)
-    theirs, mine = best_times(lambda: nve(lattice, start.momenta, neighbors), lambda: ours(FIELD), repeats=3)
+    theirs, mine = best_times(
+        lambda: nve(lattice, start.momenta, neighbors), lambda: ours(FIELD), repeats=3
+    )
     kind = "neighbour list" if listed else "all pairs"
-    print(f"Lennard-Jones, {kind}: JAX-MD {1e3 * theirs / steps:.2f} ms a step; in a field {mine / theirs:.2f} times")
+    print(
+        f"Lennard-Jones, {kind}: JAX-MD {1e3 * theirs / steps:.2f} ms a step; in a field {mine / theirs:.2f} times"
+    )
 
 
 for count in (10_000, 30_000, 100_000):

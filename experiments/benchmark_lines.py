@@ -1,4 +1,6 @@
-"""The time for harmonic lines against PySCF's Hessian, on one core; and that of two whole commands, on two."""
+"""The time for harmonic lines against PySCF's Hessian, on one core; and that of two whole commands,
+on two.
+"""
 
 import os
 import sys
@@ -7,7 +9,10 @@ import time
 
 from common import in_new_process, jm, np, use_cores
 
-COMMANDS = {"benzene": "modes C6H6 --basis sto-3g --fields 0:20000T:5", "levels": "levels HeH+-wide --fields 0:1:101"}
+COMMANDS = {
+    "benzene": "modes C6H6 --basis sto-3g --fields 0:20000T:5",
+    "levels": "levels HeH+-wide --fields 0:1:101",
+}
 
 
 def hessians():
@@ -28,7 +33,9 @@ def hessians():
             began = time.process_time()
             jm.infrared_lines(model, positions, field=0.05, orientation=orientation, tolerance=0.01)
             ours = time.process_time() - began
-            print(f"Lines and intensities in 0.05 B0, {name}, {orientation}: {ours:.1f} s, ratio {ours / theirs:.1f}")
+            print(
+                f"Lines and intensities in 0.05 B0, {name}, {orientation}: {ours:.1f} s, ratio {ours / theirs:.1f}"
+            )
 
 
 if __name__ == "__main__":

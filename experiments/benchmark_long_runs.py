@@ -1,4 +1,7 @@
-"""A sweep streamed to a file: its memory and its overhead. And a large sweep on two cores against one."""
+"""A sweep streamed to a file: its memory and its overhead.
+
+And a large sweep on two cores against one.
+"""
 
 import sys
 import tempfile
@@ -26,7 +29,9 @@ def overhead(folder, cores):
     plain, written = best_times(
         lambda: jm.sweep(model, start, **settings(64, 480_000)), lambda: stream(folder, 480_000)
     )
-    print(f"cores: {cores}; in memory {plain:.2f} s, to a file {written:.2f} s: writing adds {written / plain - 1:.0%}")
+    print(
+        f"cores: {cores}; in memory {plain:.2f} s, to a file {written:.2f} s: writing adds {written / plain - 1:.0%}"
+    )
 
 
 def large_sweep(cores):
@@ -37,13 +42,22 @@ def large_sweep(cores):
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
-        short, long = (in_new_process(__file__, "stream", folder, steps)[2] for steps in (240_000, 2_400_000))
-        print(f"peak memory: {short:.3f} GB, and {long:.3f} GB for 10 times the steps: ratio {long / short:.2f}")
+        short, long = (
+            in_new_process(__file__, "stream", folder, steps)[2] for steps in (240_000, 2_400_000)
+        )
+        print(
+            f"peak memory: {short:.3f} GB, and {long:.3f} GB for 10 times the steps: ratio {long / short:.2f}"
+        )
         for cores in "12":
             print(in_new_process(__file__, "overhead", folder, cores)[0], end="")
-    turns = [float(in_new_process(__file__, "large_sweep", n, JAX_NUM_CPU_DEVICES=n)[0]) for n in "121212"]
+    turns = [
+        float(in_new_process(__file__, "large_sweep", n, JAX_NUM_CPU_DEVICES=n)[0])
+        for n in "121212"
+    ]
     one, two = min(turns[::2]), min(turns[1::2])
-    print(f"4096 fields: {one:.2f} s on one core, {two:.2f} s on two: {one / two:.2f} times as fast")
+    print(
+        f"4096 fields: {one:.2f} s on one core, {two:.2f} s on two: {one / two:.2f} times as fast"
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,6 @@
-"""The cost of spectra: the transforms of a sweep, the command's memory against its runs, and the map of water."""
+"""The cost of spectra: the transforms of a sweep, the command's memory against its runs, and the
+map of water.
+"""
 
 import argparse
 import tempfile
@@ -12,13 +14,21 @@ import jaxmag as jm
 def transforms() -> None:
     use_cores(1)
     fields = np.logspace(-2, 1, 64)
-    runs = jm.sweep(jm.heh_plus(), standard_start(), fields=fields, dt=DT, steps=39_996, save_every=4)
+    runs = jm.sweep(
+        jm.heh_plus(), standard_start(), fields=fields, dt=DT, steps=39_996, save_every=4
+    )
     times = best_times(lambda: jm.spectrum(runs), lambda: jm.infrared(runs))
-    print("64 runs of 10,000 frames, once compiled: spectrum {:.3f} s, infrared {:.3f} s".format(*times))
+    print(
+        "64 runs of 10,000 frames, once compiled: spectrum {:.3f} s, infrared {:.3f} s".format(
+            *times
+        )
+    )
 
 
 def command(*arguments: object) -> tuple[float, float]:
-    """The wall time and the peak memory in GB of `jaxmag infrared` on two cores, with nothing compiled before."""
+    """The wall time and the peak memory in GB of `jaxmag infrared` on two cores, with nothing
+    compiled before.
+    """
     use_cores(2)
     with tempfile.TemporaryDirectory() as folder:
         line = ("-m", "jaxmag", "infrared", *arguments, "--out", folder)
@@ -26,7 +36,10 @@ def command(*arguments: object) -> tuple[float, float]:
 
 
 def memory() -> None:
-    few, many = (command("--fields", "0.1", "--duration", "1ps", "--samples", count)[1] for count in (128, 2048))
+    few, many = (
+        command("--fields", "0.1", "--duration", "1ps", "--samples", count)[1]
+        for count in (128, 2048)
+    )
     print(f"Peak memory for 128 and 2,048 runs of water: {few:.2f} and {many:.2f} GB")
 
 

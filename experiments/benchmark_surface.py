@@ -1,7 +1,9 @@
-"""A step on the fitted surface of water against PySCF, and the cost of a fit without its points. On one core.
+"""A step on the fitted surface of water against PySCF, and the cost of a fit without its points. On
+one core.
 
-PySCF gives the field-free RHF/cc-pVDZ energy and gradient, from the density of the step before. The step on the surface
-also has the Berry curvature and the kick, and at every 24th step a dipole. Each CPU time is the least of several.
+PySCF gives the field-free RHF/cc-pVDZ energy and gradient, from the density of the step before. The
+step on the surface also has the Berry curvature and the kick, and at every 24th step a dipole. Each
+CPU time is the least of several.
 """
 
 import os
@@ -31,8 +33,15 @@ def steps():
 
     water = jm.load_surface("H2O")
     start = jm.thermal_state(water, temperature=300.0, key=jax.random.key(0))
-    here, there = np.asarray(jm.simulate(water, start, field=0.1, dt=DT, steps=4800, save_every=24).positions)[:2]
-    molecule = gto.M(atom=list(zip(water.symbols, here.tolist(), strict=True)), basis="cc-pvdz", unit="bohr", verbose=0)
+    here, there = np.asarray(
+        jm.simulate(water, start, field=0.1, dt=DT, steps=4800, save_every=24).positions
+    )[:2]
+    molecule = gto.M(
+        atom=list(zip(water.symbols, here.tolist(), strict=True)),
+        basis="cc-pvdz",
+        unit="bohr",
+        verbose=0,
+    )
     solver = scf.RHF(molecule)
     solver.chkfile = None
     scanner, path = solver.nuc_grad_method().as_scanner(), iter(np.linspace(here, there, 25))
@@ -41,7 +50,9 @@ def steps():
 
     settings, fields = {"dt": DT, "save_every": 24}, np.linspace(0.0, 0.2, 64)
     alone = cpu_time(lambda: jm.simulate(water, start, field=0.1, steps=4800, **settings)) / 4800
-    swept = cpu_time(lambda: jm.sweep(water, start, fields=fields, steps=480, **settings)) / (64 * 480)
+    swept = cpu_time(lambda: jm.sweep(water, start, fields=fields, steps=480, **settings)) / (
+        64 * 480
+    )
     for name, ours in (("a step alone", alone), ("a step in a sweep of 64", swept)):
         print(f"{name:<27} {ours * 1e6:8.1f} us, {peer / ours:,.0f} times faster")
 
@@ -67,7 +78,9 @@ def fit():
     """HOF has no identical atoms, so it has the most terms of any molecule of three."""
     model, began = Timed(jm.HartreeFock("H O F", "sto-3g")), time.process_time()
     positions = [[-0.25, 1.85, 0.0], [0.0, 0.0, 0.0], [2.57, 0.0, 0.0]]
-    surface = jm.fit_surface(model, positions, fields=(0.0, 0.2), key=jax.random.key(0), progress=False)
+    surface = jm.fit_surface(
+        model, positions, fields=(0.0, 0.2), key=jax.random.key(0), progress=False
+    )
     print(
         f"HOF/STO-3G: {surface.evaluations} points in {model.spent():.0f} s, and "
         f"{time.process_time() - began - model.spent():.0f} s for all else, compilation included; "

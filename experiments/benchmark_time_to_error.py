@@ -3,12 +3,13 @@
     python experiments/benchmark_time_to_error.py [heh_plus] [water] [--search]
 
 The error is the largest distance, over atoms and fields, from the exact end of the run. Each side
-gets the longest step or the loosest tolerance that keeps it. The gradient is that of the squared end
-positions by the fields, in reverse mode. Times are processor times on one core, after compiling. The
-two sides are separate processes that take turns, so that a busy host slows both alike.
+gets the longest step or the loosest tolerance that keeps it. The gradient is that of the squared
+end positions by the fields, in reverse mode. Times are processor times on one core, after
+compiling. The two sides are separate processes that take turns, so that a busy host slows both
+alike.
 
-The peer is Diffrax's adaptive Dopri8 around the same model and the same product W p, both under `vmap`
-and one field after another. `--search` also tries its other settings, and our other schemes.
+The peer is Diffrax's adaptive Dopri8 around the same model and the same product W p, both under
+`vmap` and one field after another. `--search` also tries its other settings, and our other schemes.
 """
 
 import argparse
@@ -52,13 +53,17 @@ class Side(NamedTuple):
 
 
 OURS = [Side(scheme) for scheme in ("M14", "S10", "RK4")]
-PEERS = [Side("Dopri8", batching, flags) for batching in ("vmap", "map") for flags in (ONE_KERNEL, "")]
+PEERS = [
+    Side("Dopri8", batching, flags) for batching in ("vmap", "map") for flags in (ONE_KERNEL, "")
+]
 PEERS.append(Side("Tsit5", "vmap", ONE_KERNEL))
 
 
 def system(name):
     if name == "heh_plus":
-        return System(jm.heh_plus(), standard_start(), np.geomspace(0.1, 30.0, 64), 1.2 * jm.units.ps)
+        return System(
+            jm.heh_plus(), standard_start(), np.geomspace(0.1, 30.0, 64), 1.2 * jm.units.ps
+        )
     water = jm.load_surface("water")
     start = jm.thermal_state(water, temperature=300.0, key=jax.random.key(0))
     return System(water, start, np.linspace(0.0, 0.2, 64), 0.2 * jm.units.ps)
@@ -69,7 +74,12 @@ def with_jaxmag(case, scheme):
     propagator = jm.ExactKick(getattr(jm.schemes, scheme))
 
     def ends(fields, steps):
-        settings = {"dt": case.duration / steps, "steps": steps, "save_every": steps, "propagator": propagator}
+        settings = {
+            "dt": case.duration / steps,
+            "steps": steps,
+            "save_every": steps,
+            "propagator": propagator,
+        }
         return jm.sweep(case.model, case.start, fields=fields, **settings).positions[:, -1]
 
     return ends
@@ -108,7 +118,8 @@ def with_diffrax(case, side):
                 y0=jnp.stack([start.positions, start.momenta / unit]),
                 args=strength * np.eye(3)[2],
                 stepsize_controller=diffrax.PIDController(rtol=0.0, atol=tolerance),
-                adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=max_steps),  # no step is computed twice
+                # no step is computed twice
+                adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=max_steps),
                 max_steps=max_steps,
                 throw=False,
             )
@@ -150,18 +161,26 @@ def prepared(name, side):
 
     if side in OURS:
         ends = with_jaxmag(case, side.method)
-        steps = round(cheapest(lambda count: error(ends(case.fields, round(count))), 0.7 * femtoseconds))
+        steps = round(
+            cheapest(lambda count: error(ends(case.fields, round(count))), 0.7 * femtoseconds)
+        )
         evaluations = steps * getattr(jm.schemes, side.method).stages
         words = f"{evaluations:,} evaluations, error {error(ends(case.fields, steps)):.1e}"
         return calls(lambda fields, _: ends(fields, steps), case.fields), words
 
     ends = with_diffrax(case, side)
     order, stages = {"Dopri8": (8, 13), "Tsit5": (5, 6)}[side.method]
-    tolerance = 1e-10 / cheapest(lambda effort: error(ends(case.fields, 1e-10 / effort**order, 10**5)[0]), 1.0) ** order
+    tolerance = (
+        1e-10
+        / cheapest(lambda effort: error(ends(case.fields, 1e-10 / effort**order, 10**5)[0]), 1.0)
+        ** order
+    )
     positions, steps = map(np.asarray, ends(case.fields, tolerance, 10**5))
     words = f"{stages * steps.min():,} to {stages * steps.max():,} evaluations, error {error(positions):.1e}"
     max_steps = int(steps.max()) + 10
-    return calls(lambda fields, scan_kind: ends(fields, tolerance, max_steps, scan_kind)[0], case.fields), words
+    return calls(
+        lambda fields, scan_kind: ends(fields, tolerance, max_steps, scan_kind)[0], case.fields
+    ), words
 
 
 def serve(name, side):
@@ -181,7 +200,9 @@ def compare(name, sides):
     for side in sides:
         command = [sys.executable, __file__, name, "--serve", json.dumps(side)]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        workers[side] = subprocess.Popen(command, env=os.environ | {"XLA_FLAGS": side.flags}, **pipes)
+        workers[side] = subprocess.Popen(
+            command, env=os.environ | {"XLA_FLAGS": side.flags}, **pipes
+        )
     settings = {side: worker.stdout.readline().strip() for side, worker in workers.items()}
 
     for side in sides:
@@ -193,7 +214,9 @@ def compare(name, sides):
             print(call, file=workers[side].stdin, flush=True)
             best[side] = min(best[side], float(workers[side].stdout.readline()))
         ours = min(best[side] for side in sides if side in OURS)
-        times = "; ".join(f"{side} {seconds:.3f} s, {seconds / ours:.1f}" for side, seconds in best.items())
+        times = "; ".join(
+            f"{side} {seconds:.3f} s, {seconds / ours:.1f}" for side, seconds in best.items()
+        )
         print(f"{name}, {call} (the time, and its ratio to our best): {times}", flush=True)
     for worker in workers.values():
         worker.communicate()

@@ -1,10 +1,12 @@
-"""The wait before a first result: processor time on one core, each case in a new process without a cache.
+"""The wait before a first result: processor time on one core, each case in a new process without a
+cache.
 
     python experiments/benchmark_wait.py [first] [again] [commands] [steady] [unknown] [--release FOLDER]
 
-The two sides of a ratio take turns on that core at the same time, so that a busy host slows both alike.
-`--release` names a checkout of an earlier release, which then runs side by side with this one; in `first` it takes the
-place of Diffrax. `unknown` runs the steady sweeps as under a release of JAX that jaxmag has never seen.
+The two sides of a ratio take turns on that core at the same time, so that a busy host slows both
+alike. `--release` names a checkout of an earlier release, which then runs side by side with this
+one; in `first` it takes the place of Diffrax. `unknown` runs the steady sweeps as under a release
+of JAX that jaxmag has never seen.
 """
 
 import argparse
@@ -62,7 +64,12 @@ def system(name):
 
 
 def with_jaxmag(model, start, dt):
-    settings = {"dt": dt, "steps": FRAMES * SAVE_EVERY, "save_every": SAVE_EVERY, "propagator": METHOD}
+    settings = {
+        "dt": dt,
+        "steps": FRAMES * SAVE_EVERY,
+        "save_every": SAVE_EVERY,
+        "propagator": METHOD,
+    }
     return (
         lambda field: jm.simulate(model, start, field=field, **settings).positions,
         lambda fields: jm.sweep(model, start, fields=fields, **settings).positions,
@@ -70,19 +77,35 @@ def with_jaxmag(model, start, dt):
 
 
 def with_diffrax(model, start, dt):
-    """Tsit5 has as many evaluations in a step as RK4. It checks no status, and gives no energies and no dipoles."""
+    """Tsit5 has as many evaluations in a step as RK4. It checks no status, and gives no energies
+    and no dipoles.
+    """
     import diffrax
 
     def rate(_, y, field):
         found, velocities = model.evaluate(y[0], field), y[1] / model.masses[:, None]
         berry = (found.curvature @ velocities.ravel()).reshape(-1, 3)
-        return jnp.stack([velocities, found.forces + berry + model.charges[:, None] * jnp.cross(velocities, field)])
+        return jnp.stack(
+            [
+                velocities,
+                found.forces + berry + model.charges[:, None] * jnp.cross(velocities, field),
+            ]
+        )
 
     def run(field):
-        times, first = dt * SAVE_EVERY * np.arange(FRAMES + 1), jnp.stack([start.positions, start.momenta])
-        options = {"saveat": diffrax.SaveAt(ts=times), "max_steps": FRAMES * SAVE_EVERY + 1, "throw": False}
+        times, first = (
+            dt * SAVE_EVERY * np.arange(FRAMES + 1),
+            jnp.stack([start.positions, start.momenta]),
+        )
+        options = {
+            "saveat": diffrax.SaveAt(ts=times),
+            "max_steps": FRAMES * SAVE_EVERY + 1,
+            "throw": False,
+        }
         problem = 0.0, times[-1], dt, first, field * np.eye(3)[2]
-        return diffrax.diffeqsolve(diffrax.ODETerm(rate), diffrax.Tsit5(), *problem, **options).ys[:, 0]
+        return diffrax.diffeqsolve(diffrax.ODETerm(rate), diffrax.Tsit5(), *problem, **options).ys[
+            :, 0
+        ]
 
     return jax.jit(run), jax.vmap(run)
 
@@ -107,7 +130,9 @@ def again(name):
     model, start, dt = system(name)
 
     def run(steps, save_every):
-        return jm.simulate(model, start, field=0.1, dt=dt, steps=steps, save_every=save_every, propagator=METHOD).times
+        return jm.simulate(
+            model, start, field=0.1, dt=dt, steps=steps, save_every=save_every, propagator=METHOD
+        ).times
 
     first = seconds(run, 400, 4)
     return max(seconds(run, 604, 4), seconds(run, 400, 5)) / first
@@ -117,7 +142,11 @@ def steady(name):
     model, start, _ = system("water" if "water" in name else "heh_plus")
     steps = dict(zip(STEADY, (96_000, 48_000, 24_000, 720, 48_000), strict=True))[name]
     propagator = jm.ACM() if "ACM" in name else jm.EXP()
-    fields = np.linspace(0.01, 0.15, 64) if "water" in name else np.logspace(-2, 1, 64 if "sweep" in name else 16)
+    fields = (
+        np.linspace(0.01, 0.15, 64)
+        if "water" in name
+        else np.logspace(-2, 1, 64 if "sweep" in name else 16)
+    )
 
     def run(fields):
         settings = {"dt": DT, "steps": steps, "save_every": 24, "propagator": propagator}
@@ -135,16 +164,24 @@ def steady(name):
 def measured(*arguments, release=None, unknown_jax=False):
     command = [sys.executable, __file__, "--one", *arguments]
     environment = {"PYTHONPATH": release or "", "UNKNOWN_JAX": "1" if unknown_jax else ""}
-    return float(subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True).stdout)
+    return float(
+        subprocess.run(
+            command, env=os.environ | environment, stdout=subprocess.PIPE, check=True
+        ).stdout
+    )
 
 
 def whole_process(*arguments, release=None, turns=1):
-    """The processor time of the last of `turns` runs of Python in one new folder, which also holds the cache."""
+    """The processor time of the last of `turns` runs of Python in one new folder, which also holds
+    the cache.
+    """
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"PYTHONPATH": release or "", "XDG_CACHE_HOME": folder}
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         for _ in range(turns):
-            process = subprocess.Popen([sys.executable, *arguments], env=environment, cwd=folder, **quiet)
+            process = subprocess.Popen(
+                [sys.executable, *arguments], env=environment, cwd=folder, **quiet
+            )
             _, status, usage = os.wait4(process.pid, 0)
             assert not status, f"{arguments} failed"
     return usage.ru_utime + usage.ru_stime
@@ -154,7 +191,11 @@ def compare(title, ours, theirs, peer):
     """Of two functions that each give seconds. `theirs` may be None."""
     with ThreadPoolExecutor(2) as pool:
         own, other = pool.map(lambda function: function and function(), (ours, theirs))
-    print(f"{title}: {own:.3g} s" + (f"; {peer} {other:.3g} s; ratio {own / other:.2f}" if other else ""), flush=True)
+    print(
+        f"{title}: {own:.3g} s"
+        + (f"; {peer} {other:.3g} s; ratio {own / other:.2f}" if other else ""),
+        flush=True,
+    )
 
 
 def main():
@@ -165,7 +206,9 @@ def main():
     chosen = parser.parse_args()
     use_cores(1)
     if chosen.one:
-        return print({"first": first_call, "again": again, "steady": steady}[chosen.one[0]](*chosen.one[1:]))
+        return print(
+            {"first": first_call, "again": again, "steady": steady}[chosen.one[0]](*chosen.one[1:])
+        )
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     release = chosen.release
     print(f"Python {sys.version.split()[0]}, JAX {jax.__version__}")
@@ -175,15 +218,35 @@ def main():
             if release:
                 compare(f"{name}, {call}", ours, partial(ours, release=release), "the release")
             else:
-                compare(f"{name}, {call}", ours, partial(measured, "first", "diffrax", name, call), "Diffrax")
+                compare(
+                    f"{name}, {call}",
+                    ours,
+                    partial(measured, "first", "diffrax", name, call),
+                    "Diffrax",
+                )
     for name in MODELS * ("again" in chosen.parts):
-        print(f"{name}, another length or save_every: {measured('again', name):.3f} of the first call", flush=True)
+        print(
+            f"{name}, another length or save_every: {measured('again', name):.3f} of the first call",
+            flush=True,
+        )
     if "commands" in chosen.parts:
-        for line in ("sweep", "run water --field 0.1 --duration 0.2ps --tolerance 1e-4 --temperature 300 --out w.h5md"):
+        for line in (
+            "sweep",
+            "run water --field 0.1 --duration 0.2ps --tolerance 1e-4 --temperature 300 --out w.h5md",
+        ):
             ours = partial(whole_process, "-m", "jaxmag", *line.split())
-            compare(f"jaxmag {line}", ours, release and partial(ours, release=release), "the release")
-        ours = partial(whole_process, "-m", "jaxmag", "properties", "H2O", "--basis", "cc-pVDZ", turns=2)
-        compare("a second jaxmag properties", ours, partial(whole_process, "-c", PYSCF, turns=5), "PySCF")
+            compare(
+                f"jaxmag {line}", ours, release and partial(ours, release=release), "the release"
+            )
+        ours = partial(
+            whole_process, "-m", "jaxmag", "properties", "H2O", "--basis", "cc-pVDZ", turns=2
+        )
+        compare(
+            "a second jaxmag properties",
+            ours,
+            partial(whole_process, "-c", PYSCF, turns=5),
+            "PySCF",
+        )
     for name in STEADY * ("steady" in chosen.parts):
         ours = partial(measured, "steady", name)
         compare(name, ours, release and partial(ours, release=release), "the release")

@@ -22,7 +22,9 @@ def standard_start() -> jm.State:
 
 
 def thermal_starts(model, count: int, seed: int) -> jm.State:
-    return jm.thermal_state(model, np.tile(model.geometry, (count, 1, 1)), temperature=300.0, key=jax.random.key(seed))
+    return jm.thermal_state(
+        model, np.tile(model.geometry, (count, 1, 1)), temperature=300.0, key=jax.random.key(seed)
+    )
 
 
 def equal_cost(propagator, stages: int = 240_000) -> dict:
@@ -37,7 +39,10 @@ def use_cores(count: int) -> None:
 
 
 def best_times(*functions, repeats: int = 5) -> list[float]:
-    """The least wall time of each function once it is compiled. They take turns, so that noise hits all alike."""
+    """The least wall time of each function once it is compiled.
+
+    They take turns, so that noise hits all alike.
+    """
     times = np.empty((repeats + 1, len(functions)))
     for turn, index in np.ndindex(times.shape):
         began = time.perf_counter()
@@ -50,7 +55,9 @@ def in_new_process(*arguments, **environment) -> tuple[str, float, float]:
     """The output, the wall time and the peak memory in GB of `python arguments`."""
     began = time.perf_counter()
     command = [sys.executable, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | environment) as process:
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=os.environ | environment
+    ) as process:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -60,7 +67,12 @@ def in_new_process(*arguments, **environment) -> tuple[str, float, float]:
 
 def output_folder(description: str) -> Path:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--out", type=Path, default=Path("results"), help="folder for the pictures (default: results)")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("results"),
+        help="folder for the pictures (default: results)",
+    )
     folder = parser.parse_args().out
     folder.mkdir(parents=True, exist_ok=True)
     return folder

@@ -1,4 +1,6 @@
-"""Rotational g factors from the Berry curvature, in Hartree-Fock, at the geometries that the manual names."""
+"""Rotational g factors from the Berry curvature, in Hartree-Fock, at the geometries that the manual
+names.
+"""
 
 from common import jm, np
 

@@ -1,12 +1,16 @@
-"""The equations of motion for Diffrax, compiled as well as jaxmag's own steps. Import this before JAX.
+"""The equations of motion for Diffrax, compiled as well as jaxmag's own steps. Import this before
+JAX.
 
-Left alone, XLA dispatches each small operation of Diffrax's loop by itself, which takes 20 to 50 times as long. The
-flag lets it compile the loop into one kernel, as `simulate` has it do, and Equinox's run-time checks would forbid that.
+Left alone, XLA dispatches each small operation of Diffrax's loop by itself, which takes 20 to 50
+times as long. The flag lets it compile the loop into one kernel, as `simulate` has it do, and
+Equinox's run-time checks would forbid that.
 """
 
 import os
 
-os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
+os.environ["XLA_FLAGS"] = (
+    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
+)
 os.environ["EQX_ON_ERROR"] = "off"
 
 import diffrax
@@ -17,11 +21,19 @@ from jaxmag.propagators.gyration import gyration
 
 
 def term(model, start):
-    """dy/dt for y = (positions, momenta), with the field as `args`. W p is the very product that a kick uses."""
+    """dy/dt for y = (positions, momenta), with the field as `args`.
+
+    W p is the very product that a kick uses.
+    """
 
     def rate(_, y, field):
         result = model.evaluate_from(y[0], field, model.evaluate(start.positions, field))
-        return jnp.stack([y[1] / model.masses[:, None], result.forces + gyration(model, result, field).apply(y[1])])
+        return jnp.stack(
+            [
+                y[1] / model.masses[:, None],
+                result.forces + gyration(model, result, field).apply(y[1]),
+            ]
+        )
 
     return diffrax.ODETerm(rate)
 

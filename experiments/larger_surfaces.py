@@ -1,6 +1,8 @@
-"""Fit molecules of five to eight atoms in STO-3G up to 0.1 B0, and measure each against its model at 300 K.
+"""Fit molecules of five to eight atoms in STO-3G up to 0.1 B0, and measure each against its model
+at 300 K.
 
-Name molecules as `read_geometry` knows them. A fit is kept in the output folder, and taken from there the next time.
+Name molecules as `read_geometry` knows them. A fit is kept in the output folder, and taken from
+there the next time.
 """
 
 import argparse
@@ -26,7 +28,9 @@ STRONGEST = 0.1
 
 
 def fit(name, folder):
-    source = Atoms("CCOHHHH", np.pad(VINYL_ALCOHOL, ((0, 0), (0, 1)))) if name == "CH2CHOH" else name
+    source = (
+        Atoms("CCOHHHH", np.pad(VINYL_ALCOHOL, ((0, 0), (0, 1)))) if name == "CH2CHOH" else name
+    )
     geometry, began = jm.read_geometry(source), time.process_time()
     model = jm.HartreeFock(geometry.symbols, "sto-3g")
     settings = {
@@ -37,14 +41,18 @@ def fit(name, folder):
     }
     surface = jm.fit_surface(model, geometry.positions, **settings)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(f"{name}: {surface.evaluations} points, {time.process_time() - began:.0f} s with them, {memory:.1f} GB")
+    print(
+        f"{name}: {surface.evaluations} points, {time.process_time() - began:.0f} s with them, {memory:.1f} GB"
+    )
     return model, surface
 
 
 def thermal_points(surface, count=48):
     """The shapes hardly depend on the field, so each gets one of a random strength and direction."""
     random, began = np.random.default_rng(1), time.process_time()
-    starts = jm.ensemble(surface, temperature=300.0, key=jax.random.key(1), samples=count, field=0.0)
+    starts = jm.ensemble(
+        surface, temperature=300.0, key=jax.random.key(1), samples=count, field=0.0
+    )
     print(f"  ensemble of {count}: {time.process_time() - began:.0f} s")
     directions = Rotation.random(count, rng=random).apply([0.0, 0.0, 1.0])
     return np.asarray(starts.positions), directions * random.uniform(0.0, STRONGEST, (count, 1))
@@ -59,11 +67,22 @@ def errors(model, surface):
     def rms(function):
         return np.sqrt(np.mean([np.square(function(*pair)) for pair in pairs]))
 
-    whole = rms(lambda _, exact, b: exact.curvature - np.kron(np.diag(model.charges), np.cross(np.eye(3), b)))
+    whole = rms(
+        lambda _, exact, b: (
+            exact.curvature - np.kron(np.diag(model.charges), np.cross(np.eye(3), b))
+        )
+    )
     curvature = rms(lambda fitted, exact, _: fitted.curvature - exact.curvature) / whole
-    forces, dipole = (rms(lambda *two, x=x: getattr(two[0], x) - getattr(two[1], x)) for x in ("forces", "dipole"))
-    print(f"  forces {forces:.1e}, curvature {curvature:.1%}, dipole {dipole:.1e}; {surface.errors}")
-    lines = [jm.mode_scan(x, surface.geometry, fields=[0.0, STRONGEST], orientation="fixed") for x in (surface, model)]
+    forces, dipole = (
+        rms(lambda *two, x=x: getattr(two[0], x) - getattr(two[1], x)) for x in ("forces", "dipole")
+    )
+    print(
+        f"  forces {forces:.1e}, curvature {curvature:.1%}, dipole {dipole:.1e}; {surface.errors}"
+    )
+    lines = [
+        jm.mode_scan(x, surface.geometry, fields=[0.0, STRONGEST], orientation="fixed")
+        for x in (surface, model)
+    ]
     misses = np.abs(np.subtract(*(np.sort(one.wavenumbers) for one in lines)))
     worst = np.sort(lines[1].wavenumbers).ravel()[misses.argmax()]
     print(f"  worst harmonic line {misses.max():.2f} cm-1, at {worst:.0f}")
@@ -80,18 +99,26 @@ def speed(surface):
     )
     start, fields = thermal_starts(surface, 1, 0), np.linspace(0.0, STRONGEST, 64)
     ours, theirs = best_times(
-        lambda: jm.sweep(surface, start, fields=fields, dt=10.0, steps=200, save_every=10).positions,
-        lambda: scanner(solved.mol.set_geom_(np.asarray(surface.geometry) + 0.01 * next(moves), inplace=False)),
+        lambda: (
+            jm.sweep(surface, start, fields=fields, dt=10.0, steps=200, save_every=10).positions
+        ),
+        lambda: scanner(
+            solved.mol.set_geom_(np.asarray(surface.geometry) + 0.01 * next(moves), inplace=False)
+        ),
         repeats=3,
     )
     step = ours / (64 * 200)
-    print(f"  a step in a sweep {1e6 * step:.0f} us; PySCF in cc-pVDZ {theirs:.2f} s; ratio {theirs / step:.0f}")
+    print(
+        f"  a step in a sweep {1e6 * step:.0f} us; PySCF in cc-pVDZ {theirs:.2f} s; ratio {theirs / step:.0f}"
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="MOLECULE", help=", ".join(NAMES))
-    parser.add_argument("--out", type=Path, default=Path("results"), help="folder for the fits (default: results)")
+    parser.add_argument(
+        "--out", type=Path, default=Path("results"), help="folder for the fits (default: results)"
+    )
     arguments = parser.parse_args()
     for name in arguments.names or NAMES:
         model, surface = fit(name, arguments.out)

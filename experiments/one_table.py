@@ -1,4 +1,6 @@
-"""What one table at every field, the paper's approximation, does to the lines of HeH+ between 0 and 1 B0."""
+"""What one table at every field, the paper's approximation, does to the lines of HeH+ between 0 and
+1 B0.
+"""
 
 import warnings
 
@@ -21,7 +23,8 @@ for label, model, start, style in CASES:
     lines = []
     for field in fields:
         lowest = jm.optimize_geometry(model, start, field=field)
-        with warnings.catch_warnings(action="ignore"):  # across the field the molecule is on a saddle
+        # across the field the molecule is on a saddle
+        with warnings.catch_warnings(action="ignore"):
             lines.append(jm.normal_modes(model, lowest, field=field).wavenumbers)
     lines = np.array(lines)
     print(f"{label:<28} {np.linalg.norm(lowest[1] - lowest[0]):.4f}  {lines[-1].round(1)}")
@@ -37,9 +40,13 @@ for label, model, _, style in CASES[:2]:
 
 axes[0].set(xlabel="Field ($B_0$)", ylabel="Wavenumber (cm$^{-1}$)", title="The harmonic stretch")
 axes[1].set(
-    xlabel="Field ($B_0$)", ylabel="Wavenumber (cm$^{-1}$)", title="The next two lines: gyrations, or librations"
+    xlabel="Field ($B_0$)",
+    ylabel="Wavenumber (cm$^{-1}$)",
+    title="The next two lines: gyrations, or librations",
 )
-axes[2].set(xlim=(-100, 4500), yscale="log", ylim=(1e-12, 1e-5), title="A run in the plane at 1 $B_0$")
+axes[2].set(
+    xlim=(-100, 4500), yscale="log", ylim=(1e-12, 1e-5), title="A run in the plane at 1 $B_0$"
+)
 axes[0].legend()
 axes[2].legend()
 figure.savefig(out / "one_table.png", dpi=85)

@@ -16,7 +16,10 @@ def curve(direction):
     results.append(engine.evaluate([np.zeros(3), lengths[0] * direction], 1.0))
     for length in lengths[1:]:
         results.append(engine.evaluate_from([np.zeros(3), length * direction], 1.0, results[-1]))
-    return np.array([result.energy - results[0].energy for result in results[1:]]) / jm.units.kJ_per_mol
+    return (
+        np.array([result.energy - results[0].energy for result in results[1:]])
+        / jm.units.kJ_per_mol
+    )
 
 
 for name, direction in (("perpendicular", np.eye(3)[0]), ("parallel", np.eye(3)[2])):
@@ -25,7 +28,9 @@ for name, direction in (("perpendicular", np.eye(3)[0]), ("parallel", np.eye(3)[
     print(f"{name}: lowest {energies.min():.2f} kJ/mol")
 bond = np.diff(jm.optimize_geometry(engine, [[0, 0, 0], [2.6, 0, 0.9]], field=1.0), axis=0)[0]
 length = np.linalg.norm(bond)
-print(f"relaxed from a tilted start: {length:.3f} bohr at {np.degrees(np.arccos(bond[2] / length)):.1f} degrees")
+print(
+    f"relaxed from a tilted start: {length:.3f} bohr at {np.degrees(np.arccos(bond[2] / length)):.1f} degrees"
+)
 ax.axhline(0.0, color="0.7", linewidth=0.5)
 ax.set(
     xlabel="Bond length (bohr)",

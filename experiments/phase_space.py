@@ -1,4 +1,6 @@
-"""The energy of a diatomic whose mass depends on its bond, over a million steps of ACM and in Diffrax's Dopri8."""
+"""The energy of a diatomic whose mass depends on its bond, over a million steps of ACM and in
+Diffrax's Dopri8.
+"""
 
 import diffrax
 import jax.numpy as jnp
@@ -13,7 +15,9 @@ def energy(x, p, field):
     d = jnp.linalg.norm(bond := x[1] - x[0])
     stretch = REDUCED * (p[1] / MASSES[1] - p[0] / MASSES[0]) @ bond / d
     mass = REDUCED * (1.0 + 0.3 * jnp.exp(1.46 - d))
-    return 0.075 * (1.0 - jnp.exp(1.45 * (1.46 - d))) ** 2 + stretch**2 / 2 * (1 / mass - 1 / REDUCED)
+    return 0.075 * (1.0 - jnp.exp(1.45 * (1.46 - d))) ** 2 + stretch**2 / 2 * (
+        1 / mass - 1 / REDUCED
+    )
 
 
 def hamiltonian(y):
@@ -27,7 +31,9 @@ def rates(_, y, __):
 
 def report(name, times, energies):
     drift = np.polyfit(times / times[-1], energies - energies[0], 1)[0]
-    print(f"{name}: drift {drift:+.1e} hartree over the run, largest error {np.abs(energies - energies[0]).max():.1e}")
+    print(
+        f"{name}: drift {drift:+.1e} hartree over the run, largest error {np.abs(energies - energies[0]).max():.1e}"
+    )
 
 
 model = jm.PhaseSpaceModel(MASSES, CHARGES, energy)
@@ -35,7 +41,9 @@ print(plan := jm.recommend(model, START, field=FIELD, duration=jm.units.ps, tole
 good = float(plan.propagator.coupling)
 for name, dt, coupling in (("RK4", 30.0, good), ("RK4", 60.0, good)):
     method = jm.ACM(getattr(jm.schemes, name), coupling)
-    run = jm.simulate(model, START, field=FIELD, dt=dt, steps=STEPS, save_every=STEPS // FRAMES, propagator=method)
+    run = jm.simulate(
+        model, START, field=FIELD, dt=dt, steps=STEPS, save_every=STEPS // FRAMES, propagator=method
+    )
     report(
         f"ACM({name}, {coupling:.3g}), steps of {dt / jm.units.fs:.2f} fs",
         times := np.asarray(run.times),

@@ -1,4 +1,6 @@
-"""Position errors of HeH+ over 24 ps in strong fields, at 240,000 force evaluations, against EXP with VV."""
+"""Position errors of HeH+ over 24 ps in strong fields, at 240,000 force evaluations, against EXP
+with VV.
+"""
 
 import numpy as np
 from common import standard_start, thermal_starts
@@ -8,13 +10,17 @@ import jaxmag as jm
 FIELDS, DURATION, FRAMES = np.arange(300.0, 1001.0, 100.0), 24 * jm.units.ps, 200
 model = jm.heh_plus()
 first, others = standard_start(), thermal_starts(model, 7, seed=1)
-starts = jm.State(np.r_[[first.positions], others.positions], np.r_[[first.momenta], others.momenta])
+starts = jm.State(
+    np.r_[[first.positions], others.positions], np.r_[[first.momenta], others.momenta]
+)
 
 
 def positions(propagator, evaluations):
     every = round(evaluations / propagator.evaluations / FRAMES)
     settings = {"dt": DURATION / (every * FRAMES), "steps": every * FRAMES, "save_every": every}
-    return np.asarray(jm.sweep(model, starts, fields=FIELDS, propagator=propagator, **settings).positions)
+    return np.asarray(
+        jm.sweep(model, starts, fields=FIELDS, propagator=propagator, **settings).positions
+    )
 
 
 def errors(propagator, evaluations=240_000):

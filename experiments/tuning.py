@@ -1,4 +1,6 @@
-"""What `tune` achieves for a scheme with its defaults, judged over 24 ps from starts that it never saw."""
+"""What `tune` achieves for a scheme with its defaults, judged over 24 ps from starts that it never
+saw.
+"""
 
 import time
 
@@ -18,21 +20,37 @@ def errors(propagator, field, exact):
 
 
 for field, losses in ((100.0, ("energy", "position")), (1000.0, ("energy",))):
-    fine = {"dt": 2.4 * DT, "steps": 100_000, "save_every": 10, "propagator": jm.ExactKick(jm.schemes.M14)}
-    exact, given = jm.simulate(model, unseen, field=field, **fine).positions, jm.ExactKick(jm.schemes.RK4)
+    fine = {
+        "dt": 2.4 * DT,
+        "steps": 100_000,
+        "save_every": 10,
+        "propagator": jm.ExactKick(jm.schemes.M14),
+    }
+    exact, given = (
+        jm.simulate(model, unseen, field=field, **fine).positions,
+        jm.ExactKick(jm.schemes.RK4),
+    )
     for name, propagator in (("EXP with VV", jm.EXP()), ("the given RK4", given)):
-        print("{:g} B0, {}: energy {:.1e}, position {:.1e}".format(field, name, *errors(propagator, field, exact)))
+        print(
+            "{:g} B0, {}: energy {:.1e}, position {:.1e}".format(
+                field, name, *errors(propagator, field, exact)
+            )
+        )
     for loss in losses:
         began = time.process_time()
         tuned = jm.tune(model, seen, field=field, dt=6 * DT, propagator=given, loss=loss).propagator
         seconds, (energy, position) = time.process_time() - began, errors(tuned, field, exact)
-        print(f"  tuned for {loss} in {seconds:.0f} s: energy {energy:.1e}, position {position:.1e}", flush=True)
+        print(
+            f"  tuned for {loss} in {seconds:.0f} s: energy {energy:.1e}, position {position:.1e}",
+            flush=True,
+        )
 
 figure, ax = panels(1, 1)
 fields = np.array([1, 3, 10, 30, 50, 70, 100, 140, 200, 300, 500, 700, 850, 1000, 1200, 1500, 2000])
 print(f"{'field (B0)':22}", *(f"{field:7}" for field in fields))
 kicks = {
-    f"ExactKick, {name}": jm.ExactKick(vars(jm.schemes)[name]) for name in ("RK4", "S10", "TUNED_100", "TUNED_1000")
+    f"ExactKick, {name}": jm.ExactKick(vars(jm.schemes)[name])
+    for name in ("RK4", "S10", "TUNED_100", "TUNED_1000")
 }
 for name, propagator in {"EXP, VV": jm.EXP(), **kicks}.items():
     runs = jm.sweep(model, unseen, fields=fields, **equal_cost(propagator))

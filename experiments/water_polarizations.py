@@ -1,4 +1,6 @@
-"""The three polarizations of water's infrared spectrum at 0.2 B0 and 300 K, with its harmonic lines."""
+"""The three polarizations of water's infrared spectrum at 0.2 B0 and 300 K, with its harmonic
+lines.
+"""
 
 import jax
 from common import output_folder, panels
@@ -8,8 +10,17 @@ import jaxmag as jm
 folder = output_folder(__doc__)
 water, field = jm.load_surface("water"), 0.2
 starts = jm.ensemble(water, temperature=300.0, key=jax.random.key(0), samples=512, field=field)
-runs = jm.simulate(water, starts, field=field, dt=1.6 * jm.units.fs, steps=625, propagator=jm.ExactKick(jm.schemes.RK4))
-lines = jm.infrared_lines(water, jm.optimize_geometry(water, starts.positions[0], field=field), field=field)
+runs = jm.simulate(
+    water,
+    starts,
+    field=field,
+    dt=1.6 * jm.units.fs,
+    steps=625,
+    propagator=jm.ExactKick(jm.schemes.RK4),
+)
+lines = jm.infrared_lines(
+    water, jm.optimize_geometry(water, starts.positions[0], field=field), field=field
+)
 
 figure, ax = panels(1, 1)
 figure.set_size_inches(8.0, 4.0)

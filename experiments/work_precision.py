@@ -23,19 +23,30 @@ OURS = {
     "ExactKick, TUNED_100": jm.ExactKick(jm.schemes.TUNED_100),
 }
 # With the evaluations that a step takes, counting the last stage as the first of the next step.
-THEIRS = {"Tsit5": (diffrax.Tsit5(scan_kind="lax"), 6), "Dopri8": (diffrax.Dopri8(scan_kind="lax"), 13)}
+THEIRS = {
+    "Tsit5": (diffrax.Tsit5(scan_kind="lax"), 6),
+    "Dopri8": (diffrax.Dopri8(scan_kind="lax"), 13),
+}
 model, start = jm.heh_plus(), standard_start()
 
 
 def ours(propagator, field, evaluations):
     steps = FRAMES * round(evaluations / propagator.evaluations / FRAMES)
-    settings = {"dt": DURATION / steps, "steps": steps, "save_every": steps // FRAMES, "propagator": propagator}
+    settings = {
+        "dt": DURATION / steps,
+        "steps": steps,
+        "save_every": steps // FRAMES,
+        "propagator": propagator,
+    }
     run = jm.simulate(model, start, field=field, throw=False, **settings)
     return run.positions, run.total_energy, steps * propagator.evaluations
 
 
 def general(solver, per_step):
-    """Equal steps that end on the frames. The motion has one time scale, so a controller would only add its cost."""
+    """Equal steps that end on the frames.
+
+    The motion has one time scale, so a controller would only add its cost.
+    """
     advance = general_solver.flow(model, start, solver)
 
     @jax.jit
@@ -47,7 +58,10 @@ def general(solver, per_step):
             return advance(y, field, DURATION / FRAMES, DURATION / FRAMES / (steps - 0.5)), y
 
         x, p = jnp.moveaxis(jax.lax.scan(frame, first, length=FRAMES + 1)[1], 1, 0)
-        energy = jax.vmap(lambda x: model.evaluate(x, field).energy)(x) + (p**2 / model.masses[:, None]).sum((1, 2)) / 2
+        energy = (
+            jax.vmap(lambda x: model.evaluate(x, field).energy)(x)
+            + (p**2 / model.masses[:, None]).sum((1, 2)) / 2
+        )
         return x, energy, per_step * steps * FRAMES
 
     return solve
@@ -68,14 +82,23 @@ def measure(run, exact):
 out, (figure, axes) = output_folder(__doc__), panels(3, 4)
 solvers = {name: general(*pair) for name, pair in THEIRS.items()}
 for field, row in zip(FIELDS, axes, strict=True):
-    exact, check = (ours(OURS["ExactKick, M14"], field, count)[0] for count in (3_840_000, 2_560_000))
-    print(f"{field:g} B0 (the reference is good to {np.abs(exact - check).max():.0e} bohr), at 240,000 evaluations:")
-    curves = {name: [measure(partial(ours, p, field, n), exact) for n in EVALUATIONS] for name, p in OURS.items()}
+    exact, check = (
+        ours(OURS["ExactKick, M14"], field, count)[0] for count in (3_840_000, 2_560_000)
+    )
+    print(
+        f"{field:g} B0 (the reference is good to {np.abs(exact - check).max():.0e} bohr), at 240,000 evaluations:"
+    )
+    curves = {
+        name: [measure(partial(ours, p, field, n), exact) for n in EVALUATIONS]
+        for name, p in OURS.items()
+    }
     for name, solve in solvers.items():
         curves[name] = [measure(partial(solve, field, n), exact) for n in EVALUATIONS]
     for name, points in curves.items():
         evaluations, seconds, energy, position = np.array(points).T
-        for ax, x, y in zip(row, (evaluations, seconds) * 2, (energy, energy, position, position), strict=True):
+        for ax, x, y in zip(
+            row, (evaluations, seconds) * 2, (energy, energy, position, position), strict=True
+        ):
             ax.loglog(x, y, "s--" if name in THEIRS else "o-", markersize=3, label=name)
         at = [
             np.exp(np.interp(np.log(240_000), np.log(evaluations), np.log(y), np.nan, np.nan))

@@ -1,7 +1,6 @@
 """Differentiable molecular dynamics in a magnetic field."""
 
-from jaxmag import plot, units
-from jaxmag.analysis.geometry import optimize_geometry
+from jaxmag import moved, plot, units
 from jaxmag.analysis.infrared import InfraredLines, infrared, infrared_lines
 from jaxmag.analysis.invariants import (
     angular_momentum,
@@ -14,10 +13,11 @@ from jaxmag.analysis.invariants import (
     temperature,
 )
 from jaxmag.analysis.magnetic import magnetizability, rotational_g
-from jaxmag.analysis.mode_scan import ModeScan, mode_scan
-from jaxmag.analysis.modes import NormalModes, normal_modes
 from jaxmag.analysis.properties import Properties, properties
 from jaxmag.analysis.spectrum import Peaks, Spectrum, spectrum
+from jaxmag.harmonic.geometry import optimize_geometry
+from jaxmag.harmonic.mode_scan import ModeScan, mode_scan
+from jaxmag.harmonic.modes import NormalModes, normal_modes
 from jaxmag.io.atoms import to_ase
 from jaxmag.io.geometry import Geometry, Molecule, read_geometry, read_molecule
 from jaxmag.io.propagators import load_propagator, save_propagator
@@ -25,18 +25,18 @@ from jaxmag.io.runs import load, load_settings, save
 from jaxmag.io.streaming import SavedRun, simulate_to_file
 from jaxmag.io.surfaces import load_surface, save_surface
 from jaxmag.io.table import read_table
+from jaxmag.models.ab_initio.fci import FCI
+from jaxmag.models.ab_initio.hartree_fock import MP2, HartreeFock
 from jaxmag.models.ase_calculator import ASEModel
-from jaxmag.models.diatomic_table import AbstractTable
 from jaxmag.models.evaluation import Evaluation
-from jaxmag.models.fci import FCI
 from jaxmag.models.fitted.surface import FitErrors, FittedSurface
 from jaxmag.models.functions import Model
-from jaxmag.models.hartree_fock import MP2, HartreeFock
 from jaxmag.models.interface import AbstractModel, ElectronicProperties
 from jaxmag.models.neighbor_list import NeighborListModel
 from jaxmag.models.phase_space import PhaseSpaceModel
-from jaxmag.models.planar_diatomic import PlanarDiatomic, heh_plus
 from jaxmag.models.surface import AbstractSurface
+from jaxmag.models.tables.interface import AbstractTable
+from jaxmag.models.tables.planar_diatomic import PlanarDiatomic, heh_plus
 from jaxmag.propagators import schemes
 from jaxmag.propagators.acm import ACM
 from jaxmag.propagators.exact_kick import ExactKick
@@ -51,9 +51,9 @@ from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.splitting import AbstractSplitting
 from jaxmag.propagators.state import State, thermal_state
 from jaxmag.propagators.taj import TAJ
-from jaxmag.quantum.levels import Levels, levels
-from jaxmag.quantum.lines import QuantumLines, quantum_lines
-from jaxmag.simulation.ensemble import ensemble
+from jaxmag.rovibrational.levels import Levels, levels
+from jaxmag.rovibrational.lines import QuantumLines, quantum_lines
+from jaxmag.simulation.ensembles.ensemble import ensemble
 from jaxmag.simulation.simulate import simulate, sweep
 from jaxmag.simulation.trajectory import SimulationError, Trajectory
 from jaxmag.status import Status
@@ -65,6 +65,8 @@ from jaxmag.tuning.tune import tune
 from jaxmag.version import __version__ as __version__
 from jaxmag.workflows.fit_surface import fit_surface
 from jaxmag.workflows.tabulate import tabulate
+
+moved.restore_former_paths()
 
 __all__ = [
     "ACM",

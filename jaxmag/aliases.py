@@ -1,6 +1,7 @@
 """Names for what arguments and results are. Everything is in atomic units.
 
-The names that end in `Like` are what a user may pass, before it is checked. The others have been checked.
+The names that end in `Like` are what a user may pass, before it is checked. The others have been
+checked.
 """
 
 import os
@@ -21,7 +22,9 @@ else:
     Self = TypeVar("Self")  # the runtime checker of the tests refuses typing.Self on a method
 
     class Unchecked:
-        """`Unchecked[T]` should be a T, but the function checks that itself, so a runtime checker lets all pass."""
+        """`Unchecked[T]` should be a T, but the function checks that itself, so a runtime checker
+        lets all pass.
+        """
 
         def __class_getitem__(cls, expected: object) -> object:
             return Annotated[object, f"unchecked {expected}"]

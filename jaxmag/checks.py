@@ -1,6 +1,7 @@
 """Conversion of users' input to arrays, with errors that name the cause.
 
-Shapes are always checked. Values are checked where they are known; traced values are left to a run's status.
+Shapes are always checked. Values are checked where they are known; traced values are left to a
+run's status.
 """
 
 import codecs
@@ -64,7 +65,9 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def refusing_derivatives(reason: str, error: type[Exception] = NotImplementedError) -> Callable[[T], T]:
+def refusing_derivatives(
+    reason: str, error: type[Exception] = NotImplementedError
+) -> Callable[[T], T]:
     """An identity that raises `error(reason)` where it is differentiated."""
 
     def refuse(primals: tuple, tangents: tuple) -> NoReturn:
@@ -76,7 +79,10 @@ def refusing_derivatives(reason: str, error: type[Exception] = NotImplementedErr
 
 
 def known_values(tree: PyTree) -> PyTree:
-    """`tree` without the tracers of a plain `jax.grad` or `jax.jvp`, whose values are known. Other tracers stay."""
+    """`tree` without the tracers of a plain `jax.grad` or `jax.jvp`, whose values are known.
+
+    Other tracers stay.
+    """
 
     def value(leaf: object) -> object:
         known = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
@@ -86,7 +92,9 @@ def known_values(tree: PyTree) -> PyTree:
 
 
 def as_real(name: str, value: object, *, finite: bool = True) -> Real:
-    """`value` in float64: a NumPy array if it is known, which works before 64-bit mode is on, or else a tracer."""
+    """`value` in float64: a NumPy array if it is known, which works before 64-bit mode is on, or
+    else a tracer.
+    """
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -112,12 +120,17 @@ def namespace(*values: PyTree) -> ModuleType:
 
 
 def on_device(tree: PyTree) -> PyTree:
-    """`tree` with JAX's arrays in place of NumPy's. They stay known under `jit`, and nothing is compiled for them."""
+    """`tree` with JAX's arrays in place of NumPy's.
+
+    They stay known under `jit`, and nothing is compiled for them.
+    """
     with jax.ensure_compile_time_eval():
         leaves, structure = jax.tree.flatten(tree)
         # In one call, since each takes a while however small its arrays are.
         moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-        return jax.tree.unflatten(structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves])
+        return jax.tree.unflatten(
+            structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
+        )
 
 
 def as_scalar(name: str, value: object, *, minimum: float | None = None) -> Real:
@@ -132,7 +145,9 @@ def as_scalar(name: str, value: object, *, minimum: float | None = None) -> Real
 def as_count(name: str, value: object, *, minimum: int = 1) -> int:
     """A whole number that is known at compile time. 1e6 counts as whole."""
     if is_traced(value):
-        raise TypeError(f"{name} sets the shape of the result, so it cannot be traced: pass a Python int")
+        raise TypeError(
+            f"{name} sets the shape of the result, so it cannot be traced: pass a Python int"
+        )
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, SupportsIndex):
@@ -154,7 +169,9 @@ def as_key(key: object) -> Array:
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         if key.ndim == 0 if typed else (key.ndim == 1 and key.dtype == np.uint32):
             return jnp.asarray(key)
-    raise TypeError(f"key must be a JAX key, such as jax.random.key({key if isinstance(key, int) else 0})")
+    raise TypeError(
+        f"key must be a JAX key, such as jax.random.key({key if isinstance(key, int) else 0})"
+    )
 
 
 def _along_z(strength: Real) -> Real:
@@ -166,7 +183,9 @@ def as_field(field: object) -> Field:
     """A 3-vector, from a 3-vector or a number meaning along z."""
     array = as_real("field", field)
     if array.shape not in ((), (3,)):
-        raise ValueError(f"field must be a number or a 3-vector, got shape {array.shape}. For several, use `sweep`")
+        raise ValueError(
+            f"field must be a number or a 3-vector, got shape {array.shape}. For several, use `sweep`"
+        )
     return as_array("field", array if array.ndim else _along_z(array))
 
 
@@ -174,14 +193,18 @@ def as_fields(fields: object) -> Fields:
     """An (n, 3) array, from n 3-vectors or n numbers meaning along z."""
     array = as_real("fields", fields, finite=False)
     if array.ndim == 0 or array.shape[1:] not in ((), (3,)) or array.size == 0:
-        raise ValueError(f"fields must have shape (n,) or (n, 3) with n at least 1, got shape {array.shape}")
+        raise ValueError(
+            f"fields must have shape (n,) or (n, 3) with n at least 1, got shape {array.shape}"
+        )
     return as_array("fields", array if array.ndim == 2 else _along_z(array), finite=False)
 
 
 def as_positions(positions: object, atoms: int) -> Positions:
     array = as_array("positions", positions)
     if array.shape != (atoms, 3):
-        raise ValueError(f"positions must have shape ({atoms}, 3) for this model's {atoms} atoms, got {array.shape}")
+        raise ValueError(
+            f"positions must have shape ({atoms}, 3) for this model's {atoms} atoms, got {array.shape}"
+        )
     return array
 
 
@@ -190,9 +213,13 @@ def as_particles(masses: object, charges: object) -> tuple[PerAtom, PerAtom]:
     require_x64()
     masses, charges = as_real("masses", masses), as_real("charges", charges)
     if masses.ndim != 1 or masses.size == 0:
-        raise ValueError(f"masses must have shape (N,), one for each atom, got shape {masses.shape}")
+        raise ValueError(
+            f"masses must have shape (N,), one for each atom, got shape {masses.shape}"
+        )
     if charges.shape != masses.shape:
-        raise ValueError(f"charges must have the shape of masses, {masses.shape}, got shape {charges.shape}")
+        raise ValueError(
+            f"charges must have the shape of masses, {masses.shape}, got shape {charges.shape}"
+        )
     if not is_traced(masses) and (masses <= 0).any():
         atom = int(np.argmin(masses))
         raise ValueError(f"masses must be positive, but atom {atom} has mass {masses[atom]:g}")

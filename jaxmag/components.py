@@ -2,7 +2,8 @@
 
 Under `vmap` an array of shape (2, 3) becomes (runs, 2, 3), whose components lie interleaved in
 memory. Gathering and scattering them then costs as much as the arithmetic of the paper's model. Six
-separate numbers become six contiguous arrays (runs,), on which the processor works in whole vectors.
+separate numbers become six contiguous arrays (runs,), on which the processor works in whole
+vectors.
 
 So the time loop of a planar diatomic carries `Components`. Models and propagators still hand arrays
 to each other: where an array is put together only to be taken apart again, XLA leaves out both.
@@ -24,7 +25,9 @@ _SHAPE = (2, 3)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Components:
-    """Stands for an array of shape (2, 3) in sums, and in products with a number or a column (2, 1)."""
+    """Stands for an array of shape (2, 3) in sums, and in products with a number or a column (2,
+    1).
+    """
 
     atoms: tuple  # for each atom, the tuple (x, y, z)
 
@@ -47,7 +50,10 @@ class Components:
 
     def __mul__(self, factor: ArrayLike) -> "Components":
         factors = [factor, factor] if jnp.ndim(factor) == 0 else jnp.unstack(jnp.reshape(factor, 2))
-        scaled = [tuple(own * value for value in atom) for own, atom in zip(factors, self.atoms, strict=True)]
+        scaled = [
+            tuple(own * value for value in atom)
+            for own, atom in zip(factors, self.atoms, strict=True)
+        ]
         return Components(tuple(scaled))
 
     __radd__ = __add__
@@ -88,7 +94,9 @@ def put_together(tree: T) -> T:
     def is_components(node: object) -> bool:
         return isinstance(node, Components)
 
-    return jax.tree.map(lambda node: node.array() if is_components(node) else node, tree, is_leaf=is_components)
+    return jax.tree.map(
+        lambda node: node.array() if is_components(node) else node, tree, is_leaf=is_components
+    )
 
 
 def _unchanged(tree: T) -> T:
@@ -96,5 +104,8 @@ def _unchanged(tree: T) -> T:
 
 
 def loop_form(in_components: bool) -> Callable[[T], T]:
-    """The function that brings a tree of arrays into the form that a loop carries. `put_together` undoes it."""
+    """The function that brings a tree of arrays into the form that a loop carries.
+
+    `put_together` undoes it.
+    """
     return taken_apart if in_components else _unchanged

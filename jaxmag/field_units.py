@@ -6,7 +6,10 @@ from jaxmag import units
 
 
 class FieldUnit(NamedTuple):
-    """A unit of magnetic field. Divide a strength in atomic units by `size` to have it in this unit."""
+    """A unit of magnetic field.
+
+    Divide a strength in atomic units by `size` to have it in this unit.
+    """
 
     name: str
     size: float
@@ -37,7 +40,10 @@ NAMES = ", ".join(unit.name for unit in FIELD_UNITS)
 
 
 def find(name: str) -> FieldUnit | None:
-    """The unit of that name, if there is one. The letter case is free, except where it tells milli from mega."""
+    """The unit of that name, if there is one.
+
+    The letter case is free, except where it tells milli from mega.
+    """
     spelling = _OTHER_NAMES.get(name.lower(), name)
     matches = [unit for unit in FIELD_UNITS if unit.name.lower() == spelling.lower()]
     if not spelling.lower().startswith("m") or not matches:

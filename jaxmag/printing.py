@@ -25,7 +25,8 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 def summary(describe: Callable[[T], str]) -> Callable[[T], str]:
-    """Decorate a `__repr__` so that it never fails, and lists the members where it cannot describe them.
+    """Decorate a `__repr__` so that it never fails, and lists the members where it cannot describe
+    them.
 
     JAX fills a pytree with whatever it needs: tracers, shapes, None, or arrays with other axes.
     """
@@ -49,7 +50,9 @@ def block(heading: str, rows: Mapping[str, str | None]) -> str:
     return "\n".join([heading, *lines])
 
 
-def table(heading: str, columns: Sequence[str], rows: Sequence[Sequence[str]], left_out: int = 0) -> str:
+def table(
+    heading: str, columns: Sequence[str], rows: Sequence[Sequence[str]], left_out: int = 0
+) -> str:
     """The heading, the rows under the names of their `columns`, and how many rows are `left_out`."""
     widths = [max(map(len, column)) for column in zip(columns, *rows, strict=True)]
     lines = [heading]
@@ -60,15 +63,24 @@ def table(heading: str, columns: Sequence[str], rows: Sequence[Sequence[str]], l
     return "\n".join(lines)
 
 
-def strongest_lines(heading: str, wavenumbers: np.ndarray, intensities: np.ndarray, unit: str) -> str:
-    """A table of the strongest lines, in their order. Over any axes before that of the lines, it gives ranges."""
+def strongest_lines(
+    heading: str, wavenumbers: np.ndarray, intensities: np.ndarray, unit: str
+) -> str:
+    """A table of the strongest lines, in their order.
+
+    Over any axes before that of the lines, it gives ranges.
+    """
     count = wavenumbers.shape[-1]
     if count == 0:
         return heading
     strongest_of_each = np.nan_to_num(np.abs(intensities)).reshape(-1, count).max(axis=0)
     shown = np.sort(np.argsort(-strongest_of_each, kind="stable")[:PRINTED_ROWS])
-    rows = [[span(wavenumbers[..., line], ".2f"), span(intensities[..., line], ".4g")] for line in shown]
-    return table(heading if count == len(shown) else f"{heading}. The strongest:", ["cm-1", unit], rows)
+    rows = [
+        [span(wavenumbers[..., line], ".2f"), span(intensities[..., line], ".4g")] for line in shown
+    ]
+    return table(
+        heading if count == len(shown) else f"{heading}. The strongest:", ["cm-1", unit], rows
+    )
 
 
 def counted(count: int, noun: str) -> str:
@@ -82,7 +94,9 @@ def batch_of(shape: Sequence[int], members: str) -> str:
 
 
 def span(values: object, style: str) -> str:
-    """The lowest and the highest of the values that are not NaN, in the format `style`; one number if they agree."""
+    """The lowest and the highest of the values that are not NaN, in the format `style`; one number
+    if they agree.
+    """
     array = np.asarray(values, float)
     present = array[~np.isnan(array)]
     if present.size == 0:
@@ -93,7 +107,9 @@ def span(values: object, style: str) -> str:
 
 
 def numbers(values: object, style: str, unit: str = "", size: float = 1.0) -> str | None:
-    """A few values one by one, or the range of many, in the `unit` whose `size` is given in atomic units."""
+    """A few values one by one, or the range of many, in the `unit` whose `size` is given in atomic
+    units.
+    """
     if values is None:
         return None
     values = known_values(values)
@@ -102,7 +118,8 @@ def numbers(values: object, style: str, unit: str = "", size: float = 1.0) -> st
     array = np.asarray(values) / size
     if array.ndim > 1 or array.size > _PRINTED_NUMBERS:
         return f"{span(array, style)} {unit}".rstrip()
-    texts = [format(value, f"z{style}") for value in array.ravel().tolist()]  # z drops the sign of a zero
+    # z drops the sign of a zero
+    texts = [format(value, f"z{style}") for value in array.ravel().tolist()]
     return f"{', '.join(texts)} {unit}".rstrip()
 
 
@@ -120,7 +137,11 @@ def statuses(codes: object) -> str:
     if failures.size == 0:
         return "OK"
     name = Status(int(failures[0])).name
-    return name if array.ndim == 0 else f"{failures.size:,} of {array.size:,} failed, the first with {name}"
+    return (
+        name
+        if array.ndim == 0
+        else f"{failures.size:,} of {array.size:,} failed, the first with {name}"
+    )
 
 
 def members(thing: object) -> dict[str, str | None]:

@@ -3,7 +3,8 @@
     dt = 0.1 * units.fs
     wavenumber = angular_frequency / units.inverse_cm
 
-The values are CODATA 2018. They are written out so that a run does not change with the installed SciPy.
+The values are CODATA 2018. They are written out so that a run does not change with the installed
+SciPy.
 """
 
 fs = 1e-15 / 2.4188843265857e-17
@@ -15,4 +16,5 @@ eV = 1.0 / 27.211386245988
 kJ_per_mol = 1.0 / 2625.4996394799
 kelvin = 3.1668115634556e-6  # Boltzmann's constant times one kelvin
 inverse_cm = 1.0 / 219474.6313632
-km_per_mol = 1.0 / (974.8801 * amu)  # an infrared intensity, whose atomic unit is e^2 per electron mass
+# an infrared intensity, whose atomic unit is e^2 per electron mass
+km_per_mol = 1.0 / (974.8801 * amu)

@@ -1,11 +1,14 @@
-"""What the library and the command line tell each other about a wait: what is compiled, and what may end it."""
+"""What the library and the command line tell each other about a wait: what is compiled, and what
+may end it.
+"""
 
 from collections.abc import Callable
 
 ENGINE = "Compiling the integrals, which only the first use needs"
 
 listeners: list[Callable[[str, bool], None]] = []
-other_interrupts: set[int] = set()  # the signals besides SIGINT whose handlers raise KeyboardInterrupt
+# the signals besides SIGINT whose handlers raise KeyboardInterrupt
+other_interrupts: set[int] = set()
 
 
 def announce(work: str, begins: bool) -> None:

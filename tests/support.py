@@ -58,7 +58,9 @@ OBLIQUE = np.array([0.6, -0.9, 1.5])
 
 def w_matrix(model, curvature, field):
     lorentz = np.kron(np.diag(model.charges), cross_matrix(field))
-    return ((0.0 if curvature is None else np.asarray(curvature)) - lorentz) / np.repeat(model.masses, 3)
+    return ((0.0 if curvature is None else np.asarray(curvature)) - lorentz) / np.repeat(
+        model.masses, 3
+    )
 
 
 def solve_with_scipy(model, start, field, time):
@@ -72,7 +74,11 @@ def solve_with_scipy(model, start, field, time):
         return np.concatenate([p / np.repeat(model.masses, 3), force])
 
     first = np.concatenate([np.ravel(start.positions), np.ravel(start.momenta)])
-    return solve_ivp(rate, (0.0, time), first, "DOP853", rtol=3e-14, atol=1e-15).y[:, -1].reshape(2, *shape)
+    return (
+        solve_ivp(rate, (0.0, time), first, "DOP853", rtol=3e-14, atol=1e-15)
+        .y[:, -1]
+        .reshape(2, *shape)
+    )
 
 
 def slope(steps, errors):
@@ -88,7 +94,12 @@ def python(code, *arguments, **environment):
     """A fresh interpreter, not yet waited for."""
     command = [sys.executable, "-c", code, *map(str, arguments)]
     return subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=os.environ | environment, cwd=ROOT
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | environment,
+        cwd=ROOT,
     )
 
 

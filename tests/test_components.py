@@ -25,8 +25,15 @@ def test_sums_and_products_are_those_of_arrays(seed):
 
 
 def test_only_real_vectors_of_two_atoms_are_taken_apart():
-    tree = on_device([np.arange(6.0).reshape(2, 3), np.ones((2, 3), int), np.ones((3, 3)), np.ones(())])
-    assert [isinstance(leaf, Components) for leaf in taken_apart(tree)] == [True, False, False, False]
+    tree = on_device(
+        [np.arange(6.0).reshape(2, 3), np.ones((2, 3), int), np.ones((3, 3)), np.ones(())]
+    )
+    assert [isinstance(leaf, Components) for leaf in taken_apart(tree)] == [
+        True,
+        False,
+        False,
+        False,
+    ]
     assert_identical(put_together(taken_apart(tree)), tree)
 
 

@@ -21,28 +21,38 @@ from tests.support import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "docs/notebooks").glob("*.ipynb"))
 # Each of these compiles for a quarter of a minute or more.
-SLOW = ("choosing.md", "extending.md", "2_sweep_and_gradient.ipynb", "3_tuning.ipynb", "4_infrared.ipynb")
+SLOW = (
+    "choosing.md",
+    "extending.md",
+    "2_sweep_and_gradient.ipynb",
+    "3_tuning.ipynb",
+    "4_infrared.ipynb",
+)
 MODULES = [module.name for module in pkgutil.walk_packages(jm.__path__, "jaxmag.")]
 LAYERS = [
     "aliases",
-    "units field_units checks machine version waiting kernels xla components",
+    "units field_units checks machine version waiting compiler components",
     "status",
     "printing",
+    "chemistry",
     "london",
     "models",
     "propagators",
     "simulation",
-    "analysis",
-    "quantum tuning",
-    "surfaces",
+    "harmonic analysis",
+    "rovibrational tuning",
+    "fitting",
     "io plot",
     "workflows",
+    "moved",
     "cli",
 ]
 
 
 def blocks(page, fence="python"):
-    return re.findall(rf"^```{fence}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        rf"^```{fence}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 def code_cells(path):
@@ -52,14 +62,19 @@ def code_cells(path):
 
 
 def cases(paths):
-    return [pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name in SLOW)) for path in paths]
+    return [
+        pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name in SLOW))
+        for path in paths
+    ]
 
 
 @pytest.fixture
 def execute(monkeypatch, tmp_path, unoptimized):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXMAG_SMALL", "1")
-    yield lambda sources, name: exec(compile("\n".join(sources), name, "exec"), {"__name__": __name__})
+    yield lambda sources, name: exec(
+        compile("\n".join(sources), name, "exec"), {"__name__": __name__}
+    )
     plt.close("all")
 
 
@@ -84,11 +99,20 @@ assert tuned.errors.energy[0] < tuned.given_errors.energy[0] / 5
 def test_the_study_of_water_runs_at_a_small_size(execute, tmp_path):
     """It is too long to run with its page, from which its fence `py` sets it apart."""
     (study,) = blocks(ROOT / "docs/spectra.md", "py")
-    for full, small in {"cc-pVDZ": "STO-3G", "0.2, 21": "0.2, 2", "samples=32": "samples=4", "3200": "128"}.items():
+    for full, small in {
+        "cc-pVDZ": "STO-3G",
+        "0.2, 21": "0.2, 2",
+        "samples=32": "samples=4",
+        "3200": "128",
+    }.items():
         assert full in study
         study = study.replace(full, small)
     execute(
-        ["import jax, jaxmag as jm", study, "assert not runs.status.any() and runs.energy_error.max() < 1e-4"],
+        [
+            "import jax, jaxmag as jm",
+            study,
+            "assert not runs.status.any() and runs.energy_error.max() < 1e-4",
+        ],
         "spectra.md",
     )
     assert (tmp_path / "water.png").stat().st_size > 10_000
@@ -100,18 +124,24 @@ def test_notebook_runs(path, execute):
 
 
 def assert_can_be_read(path):
-    """It was run from top to bottom, and holds small pictures, its results, and nothing of the machine that ran it."""
+    """It was run from top to bottom, and holds small pictures, its results, and nothing of the
+    machine that ran it.
+    """
     cells = code_cells(path)
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     for cell in cells:
         has_picture = any("image/png" in output.get("data", {}) for output in cell.outputs)
-        assert has_picture == bool(re.search(r"plot\b", cell.source.replace("pyplot", ""))), cell.source
+        assert has_picture == bool(re.search(r"plot\b", cell.source.replace("pyplot", ""))), (
+            cell.source
+        )
     outputs = [output for cell in cells for output in cell.outputs]
     assert any(output.output_type == "execute_result" for output in outputs)
     assert not [output for output in outputs if output.output_type == "error"]
     for output in outputs:
         text = output.get("text") or output.data["text/plain"]
-        assert len(text.splitlines()) <= 12 and not re.search(r"Warning|/\w+/\w+/|0x\w{6}|% after|so far", text), text
+        assert len(text.splitlines()) <= 12 and not re.search(
+            r"Warning|/\w+/\w+/|0x\w{6}|% after|so far", text
+        ), text
     assert path.stat().st_size < 250_000
 
 
@@ -133,23 +163,37 @@ def test_a_notebook_is_refreshed_in_a_real_kernel(tmp_path, monkeypatch):
 
 def test_docstrings(unoptimized):
     results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
-    assert sum(result.attempted for result in results) > 5 and not any(result.failed for result in results)
+    assert sum(result.attempted for result in results) > 5 and not any(
+        result.failed for result in results
+    )
 
 
 def test_every_command_that_is_shown_parses():
     """The commands of the pages and of --help, with the options that they have today."""
     commands = typer.main.get_command(app).commands
-    pages = "\n".join(page.read_text(encoding="utf-8") for page in [*PAGES, ROOT / "jaxmag/data/README.md"])
-    shown = re.findall(r"^    (?:.*(?:&& |/))?jaxmag ([a-z]+ [^&#\n]*)", pages.replace("\\\n", ""), re.MULTILINE)
-    shown += re.findall(r"`jaxmag ([a-z]+ [^`]+)`", " ".join(command.help for command in commands.values()))
+    pages = "\n".join(
+        page.read_text(encoding="utf-8") for page in [*PAGES, ROOT / "jaxmag/data/README.md"]
+    )
+    shown = re.findall(
+        r"^    (?:.*(?:&& |/))?jaxmag ([a-z]+ [^&#\n]*)", pages.replace("\\\n", ""), re.MULTILINE
+    )
+    shown += re.findall(
+        r"`jaxmag ([a-z]+ [^`]+)`", " ".join(command.help for command in commands.values())
+    )
     assert len(shown) > 10
     for name, *arguments in map(shlex.split, shown):
         commands[name].make_context(name, arguments)
 
 
 def test_the_manual_lists_every_page():
-    listed, readme = ((ROOT / name).read_text(encoding="utf-8") for name in ("mkdocs.yml", "README.md"))
-    assert not [page.name for page in PAGES[1:] if page.name not in listed or f"docs/{page.name}" not in readme]
+    listed, readme = (
+        (ROOT / name).read_text(encoding="utf-8") for name in ("mkdocs.yml", "README.md")
+    )
+    assert not [
+        page.name
+        for page in PAGES[1:]
+        if page.name not in listed or f"docs/{page.name}" not in readme
+    ]
 
 
 def test_links_lead_somewhere():

@@ -15,14 +15,20 @@ from tests.support import ROOT, finish, python
         ("0::/job/step", {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}, 3),
         (
             "3:cpu,cpuacct:/job",
-            {"cpu,cpuacct/job/cpu.cfs_quota_us": "50000", "cpu,cpuacct/job/cpu.cfs_period_us": "100000"},
+            {
+                "cpu,cpuacct/job/cpu.cfs_quota_us": "50000",
+                "cpu,cpuacct/job/cpu.cfs_period_us": "100000",
+            },
             1,
         ),
         ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
     ],
 )
 def test_a_quota_limits_the_cores(groups, files, cores, monkeypatch, tmp_path):
-    for name, text in {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{k}": x for k, x in files.items()}}.items():
+    for name, text in {
+        "proc/self/cgroup": groups,
+        **{f"sys/fs/cgroup/{k}": x for k, x in files.items()},
+    }.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(machine, "_ROOT", tmp_path)
@@ -49,7 +55,9 @@ threads()
 
 
 def test_the_kernels_are_cached_under_all_of_the_engines_source(tmp_path):
-    engine = shutil.copytree(ROOT / "jaxmag/london", tmp_path / "london", ignore=shutil.ignore_patterns("__pycache__"))
+    engine = shutil.copytree(
+        ROOT / "jaxmag/london", tmp_path / "london", ignore=shutil.ignore_patterns("__pycache__")
+    )
     code = "import runpy, sys; print(runpy.run_path(sys.argv[1])['kernel'](runpy.run_path).py_func.__qualname__)"
     before = finish(python(code, engine / "compiled.py"))
     (engine / "boys.py").write_text((engine / "boys.py").read_text() + "\n")

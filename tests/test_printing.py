@@ -1,4 +1,6 @@
-"""Every public result and model prints as a few lines with its numbers, whatever JAX has put into it."""
+"""Every public result and model prints as a few lines with its numbers, whatever JAX has put into
+it.
+"""
 
 import dataclasses
 import gzip
@@ -23,7 +25,11 @@ MOST_LINES = 12
 WIDEST = 120
 NEITHER_RESULT_NOR_MODEL = (jm.Status, jm.SimulationError)
 CLASSES = [getattr(jm, name) for name in jm.__all__ if inspect.isclass(getattr(jm, name))]
-PRINTED = [kind for kind in CLASSES if not inspect.isabstract(kind) and kind not in NEITHER_RESULT_NOR_MODEL]
+PRINTED = [
+    kind
+    for kind in CLASSES
+    if not inspect.isabstract(kind) and kind not in NEITHER_RESULT_NOR_MODEL
+]
 
 pytestmark = pytest.mark.filterwarnings("ignore:scatter inputs:FutureWarning")  # from JAX-MD
 
@@ -32,7 +38,9 @@ def neighbor_list_model():
     from jax_md import partition, space
 
     displacement, shift = space.periodic(9.0)
-    neighbors = partition.neighbor_list(displacement, 9.0, 4.0, disable_cell_list=True).allocate(jnp.eye(3))
+    neighbors = partition.neighbor_list(displacement, 9.0, 4.0, disable_cell_list=True).allocate(
+        jnp.eye(3)
+    )
     return jm.NeighborListModel(np.ones(3), np.ones(3), no_energy, neighbors=neighbors, shift=shift)
 
 
@@ -48,7 +56,9 @@ def examples():
         "large_basis": jm.HartreeFock("O H H", "cc-pVTZ"),
         "phase_space": jm.PhaseSpaceModel([2.0], [1.5], lambda positions, momenta, field: 0.0),
         "many_atoms": jm.Model(np.linspace(1.0, 2.0, 1000), np.ones(1000), no_energy),
-        "ase": jm.ASEModel(Atoms("Cu2", [[0, 0, 0], [2.2, 0, 0]], calculator=EMT()), charges=[0.5, 0.5]),
+        "ase": jm.ASEModel(
+            Atoms("Cu2", [[0, 0, 0], [2.2, 0, 0]], calculator=EMT()), charges=[0.5, 0.5]
+        ),
         "neighbor_list": neighbor_list_model(),
         "snapshot": found["run"].final,
         "sweep_end": found["sweep"].final,
@@ -61,7 +71,9 @@ def examples():
         "exact_kick": jm.ExactKick(jm.Scheme([0.25, 0.5, 0.25], [0.5, 0.5])),
         "field_free": jm.FieldFree(),
         "filtered": jm.FilteredVerlet(),
-        "langevin": jm.Langevin(jm.TAJ(), temperature=300.0, friction=2 / jm.units.ps, key=jax.random.key(0)),
+        "langevin": jm.Langevin(
+            jm.TAJ(), temperature=300.0, friction=2 / jm.units.ps, key=jax.random.key(0)
+        ),
     }
 
 
@@ -76,7 +88,9 @@ def test_it_prints_a_few_lines_with_numbers(kind, examples, compilations):
     for example in of_kind(kind, examples):
         text = repr(example)
         assert text == str(example) == pretty(example)  # the last is what Jupyter shows
-        assert len(text.splitlines()) <= MOST_LINES and max(map(len, text.splitlines())) <= WIDEST, text
+        assert (
+            len(text.splitlines()) <= MOST_LINES and max(map(len, text.splitlines())) <= WIDEST
+        ), text
         assert re.search(r"\d", text), text
         assert not re.search(r"f64\[|[aA]rray\(|0x[0-9a-f]{6}|, shape \(", text), text
     assert not compilations
@@ -104,8 +118,14 @@ def test_it_prints_whatever_jax_has_put_into_it(kind, examples):
 @pytest.mark.parametrize(
     ("name", "phrases"),
     [
-        ("large_basis", ["HartreeFock: H2O, RHF/cc-pVTZ", "15.99", "10, with M_S = 0", "58 London orbitals"]),
-        ("water", ["H2O, fit of RHF/cc-pVDZ", "0 to 0.2 B0 (0 to 47010.4 T)", "0.02 hartree above"]),
+        (
+            "large_basis",
+            ["HartreeFock: H2O, RHF/cc-pVTZ", "15.99", "10, with M_S = 0", "58 London orbitals"],
+        ),
+        (
+            "water",
+            ["H2O, fit of RHF/cc-pVDZ", "0 to 0.2 B0 (0 to 47010.4 T)", "0.02 hartree above"],
+        ),
         ("heh_plus", ["HeH+", "from 0.7 to 10 bohr", "any strength", "1.4557"]),
         ("table", ["H2+", "0.1 B0, in any direction", "6 from 1.7 to 2.3 bohr"]),
         ("many_atoms", ["1,000 atoms", "1 to 2 electron masses", "no_energy"]),
@@ -127,8 +147,12 @@ def test_what_it_says(name, phrases, examples):
 
 def test_a_spectrum_names_its_peaks_and_its_failed_runs():
     wavenumbers = jnp.arange(2001.0)
-    lines = np.exp(-(((wavenumbers - 1500.3) / 4) ** 2)) - 0.5 * np.exp(-(((wavenumbers - 700.6) / 4) ** 2))
-    spectra = jm.Spectrum(wavenumbers, jnp.stack([lines, lines * np.nan]), jnp.array(1.0), jnp.array(2000.0))
+    lines = np.exp(-(((wavenumbers - 1500.3) / 4) ** 2)) - 0.5 * np.exp(
+        -(((wavenumbers - 700.6) / 4) ** 2)
+    )
+    spectra = jm.Spectrum(
+        wavenumbers, jnp.stack([lines, lines * np.nan]), jnp.array(1.0), jnp.array(2000.0)
+    )
     assert "1500.3, 700.6 cm-1" in repr(spectra) and "1 run" in repr(spectra)
     assert "none" in repr(dataclasses.replace(spectra, intensities=jnp.zeros(2001)))
 

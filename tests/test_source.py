@@ -1,4 +1,6 @@
-"""The source says what it means: declared types, declared members, and docstrings that leave nothing out."""
+"""The source says what it means: declared types, declared members, and docstrings that leave
+nothing out.
+"""
 
 import ast
 import dataclasses
@@ -9,7 +11,9 @@ import typing
 import jaxmag as jm
 from tests.support import ROOT
 
-SOURCES = {str(path.relative_to(ROOT / "jaxmag")): path for path in sorted((ROOT / "jaxmag").rglob("*.py"))}
+SOURCES = {
+    str(path.relative_to(ROOT / "jaxmag")): path for path in sorted((ROOT / "jaxmag").rglob("*.py"))
+}
 ADAPTERS = ("models/functions.py", "models/opaque.py")  # where a user's plain object enters
 
 
@@ -32,9 +36,12 @@ def methods():
 
 
 def arguments(value):
-    if inspect.isabstract(value) or value in (jm.Status, jm.Snapshot, jm.FittedSurface):  # which users do not make
+    # which users do not make
+    if inspect.isabstract(value) or value in (jm.Status, jm.Snapshot, jm.FittedSurface):
         return []
-    names = inspect.signature(value.__init__ if dataclasses.is_dataclass(value) else value).parameters
+    names = inspect.signature(
+        value.__init__ if dataclasses.is_dataclass(value) else value
+    ).parameters
     return [name for name in names if name != "self"]
 
 
@@ -44,9 +51,19 @@ def test_docstrings_explain_every_argument_and_the_result():
         text = value.__doc__ or ""
         # A short method may name its arguments in a sentence.
         entry = r"^\s+\*{{0,2}}{0}:" + (r"|`{0}\b" if name in methods() else "")
-        missing = [word for word in arguments(value) if not re.search(entry.format(word), text, re.MULTILINE)]
-        returns = name in public() and not inspect.isclass(value) and inspect.signature(value).return_annotation
-        missing += ["the result"] * (returns not in (False, None, "None") and "Returns:" not in text)
+        missing = [
+            word
+            for word in arguments(value)
+            if not re.search(entry.format(word), text, re.MULTILINE)
+        ]
+        returns = (
+            name in public()
+            and not inspect.isclass(value)
+            and inspect.signature(value).return_annotation
+        )
+        missing += ["the result"] * (
+            returns not in (False, None, "None") and "Returns:" not in text
+        )
         if missing or not text:
             gaps[name] = missing
     assert not gaps, str(gaps)
@@ -86,7 +103,10 @@ def is_any(node):
 def is_probe(node):
     if isinstance(node, ast.FunctionDef):
         return node.name in ("__getattr__", "__getattribute__")
-    return isinstance(node, ast.Call) and (ast.unparse(node.func), len(node.args)) in (("hasattr", 2), ("getattr", 3))
+    return isinstance(node, ast.Call) and (ast.unparse(node.func), len(node.args)) in (
+        ("hasattr", 2),
+        ("getattr", 3),
+    )
 
 
 def test_no_type_is_any():

@@ -1,6 +1,8 @@
-"""Run the notebooks in a Jupyter kernel, and store their outputs: `python docs/notebooks/refresh.py [NOTEBOOK...]`.
+"""Run the notebooks in a Jupyter kernel, and store their outputs: `python docs/notebooks/refresh.py
+[NOTEBOOK...]`.
 
-Lines of progress are left out and the pictures are reduced to a palette, so that the files stay small.
+Lines of progress are left out and the pictures are reduced to a palette, so that the files stay
+small.
 """
 
 import argparse
@@ -32,7 +34,9 @@ def refresh(path: Path, folder: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
     metadata = nbformat.from_dict(dict(notebook.metadata))
     resources = {"metadata": {"path": folder}}
-    NotebookClient(notebook, timeout=None, record_timing=False, coalesce_streams=True, resources=resources).execute()
+    NotebookClient(
+        notebook, timeout=None, record_timing=False, coalesce_streams=True, resources=resources
+    ).execute()
     notebook.metadata = metadata  # without the details of this Python
     for cell in notebook.cells:
         if cell.cell_type != "code":
@@ -46,8 +50,14 @@ def refresh(path: Path, folder: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("notebooks", nargs="*", type=Path, default=sorted(Path(__file__).parent.glob("*.ipynb")))
-    parser.add_argument("--folder", type=Path, help="where they run and keep their files; by default a temporary one")
+    parser.add_argument(
+        "notebooks", nargs="*", type=Path, default=sorted(Path(__file__).parent.glob("*.ipynb"))
+    )
+    parser.add_argument(
+        "--folder",
+        type=Path,
+        help="where they run and keep their files; by default a temporary one",
+    )
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         for path in arguments.notebooks:

@@ -1,7 +1,8 @@
 """The warning that frames are too far apart for a spectrum.
 
-Sampling folds a frequency above the Nyquist limit back below it. The velocities then differ from the derivative of
-the positions at the folded frequency, and the ratio of their amplitudes still tells the true one.
+Sampling folds a frequency above the Nyquist limit back below it. The velocities then differ from
+the derivative of the positions at the folded frequency, and the ratio of their amplitudes still
+tells the true one.
 """
 
 import math
@@ -16,7 +17,8 @@ from jaxmag.simulation.trajectory import Trajectory
 
 _FRAMES = 256  # in a stretch of a run that is looked at
 _STRETCHES = 8  # of a single run; a large batch has one from each run
-_MISMATCH = 0.1  # of a point's power. Folding gives at least 0.44, and a usable integrator's error far less
+# of a point's power. Folding gives at least 0.44, and a usable integrator's error far less
+_MISMATCH = 0.1
 _VISIBLE = 0.005  # the height of a folded line that matters, relative to the highest
 _MARGIN = 1.25  # between the fastest line and the Nyquist limit that is advised
 
@@ -36,18 +38,28 @@ def _folded(
     def power(amplitudes: np.ndarray) -> np.ndarray:
         return (amplitudes.real**2 + amplitudes.imag**2).sum(axis=(1, 2))
 
-    of_positions, of_velocities = rfft(window.values * rest), power(rfft(window.values * velocities))
+    of_positions, of_velocities = (
+        rfft(window.values * rest),
+        power(rfft(window.values * velocities)),
+    )
     mismatch = power(
-        rfft(window.values * (velocities - drift) + window.slopes * rest) - 1j * window.frequencies * of_positions
+        rfft(window.values * (velocities - drift) + window.slopes * rest)
+        - 1j * window.frequencies * of_positions
     )
     # What is below the round-off of the positions is not motion.
     floor = (1e-8 * frames * np.abs(positions).max(axis=(1, 2, 3))[:, None]) ** 2
-    visible = np.minimum(mismatch, of_velocities) > _VISIBLE * of_velocities.max(axis=1, keepdims=True) + floor
+    visible = (
+        np.minimum(mismatch, of_velocities)
+        > _VISIBLE * of_velocities.max(axis=1, keepdims=True) + floor
+    )
     folded = visible & (mismatch > _MISMATCH * of_velocities)
 
-    # The positions are compared about their mean and through a short sum over points, which has no zeros.
+    # The positions are compared about their mean and through a short sum over points, which has no
+    # zeros.
     spread = power(rfft(window.values * (positions - positions.mean(axis=-1, keepdims=True))))
-    above, below = (sum(np.roll(x, shift, axis=1) for shift in (-1, 0, 1)) for x in (of_velocities, spread))
+    above, below = (
+        sum(np.roll(x, shift, axis=1) for shift in (-1, 0, 1)) for x in (of_velocities, spread)
+    )
     return np.where(folded, np.sqrt(above / (below + 1e-300)).clip(np.pi, 1e6), 0.0).max(axis=1)
 
 
@@ -56,37 +68,61 @@ def _bonds(
     velocities: Float[np.ndarray, "stretches frames atoms 3"],
     atoms: Int[np.ndarray, " chosen"],
 ) -> list[np.ndarray]:
-    """The distance from each atom to its nearest neighbour, and its rate. No slow rotation hides a stretch in these."""
+    """The distance from each atom to its nearest neighbour, and its rate.
+
+    No slow rotation hides a stretch in these.
+    """
     from scipy.spatial import KDTree
 
     nearest = KDTree(positions[0, 0]).query(positions[0, 0, atoms], k=2)[1][:, 1]
     arms, rates = (x[:, :, atoms] - x[:, :, nearest] for x in (positions, velocities))
     lengths = np.linalg.norm(arms, axis=-1)
-    return [x.swapaxes(1, 2)[None] for x in (lengths, (arms * rates).sum(axis=-1) / (lengths + 1e-300))]
+    return [
+        x.swapaxes(1, 2)[None] for x in (lengths, (arms * rates).sum(axis=-1) / (lengths + 1e-300))
+    ]
 
 
 def warn_of_aliasing(run: Trajectory, atoms: Int[np.ndarray, " chosen"]) -> None:
-    """Warn if the motion of `atoms` has a line beyond the Nyquist limit, in any run that did not fail."""
+    """Warn if the motion of `atoms` has a line beyond the Nyquist limit, in any run that did not
+    fail.
+    """
     *_, frames, count, _ = run.positions.shape
-    times, good = np.asarray(run.times).reshape(-1, frames), np.flatnonzero(np.asarray(run.status) == 0)
+    times, good = (
+        np.asarray(run.times).reshape(-1, frames),
+        np.flatnonzero(np.asarray(run.status) == 0),
+    )
     if not len(good):
         return
-    size, stretches = min(frames, _FRAMES), max(1, min(_STRETCHES, 4 * _STRETCHES // len(good), frames // _FRAMES))
+    size, stretches = (
+        min(frames, _FRAMES),
+        max(1, min(_STRETCHES, 4 * _STRETCHES // len(good), frames // _FRAMES)),
+    )
     firsts = np.round((np.arange(stretches) + 0.5) / stretches * (frames - size)).astype(int)
     chosen = (good[:, None, None], firsts[:, None] + np.arange(size))
     own = run.momenta if run.stored_velocities is None else run.stored_velocities
-    positions, momenta = (np.asarray(x).reshape(-1, frames, count, 3)[chosen] for x in (run.positions, own))
-    masses = np.asarray(run.masses).reshape(-1, count)[good] if own is run.momenta else np.ones((1, count))
+    positions, momenta = (
+        np.asarray(x).reshape(-1, frames, count, 3)[chosen] for x in (run.positions, own)
+    )
+    masses = (
+        np.asarray(run.masses).reshape(-1, count)[good]
+        if own is run.momenta
+        else np.ones((1, count))
+    )
     intervals = (times[good, -1] - times[good, 0]) / (frames - 1)
     velocities = momenta * (intervals[:, None] / masses)[:, None, None, :, None]
 
-    series = (x[..., atoms, :].reshape(len(good), stretches, size, -1).swapaxes(2, 3) for x in (positions, velocities))
+    series = (
+        x[..., atoms, :].reshape(len(good), stretches, size, -1).swapaxes(2, 3)
+        for x in (positions, velocities)
+    )
     found = _folded(*series)
     if not (fastest := found.max()):
         return
     if count > 1:
         worst = np.argsort(found)[-min(_STRETCHES, int((found > 0.0).sum())) :]
-        fastest = max(fastest, *(_folded(*_bonds(positions[i], velocities[i], atoms))[0] for i in worst))
+        fastest = max(
+            fastest, *(_folded(*_bonds(positions[i], velocities[i], atoms))[0] for i in worst)
+        )
 
     interval = abs(float(intervals[0]))
     step = math.nan if run.dt is None else abs(float(np.ravel(run.dt)[good[0]]))

@@ -17,7 +17,9 @@ AtomsLike: TypeAlias = AtomLike | Sequence
 def warn_of_failures(run: Trajectory, stacklevel: int = 3) -> None:
     if not is_traced(run := known_values(run)) and (failures := run.failures()):
         more = f" ({len(failures) - 1:,} more runs failed)" if len(failures) > 1 else ""
-        warnings.warn(f"the result is NaN where a run failed: {failures[0]}{more}", stacklevel=stacklevel)
+        warnings.warn(
+            f"the result is NaN where a run failed: {failures[0]}{more}", stacklevel=stacklevel
+        )
 
 
 def require_frames(run: Trajectory, needed: int, purpose: str) -> None:
@@ -36,14 +38,18 @@ def atom_indices(run: Trajectory, atoms: AtomsLike | None) -> Int[np.ndarray, " 
     indices = []
     for atom in np.asarray(atoms, object).ravel():
         if isinstance(atom, str):
-            found = [i for i, symbol in enumerate(run.symbols or ()) if symbol.lower() == atom.lower()]
+            found = [
+                i for i, symbol in enumerate(run.symbols or ()) if symbol.lower() == atom.lower()
+            ]
             if not found:
                 raise ValueError(f"the run has no atom {atom!r}; its symbols are {run.symbols}")
             indices += found
         elif np.asarray(atom).dtype.kind in "iu" and -count <= atom < count:
             indices.append(int(atom) % count)
         else:
-            raise ValueError(f"an atom must be a symbol or an index from 0 to {count - 1}, got {atom!r}")
+            raise ValueError(
+                f"an atom must be a symbol or an index from 0 to {count - 1}, got {atom!r}"
+            )
     if not indices:
         raise ValueError("atoms is empty: choose at least one")
     return np.unique(indices)

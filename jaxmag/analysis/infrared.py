@@ -10,16 +10,24 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxmag import printing, units
-from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, PositionsLike, Real, ScalarLike, Unchecked
+from jaxmag.aliases import (
+    FieldLike,
+    FieldsLike,
+    ModelLike,
+    PositionsLike,
+    Real,
+    ScalarLike,
+    Unchecked,
+)
 from jaxmag.analysis.arguments import atom_indices
-from jaxmag.analysis.fragments import warn_of_dissociation
-from jaxmag.analysis.geometry import first_point
-from jaxmag.analysis.hessian import NO_DIPOLE
-from jaxmag.analysis.minimiser import is_fixed
-from jaxmag.analysis.modes import small_oscillations
 from jaxmag.analysis.spectrum import Spectrum, as_spectrum, check_for_spectrum, each_run
 from jaxmag.analysis.windows import window_of
 from jaxmag.checks import as_field, as_fields, as_scalar, is_traced, known_values
+from jaxmag.harmonic.fragments import warn_of_dissociation
+from jaxmag.harmonic.geometry import first_point
+from jaxmag.harmonic.hessian import NO_DIPOLE
+from jaxmag.harmonic.minimiser import is_fixed
+from jaxmag.harmonic.modes import small_oscillations
 from jaxmag.models.axis import field_direction
 from jaxmag.models.functions import as_model
 from jaxmag.models.probe import Probe
@@ -42,7 +50,9 @@ class InfraredLines(NamedTuple):
     @printing.summary
     def __repr__(self) -> str:
         *fields, count = self.wavenumbers.shape
-        heading = f"InfraredLines: {printing.batch_of(fields, 'sets')}{printing.counted(count, 'line')}"
+        heading = (
+            f"InfraredLines: {printing.batch_of(fields, 'sets')}{printing.counted(count, 'line')}"
+        )
         return printing.strongest_lines(heading, self.wavenumbers, self.intensities, "km/mol")
 
 
@@ -64,20 +74,29 @@ def as_polarization(polarization: Unchecked[int | None]) -> int | None:
     return POLARIZATIONS[POLARIZATIONS.index(polarization)]
 
 
-def polarized_power(amplitudes: Complex[Array | np.ndarray, "points 3"], axis: Real, polarization: int | None) -> Real:
-    """The squared size of one polarization, about the unit vector `axis`, of the motions Re(amplitudes exp(i w t))."""
+def polarized_power(
+    amplitudes: Complex[Array | np.ndarray, "points 3"], axis: Real, polarization: int | None
+) -> Real:
+    """The squared size of one polarization, about the unit vector `axis`, of the motions
+    Re(amplitudes exp(i w t)).
+    """
     xp = np if isinstance(amplitudes, np.ndarray) else jnp
     axis = axis.astype(complex)
     along = (amplitudes * axis).sum(axis=-1, keepdims=True)
     if polarization == 0:
         amplitudes = along
     elif polarization is not None:
-        amplitudes = 0.5 * (amplitudes - along * axis - 1j * polarization * xp.cross(axis, amplitudes))
+        amplitudes = 0.5 * (
+            amplitudes - along * axis - 1j * polarization * xp.cross(axis, amplitudes)
+        )
     return (amplitudes.real**2 + amplitudes.imag**2).sum(axis=-1)
 
 
 def polarization_axes(fields: Float[np.ndarray, "fields 3"]) -> Float[np.ndarray, "fields 3"]:
-    """The unit vector along each field. Zero takes that of the next field, or else the last one's, or else z."""
+    """The unit vector along each field.
+
+    Zero takes that of the next field, or else the last one's, or else z.
+    """
     in_field = np.flatnonzero(fields.any(axis=1))
     if not len(in_field):
         return np.tile([0.0, 0.0, 1.0], (len(fields), 1))
@@ -86,19 +105,26 @@ def polarization_axes(fields: Float[np.ndarray, "fields 3"]) -> Float[np.ndarray
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
-def line_intensities(dipole_rates: np.ndarray, axis: np.ndarray, polarization: int | None) -> np.ndarray:
+def line_intensities(
+    dipole_rates: np.ndarray, axis: np.ndarray, polarization: int | None
+) -> np.ndarray:
     """In km/mol, with the polarization about the unit vector `axis`."""
-    return np.asarray(polarized_power(dipole_rates.conj(), axis, polarization)) / units.km_per_mol  # exp(-i w t)
+    # exp(-i w t)
+    return np.asarray(polarized_power(dipole_rates.conj(), axis, polarization)) / units.km_per_mol
 
 
 @jax.jit
 def _jumps(positions: Array, dipoles: Array, cell: Array) -> Array:
-    """Whether each run's dipole ever changes far more than its atoms' move can explain, by a good part of the cell."""
+    """Whether each run's dipole ever changes far more than its atoms' move can explain, by a good
+    part of the cell.
+    """
     changes = jnp.linalg.norm(jnp.diff(dipoles, axis=-2), axis=-1)
     moves = jnp.linalg.norm(jnp.diff(positions, axis=-3), axis=-1).sum(axis=-1)
     charges, edges = changes / (moves + 1e-300), jnp.linalg.norm(cell, axis=-1)
     shortest = jnp.where(edges > 0.0, edges, jnp.inf).min(axis=-1, keepdims=True)
-    return ((charges > 10.0 * jnp.median(charges, axis=-1, keepdims=True)) & (changes > 0.02 * shortest)).any(axis=-1)
+    return (
+        (charges > 10.0 * jnp.median(charges, axis=-1, keepdims=True)) & (changes > 0.02 * shortest)
+    ).any(axis=-1)
 
 
 @partial(jax.jit, static_argnames=("polarization", "name"))
@@ -114,7 +140,8 @@ def dipole_spectrum(
         series = jnp.stack([window.values * rest, window.values * drift - window.slopes * rest])
         of_rest, of_others = jnp.fft.rfft(series, window.length)
         rates = (1j * window.frequencies * of_rest + of_others).T
-        # In a run with a negative dt the frames go back in time, which reverses every sense of rotation.
+        # In a run with a negative dt the frames go back in time, which reverses every sense of
+        # rotation.
         return (
             polarized_power(rates, jnp.sign(duration) * field_direction(field), polarization)
             * ((frames - 1) / duration) ** 2
@@ -128,17 +155,18 @@ def dipole_spectrum(
 def infrared(
     run: Trajectory, *, polarization: Unchecked[int | None] = None, window: str = "blackman-harris"
 ) -> Spectrum:
-    """The Fourier transform of the autocorrelation of d mu/dt. It works under `jit`, `vmap` and `grad`.
+    """The Fourier transform of the autocorrelation of d mu/dt. It works under `jit`, `vmap` and
+    `grad`.
 
-    Averaged over a thermal ensemble and divided by kT, it is the classical absorption spectrum: a band's area, over
-    `units.km_per_mol`, is its intensity in km/mol. An ion's drift along the field is a line at zero. Failed runs and
-    frames that are too far apart are treated as in `spectrum`.
+    Averaged over a thermal ensemble and divided by kT, it is the classical absorption spectrum: a
+    band's area, over `units.km_per_mol`, is its intensity in km/mol. An ion's drift along the field
+    is a line at zero. Failed runs and frames that are too far apart are treated as in `spectrum`.
 
     Args:
         run: A run or a batch of runs with `dipoles`, of at least 16 frames.
-        polarization: +1 keeps the part that turns counter-clockwise about the field, seen from its tip; -1 the
-            clockwise part; 0 the part along the field. The three add up to the whole, which is the default. A zero
-            field counts as along z.
+        polarization: +1 keeps the part that turns counter-clockwise about the field, seen from its
+            tip; -1 the clockwise part; 0 the part along the field. The three add up to the whole,
+            which is the default. A zero field counts as along z.
         window: "blackman-harris" or "hann", as in `spectrum`.
 
     Returns:
@@ -173,21 +201,24 @@ def infrared_lines(
     tolerance: float = 1e-4,
     orientation: Unchecked[str] = "free",
 ) -> InfraredLines:
-    """The harmonic infrared lines at a stationary geometry: each mode's mean |d mu/dt|^2 in equilibrium, over kT.
+    """The harmonic infrared lines at a stationary geometry: each mode's mean |d mu/dt|^2 in
+    equilibrium, over kT.
 
-    A mode u of frequency w has the intensity 2 w^2 |D u|^2 / (w^2 u* M u + u* H u), where D = d mu/dR and H is the
-    Hessian. Free rotations and translations carry their intensity at zero, so that all add up to sum_I |D_I|^2 / M_I
-    at any field. At a saddle point only the modes that oscillate have an intensity, and the others have NaN.
+    A mode u of frequency w has the intensity 2 w^2 |D u|^2 / (w^2 u* M u + u* H u), where D = d
+    mu/dR and H is the Hessian. Free rotations and translations carry their intensity at zero, so
+    that all add up to sum_I |D_I|^2 / M_I at any field. At a saddle point only the modes that
+    oscillate have an intensity, and the others have NaN.
 
     Args:
         model: A model with a dipole. If JAX cannot differentiate it, finite differences are taken.
         positions: A stationary geometry (N, 3), as from `optimize_geometry`.
         field: A 3-vector, or a number meaning along z.
         fields: Several fields in place of `field`, at all of which the geometry is stationary.
-        polarization: +1, -1 or 0, as in `infrared`. By default their sum. For a zero among `fields` it is about
-            the next field, or at the end of the list about the last.
+        polarization: +1, -1 or 0, as in `infrared`. By default their sum. For a zero among `fields`
+            it is about the next field, or at the end of the list about the last.
         tolerance: The largest force, in hartree/bohr, that still counts as stationary.
-        orientation: "fixed" gives the 3N - 6 (or 5) vibrations of a molecule that is held, as in a crystal.
+        orientation: "fixed" gives the 3N - 6 (or 5) vibrations of a molecule that is held, as in a
+            crystal.
 
     Returns:
         `InfraredLines`: the `wavenumbers` of `normal_modes`, and their `intensities` in km/mol.

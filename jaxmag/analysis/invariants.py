@@ -1,4 +1,7 @@
-"""Simple quantities along runs. Each works on a single run and on a batch, and is NaN where a run has failed."""
+"""Simple quantities along runs.
+
+Each works on a single run and on a batch, and is NaN where a run has failed.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -10,10 +13,16 @@ from jaxtyping import Array, Float
 
 from jaxmag import units
 from jaxmag.aliases import FieldLike, ModelLike, PositionsLike, Unchecked
-from jaxmag.analysis.arguments import AtomLike, atom_indices, one_atom, require_frames, warn_of_failures
-from jaxmag.analysis.geometry import SAME_STATE
+from jaxmag.analysis.arguments import (
+    AtomLike,
+    atom_indices,
+    one_atom,
+    require_frames,
+    warn_of_failures,
+)
 from jaxmag.checks import as_field, as_positions, is_traced
-from jaxmag.models.ab_initio import AbstractAbInitio
+from jaxmag.harmonic.geometry import SAME_STATE
+from jaxmag.models.ab_initio.interface import AbstractAbInitio
 from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import require_plain_velocities
@@ -36,7 +45,9 @@ def center_of_mass(run: Trajectory) -> Float[Array, "*runs frames 3"]:
     return (weights[..., None, :, None] * run.positions).sum(axis=-2)
 
 
-def bond_lengths(run: Trajectory, first: AtomLike = 0, second: AtomLike = 1) -> Float[Array, "*runs frames"]:
+def bond_lengths(
+    run: Trajectory, first: AtomLike = 0, second: AtomLike = 1
+) -> Float[Array, "*runs frames"]:
     """The distance between two atoms at each frame. Periodic images are not considered.
 
     Args:
@@ -54,7 +65,9 @@ def bond_lengths(run: Trajectory, first: AtomLike = 0, second: AtomLike = 1) -> 
     return jnp.linalg.norm(run.positions[..., pair[1], :] - run.positions[..., pair[0], :], axis=-1)
 
 
-def bond_angles(run: Trajectory, first: AtomLike, vertex: AtomLike, last: AtomLike) -> Float[Array, "*runs frames"]:
+def bond_angles(
+    run: Trajectory, first: AtomLike, vertex: AtomLike, last: AtomLike
+) -> Float[Array, "*runs frames"]:
     """The angle first-vertex-last at each frame. Periodic images are not considered.
 
     Args:
@@ -68,17 +81,23 @@ def bond_angles(run: Trajectory, first: AtomLike, vertex: AtomLike, last: AtomLi
     """
     i, j, k = (one_atom(run, atom) for atom in (first, vertex, last))
     if len({i, j, k}) < 3:
-        raise ValueError(f"an angle needs three different atoms, got {first!r}, {vertex!r} and {last!r}")
+        raise ValueError(
+            f"an angle needs three different atoms, got {first!r}, {vertex!r} and {last!r}"
+        )
     warn_of_failures(run)
     one, other = (run.positions[..., end, :] - run.positions[..., j, :] for end in (i, k))
     return jnp.arctan2(jnp.linalg.norm(jnp.cross(one, other), axis=-1), (one * other).sum(axis=-1))
 
 
-def temperature(model: ModelLike, run: Trajectory, *, center_of_mass: bool = False) -> Float[Array, "*runs frames"]:
-    """The kinetic temperature 2 K / (f k) at each frame, for a kinetic energy K in f degrees of freedom.
+def temperature(
+    model: ModelLike, run: Trajectory, *, center_of_mass: bool = False
+) -> Float[Array, "*runs frames"]:
+    """The kinetic temperature 2 K / (f k) at each frame, for a kinetic energy K in f degrees of
+    freedom.
 
-    The motion of the centre of mass is left out of both, so the result is right whether or not that motion is
-    thermal: f = 3 (N - 1), or 2 (N - 1) for an in-plane model. A single atom keeps its motion.
+    The motion of the centre of mass is left out of both, so the result is right whether or not that
+    motion is thermal: f = 3 (N - 1), or 2 (N - 1) for an in-plane model. A single atom keeps its
+    motion.
 
     Args:
         model: The run's model, which tells whether the atoms are held in a plane.
@@ -94,8 +113,15 @@ def temperature(model: ModelLike, run: Trajectory, *, center_of_mass: bool = Fal
     masses, momenta, moving = run.masses[..., None, :], run.momenta, len(model.masses)
     if moving > 1 and not center_of_mass:
         shares = masses / masses.sum(axis=-1, keepdims=True)
-        momenta, moving = momenta - shares[..., None] * momenta.sum(axis=-2, keepdims=True), moving - 1
-    return 2.0 * kinetic_energy(masses, momenta) / ((2 if model.in_plane else 3) * moving * units.kelvin)
+        momenta, moving = (
+            momenta - shares[..., None] * momenta.sum(axis=-2, keepdims=True),
+            moving - 1,
+        )
+    return (
+        2.0
+        * kinetic_energy(masses, momenta)
+        / ((2 if model.in_plane else 3) * moving * units.kelvin)
+    )
 
 
 def energy_drift(run: Trajectory) -> Float[Array, "*runs"]:
@@ -110,17 +136,24 @@ def energy_drift(run: Trajectory) -> Float[Array, "*runs"]:
     require_frames(run, 3, "a drift")
     warn_of_failures(run)
     times = run.times - run.times.mean(axis=-1, keepdims=True)
-    return (times * (run.total_energy - run.total_energy[..., :1])).sum(axis=-1) / (times**2).sum(axis=-1)
+    return (times * (run.total_energy - run.total_energy[..., :1])).sum(axis=-1) / (times**2).sum(
+        axis=-1
+    )
 
 
 def _warn_of_another_state(model: AbstractModel, run: Trajectory) -> None:
-    """These quantities are taken in the state of `evaluate`, which a run may have left at a crossing."""
+    """These quantities are taken in the state of `evaluate`, which a run may have left at a
+    crossing.
+    """
     if not isinstance(model, AbstractAbInitio) or is_traced((model, run)):
         return
     positions, fields, energies = map(np.asarray, (run.positions, run.field, run.potential_energy))
     for frame in map(tuple, np.argwhere(np.isfinite(energies))):
         # Extended XYZ keeps eight decimals of the positions.
-        if abs(float(model.energy(positions[frame], fields[frame[:-1]])) - energies[frame]) > 10 * SAME_STATE:
+        if (
+            abs(float(model.energy(positions[frame], fields[frame[:-1]])) - energies[frame])
+            > 10 * SAME_STATE
+        ):
             warnings.warn(
                 f"at frame {frame[-1]} the run is in another electronic state than the model finds there, and the "
                 "result is that of the model's. For the run's, pass model.in_state(run.final.evaluation)",
@@ -129,7 +162,9 @@ def _warn_of_another_state(model: AbstractModel, run: Trajectory) -> None:
             return
 
 
-def _at_each_frame(model: AbstractModel, function: Callable[..., Array], run: Trajectory, shape: str) -> Array:
+def _at_each_frame(
+    model: AbstractModel, function: Callable[..., Array], run: Trajectory, shape: str
+) -> Array:
     warn_of_failures(run, stacklevel=4)
     _warn_of_another_state(model, run)
     at_frame = jnp.vectorize(function, signature=f"(n,3),(n,3),(3)->{shape}")
@@ -137,7 +172,8 @@ def _at_each_frame(model: AbstractModel, function: Callable[..., Array], run: Tr
 
 
 def pseudomomentum(model: ModelLike, run: Trajectory) -> Float[Array, "*runs frames 3"]:
-    """What the exact motion conserves in place of the total momentum: sum p + B x dipole, in a complete basis.
+    """What the exact motion conserves in place of the total momentum: sum p + B x dipole, in a
+    complete basis.
 
     Args:
         model: The run's model. One that does not define the quantity is refused.
@@ -151,10 +187,11 @@ def pseudomomentum(model: ModelLike, run: Trajectory) -> Float[Array, "*runs fra
 
 
 def angular_momentum(model: ModelLike, run: Trajectory) -> Float[Array, "*runs frames"]:
-    """The angular momentum that the exact motion conserves, about the line of the field through the origin.
+    """The angular momentum that the exact motion conserves, about the line of the field through the
+    origin.
 
-    For bare charges it is sum_I (R_I x p_I) . b + |B|/2 sum_I Z_I |b x R_I|^2, where b is the field's direction, or z
-    at zero field. Electrons add their own term.
+    For bare charges it is sum_I (R_I x p_I) . b + |B|/2 sum_I Z_I |b x R_I|^2, where b is the
+    field's direction, or z at zero field. Electrons add their own term.
 
     Args:
         model: The run's model. One that does not define the quantity is refused.
@@ -177,8 +214,8 @@ def cyclotron_frequency(
 
     Args:
         model: Any model.
-        positions: A geometry (N, 3), by default the model's own. For a `Trajectory` the result is the largest over the
-            frames of each run, at that run's field.
+        positions: A geometry (N, 3), by default the model's own. For a `Trajectory` the result is
+            the largest over the frames of each run, at that run's field.
         field: For a geometry: a 3-vector, or a number meaning along z.
 
     Returns:

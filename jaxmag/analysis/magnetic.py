@@ -6,17 +6,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmag.aliases import ModelLike, PositionsLike, Unchecked
-from jaxmag.analysis.modes import weighted_rotation
 from jaxmag.analysis.properties import solved
 from jaxmag.checks import as_field, as_positions, is_traced
+from jaxmag.harmonic.modes import weighted_rotation
 from jaxmag.models.functions import as_model
+from jaxmag.models.input_mistakes import warn_of_angstrom
 from jaxmag.models.interface import AbstractModel
-from jaxmag.models.slips import warn_of_angstrom
 from jaxmag.propagators.state import own_geometry
 
 _PROTON = 1836.15267343  # electron masses
 _WEAK, _ABOVE_NOISE = 1e-6, 5e-4  # B0: for exact results, and for those of an iteration
-_TILTED = np.array([0.72, 0.96, 1.6])  # of length 2: there, the response must be that of the three axes
+# of length 2: there, the response must be that of the three axes
+_TILTED = np.array([0.72, 0.96, 1.6])
 _LINEAR = 0.01
 
 
@@ -34,13 +35,17 @@ def weak_fields(model: AbstractModel) -> Float[np.ndarray, "4 3"]:
 def is_proportional(responses: Float[np.ndarray, "4 ..."]) -> bool:
     """Whether responses of the order of 1 to the four `weak_fields` are linear in the field."""
     expected = np.tensordot(_TILTED, responses[:3], 1)
-    return bool(np.abs(responses[3] - expected).max() <= _LINEAR * (1.0 + np.abs(responses[:3]).max()))
+    return bool(
+        np.abs(responses[3] - expected).max() <= _LINEAR * (1.0 + np.abs(responses[:3]).max())
+    )
 
 
 def weak_field(model: ModelLike, positions: Unchecked[PositionsLike | None]) -> WeakField:
     """Both tensors, from the curvature and the magnetic moment in four weak fields."""
     if is_traced((model, positions)):
-        raise TypeError("the g tensor and the magnetizability cannot be traced: call them outside jit and grad")
+        raise TypeError(
+            "the g tensor and the magnetizability cannot be traced: call them outside jit and grad"
+        )
     checked = as_model(model)
     points = as_positions(own_geometry(checked, positions), len(checked.masses))
     warn_of_angstrom(checked, points, np.zeros(3))
@@ -49,35 +54,52 @@ def weak_field(model: ModelLike, positions: Unchecked[PositionsLike | None]) -> 
     found = [solved(model, points, as_field(field)) for field in fields]
 
     masses = np.asarray(checked.masses)
-    arms = (np.asarray(points) - masses @ np.asarray(points) / masses.sum()) * np.sqrt(masses)[:, None]
-    turns = np.cross(np.eye(3)[:, None], arms).reshape(3, -1)  # mass-weighted, so their products are the inertia
+    arms = (np.asarray(points) - masses @ np.asarray(points) / masses.sum()) * np.sqrt(masses)[
+        :, None
+    ]
+    # mass-weighted, so their products are the inertia
+    turns = np.cross(np.eye(3)[:, None], arms).reshape(3, -1)
     curvatures = (None if one.curvature is None else np.asarray(one.curvature) for one in found)
-    blocks = [turns @ weighted_rotation(checked, *x) @ turns.T for x in zip(curvatures, fields, strict=True)]
+    blocks = [
+        turns @ weighted_rotation(checked, *x) @ turns.T
+        for x in zip(curvatures, fields, strict=True)
+    ]
     s = np.array(blocks)[:, [1, 2, 0], [2, 0, 1]].T / strength
     if not is_proportional(s.T):
         raise ValueError(
             "the Berry curvature is not proportional to a weak field, so there is no g tensor or magnetizability. The "
             "electronic state is degenerate or has orbital angular momentum, as a Pi state does"
         )
-    g = _PROTON * (np.trace(s[:, :3]) * np.eye(3) - s[:, :3]) @ np.linalg.pinv(turns @ turns.T, 1e-8, hermitian=True)
+    g = (
+        _PROTON
+        * (np.trace(s[:, :3]) * np.eye(3) - s[:, :3])
+        @ np.linalg.pinv(turns @ turns.T, 1e-8, hermitian=True)
+    )
     if found[0].moment is None:
         return WeakField(g, None)
-    # A spin adds -M_S along the field at any strength. The fourth field, twice as strong, tells how much.
+    # A spin adds -M_S along the field at any strength. The fourth field, twice as strong, tells how
+    # much.
     moments = np.array([one.moment for one in found])
     spin = (_TILTED @ moments[:3] - moments[3]) @ _TILTED / 2.0
-    slopes = (moments[:3] - (0.0 if abs(spin) < 0.1 else round(2.0 * spin) / 2.0) * np.eye(3)) / strength
+    slopes = (
+        moments[:3] - (0.0 if abs(spin) < 0.1 else round(2.0 * spin) / 2.0) * np.eye(3)
+    ) / strength
     return WeakField(g, (slopes + slopes.T) / 2)
 
 
-def rotational_g(model: ModelLike, positions: Unchecked[PositionsLike | None] = None) -> Float[np.ndarray, "3 3"]:
-    """The rotational g tensor, from the Berry curvature: a rigid molecule that rotates has the moment mu = mu_N g J.
+def rotational_g(
+    model: ModelLike, positions: Unchecked[PositionsLike | None] = None
+) -> Float[np.ndarray, "3 3"]:
+    """The rotational g tensor, from the Berry curvature: a rigid molecule that rotates has the
+    moment mu = mu_N g J.
 
     Args:
         model: Any model that holds in weak fields of all directions.
         positions: Shape (N, 3), in bohr. By default the model's own geometry.
 
     Returns:
-        The 3 x 3 tensor in the frame of `positions`. Along the axis of a linear molecule it is zero.
+        The 3 x 3 tensor in the frame of `positions`. Along the axis of a linear molecule it is
+        zero.
 
     Examples:
         >>> import jaxmag as jm
@@ -87,16 +109,22 @@ def rotational_g(model: ModelLike, positions: Unchecked[PositionsLike | None] = 
     return weak_field(model, positions).g
 
 
-def magnetizability(model: ModelLike, positions: Unchecked[PositionsLike | None] = None) -> Float[np.ndarray, "3 3"]:
+def magnetizability(
+    model: ModelLike, positions: Unchecked[PositionsLike | None] = None
+) -> Float[np.ndarray, "3 3"]:
     """The magnetizability -d2E/dB2 at zero field, without the spin's term in |B|.
 
     Args:
-        model: A model whose energy is a function of the field, and that holds in weak fields of all directions.
+        model: A model whose energy is a function of the field, and that holds in weak fields of all
+            directions.
         positions: Shape (N, 3), in bohr. By default the model's own geometry.
 
     Returns:
-        The 3 x 3 tensor in the frame of `positions`, in units of 78.91e-30 J/T^2. It is negative for a diamagnet.
+        The 3 x 3 tensor in the frame of `positions`, in units of 78.91e-30 J/T^2. It is negative
+        for a diamagnet.
     """
     if (tensor := weak_field(model, positions).magnetizability) is None:
-        raise ValueError("this model's energy is not a function of the field, so it has no magnetizability")
+        raise ValueError(
+            "this model's energy is not a function of the field, so it has no magnetizability"
+        )
     return tensor

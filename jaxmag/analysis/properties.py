@@ -11,15 +11,15 @@ from jaxtyping import Array, Float
 from jaxmag import printing
 from jaxmag.aliases import Field, FieldLike, ModelLike, Positions, PositionsLike, Real
 from jaxmag.checks import as_field, as_positions, is_traced, namespace, on_device
+from jaxmag.compiler.xla import quickly_compiled
 from jaxmag.london.method import Work
-from jaxmag.models.ab_initio import AbstractAbInitio
-from jaxmag.models.diatomic_table import AbstractTable
+from jaxmag.models.ab_initio.interface import AbstractAbInitio
 from jaxmag.models.evaluation import Evaluation, no_derivative
 from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.functions import as_model
+from jaxmag.models.input_mistakes import raise_at_start, warn_of_angstrom
 from jaxmag.models.interface import AbstractModel, ElectronicProperties
-from jaxmag.models.slips import raise_at_start, warn_of_angstrom
-from jaxmag.xla import quickly_compiled
+from jaxmag.models.tables.interface import AbstractTable
 
 
 @jax.tree_util.register_dataclass
@@ -31,14 +31,16 @@ class Properties:
         energy: The energy without the DBOC, also on a surface that was fitted with it.
         forces: Those of that energy, shape (N, 3).
         dipole: `sum_I Z_I R_I - <sum_i r_i>`, shape (3,). An ion's depends on the origin.
-        magnetic_moment: -dE/dB, shape (3,), with the spin's part except at zero field. The unit is two Bohr magnetons.
-        berry_charges: `Q_IJ = -<Omega_IJ, Bt> / <Bt, Bt>`, shape (N, N), which sum to minus the number of electrons.
-            They are not defined at zero field: take a weak one, such as 1e-3.
-        effective_charges: `Z_I + sum_J Q_IJ`, the charge with which each atom feels the field in a translation.
+        magnetic_moment: -dE/dB, shape (3,), with the spin's part except at zero field. The unit is
+            two Bohr magnetons.
+        berry_charges: `Q_IJ = -<Omega_IJ, Bt> / <Bt, Bt>`, shape (N, N), which sum to minus the
+            number of electrons. They are not defined at zero field: take a weak one, such as 1e-3.
+        effective_charges: `Z_I + sum_J Q_IJ`, the charge with which each atom feels the field in a
+            translation.
         dboc: The diagonal Born-Oppenheimer correction, with the model's masses.
-        orbital_energies: Shape (n,) for RHF. For UHF (2, n), spin along the field and against it, each with its Zeeman
-            energy. The occupied come first. They are NaN for a spin without electrons, and for directions left out of
-            a nearly dependent basis.
+        orbital_energies: Shape (n,) for RHF. For UHF (2, n), spin along the field and against it,
+            each with its Zeeman energy. The occupied come first. They are NaN for a spin without
+            electrons, and for directions left out of a nearly dependent basis.
         spin_squared: `<S^2>`.
     """
 
@@ -71,7 +73,8 @@ class Properties:
 
 
 def properties(model: ModelLike, positions: PositionsLike, *, field: FieldLike) -> Properties:
-    """The dipole, the magnetic moment, the Berry charges, the DBOC and more, as far as the model has them.
+    """The dipole, the magnetic moment, the Berry charges, the DBOC and more, as far as the model
+    has them.
 
     Args:
         model: Any model.
@@ -79,8 +82,8 @@ def properties(model: ModelLike, positions: PositionsLike, *, field: FieldLike) 
         field: A 3-vector, or a number meaning along z.
 
     Returns:
-        The `Properties`. A model whose energy is not a function of the field, such as a table made at one strength or
-        an ASE calculator, has no magnetic moment.
+        The `Properties`. A model whose energy is not a function of the field, such as a table made
+        at one strength or an ASE calculator, has no magnetic moment.
 
     Examples:
         >>> import jaxmag as jm
@@ -95,7 +98,10 @@ def properties(model: ModelLike, positions: PositionsLike, *, field: FieldLike) 
 
     xp, atoms, charges = namespace(checked, masses, vector, found), len(masses), None
     if found.curvature is not None and (is_traced(vector) or np.any(np.asarray(vector))):
-        cross, blocks = xp.cross(np.eye(3), vector), xp.asarray(found.curvature).reshape(atoms, 3, atoms, 3)
+        cross, blocks = (
+            xp.cross(np.eye(3), vector),
+            xp.asarray(found.curvature).reshape(atoms, 3, atoms, 3),
+        )
         charges = -xp.einsum("iajb,ab->ij", blocks, cross) / (cross**2).sum()
     traces, levels, spin_squared = found.electronic
     effective = None if charges is None else xp.add(checked.charges, charges.sum(axis=1))
@@ -116,7 +122,9 @@ class _Found(NamedTuple):
 def solved(model: ModelLike, positions: Positions, field: Field) -> _Found:
     """All that the model can tell at one point, without the DBOC."""
     if isinstance(checked := as_model(model), FittedSurface):  # nuclei of infinite mass have none
-        checked = eqx.tree_at(lambda surface: surface.masses, checked, on_device(np.full(len(positions), np.inf)))
+        checked = eqx.tree_at(
+            lambda surface: surface.masses, checked, on_device(np.full(len(positions), np.inf))
+        )
     if isinstance(checked, AbstractAbInitio):
         found = _in_one_solution(checked, positions, field)
     else:  # a plain object need not be traceable
@@ -131,7 +139,15 @@ def _in_one_solution(model: AbstractAbInitio, positions: Positions, field: Field
     traced = is_traced(solution)
     rest = no_derivative(solution) if traced else solution
     moment = -rest.field_gradient if traced else -np.asarray(rest.field_gradient)
-    return _Found(solution.energy, rest.forces, rest.dipole, moment, rest.curvature, model._electronic(rest), status)
+    return _Found(
+        solution.energy,
+        rest.forces,
+        rest.dipole,
+        moment,
+        rest.curvature,
+        model._electronic(rest),
+        status,
+    )
 
 
 def _evaluated(model: AbstractModel, positions: Positions, field: Field) -> _Found:
@@ -142,8 +158,13 @@ def _evaluated(model: AbstractModel, positions: Positions, field: Field) -> _Fou
         moment, found = jax.grad(energy_and_rest, has_aux=True)(field)
     else:
         moment, found = None, model.evaluate(positions, field)
-    dipole, electronic = model.dipole_at(positions, field, found), model.electronic_properties(positions, field, found)
-    return _Found(found.energy, found.forces, dipole, moment, found.curvature, electronic, found.status)
+    dipole, electronic = (
+        model.dipole_at(positions, field, found),
+        model.electronic_properties(positions, field, found),
+    )
+    return _Found(
+        found.energy, found.forces, dipole, moment, found.curvature, electronic, found.status
+    )
 
 
 _compiled = quickly_compiled(_evaluated)

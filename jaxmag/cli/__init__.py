@@ -46,14 +46,19 @@ def _print_version(asked: bool) -> None:
 @app.callback()
 def _before_any_command(
     version: Annotated[
-        bool, typer.Option("--version", help="Show the version and exit.", callback=_print_version, is_eager=True)
+        bool,
+        typer.Option(
+            "--version", help="Show the version and exit.", callback=_print_version, is_eager=True
+        ),
     ] = False,
 ) -> None:
     pass
 
 
 def _escape_what_cannot_be_encoded() -> None:
-    """A character that the terminal's or the log's encoding lacks is printed as an escape, and is no error."""
+    """A character that the terminal's or the log's encoding lacks is printed as an escape, and is
+    no error.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -64,10 +69,13 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main() -> None:
-    """Run a command. A mistake ends in one message and a non-zero exit; JAXMAG_DEBUG=1 shows the traceback."""
+    """Run a command. A mistake ends in one message and a non-zero exit; JAXMAG_DEBUG=1 shows the
+    traceback.
+    """
     _escape_what_cannot_be_encoded()
     warnings.showwarning = _show_warning
-    gc.freeze()  # the imports are here to stay, and searching them for garbage, now and at the exit, is slow
+    # the imports are here to stay, and searching them for garbage, now and at the exit, is slow
+    gc.freeze()
     atexit.register(gc.freeze)
     gc.set_threshold(50_000)  # tracing and the later imports also make many objects that stay
     only_informs = len(sys.argv) < 2 or bool({"-h", "--help", "--version"} & set(sys.argv))
@@ -77,7 +85,11 @@ def main() -> None:
     except (ValueError, TypeError, RuntimeError, OSError, MemoryError) as error:
         if os.environ.get("JAXMAG_DEBUG"):
             raise
-        cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
+        cause = (
+            f"{error.filename}: {error.strerror}"
+            if isinstance(error, OSError) and error.filename
+            else error
+        )
         print(f"Error: {cause}", file=sys.stderr)
         for note in vars(error).get("__notes__", ()):
             print(note, file=sys.stderr)

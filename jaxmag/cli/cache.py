@@ -13,12 +13,17 @@ from pathlib import Path
 
 import jax
 
-# What JAX warns of when it cannot read or write an entry. The entry's file begins with the function's name.
-_TROUBLE = re.compile(r"Error (?P<action>reading|writing) persistent compilation cache entry for '(?P<name>[^']+)'")
+# What JAX warns of when it cannot read or write an entry. The entry's file begins with the
+# function's name.
+_TROUBLE = re.compile(
+    r"Error (?P<action>reading|writing) persistent compilation cache entry for '(?P<name>[^']+)'"
+)
 
 
 def _own_folder() -> Path:
-    """One for each kind of processor: the nodes of a cluster share a home, but not their instruction sets."""
+    """One for each kind of processor: the nodes of a cluster share a home, but not their
+    instruction sets.
+    """
     kind = platform.machine()
     with suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
@@ -46,7 +51,8 @@ def keep_all_compilations() -> None:
 def _remove_cut_off_entries(function_name: str) -> bool:
     """Remove the function's entries that zlib cannot unpack, and say whether there were any.
 
-    Where JAX packs with Zstandard instead, that is all of this function's entries, which are then compiled once more.
+    Where JAX packs with Zstandard instead, that is all of this function's entries, which are then
+    compiled once more.
     """
     removed = False
     for entry in Path(_folder_in_use() or "").glob(f"{glob.escape(function_name)}*-cache"):
@@ -63,8 +69,8 @@ def _remove_cut_off_entries(function_name: str) -> bool:
 def mending() -> Iterator[None]:
     """Have JAX replace an entry that a full disk or a killed job has cut off.
 
-    JAX never writes over an entry. It warns of one that it cannot read just before it compiles the function again, so
-    an entry that is removed at that warning is written anew in the same run.
+    JAX never writes over an entry. It warns of one that it cannot read just before it compiles the
+    function again, so an entry that is removed at that warning is written anew in the same run.
     """
     show_usually = warnings.showwarning
     has_said_so = False

@@ -1,4 +1,6 @@
-"""What a command says of its model: the name, the fields at which it holds, and how far to trust it."""
+"""What a command says of its model: the name, the fields at which it holds, and how far to trust
+it.
+"""
 
 import warnings
 
@@ -7,10 +9,11 @@ import numpy as np
 import jaxmag as jm
 from jaxmag.aliases import Real
 from jaxmag.field_units import FieldUnit
+from jaxmag.fitting.judging import poor_quantity, residuals
 from jaxmag.models.names import UNNAMED, formula, method_name
-from jaxmag.surfaces.judging import poor_quantity, residuals
 
-# By the name that `describe` gives a method. The figures are the usual ones for the stretches of small molecules.
+# By the name that `describe` gives a method. The figures are the usual ones for the stretches of
+# small molecules.
 _METHOD_ERRORS = {
     "HartreeFock": "Hartree-Fock leaves out electron correlation, so its vibrations are usually 5 to 15% too high.",
     "MP2": "MP2's vibrations are usually off by a few per cent, and by more for multiple bonds or in a small basis.",
@@ -36,11 +39,16 @@ def method_error(model: jm.AbstractModel) -> str:
     for name, sentence in _METHOD_ERRORS.items():
         if f"{name}, basis=" in description:
             return sentence
-    return "The lines are only as good as the model behind the surface, whose error is not known here."
+    return (
+        "The lines are only as good as the model behind the surface, whose error is not known here."
+    )
 
 
 def warn_of_poor_fit(model: jm.AbstractModel, *, at_each_point: bool) -> None:
-    """Repeat the warning that a poor fit gave when it was made. To look `at_each_point` takes a second or two."""
+    """Repeat the warning that a poor fit gave when it was made.
+
+    To look `at_each_point` takes a second or two.
+    """
     if not isinstance(model, jm.FittedSurface):
         return
     strongest = np.linalg.norm(model.points.fields, axis=1).max(initial=model.fields[1])
@@ -48,7 +56,11 @@ def warn_of_poor_fit(model: jm.AbstractModel, *, at_each_point: bool) -> None:
     name = poor_quantity(model, float(strongest), missed)
     if name is None:
         return
-    worst = f", and it misses a point by {np.nanmax(np.abs(missed[name])):.1e}" if name in missed else ""
+    worst = (
+        f", and it misses a point by {np.nanmax(np.abs(missed[name])):.1e}"
+        if name in missed
+        else ""
+    )
     warnings.warn(
         f"the fit is poor, and so are these results: the RMS error of its {name} is {model.errors._asdict()[name]:.1e}"
         f"{worst}. Electronic states may cross or be degenerate in its range. Fit again over fewer shapes or fields, "

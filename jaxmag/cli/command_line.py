@@ -1,4 +1,6 @@
-"""What every command does to its words before they are parsed: --field for --fields, and `30 T` for `30T`."""
+"""What every command does to its words before they are parsed: --field for --fields, and `30 T` for
+`30T`.
+"""
 
 import itertools
 import os
@@ -17,7 +19,9 @@ if TYPE_CHECKING:
 _FIELD_FLAGS = ("--field", "--fields")
 _KINDS = {
     **dict.fromkeys(_FIELD_FLAGS, "field"),
-    **dict.fromkeys(("--dt", "--dt-per-step", "--dt-per-stage", "--duration", "--thermostat"), "time"),
+    **dict.fromkeys(
+        ("--dt", "--dt-per-step", "--dt-per-stage", "--duration", "--thermostat"), "time"
+    ),
     **dict.fromkeys(("--bond-lengths", "--tolerance"), "length"),
     "--temperature": "temperature",
 }
@@ -45,7 +49,10 @@ class Command(TyperCommand):
         return counts
 
     def _grouped(self, words: list[str]) -> list[list[str]]:
-        """Each flag with its values, and each other word by itself. `--field=30T` becomes two words."""
+        """Each flag with its values, and each other word by itself.
+
+        `--field=30T` becomes two words.
+        """
         counts = self._value_counts()
         groups = []
         remaining = iter(words)
@@ -60,11 +67,16 @@ class Command(TyperCommand):
         return groups
 
     def _with_quantities_joined(self, words: list[str]) -> list[str]:
-        """The words, with the pieces of `--fields 0, 30 T` put together again, as quotes would have kept them."""
+        """The words, with the pieces of `--fields 0, 30 T` put together again, as quotes would have
+        kept them.
+        """
         groups = self._grouped(words)
         arguments = [group[0] for group in groups if not group[0].startswith("-")]
-        takes_atoms = any(parameter.name == "atoms" and parameter.nargs == -1 for parameter in self.params)
-        if takes_atoms and _are_two_atoms(arguments):  # as in `tabulate --field 0.1 T H`, where T is tritium
+        takes_atoms = any(
+            parameter.name == "atoms" and parameter.nargs == -1 for parameter in self.params
+        )
+        # as in `tabulate --field 0.1 T H`, where T is tritium
+        if takes_atoms and _are_two_atoms(arguments):
             return words
 
         joined: list[list[str]] = []
@@ -78,7 +90,8 @@ class Command(TyperCommand):
     def _with_own_field_flag(self, words: list[str], option: TyperOption) -> list[str]:
         """The words, with the spelling that the command declares in place of the other.
 
-        Three numbers are a vector after --field and three strengths after --fields, so renaming is not always enough.
+        Three numbers are a vector after --field and three strengths after --fields, so renaming is
+        not always enough.
         """
         own_flag = option.opts[0]
         groups = self._grouped(words)
@@ -88,7 +101,9 @@ class Command(TyperCommand):
             if group[0] not in _FIELD_FLAGS or group[0] in option.opts:
                 rewritten += group
             elif len(field_groups) > 1 and not option.multiple:
-                raise ValueError(f"give {own_flag} once" + ", as a list such as 0,30T" * (own_flag == "--fields"))
+                raise ValueError(
+                    f"give {own_flag} once" + ", as a list such as 0,30T" * (own_flag == "--fields")
+                )
             elif own_flag == "--fields" or len(group) == 1:
                 rewritten += [own_flag, *group[1:]]
             else:
@@ -103,7 +118,11 @@ def _continues(previous: list[str], group: list[str]) -> bool:
         return False
     word = group[0]
     is_second_unit = word[:1].isalpha() and previous[1][-1:].isalpha()
-    return not is_second_unit and not os.path.isfile(word) and options.is_part_of_quantities(word, _KINDS[previous[0]])
+    return (
+        not is_second_unit
+        and not os.path.isfile(word)
+        and options.is_part_of_quantities(word, _KINDS[previous[0]])
+    )
 
 
 def _are_two_atoms(words: list[str]) -> bool:
@@ -120,9 +139,13 @@ def _strengths(text: str, several: bool) -> list[str]:
     if len(strengths) == 1:
         return [text]
     if not several:
-        raise ValueError(f"this command takes one field, but --fields {text} gives several. A vector follows --field")
+        raise ValueError(
+            f"this command takes one field, but --fields {text} gives several. A vector follows --field"
+        )
     if len(strengths) > _MOST_RUNS:
-        raise ValueError(f"--fields takes at most {_MOST_RUNS:,} fields here, got {len(strengths):,}")
+        raise ValueError(
+            f"--fields takes at most {_MOST_RUNS:,} fields here, got {len(strengths):,}"
+        )
 
     unit = field_units.named(options.unit_of(text))
     suffix = unit.name if options.has_field_unit(text) else ""

@@ -22,27 +22,43 @@ _UNITS = {"energy": "hartree", "forces": "hartree/bohr", "curvature": "au", "dip
 def fit(
     source: molecule.Source,
     fields: Annotated[
-        str, typer.Option(help="The range of strengths, in B0 or with a unit: 0:0.2, or 30T for all up to that.")
+        str,
+        typer.Option(
+            help="The range of strengths, in B0 or with a unit: 0:0.2, or 30T for all up to that."
+        ),
     ],
-    out: Annotated[Path, typer.Option(help="The surface, as .json. Points are saved as they come.")],
+    out: Annotated[
+        Path, typer.Option(help="The surface, as .json. Points are saved as they come.")
+    ],
     electrons: molecule.Electrons,
     max_energy: Annotated[
         float, typer.Option(help="How far above the minimum the surface must hold, in hartree.")
     ] = 0.02,
     max_points: Annotated[
         int | None,
-        typer.Option(help="The most points to compute: by default from 400 for two atoms to 4,000 for eight."),
+        typer.Option(
+            help="The most points to compute: by default from 400 for two atoms to 4,000 for eight."
+        ),
     ] = None,
     bond_lengths: Annotated[
-        str | None, typer.Option(help="For two atoms, in place of --max-energy: LOW:HIGH in bohr or A, such as 0.5:4.")
+        str | None,
+        typer.Option(
+            help="For two atoms, in place of --max-energy: LOW:HIGH in bohr or A, such as 0.5:4."
+        ),
     ] = None,
-    dboc: Annotated[bool, typer.Option("--dboc", help="Add the diagonal Born-Oppenheimer correction.")] = False,
+    dboc: Annotated[
+        bool, typer.Option("--dboc", help="Add the diagonal Born-Oppenheimer correction.")
+    ] = False,
     seed: Annotated[int, typer.Option(help="For the choice of points.")] = 0,
     workers: Annotated[
-        int | None, typer.Option(min=1, help="Points computed at once; one for each core by default.")
+        int | None,
+        typer.Option(min=1, help="Points computed at once; one for each core by default."),
     ] = None,
     plot: Annotated[
-        Path | None, typer.Option(help="The picture of fitted against computed values; by default --out as .png.")
+        Path | None,
+        typer.Option(
+            help="The picture of fitted against computed values; by default --out as .png."
+        ),
     ] = None,
     isotopes: options.Isotopes = None,
     unit: options.Unit = None,
@@ -50,7 +66,8 @@ def fit(
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Fit a fast surface to a molecule of 2 to 8 atoms, for every orientation and a range of fields.
+    """Fit a fast surface to a molecule of 2 to 8 atoms, for every orientation and a range of
+    fields.
 
     For example:
 
@@ -58,12 +75,18 @@ def fit(
     """
     process.set_up()
     ends = _field_range(fields)
-    lengths = options.quantities("--bond-lengths", bond_lengths.replace(":", ","), "length") if bond_lengths else None
+    lengths = (
+        options.quantities("--bond-lengths", bond_lengths.replace(":", ","), "length")
+        if bond_lengths
+        else None
+    )
     if out.suffix.lower() != ".json":
         raise ValueError(f"--out takes a name in .json, got {out}")
     picture = plot or out.with_suffix(".png")
     options.require_picture_name("--plot", picture)
-    results = Results([out, picture], overwrite=overwrite, resume=resume and out.exists(), remedy="resume it, ")
+    results = Results(
+        [out, picture], overwrite=overwrite, resume=resume and out.exists(), remedy="resume it, "
+    )
     model, geometry = electrons.read(source, unit, frame, isotopes)
     options.refuse_tesla(model, geometry.positions, ends, fields)
     field_unit = field_units.named(options.unit_of(fields))
@@ -95,7 +118,8 @@ def fit(
 
 
 def _field_range(text: str) -> list[float]:
-    """The weakest and the strongest field: LOW:HIGH, those of a list or a grid, or zero and a single strength.
+    """The weakest and the strongest field: LOW:HIGH, those of a list or a grid, or zero and a
+    single strength.
 
     >>> _field_range("0.2"), _field_range("0.1:0.3:5")
     ([0.0, 0.2], [0.1, 0.3])

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxmag.cli import output
 from jaxmag.field_units import FieldUnit
+from jaxmag.fitting.judging import computed_and_fitted
 from jaxmag.io.files import whole_file
 from jaxmag.models.fitted.surface import FittedSurface
-from jaxmag.surfaces.judging import computed_and_fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +33,10 @@ class _Comparison(NamedTuple):
 
 
 def quantities_of(surface: FittedSurface) -> list[str]:
-    """The names in `surface.errors` of what the molecule has. The error of a dipole that vanishes is mere noise."""
+    """The names in `surface.errors` of what the molecule has.
+
+    The error of a dipole that vanishes is mere noise.
+    """
     points = surface.points
     names = ["energy", "forces"]
     if points.curvatures is not None:
@@ -44,7 +47,9 @@ def quantities_of(surface: FittedSurface) -> list[str]:
 
 
 def _comparisons(surface: FittedSurface) -> dict[str, _Comparison]:
-    """The energy is counted from the lowest, and the curvature divided by the field, which may span decades."""
+    """The energy is counted from the lowest, and the curvature divided by the field, which may span
+    decades.
+    """
     pairs = computed_and_fitted(surface, surface.points)
     held_out = np.asarray(surface.points.held_out)
     strengths = np.linalg.norm(surface.points.fields, axis=1, keepdims=True)
@@ -53,7 +58,9 @@ def _comparisons(surface: FittedSurface) -> dict[str, _Comparison]:
     for name in quantities_of(surface):
         computed, fitted = pairs[name]
         if name == "energy":
-            comparisons[name] = _Comparison(computed - computed.min(), fitted - computed.min(), held_out)
+            comparisons[name] = _Comparison(
+                computed - computed.min(), fitted - computed.min(), held_out
+            )
         elif name == "curvature":
             in_field = strengths[:, 0] > 0.0
             divisors = strengths[in_field]
@@ -68,7 +75,9 @@ def _comparisons(surface: FittedSurface) -> dict[str, _Comparison]:
 
 
 def _draw_column(upper: "Axes", lower: "Axes", name: str, comparison: _Comparison) -> None:
-    """Fitted against computed values, and below them the differences, which are too small to see there."""
+    """Fitted against computed values, and below them the differences, which are too small to see
+    there.
+    """
     computed, fitted, held_out = comparison
     differences = fitted - computed
     for chosen, label, color in ((~held_out, "in the fit", "0.7"), (held_out, "held out", "C0")):
@@ -97,14 +106,18 @@ def fit_figure(surface: FittedSurface, title: str, field_unit: FieldUnit) -> "Fi
     upper_row[0].legend(markerscale=3)
 
     strongest_sampled = float(np.linalg.norm(surface.points.fields, axis=1).max())
-    if strongest_sampled > surface.fields[1] and not np.isclose(strongest_sampled, surface.fields[1]):
+    if strongest_sampled > surface.fields[1] and not np.isclose(
+        strongest_sampled, surface.fields[1]
+    ):
         rounded = float(f"{strongest_sampled / field_unit.size:.2g}") * field_unit.size
         title += f"\nThe points in the fit reach about {field_unit.format(rounded)}, where the field's effect is clear"
     figure.suptitle(output.literal(title), fontsize="medium")
     return figure
 
 
-def draw_fit(surface: FittedSurface, path: Path, title: str, field_unit: FieldUnit, *, overwrite: bool) -> None:
+def draw_fit(
+    surface: FittedSurface, path: Path, title: str, field_unit: FieldUnit, *, overwrite: bool
+) -> None:
     figure = fit_figure(surface, title, field_unit)
     with whole_file(path, overwrite) as scratch:
         figure.savefig(scratch)

@@ -1,4 +1,7 @@
-"""The tables of `jaxmag levels`, in files and on the terminal. The levels and lines have a first axis of fields."""
+"""The tables of `jaxmag levels`, in files and on the terminal.
+
+The levels and lines have a first axis of fields.
+"""
 
 from pathlib import Path
 
@@ -8,11 +11,12 @@ import jaxmag as jm
 from jaxmag.cli import output
 from jaxmag.field_units import FieldUnit
 from jaxmag.io.files import write_columns
-from jaxmag.quantum.levels import level_names
-from jaxmag.quantum.lines import FAINTEST, band_of_each
+from jaxmag.rovibrational.levels import level_names
+from jaxmag.rovibrational.lines import FAINTEST, band_of_each
 
 _PRINTED = 8  # lines of each band
-_SMALL_SHIFT = 0.1  # cm-1. Smaller ones get six decimals, which still show what one tesla does to a closed shell
+# cm-1. Smaller ones get six decimals, which still show what one tesla does to a closed shell
+_SMALL_SHIFT = 0.1
 
 
 def _field_columns(strengths: np.ndarray) -> dict[str, np.ndarray]:
@@ -45,7 +49,10 @@ def write_lines(path: Path, lines: jm.QuantumLines, strengths: np.ndarray, overw
             columns[f"{name}_{end}"] = numbers[np.asarray(indices)]
 
     order = np.argsort(columns["wavenumber_cm-1"], axis=1)  # (fields, lines)
-    ordered = {name: np.take_along_axis(np.broadcast_to(x, order.shape), order, 1) for name, x in columns.items()}
+    ordered = {
+        name: np.take_along_axis(np.broadcast_to(x, order.shape), order, 1)
+        for name, x in columns.items()
+    }
     is_listed = ordered["intensity_km/mol"] > FAINTEST
     write_columns(path, {name: values[is_listed] for name, values in ordered.items()}, overwrite)
 
@@ -83,10 +90,16 @@ def print_levels(levels: jm.Levels, strengths: np.ndarray, unit: FieldUnit) -> N
     _print_columns(columns)
 
 
-def print_lines(lines: jm.QuantumLines, strengths: np.ndarray, unit: FieldUnit, kelvin: float) -> None:
-    """The strongest lines of each band, in the weakest field and in the strongest, where their shifts are given too."""
+def print_lines(
+    lines: jm.QuantumLines, strengths: np.ndarray, unit: FieldUnit, kelvin: float
+) -> None:
+    """The strongest lines of each band, in the weakest field and in the strongest, where their
+    shifts are given too.
+    """
     if not lines.intensities.max() > FAINTEST:
-        print(f"\nThere are no dipole lines above {FAINTEST:g} km/mol. A molecule with like nuclei has none.")
+        print(
+            f"\nThere are no dipole lines above {FAINTEST:g} km/mol. A molecule with like nuclei has none."
+        )
         return
     fields = _weakest_and_strongest(strengths)
     weakest = fields[0]
@@ -103,10 +116,18 @@ def print_lines(lines: jm.QuantumLines, strengths: np.ndarray, unit: FieldUnit, 
             shifts = _shifts(wavenumbers[field, shown], wavenumbers[weakest, shown])
             columns.append((f"shift from {unit.format(strengths[weakest])}", shifts))
         columns.append(("km/mol", [f"{x:.4g}" for x in intensities[field, shown]]))
-        columns.append(("polarization", [f"{x:+d}" for x in np.asarray(lines.polarizations)[field, shown]]))
-        columns.append(("lower v J M", [names[level] for level in np.asarray(lines.lower)[field, shown]]))
-        columns.append(("upper v J M", [names[level] for level in np.asarray(lines.upper)[field, shown]]))
-        print(f"\nThe strongest lines of each band at {unit.format(strengths[field])} and {kelvin:g} K")
+        columns.append(
+            ("polarization", [f"{x:+d}" for x in np.asarray(lines.polarizations)[field, shown]])
+        )
+        columns.append(
+            ("lower v J M", [names[level] for level in np.asarray(lines.lower)[field, shown]])
+        )
+        columns.append(
+            ("upper v J M", [names[level] for level in np.asarray(lines.upper)[field, shown]])
+        )
+        print(
+            f"\nThe strongest lines of each band at {unit.format(strengths[field])} and {kelvin:g} K"
+        )
         _print_columns(columns)
 
 

@@ -17,8 +17,8 @@ from jaxmag.field_units import FieldUnit
 from jaxmag.io.surfaces import is_shipped
 from jaxmag.machine import host_cores
 from jaxmag.plot.levels import Limits, levels_figure, lines_figure
-from jaxmag.quantum.electronic_state import is_open_shell
-from jaxmag.quantum.lines import FAINTEST
+from jaxmag.rovibrational.electronic_state import is_open_shell
+from jaxmag.rovibrational.lines import FAINTEST
 from jaxmag.simulation.progress import counter
 
 _USUAL_FIELDS = "0:1:101"
@@ -28,28 +28,36 @@ _ELECTRON_G = 2.00231930436  # CODATA 2018
 
 def levels(
     surface: Annotated[
-        Path, typer.Argument(help="A diatomic from `jaxmag fit --bond-lengths`, or the shipped HeH+-wide or H2-wide.")
+        Path,
+        typer.Argument(
+            help="A diatomic from `jaxmag fit --bond-lengths`, or the shipped HeH+-wide or H2-wide."
+        ),
     ] = Path("HeH+-wide"),
     fields: surface_fields.OptionalFields = None,
     temperature: Annotated[str, typer.Option(help="In kelvin, for the intensities.")] = "300",
     isotopes: options.Isotopes = None,
     vibrations: Annotated[int, typer.Option(min=1, help="The levels have v below this.")] = 2,
     rotations: Annotated[int, typer.Option(min=1, help="They have J up to this, and every M.")] = 6,
-    across: Annotated[float, typer.Option(help="A neutral molecule's pseudomomentum across the field, in a.u.")] = 0.0,
+    across: Annotated[
+        float, typer.Option(help="A neutral molecule's pseudomomentum across the field, in a.u.")
+    ] = 0.0,
     landau: Annotated[int, typer.Option(min=0, help="An ion's Landau level.")] = 0,
     wavenumbers: Annotated[
-        tuple[float, float] | None, typer.Option(help="The range of the lines' picture in cm-1, such as 2800 3100.")
+        tuple[float, float] | None,
+        typer.Option(help="The range of the lines' picture in cm-1, such as 2800 3100."),
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option(help="Folder for levels and lines as .csv and .png; by default a new one in results/."),
+        typer.Option(
+            help="Folder for levels and lines as .csv and .png; by default a new one in results/."
+        ),
     ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """List and draw the quantum levels and infrared lines of a diatomic against the field.
 
-    Without --fields, they are 0:1:101, or the surface's own range if it does not cover those. For example, with the
-    shipped surface of HeH+:
+    Without --fields, they are 0:1:101, or the surface's own range if it does not cover those. For
+    example, with the shipped surface of HeH+:
 
     `jaxmag levels HeH+-wide --fields 0:1:101 --temperature 300`
     """
@@ -92,7 +100,9 @@ def levels(
         output.save_figure(drawing, out / "levels.png", overwrite)
         if lines.intensities.max() > FAINTEST:
             limits = _range_with_lines(lines, wavenumbers)
-            drawing = lines_figure(lines, strengths, unit, f"Lines of {subject}, at {kelvin:g} K", limits)
+            drawing = lines_figure(
+                lines, strengths, unit, f"Lines of {subject}, at {kelvin:g} K", limits
+            )
             output.save_figure(drawing, out / "lines.png", overwrite)
 
     print(caveats.heading(model))
@@ -103,7 +113,9 @@ def levels(
 
 
 def _wide_if_shipped(surface: Path) -> Path:
-    """The wide one in place of a shipped surface that is made for classical runs, and is too narrow for levels."""
+    """The wide one in place of a shipped surface that is made for classical runs, and is too narrow
+    for levels.
+    """
     wide = f"{surface}-wide"
     if not (is_shipped(surface) and is_shipped(wide)):
         return surface
@@ -111,8 +123,13 @@ def _wide_if_shipped(surface: Path) -> Path:
     return Path(wide)
 
 
-def _at_each_field(lines_at: Callable[[float], jm.QuantumLines], strengths: np.ndarray) -> jm.QuantumLines:
-    """The lines with a first axis for the fields. The strongest comes first, since it is the likeliest to fail."""
+def _at_each_field(
+    lines_at: Callable[[float], jm.QuantumLines], strengths: np.ndarray
+) -> jm.QuantumLines:
+    """The lines with a first axis for the fields.
+
+    The strongest comes first, since it is the likeliest to fail.
+    """
     from threadpoolctl import threadpool_limits
 
     strongest = strengths[np.abs(strengths).argmax()]
@@ -123,7 +140,9 @@ def _at_each_field(lines_at: Callable[[float], jm.QuantumLines], strengths: np.n
         ThreadPoolExecutor(host_cores()) as pool,
     ):
         at_strongest = lines_at(strongest)
-        for lines in pool.map(lambda field: at_strongest if field == strongest else lines_at(field), strengths):
+        for lines in pool.map(
+            lambda field: at_strongest if field == strongest else lines_at(field), strengths
+        ):
             each.append(lines)
             count()
     return jax.tree.map(lambda *arrays: np.stack(arrays), *each)
@@ -137,16 +156,25 @@ def _range_with_lines(lines: jm.QuantumLines, limits: Limits | None) -> Limits |
     listed = np.asarray(lines.wavenumbers)[np.asarray(lines.intensities) > FAINTEST]
     if ((listed >= low) & (listed <= high)).any():
         return limits
-    warnings.warn(f"no line lies between {low:g} and {high:g} cm-1, so the picture shows whole bands", stacklevel=2)
+    warnings.warn(
+        f"no line lies between {low:g} and {high:g} cm-1, so the picture shows whole bands",
+        stacklevel=2,
+    )
     return None
 
 
-def _print_errors(model: jm.AbstractSurface, found: jm.Levels, strengths: np.ndarray, unit: FieldUnit) -> None:
+def _print_errors(
+    model: jm.AbstractSurface, found: jm.Levels, strengths: np.ndarray, unit: FieldUnit
+) -> None:
     """Each source of error on its own, so that the small numerical one is not taken for the whole."""
-    errors = {"numerical": f"At most {found.error.max():.1g} cm-1, from solving for the nuclei on this surface."}
+    errors = {
+        "numerical": f"At most {found.error.max():.1g} cm-1, from solving for the nuclei on this surface."
+    }
     if isinstance(model, jm.FittedSurface):
         misfit = float(f"{model.errors.energy / jm.units.inverse_cm:.2g}")
-        errors["fit"] = f"Over its whole range, the surface misses its method's energies by {misfit:g} cm-1 (RMS)."
+        errors["fit"] = (
+            f"Over its whole range, the surface misses its method's energies by {misfit:g} cm-1 (RMS)."
+        )
     errors["method"] = caveats.method_error(model)
     if is_open_shell(model):
         strongest = np.abs(strengths).max()

@@ -34,7 +34,10 @@ def scan_figure(scan: jm.ModeScan, title: str, unit: FieldUnit, resolution: Reso
 
 
 def _bands(scan: jm.ModeScan, resolution: Resolution) -> list[np.ndarray]:
-    """The columns, in groups that lie together in the weakest field. A group that is never resolved is left out."""
+    """The columns, in groups that lie together in the weakest field.
+
+    A group that is never resolved is left out.
+    """
     weakest = scan.wavenumbers[np.linalg.norm(scan.fields, axis=1).argmin()]
     order = np.argsort(weakest)
     is_joined = np.diff(weakest[order]) < _ONE_BAND
@@ -54,7 +57,9 @@ def _shade_unresolved(ax: Axes, resolution: Resolution) -> None:
     low, high = ax.get_ylim()
     if low < resolution.slowest and resolution.slowest > _VISIBLE * high:
         ax.axhspan(0.0, resolution.slowest, color="0.92", zorder=0)
-        ax.text(0.03, 0.97, "shaded: not resolved", transform=ax.transAxes, va="top", fontsize="x-small")
+        ax.text(
+            0.03, 0.97, "shaded: not resolved", transform=ax.transAxes, va="top", fontsize="x-small"
+        )
 
 
 def _band_title(scan: jm.ModeScan, band: np.ndarray) -> str:
@@ -65,14 +70,20 @@ def _band_title(scan: jm.ModeScan, band: np.ndarray) -> str:
     return f"{name}: {float(f'{round(strongest, 4):.3g}'):g} km/mol"
 
 
-def _against_field(scan: jm.ModeScan, title: str, unit: FieldUnit, resolution: Resolution) -> Figure:
-    """All lines; then a panel for each band, and below a band of several lines their distance from its mean."""
+def _against_field(
+    scan: jm.ModeScan, title: str, unit: FieldUnit, resolution: Resolution
+) -> Figure:
+    """All lines; then a panel for each band, and below a band of several lines their distance from
+    its mean.
+    """
     from matplotlib.figure import Figure
 
     bands = _bands(scan, resolution)
     across = int(np.clip(len(bands), 1, max(3, math.ceil(math.sqrt(len(bands))))))
     rows = math.ceil(len(bands) / across)
-    figure = Figure(figsize=(max(7.0, 3.0 * across), 3.4 + 3.0 * rows), dpi=_DPI, layout="constrained")
+    figure = Figure(
+        figsize=(max(7.0, 3.0 * across), 3.4 + 3.0 * rows), dpi=_DPI, layout="constrained"
+    )
     grid = figure.add_gridspec(1 + 2 * rows, across, height_ratios=[2.2] + [1.0] * (2 * rows))
     whole = jm.plot.mode_lines(scan, figure.add_subplot(grid[0, :]), field_unit=unit.name)
     output.legend_below(whole)
@@ -102,7 +113,9 @@ def _against_field(scan: jm.ModeScan, title: str, unit: FieldUnit, resolution: R
 
 
 def _at_one_field(scan: jm.ModeScan, title: str, resolution: Resolution) -> Figure:
-    """The spectrum as sticks, and below it a bar for each mode, where also dark and coincident lines show."""
+    """The spectrum as sticks, and below it a bar for each mode, where also dark and coincident
+    lines show.
+    """
     from matplotlib.figure import Figure
 
     columns = np.flatnonzero(resolution.resolves(scan.wavenumbers[0]))
@@ -111,13 +124,17 @@ def _at_one_field(scan: jm.ModeScan, title: str, resolution: Resolution) -> Figu
     # Without a field no direction is special, so the polarizations would mean nothing.
     parts = {"all polarizations": ("0.3", polarized.sum(axis=1))}
     if scan.fields.any():
-        parts = {POLARIZATION_LABELS[p]: (POLARIZATION_COLORS[p], polarized[:, p + 1]) for p in (-1, 0, 1)}
+        parts = {
+            POLARIZATION_LABELS[p]: (POLARIZATION_COLORS[p], polarized[:, p + 1])
+            for p in (-1, 0, 1)
+        }
 
     heights = [2.6, 0.3 + 0.22 * len(columns)]  # inches
     figure = Figure(figsize=(7.0, 1.6 + sum(heights)), dpi=_DPI, layout="constrained")
     spectrum, bars = figure.subplots(2, height_ratios=heights)
     end = 1.08 * wavenumbers.max(initial=1.0)
-    start = wavenumbers.min(initial=0.0) - 0.02 * end  # clear of the frame, which would hide a gyration
+    # clear of the frame, which would hide a gyration
+    start = wavenumbers.min(initial=0.0) - 0.02 * end
     is_joined = np.diff(wavenumbers, prepend=-np.inf) < _ONE_STICK * end
     totals = polarized.sum(axis=1)
     feet = np.zeros(len(columns))  # a stick stands on the one that it would hide
@@ -126,7 +143,9 @@ def _at_one_field(scan: jm.ModeScan, title: str, resolution: Resolution) -> Figu
 
     filled = np.zeros(len(columns))
     for label, (color, part) in parts.items():
-        spectrum.vlines(wavenumbers, feet + filled, feet + filled + part, color=color, linewidth=2.0)
+        spectrum.vlines(
+            wavenumbers, feet + filled, feet + filled + part, color=color, linewidth=2.0
+        )
         bars.barh(np.arange(len(columns)), part, left=filled, color=color, label=label, height=0.7)
         filled = filled + part
     for wavenumber in wavenumbers:  # so that the place of a dark line shows too
@@ -136,7 +155,8 @@ def _at_one_field(scan: jm.ModeScan, title: str, resolution: Resolution) -> Figu
     spectrum.set_title(title, fontsize="medium")
 
     names = [
-        f"{line_text(line, resolution)}  ({column + 1})" for line, column in zip(wavenumbers, columns, strict=True)
+        f"{line_text(line, resolution)}  ({column + 1})"
+        for line, column in zip(wavenumbers, columns, strict=True)
     ]
     bars.set_yticks(np.arange(len(columns)), names, fontsize="small")
     bars.set(xlabel=_INTENSITY, ylabel="cm$^{-1}$ (mode)", ylim=(-0.7, max(len(columns), 1) - 0.3))
@@ -144,7 +164,14 @@ def _at_one_field(scan: jm.ModeScan, title: str, resolution: Resolution) -> Figu
     if np.isfinite(scan.intensities).any():
         for bar, total in enumerate(totals):
             text = f"{total:.3g}" if total > _FAINT else "dark"
-            bars.annotate(text, (total, bar), (3, 0), textcoords="offset points", va="center", fontsize="x-small")
+            bars.annotate(
+                text,
+                (total, bar),
+                (3, 0),
+                textcoords="offset points",
+                va="center",
+                fontsize="x-small",
+            )
     if len(parts) > 1:
         bars.legend()
         output.legend_below(bars)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxmag as jm
-from jaxmag.analysis.minimiser import energy_noise
-from jaxmag.analysis.splitting import Splitting
+from jaxmag.chemistry.bond_graph import bonds
 from jaxmag.cli import output
 from jaxmag.field_units import FieldUnit
-from jaxmag.models.bond_graph import bonds
+from jaxmag.harmonic.minimiser import energy_noise
+from jaxmag.harmonic.splitting import Splitting
 from jaxmag.models.names import atom_labels
 
 _COLUMNS_OF_FIELDS = 6  # in one printed table
@@ -53,7 +53,9 @@ class Resolution(NamedTuple):
         return np.abs(wavenumbers) >= self.slowest
 
 
-def print_scan(model: jm.AbstractModel, scan: jm.ModeScan, unit: FieldUnit, splittings: Sequence[Splitting]) -> None:
+def print_scan(
+    model: jm.AbstractModel, scan: jm.ModeScan, unit: FieldUnit, splittings: Sequence[Splitting]
+) -> None:
     heads = [unit.format(strength) for strength in scan.fields[:, 2]]
     resolution = Resolution.of(model)
     _print_by_field("Bond lengths (angstrom)", "bond", heads, _bond_rows(model, scan))
@@ -76,13 +78,17 @@ def mode_numbers(columns: np.ndarray) -> str:
     return ", ".join(map(str, numbers))
 
 
-def _print_by_field(title: str, corner: str, heads: Sequence[str], rows: Mapping[str, Sequence[str]]) -> None:
+def _print_by_field(
+    title: str, corner: str, heads: Sequence[str], rows: Mapping[str, Sequence[str]]
+) -> None:
     if not rows:
         return
     print(f"\n{title}")
     for first in range(0, len(heads), _COLUMNS_OF_FIELDS):
         shown = slice(first, first + _COLUMNS_OF_FIELDS)
-        output.print_table([corner, *heads[shown]], [[name, *cells[shown]] for name, cells in rows.items()])
+        output.print_table(
+            [corner, *heads[shown]], [[name, *cells[shown]] for name, cells in rows.items()]
+        )
 
 
 def _bond_rows(model: jm.AbstractModel, scan: jm.ModeScan) -> dict[str, list[str]]:
@@ -90,7 +96,9 @@ def _bond_rows(model: jm.AbstractModel, scan: jm.ModeScan) -> dict[str, list[str
     rows = {}
     for first, second in bonds(model.symbols, scan.geometries[0]):
         lengths = np.linalg.norm(scan.geometries[:, first] - scan.geometries[:, second], axis=1)
-        rows[f"{labels[first]}-{labels[second]}"] = [f"{length:.5f}" for length in lengths / jm.units.angstrom]
+        rows[f"{labels[first]}-{labels[second]}"] = [
+            f"{length:.5f}" for length in lengths / jm.units.angstrom
+        ]
     return rows
 
 
@@ -133,7 +141,10 @@ def _intensity_rows(scan: jm.ModeScan, resolution: Resolution) -> dict[str, list
     if not is_slow.any():
         return rows
     totals = np.where(is_slow, scan.intensities, 0.0).sum(axis=1)
-    return {f"all <{resolution.slowest:g}": [f"{_intensity_text(total)}  " for total in totals], **rows}
+    return {
+        f"all <{resolution.slowest:g}": [f"{_intensity_text(total)}  " for total in totals],
+        **rows,
+    }
 
 
 def _print_splittings(splittings: Sequence[Splitting], scan: jm.ModeScan, unit: FieldUnit) -> None:
@@ -141,16 +152,26 @@ def _print_splittings(splittings: Sequence[Splitting], scan: jm.ModeScan, unit: 
     strength = float(np.abs(scan.fields[:, 2]).max()) or jm.units.tesla
     rows = []
     for splitting in splittings:
-        direction = "along the molecule's axis" if len(splitting.columns) == 2 else "in any direction"
+        direction = (
+            "along the molecule's axis" if len(splitting.columns) == 2 else "in any direction"
+        )
         width = splitting.slope * strength
         if splitting.slope < _NO_SPLITTING:
             width, direction = 0.0, "in any direction"
-        digits = np.format_float_positional(width, precision=2, fractional=False, unique=False, trim="-")
-        rows.append([mode_numbers(splitting.columns), f"{splitting.wavenumber:.1f}", digits, direction])
-    print("\nFirst-order splitting of degenerate lines (cm-1), which grows in proportion to the field")
+        digits = np.format_float_positional(
+            width, precision=2, fractional=False, unique=False, trim="-"
+        )
+        rows.append(
+            [mode_numbers(splitting.columns), f"{splitting.wavenumber:.1f}", digits, direction]
+        )
+    print(
+        "\nFirst-order splitting of degenerate lines (cm-1), which grows in proportion to the field"
+    )
     output.print_table(["modes", "at zero field", unit.format(strength), "with the field"], rows)
     if any("axis" in row[-1] for row in rows):
-        print("A pair's splitting falls as the cosine of the angle between the field and that axis.")
+        print(
+            "A pair's splitting falls as the cosine of the angle between the field and that axis."
+        )
 
 
 def _energy_text(energy: float, noise: float, unit: float) -> str:
@@ -194,7 +215,9 @@ def _print_errors(model: jm.AbstractModel, scan: jm.ModeScan, resolution: Resolu
     """Each source of error on its own, so that the small numerical one is not taken for the whole."""
     errors = {"numerical": f"At most about {resolution.error:g} cm-1 in a vibration."}
     if (np.abs(scan.wavenumbers[scan.fields.any(axis=1)]) < resolution.slowest).any():
-        errors["numerical"] += f" A mode below {resolution.slowest:g} cm-1 cannot be told from free motion."
+        errors["numerical"] += (
+            f" A mode below {resolution.slowest:g} cm-1 cannot be told from free motion."
+        )
     if isinstance(model, jm.FittedSurface):
         misfit = model.errors.energy / jm.units.inverse_cm
         errors["fit"] = f"The surface misses its method's energies by {misfit:.2g} cm-1 (RMS)."

@@ -9,21 +9,21 @@ import typer
 
 import jaxmag as jm
 from jaxmag import field_units
-from jaxmag.analysis.geometry import first_point, warn_of_crossing
-from jaxmag.analysis.minimiser import is_fixed
-from jaxmag.analysis.mode_scan import followed
-from jaxmag.analysis.scan import AtField, scan
-from jaxmag.analysis.splitting import first_order_splittings
 from jaxmag.checks import as_fields
 from jaxmag.cli import caveats, molecule, options, output, process, surface_fields
 from jaxmag.cli.mode_figures import scan_figure
 from jaxmag.cli.mode_tables import Resolution, print_scan
 from jaxmag.cli.results import Results
+from jaxmag.harmonic.geometry import first_point, warn_of_crossing
+from jaxmag.harmonic.minimiser import is_fixed
+from jaxmag.harmonic.mode_scan import followed
+from jaxmag.harmonic.scan import AtField, scan
+from jaxmag.harmonic.splitting import first_order_splittings
 from jaxmag.io import scans
 from jaxmag.io.journal import sole_writer
 from jaxmag.io.same_work import refuse_both
 from jaxmag.models.probe import Probe
-from jaxmag.quantum.electronic_state import is_open_shell
+from jaxmag.rovibrational.electronic_state import is_open_shell
 from jaxmag.simulation.progress import counter
 
 _USUAL_FIELDS = "0:20000T:11"
@@ -32,14 +32,20 @@ _USUAL_FIELDS = "0:20000T:11"
 @options.grouped
 def modes(
     source: Annotated[
-        Path, typer.Argument(help="A geometry file or a molecule's name, with --basis; or else a surface.")
+        Path,
+        typer.Argument(
+            help="A geometry file or a molecule's name, with --basis; or else a surface."
+        ),
     ],
     electrons: molecule.Electrons,
     fields: surface_fields.OptionalFields = None,
     orientation: options.Orientation = "free",
     isotopes: options.Isotopes = None,
     out: Annotated[
-        Path | None, typer.Option(help="Folder for modes.csv, .xyz, .png and .json; by default a new one in results/.")
+        Path | None,
+        typer.Option(
+            help="Folder for modes.csv, .xyz, .png and .json; by default a new one in results/."
+        ),
     ] = None,
     unit: options.Unit = None,
     frame: options.Frame = None,
@@ -48,8 +54,8 @@ def modes(
 ) -> None:
     """Show how a molecule's bonds and harmonic infrared lines move and split with the field.
 
-    The molecule is relaxed at each field, and each field is saved as it is done. Without --fields, they are
-    0:20000T:11, or a surface's own range if it does not cover those. For example:
+    The molecule is relaxed at each field, and each field is saved as it is done. Without --fields,
+    they are 0:20000T:11, or a surface's own range if it does not cover those. For example:
 
     `jaxmag modes CH4 --basis sto-3g --fields 0:20000T:11`
     """
@@ -73,9 +79,16 @@ def modes(
         options.refuse_tesla(model, positions, strengths, typed_fields)
 
     out = out or (output.latest if resume else output.unused)(Path("results/modes"))
-    table, geometries, picture, record = (out / f"modes.{suffix}" for suffix in ("csv", "xyz", "png", "json"))
+    table, geometries, picture, record = (
+        out / f"modes.{suffix}" for suffix in ("csv", "xyz", "png", "json")
+    )
     resuming = resume and record.exists()
-    results = Results([table, geometries, picture, record], overwrite=overwrite, resume=resuming, remedy="resume it, ")
+    results = Results(
+        [table, geometries, picture, record],
+        overwrite=overwrite,
+        resume=resuming,
+        remedy="resume it, ",
+    )
     _warn_of_spin(model)
     caveats.warn_of_poor_fit(model, at_each_point=False)
 
@@ -104,7 +117,9 @@ def modes(
         warn_of_crossing(model, done[-1].positions, done[-1].field, done[-1].energy, field_unit)
         splittings = first_order_splittings(probe, done, fixed)
 
-        heading = f"{caveats.heading(model, lines.geometries[0])}, {'held' if fixed else 'free to turn'}"
+        heading = (
+            f"{caveats.heading(model, lines.geometries[0])}, {'held' if fixed else 'free to turn'}"
+        )
         print(heading)
         print_scan(model, lines, field_unit, splittings)
         figure = scan_figure(lines, output.literal(heading), field_unit, Resolution.of(model))

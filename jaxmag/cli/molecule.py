@@ -12,25 +12,35 @@ import numpy as np
 import typer
 
 import jaxmag as jm
-from jaxmag.analysis.fragments import warn_of_dissociation
-from jaxmag.analysis.geometry import MAX_STEPS, TOLERANCE, converged, first_point, warn_of_crossing
-from jaxmag.analysis.minimiser import Minimiser, is_fixed
+from jaxmag.chemistry.elements import atom
+from jaxmag.chemistry.isotopologues import place_isotopes
 from jaxmag.cli import options
+from jaxmag.harmonic.fragments import warn_of_dissociation
+from jaxmag.harmonic.geometry import MAX_STEPS, TOLERANCE, converged, first_point, warn_of_crossing
+from jaxmag.harmonic.minimiser import Minimiser, is_fixed
 from jaxmag.io.geometry import Molecule, electrons, is_name, read_source
 from jaxmag.io.surfaces import is_shipped
-from jaxmag.models.elements import atom
-from jaxmag.models.isotopologues import place_isotopes
 from jaxmag.models.probe import Probe
 
-Source = Annotated[Path, typer.Argument(help="A geometry file, or a molecule's name such as H2O, D2O, 13CO or OH-.")]
+Source = Annotated[
+    Path,
+    typer.Argument(help="A geometry file, or a molecule's name such as H2O, D2O, 13CO or OH-."),
+]
 
 _PANEL = "Electrons"
-METHODS: dict[str, Callable[..., jm.AbstractModel]] = {"hf": jm.HartreeFock, "mp2": jm.MP2, "fci": jm.FCI}
+METHODS: dict[str, Callable[..., jm.AbstractModel]] = {
+    "hf": jm.HartreeFock,
+    "mp2": jm.MP2,
+    "fci": jm.FCI,
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class Electrons:
-    """The options that choose an electronic model. A command takes them through `options.grouped`."""
+    """The options that choose an electronic model.
+
+    A command takes them through `options.grouped`.
+    """
 
     basis: Annotated[
         str | None,
@@ -41,10 +51,14 @@ class Electrons:
         ),
     ] = None
     method: Annotated[
-        str | None, typer.Option(help="hf (the default), mp2, or fci for two electrons.", rich_help_panel=_PANEL)
+        str | None,
+        typer.Option(
+            help="hf (the default), mp2, or fci for two electrons.", rich_help_panel=_PANEL
+        ),
     ] = None
     charge: Annotated[
-        int | None, typer.Option(help="Total charge; by default the file's, or 0.", rich_help_panel=_PANEL)
+        int | None,
+        typer.Option(help="Total charge; by default the file's, or 0.", rich_help_panel=_PANEL),
     ] = None
     spin_projection: Annotated[
         float | None,
@@ -65,23 +79,37 @@ class Electrons:
     ] = None
     root: Annotated[
         int | None,
-        typer.Option(min=0, help="For fci: which state of that multiplicity, from 0.", rich_help_panel=_PANEL),
+        typer.Option(
+            min=0, help="For fci: which state of that multiplicity, from 0.", rich_help_panel=_PANEL
+        ),
     ] = None
     unrestricted: Annotated[
-        bool, typer.Option("--unrestricted", help="Let the spins differ at M_S = 0 too.", rich_help_panel=_PANEL)
+        bool,
+        typer.Option(
+            "--unrestricted", help="Let the spins differ at M_S = 0 too.", rich_help_panel=_PANEL
+        ),
     ] = False
     uncontracted: Annotated[
-        bool, typer.Option("--uncontracted", help="Uncontract the basis set.", rich_help_panel=_PANEL)
+        bool,
+        typer.Option("--uncontracted", help="Uncontract the basis set.", rich_help_panel=_PANEL),
     ] = False
     cartesian: Annotated[
-        bool, typer.Option("--cartesian", help="Six d and ten f functions in a shell.", rich_help_panel=_PANEL)
+        bool,
+        typer.Option(
+            "--cartesian", help="Six d and ten f functions in a shell.", rich_help_panel=_PANEL
+        ),
     ] = False
     density_fitting: Annotated[
         bool,
-        typer.Option("--density-fitting", help="Fit the integrals, as large molecules need.", rich_help_panel=_PANEL),
+        typer.Option(
+            "--density-fitting",
+            help="Fit the integrals, as large molecules need.",
+            rich_help_panel=_PANEL,
+        ),
     ] = False
     auxiliary_basis: Annotated[
-        str | None, typer.Option(help="Fit the integrals in this basis set.", rich_help_panel=_PANEL)
+        str | None,
+        typer.Option(help="Fit the integrals in this basis set.", rich_help_panel=_PANEL),
     ] = None
 
     def model(self, symbols: Iterable[str], masses: np.ndarray | None = None) -> jm.AbstractModel:
@@ -97,24 +125,41 @@ class Electrons:
             "cartesian": self.cartesian,
             **(self._exact() if method == "fci" else self._determinant(method)),
         }
-        given = {name: value for name, value in chosen.items() if value is not None and value is not False}
+        given = {
+            name: value
+            for name, value in chosen.items()
+            if value is not None and value is not False
+        }
         return METHODS[method](symbols, basis_set(self.basis), **given)
 
     def read(
-        self, source: Path, unit: str | None = None, frame: int | None = None, isotopes: str | None = None
+        self,
+        source: Path,
+        unit: str | None = None,
+        frame: int | None = None,
+        isotopes: str | None = None,
     ) -> tuple[jm.AbstractModel, Molecule]:
-        """The model and the geometry of a file or a name. The charge and spin that it states are the defaults."""
+        """The model and the geometry of a file or a name.
+
+        The charge and spin that it states are the defaults.
+        """
         found = read_source(source, unit, frame, settled=self._settled())
         if isotopes is not None:
             found = _with_isotopes(found, isotopes)
-        chosen = dataclasses.replace(self, charge=found.charge if self.charge is None else self.charge)
+        chosen = dataclasses.replace(
+            self, charge=found.charge if self.charge is None else self.charge
+        )
         if "spin" not in self._settled() and _spin_holds(source, found, chosen.charge or 0):
-            chosen = dataclasses.replace(chosen, multiplicity=found.multiplicity, spin_projection=found.spin_projection)
+            chosen = dataclasses.replace(
+                chosen, multiplicity=found.multiplicity, spin_projection=found.spin_projection
+            )
         return chosen.model(found.symbols, found.masses), found
 
     def refuse_for(self, kind: str, *allowed: str) -> None:
         """Raise if any of these options but `allowed` was given, since none applies to `kind`."""
-        options.refuse_unused(kind, **{name: value for name, value in vars(self).items() if name not in allowed})
+        options.refuse_unused(
+            kind, **{name: value for name, value in vars(self).items() if name not in allowed}
+        )
 
     def _settled(self) -> frozenset[str]:
         """Which of "charge" and "spin" these options set, whatever a geometry states."""
@@ -125,7 +170,9 @@ class Electrons:
         return frozenset(name for name, given in is_set.items() if given)
 
     def _determinant(self, method: str) -> dict[str, object]:
-        options.refuse_unused(f"--method {method}, which has the lowest state alone", root=self.root or None)
+        options.refuse_unused(
+            f"--method {method}, which has the lowest state alone", root=self.root or None
+        )
         spin = self.spin_projection
         if self.multiplicity is not None:
             if spin is not None and 2 * abs(spin) + 1 != self.multiplicity:
@@ -135,23 +182,38 @@ class Electrons:
                 )
             spin = (1 - self.multiplicity) / 2 if spin is None else spin
         fitting = self.auxiliary_basis or self.density_fitting
-        return {"spin_projection": spin, "unrestricted": self.unrestricted, "density_fitting": fitting}
+        return {
+            "spin_projection": spin,
+            "unrestricted": self.unrestricted,
+            "density_fitting": fitting,
+        }
 
     def _exact(self) -> dict[str, object]:
         fitting = {"density_fitting": self.density_fitting, "auxiliary_basis": self.auxiliary_basis}
         options.refuse_unused("--method fci", unrestricted=self.unrestricted, **fitting)
         multiplicity = self.multiplicity or (3 if self.spin_projection else 1)
-        return {"multiplicity": multiplicity, "root": self.root, "spin_projection": self.spin_projection}
+        return {
+            "multiplicity": multiplicity,
+            "root": self.root,
+            "spin_projection": self.spin_projection,
+        }
 
 
 def _spin_holds(source: Path, found: Molecule, charge: int) -> bool:
-    """Whether the spin that a geometry states is meant for this `charge`. It warns if a high one is left out."""
+    """Whether the spin that a geometry states is meant for this `charge`.
+
+    It warns if a high one is left out.
+    """
     if charge == (found.charge or 0):
         return True
     if found.multiplicity is None:
         return False
     fits_ion = electrons.fits(found.multiplicity, found.symbols, charge)
-    if found.charge is None and fits_ion and not electrons.fits(found.multiplicity, found.symbols, 0):
+    if (
+        found.charge is None
+        and fits_ion
+        and not electrons.fits(found.multiplicity, found.symbols, 0)
+    ):
         return True
     if found.multiplicity > 2 and electrons.fits(1, found.symbols, charge):
         warnings.warn(
@@ -163,7 +225,9 @@ def _spin_holds(source: Path, found: Molecule, charge: int) -> bool:
 
 
 def _with_isotopes(molecule: Molecule, isotopes: str) -> Molecule:
-    """The molecule with the isotopes of --isotopes, which also replace the masses that a file gives those atoms."""
+    """The molecule with the isotopes of --isotopes, which also replace the masses that a file gives
+    those atoms.
+    """
     names = isotopes.replace(",", " ").split()
     if not names:
         raise ValueError("--isotopes names no isotope: give a list such as 13C,18O")
@@ -180,7 +244,9 @@ def relax(
     model: jm.AbstractModel, positions: np.ndarray, field: list[float], orientation: str
 ) -> tuple[jm.AbstractModel, np.ndarray]:
     """The minimum, and the model in the electronic state that has it."""
-    minimiser = Minimiser(Probe.of(model), tolerance=TOLERANCE, steps=MAX_STEPS, fixed=is_fixed(orientation))
+    minimiser = Minimiser(
+        Probe.of(model), tolerance=TOLERANCE, steps=MAX_STEPS, fixed=is_fixed(orientation)
+    )
     start = first_point(minimiser.probe, positions, field)
     relaxed = minimiser.relax(start, minimum=True)
     warn_of_dissociation(minimiser.probe, relaxed.point, start.positions)
@@ -199,7 +265,8 @@ def is_geometry(source: Path) -> bool:
 
 
 def basis_set(text: str) -> str | dict[str, str]:
-    """A name or a file, or one of those for each element. A comma may be part of a name, as in 6-31G(d,p).
+    """A name or a file, or one of those for each element. A comma may be part of a name, as in
+    6-31G(d,p).
 
     >>> basis_set("O=6-31G(d,p), h=sto-3g")
     {'O': '6-31G(d,p)', 'H': 'sto-3g'}
@@ -207,7 +274,12 @@ def basis_set(text: str) -> str | dict[str, str]:
     if "=" not in text or os.path.isfile(text):
         return text
     lead, *parts = re.split(r"(?:^|[,;\s])\s*([A-Za-z]{1,3})\s*=", text.strip())
-    chosen = {element.capitalize(): name.strip(" ,;") for element, name in zip(parts[::2], parts[1::2], strict=True)}
+    chosen = {
+        element.capitalize(): name.strip(" ,;")
+        for element, name in zip(parts[::2], parts[1::2], strict=True)
+    }
     if lead or not all(chosen.values()) or 2 * len(chosen) != len(parts):
-        raise ValueError(f"--basis takes one set for each element, once, as in O=cc-pVTZ,H=cc-pVDZ, got {text!r}")
+        raise ValueError(
+            f"--basis takes one set for each element, once, as in O=cc-pVTZ,H=cc-pVDZ, got {text!r}"
+        )
     return chosen

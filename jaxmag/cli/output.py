@@ -23,7 +23,9 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 
 
 def unused(path: Path, *companions: str) -> Path:
-    """A default name that is free, also with each of the suffixes `companions`: name, name-2, name-3 and so on."""
+    """A default name that is free, also with each of the suffixes `companions`: name, name-2,
+    name-3 and so on.
+    """
     candidate, number = path, 1
     while any(name.exists() for name in (candidate, *map(candidate.with_suffix, companions))):
         number += 1

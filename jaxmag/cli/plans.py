@@ -1,4 +1,6 @@
-"""How a command runs: by the method and step that it was given, or by the plan that a tolerance needs."""
+"""How a command runs: by the method and step that it was given, or by the plan that a tolerance
+needs.
+"""
 
 import dataclasses
 import math
@@ -15,7 +17,10 @@ from jaxmag.cli import options
 
 @dataclasses.dataclass(frozen=True)
 class Accuracy:
-    """The options that leave the method and the step to `recommend`. A command takes them by `options.grouped`."""
+    """The options that leave the method and the step to `recommend`.
+
+    A command takes them by `options.grouped`.
+    """
 
     tolerance: Annotated[
         str | None,
@@ -25,7 +30,10 @@ class Accuracy:
         ),
     ] = None
     budget: Annotated[
-        int | None, typer.Option(min=1, help="With --tolerance: the most force evaluations to spend on pilot runs.")
+        int | None,
+        typer.Option(
+            min=1, help="With --tolerance: the most force evaluations to spend on pilot runs."
+        ),
     ] = None
 
     def distance(self, **chosen_by_plan: object) -> float | None:
@@ -33,7 +41,9 @@ class Accuracy:
         if self.tolerance is None:
             options.refuse_unused("a run without --tolerance", budget=self.budget)
             return None
-        options.refuse_unused("a run with --tolerance, which chooses the method and the step", **chosen_by_plan)
+        options.refuse_unused(
+            "a run with --tolerance, which chooses the method and the step", **chosen_by_plan
+        )
         if (distance := options.quantity("--tolerance", self.tolerance, "length")) <= 0.0:
             raise ValueError(f"--tolerance must be positive, got {self.tolerance!r}")
         return distance
@@ -50,7 +60,13 @@ def recommended(
     """A plan that holds for the whole duration, at each field."""
     print("Finding the cheapest method and step by pilot runs", flush=True)
     plan = jm.recommend(
-        model, start, fields=fields, duration=duration, tolerance=tolerance, budget=budget, progress=True
+        model,
+        start,
+        fields=fields,
+        duration=duration,
+        tolerance=tolerance,
+        budget=budget,
+        progress=True,
     )
     if not plan.reached:
         raise ValueError(
@@ -62,21 +78,32 @@ def recommended(
 
 def scheme_name(propagator: jm.AbstractPropagator) -> str:
     """That of a propagator's scheme, which is a shipped one."""
-    return next(name for name, scheme in options.SCHEMES.items() if np.array_equal(scheme.a, propagator.scheme.a))
+    return next(
+        name
+        for name, scheme in options.SCHEMES.items()
+        if np.array_equal(scheme.a, propagator.scheme.a)
+    )
 
 
 def as_note(plan: jm.Plan) -> dict[str, object]:
     """A plan as JSON holds it."""
-    return vars(plan) | {"propagator": type(plan.propagator).__name__, "scheme": scheme_name(plan.propagator)}
+    return vars(plan) | {
+        "propagator": type(plan.propagator).__name__,
+        "scheme": scheme_name(plan.propagator),
+    }
 
 
 def recorded(store: Path, duration: float, tolerance: float) -> jm.Plan:
     """The plan in the notes of a run, which must have been made for this duration and tolerance."""
     settings = jm.load_settings(store)
     if not (note := dict((settings.get("notes") or {}).get("plan") or {})):
-        raise ValueError(f"{store} cannot be resumed with --tolerance, since it was begun without: give its --dt")
+        raise ValueError(
+            f"{store} cannot be resumed with --tolerance, since it was begun without: give its --dt"
+        )
     propagator = options.propagator(note.pop("propagator"), note.pop("scheme"))
-    plan = jm.Plan(propagator, **{item.name: note[item.name] for item in dataclasses.fields(jm.Plan)[1:]})
+    plan = jm.Plan(
+        propagator, **{item.name: note[item.name] for item in dataclasses.fields(jm.Plan)[1:]}
+    )
     if not (math.isclose(plan.duration, duration) and math.isclose(plan.tolerance, tolerance)):
         raise ValueError(
             f"{store} cannot be resumed: its plan is for --duration {plan.duration / jm.units.fs:.10g}fs "
@@ -96,5 +123,7 @@ def steps_for(duration: float, step: float, save_every: int, least: int = 1) -> 
     """The steps that cover `duration` to the nearest frame."""
     if (steps := save_every * round(duration / (step * save_every))) < least:
         needed = max(least, save_every) * step / jm.units.fs
-        raise ValueError(f"--duration is too short for the step and the frames: it must be at least {needed:g} fs")
+        raise ValueError(
+            f"--duration is too short for the step and the frames: it must be at least {needed:g} fs"
+        )
     return steps

@@ -19,23 +19,31 @@ _COMPILING = "/jax/core/compile/"
 
 
 def set_up() -> None:
-    """64-bit mode, a CPU device for each core, and a cache of all compilations, whose key holds the devices."""
+    """64-bit mode, a CPU device for each core, and a cache of all compilations, whose key holds the
+    devices.
+    """
     jax.config.update("jax_enable_x64", True)
-    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
+        "XLA_FLAGS", ""
+    )
     if not chosen:
         with suppress(RuntimeError):  # JAX is already running, in a program that calls the command
             jax.config.update("jax_num_cpu_devices", host_cores())
     cache.keep_all_compilations()
     if jax.__version_info__ < (0, 12) and not os.environ.get("JAXMAG_DEBUG"):
-        # At each hit of the cache, XLA logs as an error that the processor lacks "features" that are its own hints.
+        # At each hit of the cache, XLA logs as an error that the processor lacks "features" that
+        # are its own hints.
         jax.config.update("jax_logging_level", "CRITICAL")
 
 
 @contextmanager
 def running_a_command() -> Iterator[None]:
-    """Around every command: it says what it does, stops in good order at SIGTERM, and mends its cache."""
+    """Around every command: it says what it does, stops in good order at SIGTERM, and mends its
+    cache.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(line_buffering=True)  # so that a log has each line at once, in order with the progress
+        # so that a log has each line at once, in order with the progress
+        sys.stdout.reconfigure(line_buffering=True)
     with interrupted_by_sigterm(), cache.mending(), _saying_what_it_does():
         yield
 

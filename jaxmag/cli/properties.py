@@ -23,7 +23,9 @@ def _numbers(values: Iterable[SupportsFloat], digits: int = 8) -> list[str]:
 
 
 def _field_in_words(vector: list[float], unit_name: str) -> str:
-    """The components in the unit that was typed, and the strength in tesla or, if it was not typed so, in B0."""
+    """The components in the unit that was typed, and the strength in tesla or, if it was not typed
+    so, in B0.
+    """
     unit = field_units.named(unit_name)
     other = field_units.named("T" if unit.name == "B0" else "B0")
     components = " ".join(f"{component / unit.size:g}" for component in vector)
@@ -34,11 +36,16 @@ def _field_in_words(vector: list[float], unit_name: str) -> str:
 def properties(
     source: molecule.Source,
     electrons: molecule.Electrons,
-    field: Annotated[str, typer.Option(help="In B0 or T: 23505T along z, or a vector 0,0.1,0.2.")] = "0",
+    field: Annotated[
+        str, typer.Option(help="In B0 or T: 23505T along z, or a vector 0,0.1,0.2.")
+    ] = "0",
     optimize: options.Optimize = False,
     orientation: options.Orientation = "free",
     weak_field: Annotated[
-        bool, typer.Option(help="The g tensor and the magnetizability, which take four more calculations.")
+        bool,
+        typer.Option(
+            help="The g tensor and the magnetizability, which take four more calculations."
+        ),
     ] = True,
     isotopes: options.Isotopes = None,
     unit: options.Unit = None,
@@ -65,7 +72,9 @@ def properties(
     print(f"Field            {_field_in_words(vector, options.unit_of(field))}")
     print(f"Energy           {float(found.energy):.10f} hartree")
     if found.dboc is not None:
-        print(f"DBOC             {float(found.dboc):.10f} hartree ({float(found.dboc) / jm.units.inverse_cm:.4f} cm-1)")
+        print(
+            f"DBOC             {float(found.dboc):.10f} hartree ({float(found.dboc) / jm.units.inverse_cm:.4f} cm-1)"
+        )
     if found.dipole is not None:
         debye = np.linalg.norm(found.dipole) / _DEBYE
         print(f"Dipole           {' '.join(_numbers(found.dipole))} e bohr ({debye:.5f} D)")
@@ -75,7 +84,10 @@ def properties(
         print(f"<S^2>            {_numbers([float(found.spin_squared)], 6)[0]}")
 
     print("\nPositions (bohr) and forces (hartree/bohr)")
-    rows = [[atom, *_numbers(x, 6), *_numbers(f)] for atom, x, f in zip(atoms, positions, found.forces, strict=True)]
+    rows = [
+        [atom, *_numbers(x, 6), *_numbers(f)]
+        for atom, x, f in zip(atoms, positions, found.forces, strict=True)
+    ]
     output.print_table(["atom", "x", "y", "z", "force x", "force y", "force z"], rows)
     if found.berry_charges is None or found.effective_charges is None:
         print("\nBerry charges need a field: add --field 0.001 for their weak-field limit")
@@ -83,12 +95,15 @@ def properties(
         print("\nBerry charges and effective charges (e)")
         table = np.column_stack([found.berry_charges, found.effective_charges])
         output.print_table(
-            ["atom", *atoms, "effective"], [[a, *_numbers(row, 6)] for a, row in zip(atoms, table, strict=True)]
+            ["atom", *atoms, "effective"],
+            [[a, *_numbers(row, 6)] for a, row in zip(atoms, table, strict=True)],
         )
     if found.orbital_energies is not None:
         sets = np.atleast_2d(found.orbital_energies)
         for spin, levels in zip(
-            ["", ", spin along the field", ", spin against the field"][len(sets) - 1 :], sets, strict=False
+            ["", ", spin along the field", ", spin against the field"][len(sets) - 1 :],
+            sets,
+            strict=False,
         ):
             if len(known := levels[np.isfinite(levels)]):
                 print(f"\nOrbital energies (hartree){spin}, the occupied first")
@@ -104,7 +119,11 @@ def _print_tensors(model: jm.AbstractModel, positions: np.ndarray) -> None:
     except ValueError as error:
         print(f"\nIn a weak field, {error}")
         return
-    for title, tensor in zip(("Rotational g tensor", "Magnetizability (atomic units)"), tensors, strict=True):
+    for title, tensor in zip(
+        ("Rotational g tensor", "Magnetizability (atomic units)"), tensors, strict=True
+    ):
         if tensor is not None:
             print(f"\n{title}, in the limit of a weak field")
-            output.print_table(["", *"xyz"], [[x, *_numbers(row, 5)] for x, row in zip("xyz", tensor, strict=True)])
+            output.print_table(
+                ["", *"xyz"], [[x, *_numbers(row, 5)] for x, row in zip("xyz", tensor, strict=True)]
+            )

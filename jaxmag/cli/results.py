@@ -1,4 +1,6 @@
-"""The files of one command's result: what made them, and how a new result takes the place of an earlier one."""
+"""The files of one command's result: what made them, and how a new result takes the place of an
+earlier one.
+"""
 
 import hashlib
 import os
@@ -16,7 +18,7 @@ import numpy as np
 from jaxmag import units
 from jaxmag.aliases import Real
 from jaxmag.io.files import read_document, refuse_existing, write_document
-from jaxmag.models.ab_initio import AbstractAbInitio
+from jaxmag.models.ab_initio.interface import AbstractAbInitio
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.names import formula, method_name
 from jaxmag.version import __version__
@@ -28,7 +30,9 @@ _PICTURE_HEADER = 256  # bytes, within which a PNG names the program that wrote 
 
 
 class _Provenance(NamedTuple):
-    """What is read back from a provenance file: the main file, the commands, and the SHA-256 digests by name."""
+    """What is read back from a provenance file: the main file, the commands, and the SHA-256
+    digests by name.
+    """
 
     result: str
     commands: list[str]
@@ -36,26 +40,31 @@ class _Provenance(NamedTuple):
 
 
 class Results:
-    """The files that one command writes. Make this before the work, and write the files within `recording`:
+    """The files that one command writes. Make this before the work, and write the files within
+    `recording`:
 
         results = Results([out / "levels.csv", out / "lines.png"], overwrite=overwrite)  # refuses at once
         ...  # the computation
         with results.recording(model):
             ...  # write the files, each through `whole_file`
 
-    `files` are all that the command may write, the main one first. What made them goes into a file beside that one,
-    here `levels.provenance.json`: the command, the model and the versions. So commands can share a folder.
+    `files` are all that the command may write, the main one first. What made them goes into a file
+    beside that one, here `levels.provenance.json`: the command, the model and the versions. So
+    commands can share a folder.
 
-    Nothing is touched until a new file has been written, so a computation that fails loses nothing. From then on, the
-    files of the earlier result that were not written again are removed. A file that jaxmag did not write, or that was
-    changed since, is never removed; nor is one that the command line names, which may be an input.
+    Nothing is touched until a new file has been written, so a computation that fails loses nothing.
+    From then on, the files of the earlier result that were not written again are removed. A file
+    that jaxmag did not write, or that was changed since, is never removed; nor is one that the
+    command line names, which may be an input.
 
-    A command that saves as it goes does its work within `recording`, and calls `record` after each save. It passes
-    `resume=True` if it is continuing a result that exists: then nothing is refused or removed. `remedy` adds to the
-    refusal, as in "resume it, ".
+    A command that saves as it goes does its work within `recording`, and calls `record` after each
+    save. It passes `resume=True` if it is continuing a result that exists: then nothing is refused
+    or removed. `remedy` adds to the refusal, as in "resume it, ".
     """
 
-    def __init__(self, files: Sequence[Path], *, overwrite: bool, resume: bool = False, remedy: str = "") -> None:
+    def __init__(
+        self, files: Sequence[Path], *, overwrite: bool, resume: bool = False, remedy: str = ""
+    ) -> None:
         self.files = list(files)
         self.provenance = _provenance_of(self.files[0])
         self._overwrite = overwrite
@@ -69,11 +78,13 @@ class Results:
             refuse_existing(self.provenance, overwrite, remedy)
 
     @contextmanager
-    def recording(self, model: AbstractModel | dict[str, object], positions: Real | None = None) -> Iterator[None]:
+    def recording(
+        self, model: AbstractModel | dict[str, object], positions: Real | None = None
+    ) -> Iterator[None]:
         """Call `record` at the end, also after an error or Ctrl-C.
 
-        `positions` tell isomers apart, for a model without a geometry. A dict stands in for a model that is not at
-        hand, such as that of a saved run.
+        `positions` tell isomers apart, for a model without a geometry. A dict stands in for a model
+        that is not at hand, such as that of a saved run.
         """
         self._model = model if isinstance(model, dict) else _model_entry(model, positions)
         try:
@@ -86,10 +97,14 @@ class Results:
 
     def written(self) -> list[Path]:
         """Those of `files` that this command has written so far."""
-        return [path for path in self.files if _stamp(path) not in (None, self._stamps_before[path])]
+        return [
+            path for path in self.files if _stamp(path) not in (None, self._stamps_before[path])
+        ]
 
     def record(self) -> None:
-        """If anything was written, remove what is left of the earlier result, and write the provenance file."""
+        """If anything was written, remove what is left of the earlier result, and write the
+        provenance file.
+        """
         written = self.written()
         if not written:
             return
@@ -121,9 +136,14 @@ class Results:
     def _earlier_files(self) -> list[Path]:
         """The files of the earlier result that are still as jaxmag wrote them."""
         if self._earlier is None:
-            # Up to version 0.2 there was no provenance file, and a result is known by the names of its files.
+            # Up to version 0.2 there was no provenance file, and a result is known by the names of
+            # its files.
             had_result = self._stamps_before[self.files[0]] is not None
-            return [path for path in self.files if had_result and path.is_file() and _could_be_ours(path)]
+            return [
+                path
+                for path in self.files
+                if had_result and path.is_file() and _could_be_ours(path)
+            ]
 
         unchanged = []
         for name, digest in self._earlier.digests.items():
@@ -135,7 +155,9 @@ class Results:
 
 
 def _provenance_of(main_file: Path) -> Path:
-    """For a.csv that is a.provenance.json; or a.csv.provenance.json, if the result in a.json has taken that name."""
+    """For a.csv that is a.provenance.json; or a.csv.provenance.json, if the result in a.json has
+    taken that name.
+    """
     usual = main_file.with_suffix(".provenance.json")
     distinct = main_file.with_name(f"{main_file.name}.provenance.json")
     owner = _read_provenance(usual)
@@ -152,7 +174,9 @@ def _read_provenance(path: Path) -> _Provenance | None:
     """None if there is no such file, or it is not one of ours."""
     try:
         with read_document(path, _KIND, _VERSION) as content:
-            return _Provenance(content["result"], list(content["commands"]), dict(content["sha256"]))
+            return _Provenance(
+                content["result"], list(content["commands"]), dict(content["sha256"])
+            )
     except (OSError, ValueError):
         return None
 

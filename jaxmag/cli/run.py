@@ -28,7 +28,10 @@ def run(
         ),
     ],
     field: Annotated[
-        list[str], typer.Option(help="In B0 or T: 23505T along z, or a vector 0,0.1,0.2. Repeat it for a sweep.")
+        list[str],
+        typer.Option(
+            help="In B0 or T: 23505T along z, or a vector 0,0.1,0.2. Repeat it for a sweep."
+        ),
     ],
     out: Annotated[Path, typer.Option(help="The run, as .h5md or .extxyz.")],
     steps: Annotated[int | None, typer.Option(min=0, help="Number of steps.")] = None,
@@ -39,13 +42,23 @@ def run(
     dt: options.DtPerStep = None,
     dt_per_step: options.PerStep = None,
     dt_per_stage: options.PerStage = None,
-    save_every: Annotated[int, typer.Option(min=1, help="Steps between saved frames; with --tolerance, at most.")] = 1,
+    save_every: Annotated[
+        int, typer.Option(min=1, help="Steps between saved frames; with --tolerance, at most.")
+    ] = 1,
     temperature: Annotated[
-        str | None, typer.Option(help="Draw the momenta at this many K. By default they are the file's, or zero.")
+        str | None,
+        typer.Option(
+            help="Draw the momenta at this many K. By default they are the file's, or zero."
+        ),
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the momenta and the thermostat.")] = 0,
+    seed: Annotated[
+        int, typer.Option(min=0, max=2**32 - 1, help="For the momenta and the thermostat.")
+    ] = 0,
     thermostat: Annotated[
-        str | None, typer.Option(help="Hold --temperature by a Langevin thermostat with this damping time: 100fs.")
+        str | None,
+        typer.Option(
+            help="Hold --temperature by a Langevin thermostat with this damping time: 100fs."
+        ),
     ] = None,
     propagator: Annotated[
         str | None,
@@ -67,18 +80,26 @@ def run(
 
     For example, on the fly and on a surface:
 
-    `jaxmag run H2 --basis sto-3g --field 23505T --dt 0.1fs --steps 200 --temperature 500 --out h2.extxyz`
+    `jaxmag run H2 --basis sto-3g --field 23505T --dt 0.1fs --steps 200 --temperature 500 --out
+    h2.extxyz`
 
-    `jaxmag run water --field 0.1 --duration 1ps --tolerance 1e-4 --temperature 300 --out water.h5md`
+    `jaxmag run water --field 0.1 --duration 1ps --tolerance 1e-4 --temperature 300 --out
+    water.h5md`
     """
     process.set_up()
     fields, key = [options.field_vector(text) for text in field], jax.random.key(seed)
-    kelvin = None if temperature is None else options.quantity("--temperature", temperature, "temperature")
+    kelvin = (
+        None
+        if temperature is None
+        else options.quantity("--temperature", temperature, "temperature")
+    )
     damping = None if thermostat is None else options.positive_time("--thermostat", thermostat)
     spellings = {"dt": dt, "dt_per_step": dt_per_step, "dt_per_stage": dt_per_stage}
     tolerance = accuracy.distance(steps=steps, propagator=propagator, scheme=scheme, **spellings)
     if (steps is None) == (duration is None):
-        raise ValueError("give the length of the run once: as --duration, such as 24ps, or as --steps")
+        raise ValueError(
+            "give the length of the run once: as --duration, such as 24ps, or as --steps"
+        )
     total = 0.0 if duration is None else options.positive_time("--duration", duration)
     method = options.propagator(propagator or options.propagator_in(scheme) or "EXP", scheme)
     step = options.time_step(method.scheme.stages, dt, dt_per_step, dt_per_stage, dt_means="step")
@@ -102,23 +123,41 @@ def run(
     print(f"Model: {caveats.heading(model, positions)}")
     caveats.warn_of_poor_fit(model, at_each_point=False)
     field_unit = field_units.named(options.unit_of(" ".join(field)))
-    notes: dict[str, object] = {"command": ["jaxmag", *sys.argv[1:]], "temperature": kelvin, "seed": seed}
+    notes: dict[str, object] = {
+        "command": ["jaxmag", *sys.argv[1:]],
+        "temperature": kelvin,
+        "seed": seed,
+    }
     notes["field_unit"] = field_unit.name
     if tolerance is not None:
         if resume and store.exists():
             plan = plans.recorded(store, total, tolerance)
         else:
             plan = plans.recommended(model, start, fields, total, tolerance, accuracy.budget)
-        print(plan, *["That is for the motion without the thermostat's noise."] * bool(damping), sep="\n")
-        method, step, steps, notes["plan"] = plan.propagator, plan.dt, plan.steps, plans.as_note(plan)
+        print(
+            plan,
+            *["That is for the motion without the thermostat's noise."] * bool(damping),
+            sep="\n",
+        )
+        method, step, steps, notes["plan"] = (
+            plan.propagator,
+            plan.dt,
+            plan.steps,
+            plans.as_note(plan),
+        )
         save_every = plans.divisor(steps, save_every)
     elif steps is None:
         steps = plans.steps_for(total, step, save_every)
     spacing = save_every * step / jm.units.fs
-    print(f"Step: {options.step_in_words(step, method.scheme.stages)}, with a frame every {spacing:.6g} fs", flush=True)
+    print(
+        f"Step: {options.step_in_words(step, method.scheme.stages)}, with a frame every {spacing:.6g} fs",
+        flush=True,
+    )
     if damping and kelvin is not None:
         kick = cast(jm.AbstractSplitting, method)  # Langevin refuses any other
-        method = jm.Langevin(kick, temperature=kelvin, friction=1.0 / damping, key=jax.random.fold_in(key, 1))
+        method = jm.Langevin(
+            kick, temperature=kelvin, friction=1.0 / damping, key=jax.random.fold_in(key, 1)
+        )
 
     began = time.monotonic()
     with output.resumable(out):
@@ -138,12 +177,17 @@ def run(
             progress=True,
         )
     seconds = time.monotonic() - began
-    print(f"{steps:,} steps ({steps * step / jm.units.fs:g} fs) of {len(model.masses)} atoms in {seconds:.1f} s")
+    print(
+        f"{steps:,} steps ({steps * step / jm.units.fs:g} fs) of {len(model.masses)} atoms in {seconds:.1f} s"
+    )
     _report(saved, fields, field_unit, "spread" if damping else "error")
 
 
 def _store(out: Path, source: Path, runs: int, resume: bool, overwrite: bool) -> Path:
-    """The H5MD file of `out`. A name that will not do is refused now, before any optimisation or pilot run."""
+    """The H5MD file of `out`.
+
+    A name that will not do is refused now, before any optimisation or pilot run.
+    """
     if out.exists() and source.exists() and out.samefile(source):
         raise ValueError(f"--out is the input file {source}: choose another name")
     store = out.with_name(f"{out.name}.h5md") if is_extxyz(out, (runs,) * (runs > 1)) else out
@@ -173,18 +217,31 @@ def _system(
             "--steps. To start a new one from its last frame on the fly, add --basis"
         )
     if electrons.method is not None or molecule.is_geometry(source):
-        raise ValueError(f"{source} is a geometry, which needs a basis set: add --basis, such as --basis sto-3g")
+        raise ValueError(
+            f"{source} is a geometry, which needs a basis set: add --basis, such as --basis sto-3g"
+        )
     options.refuse_unused("a surface or a table", unit=unit, frame=frame)
     electrons.refuse_for("a surface or a table", "charge")
     model = options.tabulated_model(source, atoms, electrons.charge, any_field, isotopes)
     return model, np.asarray(model.geometry), None
 
 
-def _report(saved: jm.SavedRun, fields: list[list[float]], unit: field_units.FieldUnit, measure: str) -> None:
+def _report(
+    saved: jm.SavedRun, fields: list[list[float]], unit: field_units.FieldUnit, measure: str
+) -> None:
     statuses = [jm.Status(code) for code in saved.status.ravel()]
-    rows = zip(np.linalg.norm(fields, axis=1) / unit.size, saved.energy_error.ravel(), statuses, strict=True)
+    rows = zip(
+        np.linalg.norm(fields, axis=1) / unit.size,
+        saved.energy_error.ravel(),
+        statuses,
+        strict=True,
+    )
     header = [f"field ({unit.name})", f"energy {measure} (hartree)", "status"]
-    output.print_table(header, [(f"{x:.6g}", f"{error:.2e}", status.name.lower()) for x, error, status in rows])
+    output.print_table(
+        header, [(f"{x:.6g}", f"{error:.2e}", status.name.lower()) for x, error, status in rows]
+    )
     print(f"Wrote {saved.frames:,} frames to {saved.path}")
     if failed := [status for status in statuses if status]:
-        raise RuntimeError(f"{len(failed)} of {len(statuses)} runs failed. In the first, {failed[0].message}")
+        raise RuntimeError(
+            f"{len(failed)} of {len(statuses)} runs failed. In the first, {failed[0].message}"
+        )

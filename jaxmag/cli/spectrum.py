@@ -17,15 +17,24 @@ from jaxmag.models.names import atom_labels_of, formula_of, method_name_of
 
 
 def spectrum(
-    file: Annotated[Path, typer.Argument(help="A run or a sweep from `jaxmag run`, as .h5md or .extxyz.")],
+    file: Annotated[
+        Path, typer.Argument(help="A run or a sweep from `jaxmag run`, as .h5md or .extxyz.")
+    ],
     atoms: Annotated[
-        str | None, typer.Option(help="Symbols, labels from 1 or indices from 0: He, H2,H3 or 1,2. All by default.")
+        str | None,
+        typer.Option(
+            help="Symbols, labels from 1 or indices from 0: He, H2,H3 or 1,2. All by default."
+        ),
     ] = None,
     threshold: Annotated[
         float, typer.Option(min=0.0, help="The weakest peak to list, relative to the highest.")
     ] = 0.01,
-    window: Annotated[str, typer.Option(help="blackman-harris, or hann for narrower lines.")] = "blackman-harris",
-    out: Annotated[Path | None, typer.Option(help="The picture; by default a new one beside the file.")] = None,
+    window: Annotated[
+        str, typer.Option(help="blackman-harris, or hann for narrower lines.")
+    ] = "blackman-harris",
+    out: Annotated[
+        Path | None, typer.Option(help="The picture; by default a new one beside the file.")
+    ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Plot the vibrational spectrum of a saved run, and list its peaks."""
@@ -44,13 +53,21 @@ def spectrum(
     result = jm.spectrum(without_drift(run), chosen, window=window)
 
     subject = formula_of(run.symbols, masses, run.charge, np.asarray(run.positions)[first_run][0])
-    source: dict[str, object] = {"molecule": subject, "description": settings.get("model"), "run": str(file)}
+    source: dict[str, object] = {
+        "molecule": subject,
+        "description": settings.get("model"),
+        "run": str(file),
+    }
     if settings.get("model"):
         subject += f", {method_name_of(settings['model'])}"
     if chosen is not None:
-        subject += f": the motion of {', '.join(labels[index] for index in atom_indices(run, chosen))}"
+        subject += (
+            f": the motion of {', '.join(labels[index] for index in atom_indices(run, chosen))}"
+        )
     print(subject)
-    print(f"Resolution {float(result.resolution):.4g} cm-1, Nyquist limit {float(result.nyquist):.6g} cm-1")
+    print(
+        f"Resolution {float(result.resolution):.4g} cm-1, Nyquist limit {float(result.nyquist):.6g} cm-1"
+    )
     print("The steady drift of the centre of mass, which would be a peak at 0, is left out")
 
     with results.recording(source), output.figure(out, overwrite) as ax:
@@ -68,7 +85,10 @@ def spectrum(
 
 
 def _settings(file: Path) -> dict:
-    """How the run was made. Extended XYZ leaves that to the H5MD file beside it, if there is one."""
+    """How the run was made.
+
+    Extended XYZ leaves that to the H5MD file beside it, if there is one.
+    """
     store = file if file.suffix.lower() in H5MD_SUFFIXES else file.with_name(f"{file.name}.h5md")
     try:
         return jm.load_settings(store)
@@ -92,5 +112,7 @@ def _chosen_atoms(text: str, labels: list[str]) -> list[int | str]:
 
 def _print_peaks(peaks: jm.Peaks) -> None:
     heights = peaks.intensities / peaks.intensities.max(initial=0.0)
-    rows = [(f"{x:.1f}", f"{height:.3g}") for x, height in zip(peaks.wavenumbers, heights, strict=True)]
+    rows = [
+        (f"{x:.1f}", f"{height:.3g}") for x, height in zip(peaks.wavenumbers, heights, strict=True)
+    ]
     output.print_table(["wavenumber (cm-1)", "relative height"], rows)

@@ -24,13 +24,20 @@ _SAME_FIELD = 1e-3  # of a fit's range, as in the surface's own check
 
 
 def roundest_unit(strength: float) -> FieldUnit:
-    """Tesla or B0, whichever gives a field in fewer digits, and so is likely the one in which it was typed."""
+    """Tesla or B0, whichever gives a field in fewer digits, and so is likely the one in which it
+    was typed.
+    """
     candidates = [field_units.named("B0"), field_units.named("T")]
-    return min(candidates, key=lambda unit: len(f"{strength / unit.size:.9e}".partition("e")[0].rstrip("0")))
+    return min(
+        candidates,
+        key=lambda unit: len(f"{strength / unit.size:.9e}".partition("e")[0].rstrip("0")),
+    )
 
 
 def default_fields(surface: jm.AbstractSurface, usual: str) -> str:
-    """The text for --fields: the command's `usual` range if the surface holds in it, and otherwise its own range."""
+    """The text for --fields: the command's `usual` range if the surface holds in it, and otherwise
+    its own range.
+    """
     own = options.own_fields(surface)
     holds_anywhere = isinstance(surface, jm.AbstractTable) and surface.any_field
     if own is None or holds_anywhere:
@@ -48,8 +55,13 @@ def default_fields(surface: jm.AbstractSurface, usual: str) -> str:
     return f"{weakest}:{strongest}:{count}:lin"
 
 
-def checked_fields(surface: jm.AbstractSurface, typed: str | None, usual: str) -> tuple[np.ndarray, FieldUnit]:
-    """The strengths of --fields, or else of `default_fields`, and their unit. A fit must hold at all of them."""
+def checked_fields(
+    surface: jm.AbstractSurface, typed: str | None, usual: str
+) -> tuple[np.ndarray, FieldUnit]:
+    """The strengths of --fields, or else of `default_fields`, and their unit.
+
+    A fit must hold at all of them.
+    """
     text = default_fields(surface, usual) if typed is None else typed
     strengths = options.distinct_fields(text)
     unit = field_units.named(options.unit_of(text))
@@ -57,7 +69,9 @@ def checked_fields(surface: jm.AbstractSurface, typed: str | None, usual: str) -
     if isinstance(surface, jm.FittedSurface):
         weakest, strongest = surface.fields
         margin = _SAME_FIELD * (strongest - weakest)
-        is_outside = (np.abs(strengths) < weakest - margin) | (np.abs(strengths) > strongest + margin)
+        is_outside = (np.abs(strengths) < weakest - margin) | (
+            np.abs(strengths) > strongest + margin
+        )
         if is_outside.any():
             raise ValueError(
                 f"the surface holds {caveats.field_range(surface, unit)}, and not at "

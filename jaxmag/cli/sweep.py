@@ -39,11 +39,18 @@ def sweep(
     *,
     surface: Annotated[
         Path | None,
-        typer.Argument(help="A surface (.json), the name of a shipped one, or a table. By default the paper's HeH+."),
+        typer.Argument(
+            help="A surface (.json), the name of a shipped one, or a table. By default the paper's HeH+."
+        ),
     ] = None,
-    model: Annotated[Path | None, typer.Option(help="The same as SURFACE, as `jaxmag tune` spells it.")] = None,
+    model: Annotated[
+        Path | None, typer.Option(help="The same as SURFACE, as `jaxmag tune` spells it.")
+    ] = None,
     out: Annotated[
-        Path | None, typer.Option(help="Folder for energy_errors.csv and .png; by default a new one in results/.")
+        Path | None,
+        typer.Option(
+            help="Folder for energy_errors.csv and .png; by default a new one in results/."
+        ),
     ] = None,
     fields: Annotated[
         str | None,
@@ -61,14 +68,20 @@ def sweep(
         ),
     ] = None,
     scheme: options.SchemeOption = None,
-    duration: Annotated[str, typer.Option(help="Length of each run, with its unit (fs, ps).")] = "24ps",
+    duration: Annotated[
+        str, typer.Option(help="Length of each run, with its unit (fs, ps).")
+    ] = "24ps",
     accuracy: plans.Accuracy,
     dt: options.DtPerStage = None,
     dt_per_step: options.PerStep = None,
     dt_per_stage: options.PerStage = None,
     seed: Annotated[
         int | None,
-        typer.Option(min=0, max=2**32 - 1, help="Of a start at 300 K. The paper's HeH+ has a standard one by default."),
+        typer.Option(
+            min=0,
+            max=2**32 - 1,
+            help="Of a start at 300 K. The paper's HeH+ has a standard one by default.",
+        ),
     ] = None,
     atoms: options.TableAtoms = None,
     any_field: options.AnyField = False,
@@ -76,9 +89,9 @@ def sweep(
 ) -> None:
     """Compare propagators over a range of fields: on HeH+ as in the paper, or on a surface.
 
-    By default ACM, TAJ and EXP take velocity Verlet steps, and EXP and ExactKick also take steps of fourth order (RK4)
-    at the same cost. The energy error is the standard deviation of the total energy, in hartree. 1 B0 is 235,052 T.
-    For example:
+    By default ACM, TAJ and EXP take velocity Verlet steps, and EXP and ExactKick also take steps of
+    fourth order (RK4) at the same cost. The energy error is the standard deviation of the total
+    energy, in hartree. 1 B0 is 235,052 T. For example:
 
     `jaxmag sweep --fields 1,10,100 --propagators EXP,ExactKick --scheme RK4 --duration 2.4ps`
 
@@ -141,7 +154,9 @@ def sweep(
 
 
 def _with_higher_order(total: float) -> list[_Method]:
-    """The paper's best propagator and `ExactKick`, both with a scheme of fourth order, which only the second keeps."""
+    """The paper's best propagator and `ExactKick`, both with a scheme of fourth order, which only
+    the second keeps.
+    """
     if total < _SHORTEST_COMPARISON:
         return []
     methods = [_given(name, "RK4", total, None, None, None) for name in ("EXP", "ExactKick")]
@@ -161,10 +176,14 @@ def _recommended(
     print(plan)
     every = plans.divisor(plan.steps, _save_every(plan.steps, plan.propagator.scheme.stages))
     kind = type(plan.propagator).__name__
-    return _Method(kind, plans.scheme_name(plan.propagator), plan.propagator, plan.dt, plan.steps, every)
+    return _Method(
+        kind, plans.scheme_name(plan.propagator), plan.propagator, plan.dt, plan.steps, every
+    )
 
 
-def _swept(system: jm.AbstractModel, start: jm.State, strengths: np.ndarray, method: _Method) -> jm.Trajectory:
+def _swept(
+    system: jm.AbstractModel, start: jm.State, strengths: np.ndarray, method: _Method
+) -> jm.Trajectory:
     step = options.step_in_words(method.dt, method.propagator.scheme.stages)
     print(f"{method.name}: {method.steps:,} steps of {step}", flush=True)
     return jm.sweep(
@@ -184,7 +203,9 @@ def _given(name: str, scheme: str | None, total: float, *spellings: str | None) 
     step = options.time_step(stages := propagator.scheme.stages, *spellings, dt_means="stage")
     every = _save_every(round(total / step), stages)
     steps = plans.steps_for(total, step, every, least=2)
-    return _Method(name, scheme or ("own" if Path(name).is_file() else "VV"), propagator, step, steps, every)
+    return _Method(
+        name, scheme or ("own" if Path(name).is_file() else "VV"), propagator, step, steps, every
+    )
 
 
 def _save_every(steps: int, stages: int) -> int:
@@ -196,32 +217,63 @@ def _outcomes(runs: jm.Trajectory) -> list[tuple[float, jm.Status]]:
     return list(zip(runs.energy_error.tolist(), map(jm.Status, runs.status.tolist()), strict=True))
 
 
-def _print_errors(methods: list[_Method], sweeps: list[jm.Trajectory], strengths: np.ndarray, unit: FieldUnit) -> None:
+def _print_errors(
+    methods: list[_Method], sweeps: list[jm.Trajectory], strengths: np.ndarray, unit: FieldUnit
+) -> None:
     """A row for each field, and a column for each method."""
     columns = [[f"{strength / unit.size:.4g}" for strength in strengths]]
     for runs in sweeps:
-        columns.append([status.name.lower() if status else f"{error:.2e}" for error, status in _outcomes(runs)])
+        columns.append(
+            [status.name.lower() if status else f"{error:.2e}" for error, status in _outcomes(runs)]
+        )
     header = [f"field ({unit.name})", *(method.name for method in methods)]
     output.print_table(header, list(zip(*columns, strict=True)))
 
 
 def _write_errors(
-    methods: list[_Method], sweeps: list[jm.Trajectory], strengths: np.ndarray, path: Path, overwrite: bool
+    methods: list[_Method],
+    sweeps: list[jm.Trajectory],
+    strengths: np.ndarray,
+    path: Path,
+    overwrite: bool,
 ) -> None:
     """A CSV file with a row for each run."""
-    with whole_file(path, overwrite) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
+    with (
+        whole_file(path, overwrite) as scratch,
+        open(scratch, "w", newline="", encoding="utf-8") as file,
+    ):
         writer = csv.writer(file)
         writer.writerow(["propagator", "scheme", "field_B0", "energy_error_hartree", "status"])
         for method, runs in zip(methods, sweeps, strict=True):
             for strength, (error, status) in zip(strengths, _outcomes(runs), strict=True):
-                writer.writerow([_as_text(method.name), _as_text(method.scheme), strength, error, status.name.lower()])
+                writer.writerow(
+                    [
+                        _as_text(method.name),
+                        _as_text(method.scheme),
+                        strength,
+                        error,
+                        status.name.lower(),
+                    ]
+                )
 
 
-def _draw(ax: "Axes", methods: list[_Method], sweeps: list[jm.Trajectory], unit: FieldUnit, title: str) -> None:
-    """Each curve has its own open marker, since TAJ and EXP lie on top of each other in weak fields."""
+def _draw(
+    ax: "Axes", methods: list[_Method], sweeps: list[jm.Trajectory], unit: FieldUnit, title: str
+) -> None:
+    """Each curve has its own open marker, since TAJ and EXP lie on top of each other in weak
+    fields.
+    """
     for method, runs, marker in zip(methods, sweeps, itertools.cycle("os+^Dv<>"), strict=False):
         label = output.literal(method.name)
-        jm.plot.energy_error(runs, ax, label=label, field_unit=unit.name, marker=marker, markersize=6, fillstyle="none")
+        jm.plot.energy_error(
+            runs,
+            ax,
+            label=label,
+            field_unit=unit.name,
+            marker=marker,
+            markersize=6,
+            fillstyle="none",
+        )
     ax.set_title(output.literal(title), wrap=True)
 
 

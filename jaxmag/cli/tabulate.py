@@ -11,29 +11,45 @@ import jaxmag as jm
 from jaxmag import field_units
 from jaxmag.cli import molecule, options, output, process
 from jaxmag.cli.results import Results
+from jaxmag.fitting.tabulation import splined_samples
 from jaxmag.io.files import refuse_existing, whole_file
 from jaxmag.io.geometry import is_name
 from jaxmag.models.names import formula, method_name
-from jaxmag.surfaces.tabulation import splined_samples
 
 
 @options.grouped
 def tabulate(
     atoms: Annotated[
-        list[str], typer.Argument(help="Two elements or isotopes, such as: He H. Or a molecule's name, such as HeH+.")
+        list[str],
+        typer.Argument(
+            help="Two elements or isotopes, such as: He H. Or a molecule's name, such as HeH+."
+        ),
     ],
-    field: Annotated[str, typer.Option(help="The field strength, in B0 or with a unit, as in 23505T.")],
-    out: Annotated[Path, typer.Option(help="The surface, as .json. Points are saved as they come.")],
+    field: Annotated[
+        str, typer.Option(help="The field strength, in B0 or with a unit, as in 23505T.")
+    ],
+    out: Annotated[
+        Path, typer.Option(help="The surface, as .json. Points are saved as they come.")
+    ],
     electrons: molecule.Electrons,
     bond_lengths: Annotated[
         str | None,
-        typer.Option(help="In bohr or A: a list, FIRST:LAST:COUNT in geometric steps, or a table whose grid to use."),
+        typer.Option(
+            help="In bohr or A: a list, FIRST:LAST:COUNT in geometric steps, or a table whose grid to use."
+        ),
     ] = None,
     angles: Annotated[
-        int | None, typer.Option(help="Angles to the field, such as 8, for a 3D surface. By default it is in-plane.")
+        int | None,
+        typer.Option(
+            help="Angles to the field, such as 8, for a 3D surface. By default it is in-plane."
+        ),
     ] = None,
-    table: Annotated[Path | None, typer.Option(help="Also write an in-plane surface as a CSV table.")] = None,
-    plot: Annotated[Path | None, typer.Option(help="Also draw the energy and the Berry charges.")] = None,
+    table: Annotated[
+        Path | None, typer.Option(help="Also write an in-plane surface as a CSV table.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Also draw the energy and the Berry charges.")
+    ] = None,
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -51,8 +67,11 @@ def tabulate(
         refuse_existing(table, overwrite)
     if plot is not None:
         options.require_picture_name("--plot", plot)
-    files = [out] if plot is None else [out, plot]  # the table records its own method, and may be the next one's grid
-    results = Results(files, overwrite=overwrite, resume=resume and out.exists(), remedy="resume it, ")
+    # the table records its own method, and may be the next one's grid
+    files = [out] if plot is None else [out, plot]
+    results = Results(
+        files, overwrite=overwrite, resume=resume and out.exists(), remedy="resume it, "
+    )
     lengths = None
     if bond_lengths is not None and os.path.isfile(bond_lengths):
         lengths = np.asarray(jm.read_table(bond_lengths, model.symbols).spline.knots)
@@ -93,7 +112,9 @@ def _diatomic(words: list[str], electrons: molecule.Electrons) -> jm.AbstractMod
     if len(words) == 1 and (os.path.isfile(text) or (is_one_word and is_name(text))):
         return electrons.read(Path(text))[0]
     if is_one_word:
-        raise ValueError(f"{text} is no file, nor a molecule that jaxmag knows by name: give its two atoms, as in He H")
+        raise ValueError(
+            f"{text} is no file, nor a molecule that jaxmag knows by name: give its two atoms, as in He H"
+        )
     return electrons.model(text)
 
 
@@ -102,10 +123,14 @@ def _print_summary(surface: jm.AbstractTable, method: str) -> None:
     directions = "across the field" if surface.in_plane else "at any angle to the field"
     print(f"It holds for bonds of {knots[0]:.4g} to {knots[-1]:.4g} bohr, {directions}.")
     bond = float(np.linalg.norm(surface.geometry[1]))
-    print(f"The energy is lowest at a bond length of {bond:.5f} bohr ({bond / jm.units.angstrom:.5f} angstrom).")
+    print(
+        f"The energy is lowest at a bond length of {bond:.5f} bohr ({bond / jm.units.angstrom:.5f} angstrom)."
+    )
 
     assert surface.samples is not None
-    force_errors = np.asarray(splined_samples(surface, surface.samples).forces) - surface.samples.forces
+    force_errors = (
+        np.asarray(splined_samples(surface, surface.samples).forces) - surface.samples.forces
+    )
     print(
         f"The spline's forces differ from the computed ones by at most {np.abs(force_errors).max():.1e} hartree/bohr.\n"
         f"That is the error of the grid alone. The error of {method} itself is usually far larger."
@@ -119,7 +144,15 @@ def _draw(surface: jm.AbstractTable, path: Path, title: str, overwrite: bool) ->
     energy_axis, charge_axis = figure.subplots(1, 2)
     knots = np.asarray(surface.spline.knots)
     jm.plot.energy(surface, energy_axis, label="spline")
-    jm.plot.energy(surface, energy_axis, bond_lengths=knots, label="grid", linestyle="", marker=".", color="black")
+    jm.plot.energy(
+        surface,
+        energy_axis,
+        bond_lengths=knots,
+        label="grid",
+        linestyle="",
+        marker=".",
+        color="black",
+    )
     jm.plot.charges(surface, charge_axis)
     figure.suptitle(output.literal(f"{title}, with the bond across the field"), fontsize="medium")
     with whole_file(path, overwrite) as scratch:

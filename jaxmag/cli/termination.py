@@ -1,4 +1,6 @@
-"""SIGTERM, with which a scheduler ends a job at its time limit: a command takes it as it takes Ctrl-C."""
+"""SIGTERM, with which a scheduler ends a job at its time limit: a command takes it as it takes
+Ctrl-C.
+"""
 
 import os
 import signal
@@ -15,7 +17,9 @@ _LAST_WORDS = "Ended by SIGTERM."
 
 
 def _exit_at_once() -> None:
-    """For a command that has not stopped: Python drops what a handler raises within a finalizer or a C callback."""
+    """For a command that has not stopped: Python drops what a handler raises within a finalizer or
+    a C callback.
+    """
     with suppress(OSError, ValueError):
         print(_LAST_WORDS, file=sys.stderr, flush=True)
     os._exit(_EXIT_CODE)
@@ -23,7 +27,9 @@ def _exit_at_once() -> None:
 
 @contextmanager
 def interrupted_by_sigterm() -> Iterator[None]:
-    """Raise KeyboardInterrupt at SIGTERM, so that the work so far is saved and the log says how to go on."""
+    """Raise KeyboardInterrupt at SIGTERM, so that the work so far is saved and the log says how to
+    go on.
+    """
     is_ours = signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
     if not is_ours or threading.current_thread() is not threading.main_thread():
         yield
@@ -34,7 +40,8 @@ def interrupted_by_sigterm() -> Iterator[None]:
 
     def interrupt(*_: object) -> None:
         nonlocal received
-        if received:  # `timeout` and `srun` may send it twice, and the second must not cut the saving short
+        # `timeout` and `srun` may send it twice, and the second must not cut the saving short
+        if received:
             return
         received = True
         deadline.start()

@@ -15,16 +15,29 @@ from jaxmag.cli.results import Results
 
 def tune(
     field: Annotated[
-        str, typer.Option("--field", "--fields", help="Along z, in B0 or T: one, a list, or FIRST:LAST:COUNT[:lin].")
+        str,
+        typer.Option(
+            "--field",
+            "--fields",
+            help="Along z, in B0 or T: one, a list, or FIRST:LAST:COUNT[:lin].",
+        ),
     ] = "100",
-    propagator: Annotated[str, typer.Option(help="ACM, TAJ, EXP, ExactKick, or a file to tune further.")] = "ExactKick",
+    propagator: Annotated[
+        str, typer.Option(help="ACM, TAJ, EXP, ExactKick, or a file to tune further.")
+    ] = "ExactKick",
     scheme: Annotated[
-        str | None, typer.Option(help="The first guess, which sets K. By default RK4, and VV for ACM.")
+        str | None,
+        typer.Option(help="The first guess, which sets K. By default RK4, and VV for ACM."),
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(help="The JSON result; the loss plot goes beside it. By default a new tuned.json.")
+        Path | None,
+        typer.Option(
+            help="The JSON result; the loss plot goes beside it. By default a new tuned.json."
+        ),
     ] = None,
-    model: Annotated[Path | None, typer.Option(help="A saved surface or a table, in place of HeH+.")] = None,
+    model: Annotated[
+        Path | None, typer.Option(help="A saved surface or a table, in place of HeH+.")
+    ] = None,
     atoms: options.TableAtoms = None,
     any_field: options.AnyField = False,
     dt: options.DtPerStage = None,
@@ -32,10 +45,18 @@ def tune(
     dt_per_stage: options.PerStage = None,
     loss: Annotated[str, typer.Option(help="The error to lower: energy or position.")] = "energy",
     temperature: Annotated[str, typer.Option(help="Of the random starts, in K.")] = "300",
-    starts: Annotated[int, typer.Option(min=1, max=4096, help="Random starts. As many others give the report.")] = 12,
-    iterations: Annotated[int | None, typer.Option(min=1, help="Of each descent; 250, or 25 for a coupling.")] = None,
-    guesses: Annotated[int, typer.Option(min=1, max=1024, help="Descents, each from its own first guess.")] = 16,
-    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the starts and the guesses.")] = 0,
+    starts: Annotated[
+        int, typer.Option(min=1, max=4096, help="Random starts. As many others give the report.")
+    ] = 12,
+    iterations: Annotated[
+        int | None, typer.Option(min=1, help="Of each descent; 250, or 25 for a coupling.")
+    ] = None,
+    guesses: Annotated[
+        int, typer.Option(min=1, max=1024, help="Descents, each from its own first guess.")
+    ] = 16,
+    seed: Annotated[
+        int, typer.Option(min=0, max=2**32 - 1, help="For the starts and the guesses.")
+    ] = 0,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Tune splitting coefficients, or ACM's coupling, by gradient descent.
@@ -57,18 +78,29 @@ def tune(
     results = Results([out, picture], overwrite=overwrite)
     out.parent.mkdir(parents=True, exist_ok=True)
 
-    system = jm.heh_plus() if model is None else options.tabulated_model(model, atoms, None, any_field)
+    system = (
+        jm.heh_plus() if model is None else options.tabulated_model(model, atoms, None, any_field)
+    )
     options.refuse_tesla(system, system.geometry, np.array(fields), field)
     kelvin = options.quantity("--temperature", temperature, "temperature")
     positions, key = np.tile(np.asarray(system.geometry), (starts, 1, 1)), jax.random.key(seed)
     batch, unseen = (
-        jm.thermal_state(system, positions, temperature=kelvin, key=k) for k in (key, jax.random.fold_in(key, 1))
+        jm.thermal_state(system, positions, temperature=kelvin, key=k)
+        for k in (key, jax.random.fold_in(key, 1))
     )
     caveats.warn_of_poor_fit(system, at_each_point=False)
     print(f"Model: {caveats.heading(system)}")
     print(f"Tuning for steps of {options.step_in_words(step, given.scheme.stages)}")
-    search = {"iterations": iterations, "guesses": guesses, "seed": seed, "loss": loss.lower(), "unseen": unseen}
-    result = jm.tune(system, batch, field=fields, dt=step, propagator=given, progress=True, **search)  # type: ignore[arg-type]
+    search = {
+        "iterations": iterations,
+        "guesses": guesses,
+        "seed": seed,
+        "loss": loss.lower(),
+        "unseen": unseen,
+    }
+    result = jm.tune(
+        system, batch, field=fields, dt=step, propagator=given, progress=True, **search
+    )  # type: ignore[arg-type]
     _print_errors(result, field_units.named(options.unit_of(field)))
     with results.recording(system):
         jm.save_propagator(out, result, overwrite=overwrite)
@@ -89,4 +121,6 @@ def _print_errors(result: jm.Tuning, unit: field_units.FieldUnit) -> None:
 
 
 def _before_and_after(given: float, tuned: float) -> str:
-    return " -> ".join(f"{error:.2e}" if np.isfinite(error) else "failed" for error in (given, tuned))
+    return " -> ".join(
+        f"{error:.2e}" if np.isfinite(error) else "failed" for error in (given, tuned)
+    )

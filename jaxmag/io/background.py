@@ -9,7 +9,8 @@ import jax
 
 @contextmanager
 def in_background(function: Callable[..., None]) -> Iterator[Callable[..., None]]:
-    """`function` on another thread. A call, or the end of the block, waits for the last call and raises its error.
+    """`function` on another thread. A call, or the end of the block, waits for the last call and
+    raises its error.
 
     Ctrl-C reaches the main thread only, so a call that has begun is finished.
     """

@@ -17,7 +17,9 @@ def refuse_existing(path: Path, overwrite: bool, remedy: str = "") -> None:
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder: name a file")
     if os.path.lexists(path) and not overwrite:
-        raise FileExistsError(f"{path} already exists. Choose another name, {remedy}or ask to overwrite it")
+        raise FileExistsError(
+            f"{path} already exists. Choose another name, {remedy}or ask to overwrite it"
+        )
 
 
 def sync_folder(folder: Path) -> None:
@@ -49,7 +51,8 @@ def whole_file(path: Path, overwrite: bool) -> Iterator[Path]:
     except OSError as error:
         if error.errno is None:
             raise
-        raise OSError(error.errno, error.strerror, str(path)) from None  # under the name that the user knows
+        # under the name that the user knows
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -57,14 +60,20 @@ def whole_file(path: Path, overwrite: bool) -> Iterator[Path]:
 def write_document(path: Path, kind: str, version: int, content: dict, overwrite: bool) -> None:
     """JSON with one line for each key."""
     entries = {"format": f"jaxmag {kind}", "version": version, **content}.items()
-    lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in entries)
+    lines = ",\n".join(
+        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in entries
+    )
     with whole_file(path, overwrite) as scratch:
         scratch.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
 
 
 def write_columns(path: Path, columns: Mapping[str, ArrayLike], overwrite: bool) -> None:
-    """CSV of numbers, with a row for each element of the `columns` once they are broadcast together."""
-    rows = np.column_stack([x.ravel() for x in np.broadcast_arrays(*map(np.asarray, columns.values()))])
+    """CSV of numbers, with a row for each element of the `columns` once they are broadcast
+    together.
+    """
+    rows = np.column_stack(
+        [x.ravel() for x in np.broadcast_arrays(*map(np.asarray, columns.values()))]
+    )
     with whole_file(path, overwrite) as scratch:
         np.savetxt(scratch, rows, "%.13g", ",", header=",".join(columns), comments="")
 
@@ -73,12 +82,17 @@ def check_version(path: Path, found: object, newest: int) -> None:
     if type(found) is not int or found < 1:
         raise ValueError(f"{path}: the version must be a whole number from 1 on, got {found!r}")
     if found > newest:
-        raise ValueError(f"{path} has format version {found}, but this jaxmag reads up to {newest}: upgrade jaxmag")
+        raise ValueError(
+            f"{path} has format version {found}, but this jaxmag reads up to {newest}: upgrade jaxmag"
+        )
 
 
 @contextmanager
 def read_document(path: Path, kind: str, newest: int) -> Iterator[dict]:
-    """The content of a JSON file. Errors raised while it is interpreted are put down to the file."""
+    """The content of a JSON file.
+
+    Errors raised while it is interpreted are put down to the file.
+    """
 
     def without_repeats(pairs: list[tuple[str, object]]) -> dict:
         if len(content := dict(pairs)) < len(pairs):
@@ -92,7 +106,9 @@ def read_document(path: Path, kind: str, newest: int) -> Iterator[dict]:
     except RecursionError:
         raise ValueError(f"{path}: not a jaxmag {kind} file: it is nested too deeply") from None
     if not isinstance(content, dict) or content.get("format") != f"jaxmag {kind}":
-        raise ValueError(f'{path} is not a {kind} file: it lacks the entry "format": "jaxmag {kind}"')
+        raise ValueError(
+            f'{path} is not a {kind} file: it lacks the entry "format": "jaxmag {kind}"'
+        )
     check_version(path, content.get("version"), newest)
     try:
         yield content

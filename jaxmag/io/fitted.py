@@ -7,18 +7,18 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxmag.checks import as_count, as_particles, as_real, on_device
+from jaxmag.chemistry.elements import atoms
+from jaxmag.fitting.few_body_terms import MAX_FACTORS
+from jaxmag.fitting.records import FitSettings, Planned, Sampling, Survey
+from jaxmag.fitting.rules import FEW_BODY, MAX_ENERGY, MOST_ATOMS
+from jaxmag.fitting.terms import MAX_DEGREE, MAX_ORDER
 from jaxmag.io.spin import read_spin
-from jaxmag.models.elements import atoms
 from jaxmag.models.fitted.few_body import FewBodySurface
 from jaxmag.models.fitted.invariants import Invariants, atom_pairs
 from jaxmag.models.fitted.polynomial import Polynomial
 from jaxmag.models.fitted.region import Region
 from jaxmag.models.fitted.sparse import BilinearPolynomial, Monomials, SparsePolynomial
 from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
-from jaxmag.surfaces.few_body_terms import MAX_FACTORS
-from jaxmag.surfaces.records import FitSettings, Planned, Sampling, Survey
-from jaxmag.surfaces.rules import FEW_BODY, MAX_ENERGY, MOST_ATOMS
-from jaxmag.surfaces.terms import MAX_DEGREE, MAX_ORDER
 
 Content: TypeAlias = Mapping  # of JSON values
 
@@ -26,7 +26,10 @@ _MOST_MONOMIALS = 10_000
 
 
 def _listed(columns: Mapping[str, object]) -> dict[str, object]:
-    return {name: None if value is None else np.asarray(value).tolist() for name, value in columns.items()}
+    return {
+        name: None if value is None else np.asarray(value).tolist()
+        for name, value in columns.items()
+    }
 
 
 def _array(content: Content, name: str, *shape: int) -> np.ndarray:
@@ -34,7 +37,9 @@ def _array(content: Content, name: str, *shape: int) -> np.ndarray:
     array = np.asarray(as_real(name, content[name]))
     if array.size == 0 and shape[:1] == (-1,):
         return array.reshape(0, *shape[1:])
-    if array.ndim != len(shape) or any(wanted not in (-1, got) for wanted, got in zip(shape, array.shape, strict=True)):
+    if array.ndim != len(shape) or any(
+        wanted not in (-1, got) for wanted, got in zip(shape, array.shape, strict=True)
+    ):
         raise ValueError(f"{name} must have shape {shape}, got {array.shape}".replace("-1", "n"))
     return array
 
@@ -60,7 +65,9 @@ def sampling_entries(sampling: Sampling) -> dict[str, object]:
     }
 
 
-def _polynomial_entries(fit: Polynomial | SparsePolynomial | BilinearPolynomial) -> dict[str, object]:
+def _polynomial_entries(
+    fit: Polynomial | SparsePolynomial | BilinearPolynomial,
+) -> dict[str, object]:
     if isinstance(fit, Polynomial):
         return _listed({"degrees": fit.degrees, "coefficients": fit.coefficients})
     table, partners = (
@@ -80,7 +87,9 @@ def surface_entries(surface: FittedSurface) -> dict[str, object]:
     }
     return {
         "method": surface.method,
-        **_listed({"symbols": surface.symbols, "masses": surface.masses, "charges": surface.charges}),
+        **_listed(
+            {"symbols": surface.symbols, "masses": surface.masses, "charges": surface.charges}
+        ),
         "fields": surface.fields,
         "max_energy": surface.max_energy,
         "multiplicity": surface.multiplicity,
@@ -94,19 +103,34 @@ def surface_entries(surface: FittedSurface) -> dict[str, object]:
             "total_charge": surface.total_charge,
             **_listed(vars(surface.invariants) | vars(surface.region)),
             **({"triangles": surface.triangles} if isinstance(surface, FewBodySurface) else {}),
-            **{name: None if fit is None else _polynomial_entries(fit) for name, fit in fits.items()},
+            **{
+                name: None if fit is None else _polynomial_entries(fit)
+                for name, fit in fits.items()
+            },
         },
         "points": _listed(vars(surface.points)),
     }
 
 
-def _molecule(content: Content) -> tuple[tuple[str, ...] | None, np.ndarray, np.ndarray, tuple[float, float]]:
+def _molecule(
+    content: Content,
+) -> tuple[tuple[str, ...] | None, np.ndarray, np.ndarray, tuple[float, float]]:
     """The symbols, masses, charges and range of fields."""
     masses, charges = map(np.asarray, as_particles(content["masses"], content["charges"]))
-    symbols = None if content["symbols"] is None else tuple(one.symbol for one in atoms(content["symbols"]))
+    symbols = (
+        None
+        if content["symbols"] is None
+        else tuple(one.symbol for one in atoms(content["symbols"]))
+    )
     low, high = _array(content, "fields", 2).tolist()
-    if not 2 <= len(masses) <= MOST_ATOMS or len(symbols or masses) != len(masses) or not 0.0 <= low < high:
-        raise ValueError(f"a fit has 2 to {MOST_ATOMS} atoms, a symbol for each or none, and fields 0 <= low < high")
+    if (
+        not 2 <= len(masses) <= MOST_ATOMS
+        or len(symbols or masses) != len(masses)
+        or not 0.0 <= low < high
+    ):
+        raise ValueError(
+            f"a fit has 2 to {MOST_ATOMS} atoms, a symbol for each or none, and fields 0 <= low < high"
+        )
     return symbols, masses, charges, (low, high)
 
 
@@ -119,7 +143,10 @@ def _points(content: Content, size: int) -> Points:
         np.array(content["held_out"], bool).reshape(count),
         _array(content, "energies", count),
         _array(content, "forces", count, size, 3),
-        *(None if content[name] is None else _array(content, name, count, width) for name, width in extras.items()),
+        *(
+            None if content[name] is None else _array(content, name, count, width)
+            for name, width in extras.items()
+        ),
     )
 
 
@@ -133,12 +160,15 @@ def read_sampling(content: Content) -> Sampling:
         charges,
         _array(content, "start", size, 3),
         fields,
-        MAX_ENERGY if content.get("bond_lengths") else _number(content, "max_energy"),  # then the surface finds its own
+        # then the surface finds its own
+        MAX_ENERGY if content.get("bond_lengths") else _number(content, "max_energy"),
         tuple(as_count("seed", word, minimum=0) for word in content["seed"]),
         bool(content["dboc"]),
         as_count("max_points", content["max_points"]),
         *read_spin(content),
-        None if content.get("bond_lengths") is None else tuple(_array(content, "bond_lengths", 2).tolist()),
+        None
+        if content.get("bond_lengths") is None
+        else tuple(_array(content, "bond_lengths", 2).tolist()),
     )
     survey = Survey(
         _number(sampling, "start_energy"),
@@ -149,12 +179,17 @@ def read_sampling(content: Content) -> Sampling:
         _number(sampling, "strongest") if content["version"] > 2 else fields[1],
         tuple(as_count("rotors", rotor, minimum=0) for rotor in sampling.get("rotors", ())),
     )
-    positions, held_out = _array(planned, "positions", -1, size, 3), np.array(planned["held_out"], bool)
+    positions, held_out = (
+        _array(planned, "positions", -1, size, 3),
+        np.array(planned["held_out"], bool),
+    )
     return Sampling(
         settings,
         survey,
         Planned(
-            positions, _array(planned, "fields", -1, 3).reshape(len(positions), 3), held_out.reshape(len(positions))
+            positions,
+            _array(planned, "fields", -1, 3).reshape(len(positions), 3),
+            held_out.reshape(len(positions)),
         ),
         None if content["points"] is None else _points(content["points"], size),
         as_count("rounds", sampling["rounds"], minimum=0),
@@ -166,10 +201,18 @@ def read_sampling(content: Content) -> Sampling:
 
 def _polynomial(content: Content, pairs: int, outputs: int, *, slopes: bool = True) -> Polynomial:
     degrees = tuple(as_count("degrees", degree, minimum=0) for degree in content["degrees"])
-    if not 0 < len(degrees) <= MAX_ORDER + 1 or degrees[0] > MAX_DEGREE or (np.diff(degrees) > 0).any():
-        raise ValueError(f"degrees must be at most {MAX_ORDER + 1} numbers that fall from at most {MAX_DEGREE}")
+    if (
+        not 0 < len(degrees) <= MAX_ORDER + 1
+        or degrees[0] > MAX_DEGREE
+        or (np.diff(degrees) > 0).any()
+    ):
+        raise ValueError(
+            f"degrees must be at most {MAX_ORDER + 1} numbers that fall from at most {MAX_DEGREE}"
+        )
     terms = sum(math.comb(pairs + d, d) * math.comb(pairs + k, k) for k, d in enumerate(degrees))
-    return Polynomial.of(pairs, degrees, _array(content, "coefficients", terms, outputs), slopes=slopes)
+    return Polynomial.of(
+        pairs, degrees, _array(content, "coefficients", terms, outputs), slopes=slopes
+    )
 
 
 def _indices(content: Content, name: str, width: int, limits: int | tuple[int, ...]) -> np.ndarray:
@@ -179,12 +222,19 @@ def _indices(content: Content, name: str, width: int, limits: int | tuple[int, .
     return array.astype(int)
 
 
-def _sparse(content: Content, pairs: int, outputs: int | None) -> SparsePolynomial | BilinearPolynomial:
+def _sparse(
+    content: Content, pairs: int, outputs: int | None
+) -> SparsePolynomial | BilinearPolynomial:
     """Without a number of `outputs` it has partners."""
 
     def factors(name: str) -> np.ndarray:
-        if not 0 < len(content[name]) <= _MOST_MONOMIALS or not 0 < (width := np.size(content[name][0])) <= MAX_FACTORS:
-            raise ValueError(f"{name} must be up to {_MOST_MONOMIALS:,} lists of up to {MAX_FACTORS} factors")
+        if (
+            not 0 < len(content[name]) <= _MOST_MONOMIALS
+            or not 0 < (width := np.size(content[name][0])) <= MAX_FACTORS
+        ):
+            raise ValueError(
+                f"{name} must be up to {_MOST_MONOMIALS:,} lists of up to {MAX_FACTORS} factors"
+            )
         return _indices(content, name, width, 2 * pairs + 2)
 
     own, partners = factors("monomials"), None if outputs else factors("partners")
@@ -221,7 +271,11 @@ def read_surface(content: Content) -> FittedSurface:
     pairs = len(atom_pairs(size))
     orders = tuple(map(tuple, _array(fit, "orders", -1, size).astype(int).tolist()))
     normals = _array(fit, "normals", -1, pairs)
-    if not orders or len(normals) < 2 * pairs or any(sorted(order) != list(range(size)) for order in orders):
+    if (
+        not orders
+        or len(normals) < 2 * pairs
+        or any(sorted(order) != list(range(size)) for order in orders)
+    ):
         raise ValueError("a fit needs normals, and orders that each name every atom once")
     lengths = {"reach": pairs, "centre": 2 * pairs + 1, "scale": 2 * pairs + 1}
     return (FittedSurface if size < FEW_BODY else FewBodySurface)(  # type: ignore[call-arg]
@@ -230,7 +284,9 @@ def read_surface(content: Content) -> FittedSurface:
         charges=on_device(charges),
         geometry=on_device(_array(content, "geometry", size, 3)),
         symbols=symbols,
-        invariants=Invariants(*(on_device(_array(fit, name, length)) for name, length in lengths.items())),
+        invariants=Invariants(
+            *(on_device(_array(fit, name, length)) for name, length in lengths.items())
+        ),
         region=Region(on_device(normals), on_device(_array(fit, "bounds", len(normals))), orders),
         points=_points(content["points"], size),
         spin_projection=_number(fit, "spin_projection"),

@@ -23,9 +23,17 @@ from jaxmag.version import __version__
 VERSION = 3
 
 _PARTICLES = "particles/trajectory"
-POSITION, VELOCITY, _EDGES = f"{_PARTICLES}/position", f"{_PARTICLES}/velocity", f"{_PARTICLES}/box/edges"
+POSITION, VELOCITY, _EDGES = (
+    f"{_PARTICLES}/position",
+    f"{_PARTICLES}/velocity",
+    f"{_PARTICLES}/box/edges",
+)
 MOMENTUM = f"{_PARTICLES}/momentum"  # only where it is not the mass times the velocity
-TOTAL, _POTENTIAL, DIPOLE = "observables/total_energy", "observables/potential_energy", "observables/dipole"
+TOTAL, _POTENTIAL, DIPOLE = (
+    "observables/total_energy",
+    "observables/potential_energy",
+    "observables/dipole",
+)
 # Spelled as MDAnalysis reads them, each with its size in atomic units.
 UNITS = {
     POSITION: ("Angstrom", units.angstrom),
@@ -48,8 +56,11 @@ class Clock(NamedTuple):
 
 
 def _fixed(text: str | list[str]) -> np.ndarray:
-    """A string of fixed length, as H5MD asks. MDAnalysis takes the units of the time and of the particles' series
-    only with a variable length, so those have one."""
+    """A string of fixed length, as H5MD asks.
+
+    MDAnalysis takes the units of the time and of the particles' series only with a variable length,
+    so those have one.
+    """
     return np.array(text, "S")
 
 
@@ -60,16 +71,27 @@ def _lay_out(file: h5py.File, run: Trajectory, settings: dict) -> None:
     libraries["jaxmag"] = __version__
     file.create_group("h5md").attrs["version"] = np.array([1, 1])
     file.create_group("h5md/author").attrs["name"] = _fixed("N/A")
-    file.create_group("h5md/creator").attrs.update(name=_fixed("jaxmag"), version=_fixed(__version__))
-    file.create_group("h5md/modules/units").attrs.update(version=np.array([1, 0]), system=_fixed("SI"))
+    file.create_group("h5md/creator").attrs.update(
+        name=_fixed("jaxmag"), version=_fixed(__version__)
+    )
+    file.create_group("h5md/modules/units").attrs.update(
+        version=np.array([1, 0]), system=_fixed("SI")
+    )
 
     parameters = file.create_group("parameters")
     parameters.attrs["format_version"] = VERSION
     parameters["settings"] = json.dumps(settings)
     parameters["versions"] = json.dumps({**libraries, "python": platform.python_version()})
     parameters["symbols"] = json.dumps(run.symbols)
-    parameters["electrons"] = json.dumps({name: getattr(run, name) for name in ChargeAndSpin._fields})
-    for name, value in {"field": run.field, "masses": run.masses, "charges": run.charges, "cell": run.cell}.items():
+    parameters["electrons"] = json.dumps(
+        {name: getattr(run, name) for name in ChargeAndSpin._fields}
+    )
+    for name, value in {
+        "field": run.field,
+        "masses": run.masses,
+        "charges": run.charges,
+        "cell": run.cell,
+    }.items():
         if value is not None:
             parameters[name] = np.asarray(value)
 
@@ -78,24 +100,37 @@ def _lay_out(file: h5py.File, run: Trajectory, settings: dict) -> None:
     particles.create_group("box").attrs.update(
         dimension=3, boundary=_fixed(["periodic" if p else "none" for p in periodic])
     )
-    particles.create_dataset("mass", data=np.ravel(run.masses) / units.amu).attrs["unit"] = _fixed("u")
+    particles.create_dataset("mass", data=np.ravel(run.masses) / units.amu).attrs["unit"] = _fixed(
+        "u"
+    )
     particles.create_dataset("charge", data=np.ravel(run.charges)).attrs.update(
         unit=_fixed("e"), type=_fixed("effective")
     )
     symbols = run.symbols or ("X",) * run.masses.shape[-1]
-    particles["species"] = np.tile([atomic_numbers.get(symbol, 0) for symbol in symbols], run.status.size)
+    particles["species"] = np.tile(
+        [atomic_numbers.get(symbol, 0) for symbol in symbols], run.status.size
+    )
 
     def series(name: str, shape: tuple[int, ...], dtype: type) -> h5py.Dataset:
         rows = max(1, min(512, _CHUNK_BYTES // (8 * math.prod(shape))))
         layout = {"maxshape": (None, *shape), "chunks": (rows, *shape), "fill_time": "never"}
         return file.create_dataset(name, (0, *shape), dtype, **layout)
 
-    step, time = series(f"{POSITION}/step", (), np.int64), series(f"{POSITION}/time", (), np.float64)
+    step, time = (
+        series(f"{POSITION}/step", (), np.int64),
+        series(f"{POSITION}/time", (), np.float64),
+    )
     time.attrs["unit"] = "ps"
-    shapes = {POSITION: (run.masses.size, 3), VELOCITY: (run.masses.size, 3), TOTAL: runs, _POTENTIAL: runs}
+    shapes = {
+        POSITION: (run.masses.size, 3),
+        VELOCITY: (run.masses.size, 3),
+        TOTAL: runs,
+        _POTENTIAL: runs,
+    }
     shapes |= {} if run.dipoles is None else {DIPOLE: (*runs, 3)}
     shapes |= {} if run.stored_velocities is None else {MOMENTUM: (run.masses.size, 3)}
-    shapes |= {} if run.cell is None else {_EDGES: (3, 3)}  # MDAnalysis reads a box only as a series
+    # MDAnalysis reads a box only as a series
+    shapes |= {} if run.cell is None else {_EDGES: (3, 3)}
     for name, shape in shapes.items():
         series(f"{name}/value", shape, np.float64).attrs["unit"] = (
             UNITS[name][0] if name in (POSITION, VELOCITY, _EDGES) else _fixed(UNITS[name][0])
@@ -108,7 +143,9 @@ def _lay_out(file: h5py.File, run: Trajectory, settings: dict) -> None:
 def _shared_cell(run: Trajectory) -> np.ndarray:
     cells = np.asarray(run.cell).reshape(-1, 3, 3)
     if (cells != cells[0]).any():
-        raise ValueError("the runs have different cells, and a file has one box: save them one by one")
+        raise ValueError(
+            "the runs have different cells, and a file has one box: save them one by one"
+        )
     return cells[0]
 
 
@@ -117,14 +154,20 @@ def datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
     found: dict[str, h5py.Dataset] = {}
     for name, item in group.items():
         inner = datasets(item) if isinstance(item, h5py.Group) else None
-        found |= {name: item} if inner is None else {f"{name}/{path}": dataset for path, dataset in inner.items()}
+        found |= (
+            {name: item}
+            if inner is None
+            else {f"{name}/{path}": dataset for path, dataset in inner.items()}
+        )
     return found
 
 
 def _write_restart(file: h5py.File, final: Snapshot) -> None:
     group, arrays = file["restart"], restart.as_arrays(final)
     old = datasets(group)
-    if {k: (x.shape, x.dtype) for k, x in old.items()} == {k: (x.shape, x.dtype) for k, x in arrays.items()}:
+    if {k: (x.shape, x.dtype) for k, x in old.items()} == {
+        k: (x.shape, x.dtype) for k, x in arrays.items()
+    }:
         for name, value in arrays.items():
             old[name][...] = value
         return
@@ -152,7 +195,10 @@ def _add_frames(file: h5py.File, run: Trajectory, clock: Clock) -> None:
         _POTENTIAL: total - np.einsum("frk,frk,rk->fr", velocities, velocities, 0.5 * masses),
     }
     if MOMENTUM in file:
-        values |= {MOMENTUM: by_frame(run.momenta, 3 * atoms), VELOCITY: by_frame(run.velocities, 3 * atoms)}
+        values |= {
+            MOMENTUM: by_frame(run.momenta, 3 * atoms),
+            VELOCITY: by_frame(run.velocities, 3 * atoms),
+        }
     if DIPOLE in file:
         values[DIPOLE] = by_frame(run.dipoles, 3)
     if _EDGES in file:
@@ -180,7 +226,8 @@ def create(path: Path, run: Trajectory, clock: Clock, settings: dict, overwrite:
 def append(path: Path, run: Trajectory, clock: Clock) -> None:
     """Add frames, and the state that follows them, if the file ends where they begin.
 
-    That fails only for a second writer whom no lock has kept out, as where locks hold within each host alone.
+    That fails only for a second writer whom no lock has kept out, as where locks hold within each
+    host alone.
     """
     with transaction(path) as target, h5py.File(target, "r+", rdcc_nbytes=0) as file:
         frames = len(file[f"{POSITION}/step"])

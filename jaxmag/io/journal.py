@@ -1,12 +1,14 @@
 """All-or-nothing changes to a large file.
 
-HDF5 updates its index in place, so a process that dies, or a disk that fills, in mid-write can ruin every frame in
-the file. Here only the bytes past the old end go straight to the disk, which harms nothing. The few that replace old
-ones wait in memory, and then go to a journal beside the file before they go to their place. A journal that exists is
-complete, and whoever opens the file next applies it.
+HDF5 updates its index in place, so a process that dies, or a disk that fills, in mid-write can ruin
+every frame in the file. Here only the bytes past the old end go straight to the disk, which harms
+nothing. The few that replace old ones wait in memory, and then go to a journal beside the file
+before they go to their place. A journal that exists is complete, and whoever opens the file next
+applies it.
 
-A reader takes no lock, so it never holds the writer up. The file grows by a byte before any old byte is replaced: as
-long as its length stands still, what the reader sees through the journal is one commit.
+A reader takes no lock, so it never holds the writer up. The file grows by a byte before any old
+byte is replaced: as long as its length stands still, what the reader sees through the journal is
+one commit.
 """
 
 import io
@@ -36,11 +38,15 @@ class Overlay(io.RawIOBase):
 
     def __init__(self, file: io.FileIO, writes: Writes) -> None:
         self.file, self.writes, self.position = file, writes, 0
-        self.size = self.old_end = max([file.seek(0, os.SEEK_END), *(offset + len(data) for offset, data in writes)])
+        self.size = self.old_end = max(
+            [file.seek(0, os.SEEK_END), *(offset + len(data) for offset, data in writes)]
+        )
         self.error: OSError | None = None
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self.position = offset + {os.SEEK_SET: 0, os.SEEK_CUR: self.position, os.SEEK_END: self.size}[whence]
+        self.position = (
+            offset + {os.SEEK_SET: 0, os.SEEK_CUR: self.position, os.SEEK_END: self.size}[whence]
+        )
         return self.position
 
     def readinto(self, buffer: Unchecked[Bytes]) -> int:  # type: ignore[override]
@@ -102,7 +108,9 @@ def _write_through(file: io.FileIO, writes: Writes) -> None:
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C and SIGTERM back: in HDF5's callbacks, what a handler raises could be swallowed with a write."""
+    """Hold Ctrl-C and SIGTERM back: in HDF5's callbacks, what a handler raises could be swallowed
+    with a write.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -128,7 +136,10 @@ def _is_at(path: Path, file: io.IOBase) -> bool:
 
 
 class Committed(Overlay):
-    """The open `file` at `path`, as of its last commit. If another comes, this is `outdated` and reads as zeros."""
+    """The open `file` at `path`, as of its last commit.
+
+    If another comes, this is `outdated` and reads as zeros.
+    """
 
     def __init__(self, path: Path, file: io.FileIO) -> None:
         self._length, self.outdated = os.fstat(file.fileno()).st_size, False
@@ -159,9 +170,14 @@ def transaction(path: Path) -> Iterator[Overlay]:
             os.fsync(file.fileno())
             if replacing := overlay.writes:
                 with whole_file(journal_of(path), overwrite=True) as scratch:
-                    scratch.write_bytes(b"".join(_RECORD.pack(offset, len(data)) + data for offset, data in replacing))
+                    scratch.write_bytes(
+                        b"".join(
+                            _RECORD.pack(offset, len(data)) + data for offset, data in replacing
+                        )
+                    )
                 _write_through(file, replacing)
-            journal_of(path).unlink(missing_ok=True)  # should it survive a loss of power, applying it again is harmless
+            # should it survive a loss of power, applying it again is harmless
+            journal_of(path).unlink(missing_ok=True)
     except OSError as error:
         if error.errno is None or error.filename:
             raise
@@ -170,7 +186,10 @@ def transaction(path: Path) -> Iterator[Overlay]:
 
 @contextmanager
 def sole_writer(path: Path) -> Iterator[None]:
-    """Refuse a second writer. The lock is on a file of its own, since HDF5's readers lock the data."""
+    """Refuse a second writer.
+
+    The lock is on a file of its own, since HDF5's readers lock the data.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as held:
         try:
@@ -181,13 +200,18 @@ def sole_writer(path: Path) -> Iterator[None]:
         except NotImplementedError:
             is_alone = held.enter_context(leased(path.with_name(f".{path.name}.lease")))
         if not is_alone:
-            raise RuntimeError(f"another run is writing {path}: wait for it to end, or choose another name")
+            raise RuntimeError(
+                f"another run is writing {path}: wait for it to end, or choose another name"
+            )
         yield
 
 
 @contextmanager
 def _locked(lock: Path) -> Iterator[None]:
-    """Hold `flock` on this file. Raises BlockingIOError if it is taken, and NotImplementedError if there is none."""
+    """Hold `flock` on this file.
+
+    Raises BlockingIOError if it is taken, and NotImplementedError if there is none.
+    """
     try:
         from fcntl import LOCK_EX, LOCK_NB, flock
     except ImportError:
@@ -201,7 +225,8 @@ def _locked(lock: Path) -> Iterator[None]:
             except OSError as error:
                 lock.unlink(missing_ok=True)
                 raise NotImplementedError("this file system has no flock") from error
-            if not _is_at(lock, file):  # the last writer removed it meanwhile, and the next would not see this lock
+            # the last writer removed it meanwhile, and the next would not see this lock
+            if not _is_at(lock, file):
                 continue
             try:
                 yield

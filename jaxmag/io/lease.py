@@ -1,8 +1,10 @@
-"""Keeping a second writer out on a file system without locks, such as Lustre when it is mounted without `flock`.
+"""Keeping a second writer out on a file system without locks, such as Lustre when it is mounted
+without `flock`.
 
-The writer creates a lease file that holds a token of its own, and touches it every second. Whoever finds a lease
-watches it: one that changes has a living holder, and one that stands still was left by a process that was killed. Only
-changes are watched for, so the clocks of different hosts need not agree.
+The writer creates a lease file that holds a token of its own, and touches it every second. Whoever
+finds a lease watches it: one that changes has a living holder, and one that stands still was left
+by a process that was killed. Only changes are watched for, so the clocks of different hosts need
+not agree.
 """
 
 import os
@@ -15,7 +17,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 _HEARTBEAT_SECONDS = 1.0
-_MISSED_HEARTBEATS = 15  # after which a lease counts as abandoned; a busy file server can stall for several seconds
+# after which a lease counts as abandoned; a busy file server can stall for several seconds
+_MISSED_HEARTBEATS = 15
 
 
 class _Sighting(NamedTuple):
@@ -24,7 +27,10 @@ class _Sighting(NamedTuple):
 
 
 def _look_at(lease: Path) -> _Sighting | None:
-    """None if there is no lease. It is opened, since a network file system may answer a plain `stat` from its cache."""
+    """None if there is no lease.
+
+    It is opened, since a network file system may answer a plain `stat` from its cache.
+    """
     try:
         with open(lease, "rb") as file:
             return _Sighting(file.read(), os.fstat(file.fileno()).st_mtime_ns)
@@ -61,7 +67,8 @@ def _acquire(lease: Path, token: bytes) -> bool:
         if sighting != first_sighting:
             return False
 
-    # Several may take an abandoned lease over at once. The last to write has it (Fischer's protocol).
+    # Several may take an abandoned lease over at once. The last to write has it (Fischer's
+    # protocol).
     lease.write_bytes(token)
     time.sleep(_HEARTBEAT_SECONDS)
     return _is_held(lease, token)

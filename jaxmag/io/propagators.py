@@ -19,24 +19,37 @@ from jaxmag.propagators.taj import TAJ
 from jaxmag.tuning.result import Tuning
 
 VERSION = 1
-KINDS: dict[str, type] = {kind.__name__: kind for kind in (ACM, TAJ, EXP, ExactKick, FieldFree, FilteredVerlet)}
+KINDS: dict[str, type] = {
+    kind.__name__: kind for kind in (ACM, TAJ, EXP, ExactKick, FieldFree, FilteredVerlet)
+}
 _OPTIONS = ("coupling", "degree", "use_expm")
 
 
 def describe_propagator(propagator: AbstractPropagator) -> dict[str, object]:
     """The kind, the coefficients and the settings, as JSON holds them."""
     if isinstance(propagator, Langevin):
-        bath = {name: np.asarray(vars(propagator)[name]).tolist() for name in ("temperature", "friction", "seed")}
+        bath = {
+            name: np.asarray(vars(propagator)[name]).tolist()
+            for name in ("temperature", "friction", "seed")
+        }
         return {**describe_propagator(propagator.propagator), "thermostat": bath}
     values = {"a": propagator.scheme.a, "b": propagator.scheme.b}
     values |= {name: vars(propagator)[name] for name in _OPTIONS if name in vars(propagator)}
     if type(propagator) not in KINDS.values():
-        values["parameters"] = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(propagator)])
-    return {"propagator": type(propagator).__name__, **{name: np.asarray(x).tolist() for name, x in values.items()}}
+        values["parameters"] = np.concatenate(
+            [np.ravel(leaf) for leaf in jax.tree.leaves(propagator)]
+        )
+    return {
+        "propagator": type(propagator).__name__,
+        **{name: np.asarray(x).tolist() for name, x in values.items()},
+    }
 
 
-def save_propagator(path: PathLike, result: Unchecked[Tuning | AbstractPropagator], *, overwrite: bool = False) -> None:
-    """Save a propagator, or a result of `tune` with the fields, the step and the errors that it was tuned for.
+def save_propagator(
+    path: PathLike, result: Unchecked[Tuning | AbstractPropagator], *, overwrite: bool = False
+) -> None:
+    """Save a propagator, or a result of `tune` with the fields, the step and the errors that it was
+    tuned for.
 
     Args:
         path: The JSON file to write.
@@ -53,7 +66,12 @@ def save_propagator(path: PathLike, result: Unchecked[Tuning | AbstractPropagato
             for prefix, both in (("", result.errors), ("given_", result.given_errors))
             for name, values in both._asdict().items()
         }
-        content["tuned_for"] = {"fields": result.fields.tolist(), "dt": result.dt, "steps": result.steps, **errors}
+        content["tuned_for"] = {
+            "fields": result.fields.tolist(),
+            "dt": result.dt,
+            "steps": result.steps,
+            **errors,
+        }
     write_document(Path(path), "propagator", VERSION, content, overwrite)
 
 
@@ -67,7 +85,15 @@ def load_propagator(path: PathLike) -> AbstractPropagator:
         The propagator, with its scheme and its settings.
     """
     with read_document(Path(path), "propagator", VERSION) as content:
-        if unknown := set(content) - {"format", "version", "propagator", "a", "b", "tuned_for", *_OPTIONS}:
+        if unknown := set(content) - {
+            "format",
+            "version",
+            "propagator",
+            "a",
+            "b",
+            "tuned_for",
+            *_OPTIONS,
+        }:
             raise ValueError(f"unknown entry {min(unknown)!r}")
         if not isinstance(name := content["propagator"], str) or name not in KINDS:
             raise ValueError(f"unknown propagator {name!r}: choose from {', '.join(KINDS)}")

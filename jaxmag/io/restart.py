@@ -18,7 +18,11 @@ def as_arrays(final: Snapshot) -> Arrays:
     """By their paths in the group."""
     evaluation, curvature = final.evaluation, final.evaluation.stored_curvature
     arrays: dict[str, ArrayLike | None] = {name: getattr(final, name) for name in _MEMBERS}
-    arrays |= {"energy": evaluation.energy, "forces": evaluation.forces, "model_status": evaluation.status}
+    arrays |= {
+        "energy": evaluation.energy,
+        "forces": evaluation.forces,
+        "model_status": evaluation.status,
+    }
     arrays["dipole"] = evaluation.dipole
     if isinstance(curvature, PlanarCurvature):
         arrays["planar_curvature"] = np.stack(curvature.elements)
@@ -41,25 +45,33 @@ def as_snapshot(arrays: Arrays, of_sweep: bool, settings: dict) -> Snapshot:
     evaluation = Evaluation(
         stored["energy"],
         stored["forces"],
-        stored.get("curvature") if planar is None else PlanarCurvature(jax.device_put(tuple(np.asarray(planar)))),
+        stored.get("curvature")
+        if planar is None
+        else PlanarCurvature(jax.device_put(tuple(np.asarray(planar)))),
         stored["model_status"],
         numbered("model_memory"),
         dipole=stored.get("dipole"),
     )
     members = {name: stored[name] for name in _MEMBERS}
-    return (SweepEnd if of_sweep else Snapshot)(**members, evaluation=evaluation, extra=numbered("propagator_state"))
+    return (SweepEnd if of_sweep else Snapshot)(
+        **members, evaluation=evaluation, extra=numbered("propagator_state")
+    )
 
 
 def _with_method(arrays: Arrays, settings: dict) -> Arrays:
     """Before format version 3, only the settings of a streamed run tell its propagator."""
     known, method = settings.get("propagator"), 0
     if known:
-        method = fingerprint("Langevin" if "thermostat" in known else known["propagator"], len(known["b"]))
+        method = fingerprint(
+            "Langevin" if "thermostat" in known else known["propagator"], len(known["b"])
+        )
     return {"method": np.full_like(arrays["status"], method), **arrays}
 
 
 def _with_thermostat_as_now(arrays: Arrays, settings: dict) -> Arrays:
-    """Format version 1 keeps a thermostat's key without its seed, and does not judge the drift of its runs."""
+    """Format version 1 keeps a thermostat's key without its seed, and does not judge the drift of
+    its runs.
+    """
     key = arrays.get("propagator_state/0")
     if key is None or key.dtype != np.uint32 or "propagator_state/1" in arrays:
         return arrays

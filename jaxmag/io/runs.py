@@ -1,4 +1,7 @@
-"""Saving and loading a `Trajectory`. The H5MD modules are imported where they are used, since they load h5py."""
+"""Saving and loading a `Trajectory`.
+
+The H5MD modules are imported where they are used, since they load h5py.
+"""
 
 import math
 import warnings
@@ -20,7 +23,9 @@ def is_extxyz(path: Path, runs: tuple[int, ...] = ()) -> bool:
     if path.suffix.lower() in H5MD_SUFFIXES:
         return False
     if path.suffix.lower() not in (".extxyz", ".xyz"):
-        raise ValueError(f"{path}: the name must end in .h5md (or .h5) for H5MD, or .extxyz (or .xyz) for extended XYZ")
+        raise ValueError(
+            f"{path}: the name must end in .h5md (or .h5) for H5MD, or .extxyz (or .xyz) for extended XYZ"
+        )
     if runs:
         raise ValueError(f"{path}: extended XYZ holds a single run; save a batch of runs as .h5md")
     return True
@@ -31,8 +36,15 @@ def store_of(text: Path) -> Path:
     return text.with_name(text.name + ".h5md")
 
 
-def save(path: PathLike, run: Unchecked[Trajectory], *, notes: dict | None = None, overwrite: bool = False) -> None:
-    """Save a finished run, with its dipoles and its cell if it has them. The file is written whole or not at all.
+def save(
+    path: PathLike,
+    run: Unchecked[Trajectory],
+    *,
+    notes: dict | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Save a finished run, with its dipoles and its cell if it has them. The file is written whole
+    or not at all.
 
     Args:
         path: Ends in .h5md, .h5 or .hdf5 for H5MD, or in .extxyz or .xyz for extended XYZ.
@@ -44,13 +56,17 @@ def save(path: PathLike, run: Unchecked[Trajectory], *, notes: dict | None = Non
 
     path = Path(path)
     if not isinstance(run, Trajectory):
-        raise TypeError(f"run must be a Trajectory, as from simulate or sweep, got {type(run).__name__}")
+        raise TypeError(
+            f"run must be a Trajectory, as from simulate or sweep, got {type(run).__name__}"
+        )
     if is_extxyz(path, run.status.shape):
         with whole_file(path, overwrite) as scratch:
             extxyz.append_frames(scratch, run)
         return
     clock = h5md.Clock(np.arange(run.times.shape[-1]), shared_times(run.times))
-    settings = {"notes": notes} if run.dt is None else {"dt": float(np.ravel(run.dt)[0]), "notes": notes}
+    settings = (
+        {"notes": notes} if run.dt is None else {"dt": float(np.ravel(run.dt)[0]), "notes": notes}
+    )
     h5md.create(path, run, clock, settings, overwrite)
 
 
@@ -58,19 +74,23 @@ def shared_times(times: ArrayLike) -> np.ndarray:
     """The first row, of an array (..., frames) whose rows must agree."""
     rows = np.asarray(times).reshape(-1, np.shape(times)[-1])
     if (rows != rows[0]).any():
-        raise ValueError("the runs have different times, and a file has one time axis: save them one by one")
+        raise ValueError(
+            "the runs have different times, and a file has one time axis: save them one by one"
+        )
     return rows[0]
 
 
 def load(path: PathLike, frames: Unchecked[slice] = slice(None)) -> Trajectory:
-    """Read a saved run or sweep. One that is still being written, or was cut short, is read as far as it has come.
+    """Read a saved run or sweep. One that is still being written, or was cut short, is read as far
+    as it has come.
 
     Args:
         path: A file from `save` or `simulate_to_file`.
         frames: Picks part of a long H5MD file, as in `slice(0, None, 10)`.
 
     Returns:
-        The run. Its `.final` is always the end of the file, and from H5MD it continues the run exactly.
+        The run. Its `.final` is always the end of the file, and from H5MD it continues the run
+        exactly.
     """
     from jaxmag.io.stored import opened
 
@@ -83,10 +103,17 @@ def load(path: PathLike, frames: Unchecked[slice] = slice(None)) -> Trajectory:
         return extxyz.read_run(path, streamed=store_of(path).exists())
     with opened(path) as stored:
         remedy = "Load part of it, as in frames=slice(0, None, 10)"
-        check_output_fits(math.prod(stored.shape), len(range(stored.frames)[frames]), stored.masses.shape[-1], remedy)
+        check_output_fits(
+            math.prod(stored.shape),
+            len(range(stored.frames)[frames]),
+            stored.masses.shape[-1],
+            remedy,
+        )
         run, planned = stored.read(frames), stored.settings.get("steps", 0)
     if (np.asarray(run.status) == 0).any() and stored.last_step < planned:
-        warnings.warn(f"{path} is unfinished, with {stored.last_step:,} of {planned:,} steps", stacklevel=2)
+        warnings.warn(
+            f"{path} is unfinished, with {stored.last_step:,} of {planned:,} steps", stacklevel=2
+        )
     return run
 
 
@@ -97,8 +124,8 @@ def load_settings(path: PathLike) -> dict:
         path: An H5MD file from `save` or `simulate_to_file`.
 
     Returns:
-        Its "notes", its "dt", and the library "versions"; for a streamed run also the "model", the "propagator",
-        the "steps" and "save_every".
+        Its "notes", its "dt", and the library "versions"; for a streamed run also the "model", the
+        "propagator", the "steps" and "save_every".
     """
     from jaxmag.io.stored import opened
 

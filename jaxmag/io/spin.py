@@ -8,15 +8,20 @@ from jaxmag.models.charge_and_spin import ChargeAndSpin
 
 
 def in_description(text: object) -> ChargeAndSpin | None:
-    """Before version 3 of either format, they stand only in an ab initio model's description of itself."""
+    """Before version 3 of either format, they stand only in an ab initio model's description of
+    itself.
+    """
     if not (
         match := re.search(
-            r"\b(?:HartreeFock|MP2|FCI), basis=.*, charge=(-?\d+), spin_projection=(-?\d+\.?\d*)", str(text)
+            r"\b(?:HartreeFock|MP2|FCI), basis=.*, charge=(-?\d+), spin_projection=(-?\d+\.?\d*)",
+            str(text),
         )
     ):
         return None
     spin, stated = float(match[2]), re.search(r", multiplicity=(\d)", str(text))
-    return ChargeAndSpin(int(match[1]), int(stated[1]) if stated else round(2 * abs(spin)) + 1, spin)
+    return ChargeAndSpin(
+        int(match[1]), int(stated[1]) if stated else round(2 * abs(spin)) + 1, spin
+    )
 
 
 def read_spin(content: Mapping) -> tuple[int | None, float | None]:

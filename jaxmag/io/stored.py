@@ -30,21 +30,32 @@ _READS_IN_A_PIECE = 16  # each is brief enough to fit between two commits
 
 
 class StoredRun:
-    """A file's run as of the moment that it was opened: its `frames` so far, and the `final` state that follows them.
+    """A file's run as of the moment that it was opened: its `frames` so far, and the `final` state
+    that follows them.
 
-    A writer only ever adds frames, so these can be read piece by piece, each from whatever commit is the last by then.
+    A writer only ever adds frames, so these can be read piece by piece, each from whatever commit
+    is the last by then.
     """
 
     def __init__(self, path: Path, last_commit: Callable[[], Committed]) -> None:
         self.path, self._last_commit = path, last_commit
         while (head := self._attempt(last_commit(), self._read_head)) is None:
             pass
-        parameters, arrays, of_sweep, self.frames, self.last_step, (self.has_dipoles, self._has_momenta) = head
+        (
+            parameters,
+            arrays,
+            of_sweep,
+            self.frames,
+            self.last_step,
+            (self.has_dipoles, self._has_momenta),
+        ) = head
         with self._blaming_the_file():
             self.settings, self.versions, self._symbols = (
                 json.loads(parameters[name]) for name in ("settings", "versions", "symbols")
             )
-            self.field, self.masses, self.charges = (parameters[name] for name in ("field", "masses", "charges"))
+            self.field, self.masses, self.charges = (
+                parameters[name] for name in ("field", "masses", "charges")
+            )
             self.cell = parameters.get("cell")
             described = in_description(self.settings.get("model"))
             self._electrons = json.loads(parameters.get("electrons", "null")) or (
@@ -68,7 +79,9 @@ class StoredRun:
             try:
                 file = h5py.File(source, "r")
             except (OSError, OverflowError) as error:
-                raise ValueError(f"{self.path} is not an HDF5 file, or is damaged: {error}") from None
+                raise ValueError(
+                    f"{self.path} is not an HDF5 file, or is damaged: {error}"
+                ) from None
             with file, self._blaming_the_file():
                 result = read(file)
         except Exception:  # HDF5 fails in many ways on what an outdated source gives it
@@ -81,12 +94,22 @@ class StoredRun:
         if "parameters" not in file or "format_version" not in file["parameters"].attrs:
             raise ValueError(f"{self.path} is an HDF5 file, but jaxmag did not write it")
         check_version(self.path, int(file["parameters"].attrs["format_version"]), VERSION)
-        parameters, arrays = ({k: x[()] for k, x in datasets(file[name]).items()} for name in ("parameters", "restart"))
+        parameters, arrays = (
+            {k: x[()] for k, x in datasets(file[name]).items()}
+            for name in ("parameters", "restart")
+        )
         steps = file[f"{POSITION}/step"]
         last_step = int(steps[-1]) if len(steps) else 0
         arrays = {name: np.asarray(value) for name, value in arrays.items()}
         optional = DIPOLE in file, MOMENTUM in file
-        return parameters, arrays, bool(file["restart"].attrs["swept"]), len(steps), last_step, optional
+        return (
+            parameters,
+            arrays,
+            bool(file["restart"].attrs["swept"]),
+            len(steps),
+            last_step,
+            optional,
+        )
 
     def pieces(self, first: int = 0) -> Iterator[slice]:
         """The frames from `first` on, in parts that take little memory."""
@@ -104,7 +127,9 @@ class StoredRun:
                 found = dataset[part[0] : part[-1] + 1 : part.step]
                 if source.outdated:
                     return
-                np.multiply(found.reshape(len(part), *shape), unit, out=values[done : done + len(part)])
+                np.multiply(
+                    found.reshape(len(part), *shape), unit, out=values[done : done + len(part)]
+                )
                 done += len(part)
 
         while done < len(rows):
@@ -118,9 +143,15 @@ class StoredRun:
         return np.moveaxis(values, 0, len(self.shape))
 
     def read(self, frames: slice) -> Trajectory:
-        total, atoms, dt = self.values(TOTAL, frames), self.masses.shape[-1], self.settings.get("dt")
+        total, atoms, dt = (
+            self.values(TOTAL, frames),
+            self.masses.shape[-1],
+            self.settings.get("dt"),
+        )
         arrays = {
-            "times": np.broadcast_to(self._series(f"{POSITION}/time", frames, units.ps), total.shape),
+            "times": np.broadcast_to(
+                self._series(f"{POSITION}/time", frames, units.ps), total.shape
+            ),
             "positions": self.values(POSITION, frames, atoms, 3),
             "momenta": self.values(VELOCITY, frames, atoms, 3) * self.masses[..., None, :, None],
             "total_energy": total,
@@ -136,7 +167,11 @@ class StoredRun:
             arrays["stored_velocities"] = self.values(VELOCITY, frames, atoms, 3)
         symbols = self._symbols and tuple(self._symbols)
         return Trajectory(
-            **jax.device_put(arrays), status=self.final.status, final=self.final, symbols=symbols, **self._electrons
+            **jax.device_put(arrays),
+            status=self.final.status,
+            final=self.final,
+            symbols=symbols,
+            **self._electrons,
         )
 
     def energy_error(self) -> np.ndarray:
@@ -146,7 +181,9 @@ class StoredRun:
             change = self.values(TOTAL, piece) - origin
             sums += change.sum(axis=-1), (change**2).sum(axis=-1)
         mean, square = sums / max(1, self.frames)
-        return np.where(np.asarray(self.final.status) == 0, np.sqrt(np.maximum(square - mean**2, 0.0)), np.nan)
+        return np.where(
+            np.asarray(self.final.status) == 0, np.sqrt(np.maximum(square - mean**2, 0.0)), np.nan
+        )
 
 
 @contextmanager

@@ -22,7 +22,7 @@ from jaxmag.io.journal import sole_writer
 from jaxmag.io.propagators import describe_propagator
 from jaxmag.io.runs import is_extxyz, shared_times, store_of
 from jaxmag.io.same_work import refuse_both
-from jaxmag.models.slips import raise_at_start
+from jaxmag.models.input_mistakes import raise_at_start
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
@@ -85,12 +85,13 @@ def simulate_to_file(
 ) -> SavedRun:
     """`simulate` (with `field`) or `sweep` (with `fields`) into a file, in constant memory.
 
-    A chunk is written about every second. The file survives an interruption at any moment, and `load` can read it
-    while it grows.
+    A chunk is written about every second. The file survives an interruption at any moment, and
+    `load` can read it while it grows.
 
     Args:
-        path: Ends in .h5md, .h5 or .hdf5 for H5MD, or in .extxyz or .xyz for a single run as extended XYZ. That
-            cannot hold the restart state, so it gets an H5MD file beside it, whose name adds ".h5md".
+        path: Ends in .h5md, .h5 or .hdf5 for H5MD, or in .extxyz or .xyz for a single run as
+            extended XYZ. That cannot hold the restart state, so it gets an H5MD file beside it,
+            whose name adds ".h5md".
         model: A model, or any object with `masses`, `charges` and `evaluate`.
         start: A `State`, a batch of them, or an earlier run's `.final`.
         field: One field in B0: a 3-vector, or a number meaning along z.
@@ -99,8 +100,9 @@ def simulate_to_file(
         steps: How many steps the file is to have in the end; a multiple of `save_every`.
         save_every: The steps from one saved frame to the next.
         propagator: How a step is taken; `EXP()` by default.
-        resume: Go on from the end of the file, to the frames of an unbroken run bit for bit. This begins the run if
-            there is no file, lengthens it if `steps` has grown, and refuses any other change.
+        resume: Go on from the end of the file, to the frames of an unbroken run bit for bit. This
+            begins the run if there is no file, lengthens it if `steps` has grown, and refuses any
+            other change.
         overwrite: Replace a file that exists.
         throw: Raise if a run fails. By default this is so for one `field`.
         notes: Anything that JSON can hold, which is kept for `load_settings`.
@@ -120,16 +122,26 @@ def simulate_to_file(
         raise TypeError("paired=True pairs the starts with fields=, but a single field= is given")
     refuse_both(resume, overwrite)
     if jax.process_count() > 1:
-        raise ValueError("simulate_to_file runs on one host. Across hosts, use sweep, and save on process 0")
+        raise ValueError(
+            "simulate_to_file runs on one host. Across hosts, use sweep, and save on process 0"
+        )
     request = as_request(model, propagator, dt, steps, save_every)
     start = as_start(request.model, start)
-    layout = at_one_field(start, as_field(field)) if fields is None else over_fields(start, as_fields(fields), paired)
+    layout = (
+        at_one_field(start, as_field(field))
+        if fields is None
+        else over_fields(start, as_fields(fields), paired)
+    )
     _refuse_tracers(request, layout.runs)
     path, settings = Path(path), _settings(request, notes)
     text = path if is_extxyz(path, layout.shape) else None
     store = store_of(path) if text else path
     # The clock counts from the start, so that it does not depend on where the pieces were cut.
-    origin = float(shared_times(np.asarray(start.time)[..., None])[0]) if isinstance(start, Snapshot) else 0.0
+    origin = (
+        float(shared_times(np.asarray(start.time)[..., None])[0])
+        if isinstance(start, Snapshot)
+        else 0.0
+    )
 
     def as_run(piece: Piece) -> tuple[Trajectory, h5md.Clock]:
         steps = request.save_every * (piece.first + np.arange(piece.frames.total_energy.shape[-1]))
@@ -144,7 +156,8 @@ def simulate_to_file(
     with sole_writer(store):
         if resume and store.exists():
             request, state, done, began = resume_run(store, request, layout, settings)
-            origin = origin if math.isclose(origin, began, rel_tol=1e-13) else began  # the file has it in ps
+            # the file has it in ps
+            origin = origin if math.isclose(origin, began, rel_tol=1e-13) else began
         else:
             for name in (path, store):
                 refuse_existing(name, overwrite, "" if resume else "resume it, ")
@@ -156,7 +169,10 @@ def simulate_to_file(
             h5md.create(store, *as_run(next(pieces(request, layout, state))), settings, overwrite)
         _export(store, text, 0)
         steps = done * request.save_every
-        with counter("Simulating", request.steps, progress, steps) as count, in_background(write) as hand_over:
+        with (
+            counter("Simulating", request.steps, progress, steps) as count,
+            in_background(write) as hand_over,
+        ):
             for piece in _gathered(pieces(request, layout, state, done + 1), len(layout.shape)):
                 count(piece.steps - steps)
                 if piece.frames.total_energy.size:
@@ -169,18 +185,25 @@ def simulate_to_file(
             saved = SavedRun(path, stored.frames, status, stored.energy_error(), final)
 
     if status.any() and (fields is None if throw is None else throw):
-        raise RuntimeError(f"{Status(status[status != 0][0]).message}. The frames up to the failure are in {path}")
+        raise RuntimeError(
+            f"{Status(status[status != 0][0]).message}. The frames up to the failure are in {path}"
+        )
     return saved
 
 
 def _gathered(parts: Iterator[Piece], axis: int) -> Iterator[Piece]:
-    """Quick pieces joined into chunks, since each write waits for the disk. A piece without frames stays alone."""
+    """Quick pieces joined into chunks, since each write waits for the disk.
+
+    A piece without frames stays alone.
+    """
     held, due = list[Piece](), time.monotonic() + _CHUNK_SECONDS
     for piece in itertools.chain(parts, [None]):
         empty = piece is None or not piece.frames.total_energy.size
         held += [] if piece is None or empty else [piece]
         if held and (
-            empty or time.monotonic() > due or sum(one.frames.positions.nbytes for one in held) > _CHUNK_BYTES
+            empty
+            or time.monotonic() > due
+            or sum(one.frames.positions.nbytes for one in held) > _CHUNK_BYTES
         ):
             frames = jax.tree.map(lambda *x: np.concatenate(x, axis), *(one.frames for one in held))
             yield held[-1]._replace(first=held[0].first, frames=frames)
@@ -191,7 +214,9 @@ def _gathered(parts: Iterator[Piece], axis: int) -> Iterator[Piece]:
 
 def _refuse_tracers(*trees: object) -> None:
     if is_traced(trees):
-        raise TypeError("simulate_to_file writes files, so it cannot be transformed: use simulate or sweep")
+        raise TypeError(
+            "simulate_to_file writes files, so it cannot be transformed: use simulate or sweep"
+        )
 
 
 def _settings(request: Request, notes: dict | None) -> dict:
@@ -212,6 +237,9 @@ def _export(store: Path, text: Path | None, first: int) -> None:
 
     if text is None:
         return
-    with opened(store) as stored, nullcontext(text) if first else whole_file(text, overwrite=True) as target:
+    with (
+        opened(store) as stored,
+        nullcontext(text) if first else whole_file(text, overwrite=True) as target,
+    ):
         for piece in stored.pieces(first):
             extxyz.append_frames(target, stored.read(piece))

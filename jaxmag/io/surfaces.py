@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmag.aliases import PathLike, Unchecked
+from jaxmag.fitting import tabulation
 from jaxmag.io.files import read_document, refuse_existing, write_document
 from jaxmag.io.fitted import read_sampling, read_surface, surface_entries
 from jaxmag.io.geometry import catalogue
@@ -18,10 +19,9 @@ from jaxmag.io.journal import sole_writer
 from jaxmag.io.same_work import refuse_both
 from jaxmag.io.table import write_table
 from jaxmag.io.tabulated import read_samples, sample_entries
-from jaxmag.models.diatomic_table import AbstractTable
 from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.surface import AbstractSurface
-from jaxmag.surfaces import tabulation
+from jaxmag.models.tables.interface import AbstractTable
 
 VERSION = 3
 _MAKERS = {"table": "tabulation", "fit": "fit"}
@@ -36,7 +36,9 @@ SHIPPED = {
 }
 
 
-def write_surface(path: Path, form: str, entries: Mapping[str, object], overwrite: bool = True) -> None:
+def write_surface(
+    path: Path, form: str, entries: Mapping[str, object], overwrite: bool = True
+) -> None:
     write_document(path, "surface", VERSION, {"form": form, **entries}, overwrite)
 
 
@@ -53,7 +55,9 @@ def last_surface(content: Mapping) -> FittedSurface | None:
     return read_surface(content) if "fit" in content else None
 
 
-def save_surface(path: PathLike, surface: Unchecked[AbstractSurface], *, overwrite: bool = False) -> None:
+def save_surface(
+    path: PathLike, surface: Unchecked[AbstractSurface], *, overwrite: bool = False
+) -> None:
     """Save a surface with its method, its fields and its points, and for a fit its errors.
 
     Args:
@@ -67,7 +71,9 @@ def save_surface(path: PathLike, surface: Unchecked[AbstractSurface], *, overwri
     if as_table and isinstance(surface, AbstractSurface) and not surface.in_plane:
         raise ValueError("a CSV table holds an in-plane surface only: save this one as .json")
     if not isinstance(surface, AbstractTable) or surface.samples is None:
-        raise ValueError("only a result of fit_surface, tabulate or load_surface can be saved as a surface")
+        raise ValueError(
+            "only a result of fit_surface, tabulate or load_surface can be saved as a surface"
+        )
     particles = {"masses": np.asarray(surface.masses), "charges": np.asarray(surface.charges)}
     samples = dataclasses.replace(surface.samples, **particles)  # type: ignore[arg-type]
     return (
@@ -83,7 +89,9 @@ class _Shipped(NamedTuple):
 
 
 def _shipped(name: PathLike) -> _Shipped | None:
-    """The surface that comes with jaxmag under this name, or under that of the molecule whose isotopologue it names."""
+    """The surface that comes with jaxmag under this name, or under that of the molecule whose
+    isotopologue it names.
+    """
     if os.path.isfile(name):
         return None
     files = {known.lower(): _DATA / file for known, file in SHIPPED.items()}
@@ -108,13 +116,15 @@ def load_surface(path: PathLike) -> AbstractSurface:
     """The model in a surface file, or one that comes with jaxmag.
 
     Args:
-        path: A file from `fit_surface`, `tabulate` or `save_surface`. Or a name: "H2O" (or "water") is RHF/cc-pVDZ up
-            to 0.2 B0, "HeH+" is RHF with uncontracted aug-cc-pVTZ up to 1 B0, and "H2" is FCI/cc-pVTZ up to 1 B0.
-            "H2-wide" and "HeH+-wide" are FCI/cc-pVTZ with the DBOC up to 1 B0, over the range that `levels` needs.
-            Their isotopologues go by name too: "D2O", "HD-wide" or "3HeH+".
+        path: A file from `fit_surface`, `tabulate` or `save_surface`. Or a name: "H2O" (or "water")
+            is RHF/cc-pVDZ up to 0.2 B0, "HeH+" is RHF with uncontracted aug-cc-pVTZ up to 1 B0, and
+            "H2" is FCI/cc-pVTZ up to 1 B0. "H2-wide" and "HeH+-wide" are FCI/cc-pVTZ with the DBOC
+            up to 1 B0, over the range that `levels` needs. Their isotopologues go by name too:
+            "D2O", "HD-wide" or "3HeH+".
 
     Returns:
-        A fitted surface, which holds over its range of fields, or a tabulated one, which holds at its one strength.
+        A fitted surface, which holds over its range of fields, or a tabulated one, which holds at
+        its one strength.
     """
     shipped = _shipped(path)
     if shipped is not None and shipped.isotopes:
@@ -128,20 +138,27 @@ def load_surface(path: PathLike) -> AbstractSurface:
         if form_of(content) == "fit" and (surface := last_surface(content)):
             if "fit" not in content:
                 warnings.warn(
-                    f"{path} is being extended, or was interrupted: this is its earlier surface", stacklevel=2
+                    f"{path} is being extended, or was interrupted: this is its earlier surface",
+                    stacklevel=2,
                 )
             return surface
         samples = read_samples(content) if form_of(content) == "table" else None
         evaluations = read_sampling(content).evaluations if samples is None else 0
     if samples is None:
-        raise ValueError(f"{path} is unfinished, with {evaluations} points: repeat its fit with resume")
+        raise ValueError(
+            f"{path} is unfinished, with {evaluations} points: repeat its fit with resume"
+        )
     if (done := len(samples.energies)) < (total := len(samples.geometries())):
-        raise ValueError(f"{path} is unfinished, with {done} of {total} points: repeat its tabulation with resume")
+        raise ValueError(
+            f"{path} is unfinished, with {done} of {total} points: repeat its tabulation with resume"
+        )
     return tabulation.spline_surface(samples)
 
 
 @contextmanager
-def claimed(path: PathLike | None, form: str, resume: bool, overwrite: bool) -> Iterator[tuple[Path | None, bool]]:
+def claimed(
+    path: PathLike | None, form: str, resume: bool, overwrite: bool
+) -> Iterator[tuple[Path | None, bool]]:
     """The file of this process alone, and whether it holds work to go on with."""
     refuse_both(resume, overwrite)
     if path is None:
@@ -150,7 +167,9 @@ def claimed(path: PathLike | None, form: str, resume: bool, overwrite: bool) -> 
         yield None, False
         return
     if (file := Path(path)).suffix.lower() == ".csv":
-        raise ValueError(f"a {_MAKERS[form]} is saved as .json; an in-plane table can be exported from it as CSV")
+        raise ValueError(
+            f"a {_MAKERS[form]} is saved as .json; an in-plane table can be exported from it as CSV"
+        )
     with sole_writer(file):
         if not (resuming := resume and file.exists()):
             refuse_existing(file, overwrite, "resume it, ")

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxmag.checks import as_particles, as_real, as_scalar
+from jaxmag.chemistry.elements import atoms
 from jaxmag.io.spin import read_spin
-from jaxmag.models.diatomic_table import Samples
-from jaxmag.models.elements import atoms
-from jaxmag.models.spatial_diatomic import angle_grid
-from jaxmag.models.spline import MIN_POINTS
+from jaxmag.models.tables.interface import Samples
+from jaxmag.models.tables.spatial_diatomic import angle_grid
+from jaxmag.models.tables.spline import MIN_POINTS
 
 PLAN = ("masses", "charges", "field", "bond_lengths", "angles")
 _RESULTS = {"energies": (), "forces": (2, 3), "curvatures": (6, 6)}
@@ -36,14 +36,22 @@ def read_samples(content: Mapping) -> Samples:
         results["dipoles"] = _array(content, "dipoles").reshape(-1, 3)
         total_charge = float(as_scalar("total_charge", content["total_charge"]))
     d, angles, counts = plan["bond_lengths"], plan["angles"], set(map(len, results.values()))
-    if as_particles(plan["masses"], plan["charges"])[0].shape != (2,) or plan["field"].shape or plan["field"] <= 0:
+    if (
+        as_particles(plan["masses"], plan["charges"])[0].shape != (2,)
+        or plan["field"].shape
+        or plan["field"] <= 0
+    ):
         raise ValueError("a surface has two atoms and one positive field")
     if d.ndim != 1 or len(d) < MIN_POINTS or (np.diff(d, prepend=0.0) <= 0.0).any():
         raise ValueError(f"bond_lengths must be at least {MIN_POINTS} positive, increasing numbers")
-    if angles.ndim != 1 or not np.allclose(angles, angle_grid(len(angles)) if len(angles) > 1 else np.pi / 2):
+    if angles.ndim != 1 or not np.allclose(
+        angles, angle_grid(len(angles)) if len(angles) > 1 else np.pi / 2
+    ):
         raise ValueError("the angles are not those of a tabulation")
     if len(counts) > 1 or counts.pop() > len(d) * len(angles):
-        raise ValueError("the numbers of energies, forces, curvatures and dipoles do not match the grid")
+        raise ValueError(
+            "the numbers of energies, forces, curvatures and dipoles do not match the grid"
+        )
     symbols = content["symbols"] and tuple(one.symbol for one in atoms(content["symbols"]))
     multiplicity, spin = read_spin(content)
     return Samples(

@@ -1,4 +1,6 @@
-"""Text files as people save them: the one place that decodes them, splits them and reads their numbers."""
+"""Text files as people save them: the one place that decodes them, splits them and reads their
+numbers.
+"""
 
 import csv
 import math
@@ -12,7 +14,17 @@ MAX_BYTES = 100_000_000
 
 # The minus sign and dashes of word processors, hard spaces, and characters without width.
 _PLAIN = str.maketrans(
-    {0x2212: "-", 0x2013: "-", 0x2010: "-", 0x2011: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: "", 0x200B: "", 0x1A: ""}
+    {
+        0x2212: "-",
+        0x2013: "-",
+        0x2010: "-",
+        0x2011: "-",
+        0xA0: " ",
+        0x202F: " ",
+        0xFEFF: "",
+        0x200B: "",
+        0x1A: "",
+    }
 )
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:(?:[eEdD]|\*\^)[+-]?[0-9]+)?")
 
@@ -23,10 +35,14 @@ class Line(NamedTuple):
 
 
 def read_text(path: Path) -> str:
-    """The text of a file in UTF-8, -16 or -32, or in a code page, whose letters matter only in comments."""
+    """The text of a file in UTF-8, -16 or -32, or in a code page, whose letters matter only in
+    comments.
+    """
     with open(path, "rb") as file:
         if path.stat().st_size > MAX_BYTES or len(raw := file.read(MAX_BYTES + 1)) > MAX_BYTES:
-            raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB for a text file")
+            raise ValueError(
+                f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB for a text file"
+            )
     try:
         text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError:
@@ -37,9 +53,15 @@ def read_text(path: Path) -> str:
 
 
 def read_lines(path: Path, *, indented: bool = False) -> list[Line]:
-    """Numbered lines without padding. `indented` keeps it on the left, for formats with fixed columns."""
+    """Numbered lines without padding.
+
+    `indented` keeps it on the left, for formats with fixed columns.
+    """
     texts = re.split(r"\r*\n|\r", read_text(path))
-    return [Line(number, text.rstrip() if indented else text.strip()) for number, text in enumerate(texts, start=1)]
+    return [
+        Line(number, text.rstrip() if indented else text.strip())
+        for number, text in enumerate(texts, start=1)
+    ]
 
 
 def error_at(path: Path, line: Line, cause: str) -> ValueError:
@@ -54,10 +76,15 @@ def without_comment(text: str) -> str:
 
 
 def split_cells(text: str, delimiter: str | None) -> list[str]:
-    """The cells of a row, without quotes, padding, or empty cells at the end. `None` splits at white space."""
+    """The cells of a row, without quotes, padding, or empty cells at the end.
+
+    `None` splits at white space.
+    """
     try:
         cells = (
-            text.split() if delimiter is None else next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+            text.split()
+            if delimiter is None
+            else next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
         )
     except csv.Error:  # a cell of absurd length
         cells = [text]
@@ -71,7 +98,10 @@ def is_number(cell: str) -> bool:
 
 
 class NumberReader:
-    """Reads decimal points, decimal commas, and Fortran's and Mathematica's exponents. Mixed marks are ambiguous."""
+    """Reads decimal points, decimal commas, and Fortran's and Mathematica's exponents.
+
+    Mixed marks are ambiguous.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -1,4 +1,7 @@
-"""How kernels are compiled. They know angular momenta only as numbers, so one compilation serves every molecule."""
+"""How kernels are compiled.
+
+They know angular momenta only as numbers, so one compilation serves every molecule.
+"""
 
 import hashlib
 from collections.abc import Callable
@@ -14,7 +17,9 @@ Function = TypeVar("Function", bound=Callable)
 
 # Fused multiply-adds and reordered sums, but no assumption that numbers are finite.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
-_SOURCE = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[:12]
+_SOURCE = hashlib.sha256(
+    b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py"))))
+).hexdigest()[:12]
 
 
 class _Announcer(event.Listener):
@@ -30,7 +35,8 @@ event.register("numba:compile", _Announcer())
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the result on disk where there is a place for it."""
-    # Numba files a kernel under its name and watches its own file alone, though it holds the kernels that it calls.
+    # Numba files a kernel under its name and watches its own file alone, though it holds the
+    # kernels that it calls.
     function.__qualname__ += f"_{_SOURCE}"
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))  # type: ignore[call-overload]

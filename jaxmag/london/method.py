@@ -23,7 +23,9 @@ class Work(enum.Enum):
 
     @property
     def changes(self) -> int:
-        """The changes of a basis function that its derivatives need: its moves, and the field's axes."""
+        """The changes of a basis function that its derivatives need: its moves, and the field's
+        axes.
+        """
         return 6 if self is Work.FIELD_GRADIENT else 3
 
 
@@ -38,7 +40,10 @@ class Calculation(NamedTuple):
 
 
 class Solution(NamedTuple, Generic[Leaf]):
-    """The answer, with NaN for what was not asked for. The two momenta are the electrons' part alone."""
+    """The answer, with NaN for what was not asked for.
+
+    The two momenta are the electrons' part alone.
+    """
 
     energy: Leaf
     forces: Leaf
@@ -71,7 +76,10 @@ class BasisWarning(UserWarning):
 
 @dataclasses.dataclass(frozen=True)
 class Method(abc.ABC):
-    """A method for one molecule. It is hashable and cheap; the kernels are imported when it first solves."""
+    """A method for one molecule.
+
+    It is hashable and cheap; the kernels are imported when it first solves.
+    """
 
     molecule: Mole
 
@@ -89,11 +97,19 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def solve(self, calculation: Calculation) -> dict[str, Reals]:
-        """Some of the fields of a `Solution`. It raises a `Failure` rather than return a doubtful number."""
+        """Some of the fields of a `Solution`.
+
+        It raises a `Failure` rather than return a doubtful number.
+        """
 
     def displaced(self, calculation: Calculation, shifts: Reals) -> Iterator[dict[str, Reals]]:
-        """The answers after each of some very small `shifts` of the atoms, in the state of the calculation's memory."""
-        return (self.solve(calculation._replace(positions=calculation.positions + shift)) for shift in shifts)
+        """The answers after each of some very small `shifts` of the atoms, in the state of the
+        calculation's memory.
+        """
+        return (
+            self.solve(calculation._replace(positions=calculation.positions + shift))
+            for shift in shifts
+        )
 
     @property
     def shapes(self) -> Solution[tuple[int, ...]]:

@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Iterator
 
 from jaxmag.london.arrays import Reals
-from jaxmag.london.basis import count_functions
-from jaxmag.london.guess import memory_shape
+from jaxmag.london.basis_sets.gaussians import count_functions
 from jaxmag.london.method import Calculation, Method
+from jaxmag.london.scf.guess import memory_shape
 
 MAX_FCI = 100  # basis functions
 
@@ -26,22 +26,36 @@ class SelfConsistent(Method):
     @property
     def peak_bytes(self) -> float:
         molecule, size = self.molecule, self.molecule.size
-        occupied, rotations = sum(molecule.counts), sum(count * (size - count) for count in molecule.counts)
+        occupied, rotations = (
+            sum(molecule.counts),
+            sum(count * (size - count) for count in molecule.counts),
+        )
         correlation = self.correlated * 64 * rotations**2
         if molecule.auxiliary is None:
-            return 16 * size**4 + 16 * size**3 * occupied * (1 + self.correlated) + 32 * rotations**2 + correlation
+            return (
+                16 * size**4
+                + 16 * size**3 * occupied * (1 + self.correlated)
+                + 32 * rotations**2
+                + correlation
+            )
         fitting = count_functions(molecule.auxiliary, molecule.numbers, False, False)
-        return (32 + 16 * self.correlated) * size**2 * fitting + 32 * rotations**2 + correlation + 8e8
+        return (
+            (32 + 16 * self.correlated) * size**2 * fitting + 32 * rotations**2 + correlation + 8e8
+        )
 
     def solve(self, calculation: Calculation) -> dict[str, Reals]:
-        from jaxmag.london import hartree_fock, mp2, threads
+        from jaxmag.london import threads
+        from jaxmag.london.correlation import mp2
+        from jaxmag.london.scf import hartree_fock
 
         with threads.calculation(self.molecule.size):
             reference = hartree_fock.Reference(self.molecule, calculation, self.max_iterations)
             return (mp2 if self.correlated else hartree_fock).solve(reference, calculation.work)
 
     def displaced(self, calculation: Calculation, shifts: Reals) -> Iterator[dict[str, Reals]]:
-        from jaxmag.london import hartree_fock, mp2, threads
+        from jaxmag.london import threads
+        from jaxmag.london.correlation import mp2
+        from jaxmag.london.scf import hartree_fock
 
         with threads.calculation(self.molecule.size):
             centre = hartree_fock.Reference(self.molecule, calculation, self.max_iterations)
@@ -55,7 +69,9 @@ class SelfConsistent(Method):
 
             def solve(shift: Reals) -> dict[str, Reals]:
                 moved = calculation._replace(positions=calculation.positions + shift)
-                reference = hartree_fock.Reference(self.molecule, moved, self.max_iterations, centre)
+                reference = hartree_fock.Reference(
+                    self.molecule, moved, self.max_iterations, centre
+                )
                 return (mp2 if self.correlated else hartree_fock).solve(reference, calculation.work)
 
             yield from threads.ordered_map(
@@ -89,7 +105,8 @@ class TwoElectrons(Method):
         return 28 * self.molecule.size**4
 
     def solve(self, calculation: Calculation) -> dict[str, Reals]:
-        from jaxmag.london import fci, threads
+        from jaxmag.london import threads
+        from jaxmag.london.correlation import fci
 
         with threads.calculation(self.molecule.size):
             return fci.solve(self.molecule, calculation, -1 if self.triplet else 1, self.root)

@@ -2,15 +2,18 @@
 
 import dataclasses
 
-from jaxmag.london.basis import Basis, count_functions, load_basis
-from jaxmag.london.catalogue import BasisSet
+from jaxmag.london.basis_sets.catalogue import BasisSet
+from jaxmag.london.basis_sets.gaussians import Basis, count_functions, load_basis
 
 MAX_EXACT, MAX_FITTED = 120, 300  # basis functions
 
 
 @dataclasses.dataclass(frozen=True)
 class Mole:
-    """`up` electrons have their spin along the field. `auxiliary` is the basis that fits the integrals, if any."""
+    """`up` electrons have their spin along the field.
+
+    `auxiliary` is the basis that fits the integrals, if any.
+    """
 
     numbers: tuple[int, ...]
     basis_set: BasisSet
@@ -55,5 +58,11 @@ class Mole:
 
     @property
     def counts(self) -> tuple[int, ...]:
-        """The occupied orbitals of each set: one set for RHF, and one for each spin that has electrons for UHF."""
-        return (self.up,) if self.weight == 2 else tuple(count for count in (self.up, self.down) if count)
+        """The occupied orbitals of each set: one set for RHF, and one for each spin that has
+        electrons for UHF.
+        """
+        return (
+            (self.up,)
+            if self.weight == 2
+            else tuple(count for count in (self.up, self.down) if count)
+        )

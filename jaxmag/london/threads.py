@@ -1,4 +1,7 @@
-"""Sharing a calculation among the cores. The order of every sum is fixed, so the threads' timing changes no bit."""
+"""Sharing a calculation among the cores.
+
+The order of every sum is fixed, so the threads' timing changes no bit.
+"""
 
 import functools
 import threading
@@ -16,7 +19,8 @@ from jaxmag.machine import host_memory, host_threads
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_THREADED_FUNCTIONS = 64  # below this many basis functions, BLAS's own threads cost more than they gain
+# below this many basis functions, BLAS's own threads cost more than they gain
+_THREADED_FUNCTIONS = 64
 _THREADED_ITEMS = 8
 _WORKER = "jaxmag-engine"
 _one_large = threading.RLock()
@@ -28,10 +32,11 @@ def _libraries() -> ThreadpoolController:
 
 
 class _SerialBlas:
-    """Holds BLAS to one thread for as long as any thread is inside. The setting is global, hence the count.
+    """Holds BLAS to one thread for as long as any thread is inside. The setting is global, hence
+    the count.
 
-    Only the thread that has set a limit can lift it, and the last to leave may be another than the first to come. So
-    both are done by a thread that ends at once.
+    Only the thread that has set a limit can lift it, and the last to leave may be another than the
+    first to come. So both are done by a thread that ends at once.
     """
 
     def __init__(self) -> None:
@@ -57,16 +62,23 @@ _serial_blas = _SerialBlas()
 
 
 def calculation(functions: int) -> AbstractContextManager:
-    """Small calculations may run side by side. Large ones fill the cores and the memory, so they take turns."""
+    """Small calculations may run side by side.
+
+    Large ones fill the cores and the memory, so they take turns.
+    """
     return _serial_blas() if functions < _THREADED_FUNCTIONS else _one_large
 
 
 def side_by_side(functions: int, peak_bytes: float) -> bool:
     """Whether each core may have a calculation of its own."""
-    return functions < _THREADED_FUNCTIONS and 2 * host_threads() * peak_bytes < (host_memory() or 0)
+    return functions < _THREADED_FUNCTIONS and 2 * host_threads() * peak_bytes < (
+        host_memory() or 0
+    )
 
 
-def ordered_map(function: Callable[[Item], Result], items: Sequence[Item], shared: bool = True) -> Iterator[Result]:
+def ordered_map(
+    function: Callable[[Item], Result], items: Sequence[Item], shared: bool = True
+) -> Iterator[Result]:
     """`map`, on all cores if `shared`, and never far ahead of the consumer."""
     nested = threading.current_thread().name.startswith(_WORKER)  # then the cores are taken already
     if not shared or nested or len(items) < _THREADED_ITEMS or (workers := host_threads()) == 1:

@@ -28,7 +28,10 @@ _no_derivative = refusing_derivatives(
 
 
 class _Calculation:
-    """A private copy of the atoms, shared by the runs of a sweep one at a time. It speaks atomic units."""
+    """A private copy of the atoms, shared by the runs of a sweep one at a time.
+
+    It speaks atomic units.
+    """
 
     def __init__(self, atoms: Atoms) -> None:
         self.atoms, self.lock = atoms.copy(), threading.Lock()
@@ -40,10 +43,15 @@ class _Calculation:
 
     @functools.cached_property
     def has_dipole(self) -> bool:
-        """Calculators list properties that only some of their settings give, so a listed dipole is tried once."""
+        """Calculators list properties that only some of their settings give, so a listed dipole is
+        tried once.
+        """
         from ase.calculators.calculator import BaseCalculator, PropertyNotImplementedError
 
-        if not isinstance(self.atoms.calc, BaseCalculator) or "dipole" not in self.atoms.calc.implemented_properties:
+        if (
+            not isinstance(self.atoms.calc, BaseCalculator)
+            or "dipole" not in self.atoms.calc.implemented_properties
+        ):
             return False
         with self.lock:
             try:
@@ -77,7 +85,8 @@ class _Calculation:
         if self.has_free_energy:
             try:
                 return float(self.atoms.get_potential_energy(force_consistent=True))
-            except (NotImplementedError, TypeError):  # the second from a calculator without that keyword
+            # the second from a calculator without that keyword
+            except (NotImplementedError, TypeError):
                 self.has_free_energy = False
         return float(self.atoms.get_potential_energy())
 
@@ -85,11 +94,12 @@ class _Calculation:
 class ASEModel(AbstractModel):
     """The energy, forces and any dipole of an ASE calculator, through a callback.
 
-    The energy is the calculator's `free_energy` where it has one, since the forces belong to that. The calculator
-    does not see the field, and a run with this model cannot be differentiated.
+    The energy is the calculator's `free_energy` where it has one, since the forces belong to that.
+    The calculator does not see the field, and a run with this model cannot be differentiated.
 
     Args:
-        atoms: An `ase.Atoms` with a calculator and no constraints. It gives the masses, the cell and `.geometry`.
+        atoms: An `ase.Atoms` with a calculator and no constraints. It gives the masses, the cell
+            and `.geometry`.
         charges: The effective charges that feel the Lorentz force, shape (N,).
 
     Examples:
@@ -117,7 +127,9 @@ class ASEModel(AbstractModel):
         if not isinstance(atoms, ase.Atoms) or atoms.calc is None:
             raise ValueError("atoms must be an ase.Atoms with a calculator: set atoms.calc")
         if atoms.constraints:
-            raise ValueError("constraints are not supported: remove them with `del atoms.constraints`")
+            raise ValueError(
+                "constraints are not supported: remove them with `del atoms.constraints`"
+            )
         self.masses, self.charges = as_particles(atoms.get_masses() * units.amu, charges)
         self.geometry = as_array("positions", atoms.positions * units.angstrom)
         periodic = atoms.cell.array * atoms.pbc[:, None]
@@ -125,19 +137,30 @@ class ASEModel(AbstractModel):
         self.symbols, self.calculation = tuple(atoms.get_chemical_symbols()), _Calculation(atoms)
 
     def _printed_rows(self) -> dict[str, str | None]:
-        return {"calculator": type(self.calculation.atoms.calc).__name__, "cell": printing.cell_edges(self.cell)}
+        return {
+            "calculator": type(self.calculation.atoms.calc).__name__,
+            "cell": printing.cell_edges(self.cell),
+        }
 
     def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
         """The calculator's answer at `positions` (N, 3), whatever the `field`."""
         return _evaluate(self.calculation, as_positions(positions, len(self.masses)), True)
 
     def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
-        """`evaluate` at `positions`, but a dipole that is extra work is left as NaN, for `dipole_at`."""
+        """`evaluate` at `positions`, but a dipole that is extra work is left as NaN, for
+        `dipole_at`.
+        """
         return _evaluate(self.calculation, positions, False)
 
-    def dipole_at(self, positions: Positions, field: Field, evaluation: Evaluation) -> Vector | None:
+    def dipole_at(
+        self, positions: Positions, field: Field, evaluation: Evaluation
+    ) -> Vector | None:
         """The dipole of `evaluation`, or else the calculator's at `positions`."""
-        return None if evaluation.dipole is None else _dipole(self.calculation, positions, evaluation.dipole)
+        return (
+            None
+            if evaluation.dipole is None
+            else _dipole(self.calculation, positions, evaluation.dipole)
+        )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
@@ -150,4 +173,6 @@ def _evaluate(calculation: _Calculation, positions: Positions, complete: bool) -
 
 
 def _dipole(calculation: _Calculation, positions: Positions, known: Vector) -> Vector:
-    return on_host(calculation.dipole, _no_derivative(jnp.concatenate([known, positions.ravel()])), 3)
+    return on_host(
+        calculation.dipole, _no_derivative(jnp.concatenate([known, positions.ravel()])), 3
+    )

@@ -14,7 +14,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmag import waiting
 
-_listening: list[socket.socket] = []  # where the signal handler's bytes arrive, inside `interruptible`
+# where the signal handler's bytes arrive, inside `interruptible`
+_listening: list[socket.socket] = []
 
 
 def _interrupting_signals() -> set[int]:
@@ -25,17 +26,23 @@ def _interrupting_signals() -> set[int]:
 
 def _interrupted() -> bool:
     ready = select.select(_listening, [], [], 0.0)[0] if _listening else []
-    return any(_interrupting_signals().intersection(end.recv(4096, socket.MSG_PEEK)) for end in ready)
+    return any(
+        _interrupting_signals().intersection(end.recv(4096, socket.MSG_PEEK)) for end in ready
+    )
 
 
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Have Ctrl-C end the compiled code that is awaited inside, if it calls `on_host`.
 
-    Python hears a signal only on the main thread, and that one is waiting. So callbacks look for the byte that the
-    signal leaves in a socket, and from then on return NaN at once.
+    Python hears a signal only on the main thread, and that one is waiting. So callbacks look for
+    the byte that the signal leaves in a socket, and from then on return NaN at once.
     """
-    if _listening or not _interrupting_signals() or threading.current_thread() is not threading.main_thread():
+    if (
+        _listening
+        or not _interrupting_signals()
+        or threading.current_thread() is not threading.main_thread()
+    ):
         yield
         return
     receiver, sender = socket.socketpair()
@@ -59,7 +66,8 @@ def on_host(
 ) -> Float[Array, " size"]:
     """The `size` numbers that `function` makes of `values`. The members of a batch take turns."""
 
-    # The numbers cross as raw bits: a callback's thread may not be in 64-bit mode, and would round them.
+    # The numbers cross as raw bits: a callback's thread may not be in 64-bit mode, and would round
+    # them.
     def call(bits: ArrayLike) -> np.ndarray:
         result = np.full(size, np.nan)
         try:
@@ -70,5 +78,10 @@ def on_host(
                 raise
         return result.view(np.uint32).reshape(-1, 2)
 
-    bits, shape = lax.bitcast_convert_type(values, np.uint32), jax.ShapeDtypeStruct((size, 2), np.uint32)
-    return lax.bitcast_convert_type(jax.pure_callback(call, shape, bits, vmap_method="sequential"), np.float64)
+    bits, shape = (
+        lax.bitcast_convert_type(values, np.uint32),
+        jax.ShapeDtypeStruct((size, 2), np.uint32),
+    )
+    return lax.bitcast_convert_type(
+        jax.pure_callback(call, shape, bits, vmap_method="sequential"), np.float64
+    )

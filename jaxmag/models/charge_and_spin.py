@@ -17,11 +17,18 @@ class ChargeAndSpin(NamedTuple):
 
 
 def charge_and_spin(model: AbstractModel) -> ChargeAndSpin | None:
-    """None unless the numbers agree with `charges`: a user's class may have given these names another meaning."""
+    """None unless the numbers agree with `charges`: a user's class may have given these names
+    another meaning.
+    """
     charge, electrons = model.charge, model.electrons
-    if not (isinstance(charge, int | float) and isinstance(electrons, int | float) and electrons > 0):
+    if not (
+        isinstance(charge, int | float) and isinstance(electrons, int | float) and electrons > 0
+    ):
         return None
-    if not is_traced(model.charges) and abs(np.sum(np.asarray(model.charges)) - electrons - charge) > 1e-4:
+    if (
+        not is_traced(model.charges)
+        and abs(np.sum(np.asarray(model.charges)) - electrons - charge) > 1e-4
+    ):
         return None
     charge = round(charge) if abs(charge - round(charge)) < 1e-4 else charge
     if not isinstance(model.multiplicity, int):

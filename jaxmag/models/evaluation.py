@@ -31,7 +31,9 @@ class PlanarCurvature(eqx.Module):
         for index, (row, column) in enumerate(PLANAR_PAIRS):
             upper[index, row + row // 2, column + column // 2] = 1.0
         xp = namespace(self.elements)
-        return on_device(xp.tensordot(xp.stack(self.elements, axis=-1), upper - upper.transpose(0, 2, 1), axes=1))
+        return on_device(
+            xp.tensordot(xp.stack(self.elements, axis=-1), upper - upper.transpose(0, 2, 1), axes=1)
+        )
 
 
 no_derivative = refusing_derivatives(
@@ -48,17 +50,20 @@ def _array(value: object, dtype: type = np.float64) -> Array:
 class Evaluation(eqx.Module):
     """A model's answer at one geometry.
 
-    A model that fails returns NaN beside its status, so that ignoring the status cannot give a plausible number.
+    A model that fails returns NaN beside its status, so that ignoring the status cannot give a
+    plausible number.
 
     Args:
         energy: In hartree.
         forces: Shape (N, 3).
         curvature: The Berry curvature, shape (3N, 3N), or None for unscreened charges.
         status: A `Status`.
-        memory: Any pytree that the model wants back at the next geometry, such as converged orbitals.
+        memory: Any pytree that the model wants back at the next geometry, such as converged
+            orbitals.
         dipole: `sum_I Z_I R_I - <sum_i r_i>`, shape (3,), or None.
-        differentiable: False if only the energy has derivatives. A derivative of the rest is then refused when it is
-            read; refusing any earlier would also stop the forward derivative of the energy.
+        differentiable: False if only the energy has derivatives. A derivative of the rest is then
+            refused when it is read; refusing any earlier would also stop the forward derivative of
+            the energy.
     """
 
     energy: Float[Array, "*runs"]
@@ -113,14 +118,18 @@ class Evaluation(eqx.Module):
 
     def with_dipole(self, dipole: Array | None) -> "Evaluation":
         """A copy that has `dipole`, shape (3,) or None, in place of its own."""
-        return eqx.tree_at(lambda self: self.stored_dipole, self, dipole, is_leaf=lambda node: node is None)
+        return eqx.tree_at(
+            lambda self: self.stored_dipole, self, dipole, is_leaf=lambda node: node is None
+        )
 
     @printing.summary
     def __repr__(self) -> str:
         *batch, atoms, _ = self.stored_forces.shape
         curvature = self.curvature
         largest_force = np.linalg.norm(np.asarray(self.stored_forces), axis=-1).max(axis=-1)
-        largest_curvature = None if curvature is None else np.abs(np.asarray(curvature)).max(axis=(-2, -1))
+        largest_curvature = (
+            None if curvature is None else np.abs(np.asarray(curvature)).max(axis=(-2, -1))
+        )
         rows = {
             "energy": printing.numbers(self.energy, ".10f", "hartree"),
             "largest force": printing.numbers(largest_force, ".3e", "hartree/bohr"),

@@ -46,7 +46,9 @@ _MANY_ATOMS = 256  # from here on, summing the energy adds a tenth or more to th
 
 
 def as_pytree(name: str, function: object, arguments: str = "(positions, field)") -> Callable:
-    """A callable whose leaves are arrays alone, so that its model can be an argument of `jax.jit` or `jax.grad`."""
+    """A callable whose leaves are arrays alone, so that its model can be an argument of `jax.jit`
+    or `jax.grad`.
+    """
     if not callable(function):
         raise TypeError(f"{name} must be a function of {arguments}, got {type(function).__name__}")
     return Opaque(function) if jax.tree_util.all_leaves([function]) else function
@@ -68,17 +70,17 @@ def _optional(name: str, value: object, shape: tuple[int, ...]) -> Array | None:
 class Model(AbstractModel):
     """A model from JAX functions of `(positions, field)`, with forces by autodiff.
 
-    Each function gets positions of shape (N, 3) and the field as a 3-vector. It may be an Equinox module, whose
-    parameters can then be changed without compiling again.
+    Each function gets positions of shape (N, 3) and the field as a 3-vector. It may be an Equinox
+    module, whose parameters can then be changed without compiling again.
 
     Args:
         masses: Shape (N,), in electron masses.
         charges: Shape (N,): the charges that feel the Lorentz force.
         energy: Returns a number, in hartree.
-        curvature: Returns the antisymmetric (3N, 3N) Berry curvature. Without it the charges are unscreened, and a
-            kick costs time linear in N.
-        dipole: Returns a 3-vector; a run calls it at saved frames only. Without it, a model with no curvature has the
-            dipole of its point charges, and one with a curvature has none.
+        curvature: Returns the antisymmetric (3N, 3N) Berry curvature. Without it the charges are
+            unscreened, and a kick costs time linear in N.
+        dipole: Returns a 3-vector; a run calls it at saved frames only. Without it, a model with no
+            curvature has the dipole of its point charges, and one with a curvature has none.
 
     Examples:
         >>> trap = Model([1.0], [2.0], lambda positions, field: 0.5 * (positions**2).sum())
@@ -111,13 +113,19 @@ class Model(AbstractModel):
         return len(self.masses) >= _MANY_ATOMS
 
     def _dynamics(self, positions: Positions, field: Field) -> Evaluation:
-        energy, gradient = jax.value_and_grad(lambda x: shaped("energy", self.energy(x, field), ()))(positions)
+        energy, gradient = jax.value_and_grad(
+            lambda x: shaped("energy", self.energy(x, field), ())
+        )(positions)
         if self.curvature is None:
             return Evaluation(energy, -gradient)
-        curvature = shaped("curvature", self.curvature(positions, field), (positions.size, positions.size))
+        curvature = shaped(
+            "curvature", self.curvature(positions, field), (positions.size, positions.size)
+        )
         return Evaluation(energy, -gradient, curvature)
 
-    def evaluate(self, positions: Unchecked[PositionsLike], field: Unchecked[FieldLike]) -> Evaluation:
+    def evaluate(
+        self, positions: Unchecked[PositionsLike], field: Unchecked[FieldLike]
+    ) -> Evaluation:
         positions, field = as_positions(positions, len(self.masses)), as_field(field)
         evaluation = self._dynamics(positions, field)
         return evaluation.with_dipole(self.dipole_at(positions, field, evaluation))
@@ -126,29 +134,44 @@ class Model(AbstractModel):
         overridden = type(self).evaluate is not Model.evaluate
         return self.evaluate(positions, field) if overridden else self._dynamics(positions, field)
 
-    def dipole_at(self, positions: Positions, field: Field, evaluation: Evaluation) -> Vector | None:
+    def dipole_at(
+        self, positions: Positions, field: Field, evaluation: Evaluation
+    ) -> Vector | None:
         if evaluation.stored_dipole is not None:
             return evaluation.dipole
         if self.dipole is not None:
             return shaped("dipole", self.dipole(positions, field), (3,))
-        return (self.charges[:, None] * positions).sum(axis=0) if evaluation.stored_curvature is None else None
+        return (
+            (self.charges[:, None] * positions).sum(axis=0)
+            if evaluation.stored_curvature is None
+            else None
+        )
 
     def angular_momentum(self, positions: Positions, momenta: Momenta, field: Field) -> Scalar:
         """b . sum R x p + |B|/2 sum q |b x R|^2, with b along the field, or z if there is none.
 
-        It is conserved if the energy is symmetric about that axis, and is not defined with a curvature.
+        It is conserved if the energy is symmetric about that axis, and is not defined with a
+        curvature.
         """
         if self.curvature is not None:
-            raise ValueError("a Model with a curvature does not define a conserved angular momentum")
+            raise ValueError(
+                "a Model with a curvature does not define a conserved angular momentum"
+            )
         canonical = momenta + self.charges[:, None] * jnp.cross(field, positions) / 2
         return jnp.cross(positions, canonical).sum(axis=0) @ field_direction(field)
 
 
 def _member(model: object, name: str, shape: tuple[int, ...]) -> Unchecked[Iterable | None]:
-    """An object's optional attribute. One of another shape may well mean something else, so it does not stop a run."""
+    """An object's optional attribute.
+
+    One of another shape may well mean something else, so it does not stop a run.
+    """
     value = getattr(model, name, None)
     if value is not None and np.shape(value) != shape:
-        warnings.warn(f"the model's `{name}` is ignored, since it does not have the shape {shape}", stacklevel=2)
+        warnings.warn(
+            f"the model's `{name}` is ignored, since it does not have the shape {shape}",
+            stacklevel=2,
+        )
         return None
     return value
 
@@ -172,7 +195,9 @@ class _Adapter(AbstractModel):
     spin_projection: float | None = eqx.field(static=True)
 
     def __init__(self, model: object) -> None:
-        if missing := [name for name in ("masses", "charges", "evaluate") if not hasattr(model, name)]:
+        if missing := [
+            name for name in ("masses", "charges", "evaluate") if not hasattr(model, name)
+        ]:
             raise TypeError(f"{model!r:.60} is not a model: it has no {' or '.join(missing)}")
         self.masses, self.charges = as_particles(model.masses, model.charges)  # type: ignore[attr-defined]
         atoms, batch_size = len(self.masses), getattr(model, "batch_size", None)
@@ -186,7 +211,11 @@ class _Adapter(AbstractModel):
         self.differentiable_forces = bool(getattr(model, "differentiable_forces", True))
         self.thread_safe = bool(getattr(model, "thread_safe", True))
         for name in ("charge", "electrons", "multiplicity", "spin_projection"):
-            setattr(self, name, value if isinstance(value := getattr(model, name, None), int | float) else None)
+            setattr(
+                self,
+                name,
+                value if isinstance(value := getattr(model, name, None), int | float) else None,
+            )
         self.inner = enclosed(model)
 
     def _method(self, name: str) -> Callable:
@@ -196,7 +225,9 @@ class _Adapter(AbstractModel):
 
     def _checked(self, result: object) -> Evaluation:
         if missing := [name for name in ("energy", "forces") if not hasattr(result, name)]:
-            raise TypeError(f"the model's evaluate must return an object with .{' and .'.join(missing)}")
+            raise TypeError(
+                f"the model's evaluate must return an object with .{' and .'.join(missing)}"
+            )
         atoms = len(self.masses)
         return Evaluation(
             shaped("energy", result.energy, ()),  # type: ignore[attr-defined]
@@ -207,8 +238,12 @@ class _Adapter(AbstractModel):
             dipole=_optional("dipole", getattr(result, "dipole", None), (3,)),
         )
 
-    def evaluate(self, positions: Unchecked[PositionsLike], field: Unchecked[FieldLike]) -> Evaluation:
-        return self._checked(self._method("evaluate")(as_positions(positions, len(self.masses)), as_field(field)))
+    def evaluate(
+        self, positions: Unchecked[PositionsLike], field: Unchecked[FieldLike]
+    ) -> Evaluation:
+        return self._checked(
+            self._method("evaluate")(as_positions(positions, len(self.masses)), as_field(field))
+        )
 
     def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
         return self._checked(self._method("evaluate_from")(positions, field, previous))
@@ -219,17 +254,25 @@ class _Adapter(AbstractModel):
     def check_start(self, positions: Positions, momenta: Momenta, field: Field) -> StatusCode:
         return jnp.asarray(self._method("check_start")(positions, momenta, field), jnp.int32)
 
-    def dipole_at(self, positions: Positions, field: Field, evaluation: Evaluation) -> Vector | None:
+    def dipole_at(
+        self, positions: Positions, field: Field, evaluation: Evaluation
+    ) -> Vector | None:
         return _optional("dipole", self._method("dipole_at")(positions, field, evaluation), (3,))
 
-    def electronic_properties(self, positions: Positions, field: Field, evaluation: Evaluation) -> ElectronicProperties:
+    def electronic_properties(
+        self, positions: Positions, field: Field, evaluation: Evaluation
+    ) -> ElectronicProperties:
         return self._method("electronic_properties")(positions, field, evaluation)
 
     def pseudomomentum(self, positions: Positions, momenta: Momenta, field: Field) -> Vector:
-        return shaped("pseudomomentum", self._method("pseudomomentum")(positions, momenta, field), (3,))
+        return shaped(
+            "pseudomomentum", self._method("pseudomomentum")(positions, momenta, field), (3,)
+        )
 
     def angular_momentum(self, positions: Positions, momenta: Momenta, field: Field) -> Scalar:
-        return shaped("angular momentum", self._method("angular_momentum")(positions, momenta, field), ())
+        return shaped(
+            "angular momentum", self._method("angular_momentum")(positions, momenta, field), ()
+        )
 
     def describe(self) -> str:
         return str(self._method("describe")())

@@ -8,9 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmag import printing, units
-from jaxmag.aliases import Field, FieldLike, Momenta, Positions, PositionsLike, Scalar, Self, StatusCode, Vector
+from jaxmag.aliases import (
+    Field,
+    FieldLike,
+    Momenta,
+    Positions,
+    PositionsLike,
+    Scalar,
+    Self,
+    StatusCode,
+    Vector,
+)
 from jaxmag.models.evaluation import Evaluation
-from jaxmag.models.evaluation import PlanarCurvature as PlanarCurvature  # pickled runs name it here
 from jaxmag.status import Status
 
 T = TypeVar("T")
@@ -37,13 +46,17 @@ class ElectronicProperties(NamedTuple):
             "<S^2>": printing.numbers(self.spin_squared, ".6f"),
         }
         is_empty = all(member is None for member in self)
-        return printing.block("ElectronicProperties: none" if is_empty else "ElectronicProperties", rows)
+        return printing.block(
+            "ElectronicProperties: none" if is_empty else "ElectronicProperties", rows
+        )
 
 
 class Default(Generic[T]):
-    """The value of a member that a subclass does not set, as a field, a class attribute or a property.
+    """The value of a member that a subclass does not set, as a field, a class attribute or a
+    property.
 
-    A plain class attribute would become the default of a subclass's dataclass field, and fix the order of its fields.
+    A plain class attribute would become the default of a subclass's dataclass field, and fix the
+    order of its fields.
     """
 
     def __init__(self, value: T) -> None:
@@ -56,19 +69,23 @@ class Default(Generic[T]):
 
 
 class AbstractModel(eqx.Module):
-    """The base of every model. A subclass needs `masses`, `charges` and `evaluate`; the rest has defaults.
+    """The base of every model. A subclass needs `masses`, `charges` and `evaluate`; the rest has
+    defaults.
 
     Attributes:
         masses: Shape (N,).
         charges: Shape (N,): the charges that feel the Lorentz force.
         geometry: Default positions (N, 3), or None.
         symbols: A tuple of element symbols for files, or None.
-        cell: The lattice vectors of a periodic model as rows (3, 3), zero along an open direction; or None.
+        cell: The lattice vectors of a periodic model as rows (3, 3), zero along an open direction;
+            or None.
         in_plane: Whether the atoms must stay in a plane normal to z.
         batch_size: How many runs a sweep vectorises at once; None leaves it to the sweep.
         differentiable_forces: False if JAX cannot differentiate the forces.
-        energy_is_extra: True if the forces cost much less without the energy. A run then asks for it at frames only.
-        thread_safe: False if evaluations must take turns, so that runs are not shared among devices.
+        energy_is_extra: True if the forces cost much less without the energy. A run then asks for
+            it at frames only.
+        thread_safe: False if evaluations must take turns, so that runs are not shared among
+            devices.
         charge: The molecule's total charge, or None if the model does not know it.
         electrons: How many electrons it has, or None. `charge` is the sum of `charges` less this.
         multiplicity: 2S + 1, or None.
@@ -78,7 +95,8 @@ class AbstractModel(eqx.Module):
     masses: eqx.AbstractVar[Array]
     charges: eqx.AbstractVar[Array]
 
-    _may_repeat_evaluations = False  # True if an evaluation is quick, and gives the same bits every time
+    # True if an evaluation is quick, and gives the same bits every time
+    _may_repeat_evaluations = False
 
     if TYPE_CHECKING:
         geometry: Array | None
@@ -125,10 +143,12 @@ class AbstractModel(eqx.Module):
         return self.evaluate(positions, field)
 
     def in_state(self, state: "Evaluation") -> Self:
-        """This model, bound to an electronic state: `evaluate`, and so every call, then continues it.
+        """This model, bound to an electronic state: `evaluate`, and so every call, then continues
+        it.
 
         Args:
-            state: An evaluation at a nearby geometry and field, such as a run's `.final.evaluation`.
+            state: An evaluation at a nearby geometry and field, such as a run's
+                `.final.evaluation`.
 
         Returns:
             A model of the same kind. One that has no electronic state returns itself.
@@ -139,11 +159,12 @@ class AbstractModel(eqx.Module):
         """Bring an old evaluation into the form that `evaluate_from` takes.
 
         Args:
-            stored: The last evaluation of an earlier run. From a file, its `memory` is a flat tuple of arrays.
+            stored: The last evaluation of an earlier run. From a file, its `memory` is a flat tuple
+                of arrays.
 
         Returns:
-            The evaluation, or None if this model cannot use it. The default returns it as it is, and the run then
-            uses it if its arrays have the right shapes.
+            The evaluation, or None if this model cannot use it. The default returns it as it is,
+            and the run then uses it if its arrays have the right shapes.
         """
         return stored
 
@@ -171,8 +192,11 @@ class AbstractModel(eqx.Module):
         """
         return strengths
 
-    def dipole_at(self, positions: Positions, field: Field, evaluation: Evaluation) -> Vector | None:
-        """The dipole at a saved frame. A model whose dipole is extra work computes it here, and not at every step.
+    def dipole_at(
+        self, positions: Positions, field: Field, evaluation: Evaluation
+    ) -> Vector | None:
+        """The dipole at a saved frame. A model whose dipole is extra work computes it here, and not
+        at every step.
 
         Args:
             positions: Shape (N, 3).
@@ -184,7 +208,9 @@ class AbstractModel(eqx.Module):
         """
         return evaluation.dipole
 
-    def electronic_properties(self, positions: Positions, field: Field, evaluation: Evaluation) -> ElectronicProperties:
+    def electronic_properties(
+        self, positions: Positions, field: Field, evaluation: Evaluation
+    ) -> ElectronicProperties:
         """What `properties` can learn only from a wave function.
 
         Args:
@@ -198,7 +224,8 @@ class AbstractModel(eqx.Module):
         return ElectronicProperties()
 
     def pseudomomentum(self, positions: Positions, momenta: Momenta, field: Field) -> Vector:
-        """What the exact motion conserves in place of the total momentum. By default it is not defined.
+        """What the exact motion conserves in place of the total momentum. By default it is not
+        defined.
 
         Args:
             positions: Shape (N, 3).
@@ -236,7 +263,8 @@ class AbstractModel(eqx.Module):
         from jaxmag.models import names  # which imports this file
 
         if not type(self).describe.__module__.startswith("jaxmag."):
-            return eqx.tree_pformat(self)  # a user's description may be made of this text, and files keep it
+            # a user's description may be made of this text, and files keep it
+            return eqx.tree_pformat(self)
 
         molecule = printing.counted(self.masses.shape[-1], "atom")
         if self.symbols is not None and self.masses.ndim == 1:
@@ -252,6 +280,12 @@ class AbstractModel(eqx.Module):
         return printing.block(heading, rows | self._printed_rows())
 
     def _printed_rows(self) -> dict[str, str | None]:
-        """What this kind of model prints below its masses and charges: by default, its other fields."""
+        """What this kind of model prints below its masses and charges: by default, its other
+        fields.
+        """
         in_the_heading = ("masses", "charges", "symbols")
-        return {name: text for name, text in printing.members(self).items() if name not in in_the_heading}
+        return {
+            name: text
+            for name, text in printing.members(self).items()
+            if name not in in_the_heading
+        }

@@ -1,6 +1,7 @@
 """Molecules, atoms and methods as chemists write them, for titles and tables.
 
-These words are for people. Files keep `model.describe()`, which must not change, since resuming compares it.
+These words are for people. Files keep `model.describe()`, which must not change, since resuming
+compares it.
 """
 
 import re
@@ -13,19 +14,40 @@ import numpy as np
 from jaxmag import units
 from jaxmag.aliases import Real
 from jaxmag.checks import is_traced
-from jaxmag.models.bond_graph import bonds
-from jaxmag.models.elements import atom
+from jaxmag.chemistry.bond_graph import bonds
+from jaxmag.chemistry.elements import atom
 from jaxmag.models.interface import AbstractModel
 
 UNNAMED = "The molecule"
 
-# The customary order in an inorganic formula, with the more electronegative element last. Metals come before all these.
-_NONMETALS = ("B", "Ge", "Si", "C", "Sb", "As", "P", "N", "H", "Te", "Se", "S", "I", "Br", "Cl", "O", "F")
-_VALENCES = {"C": 4, "Si": 4, "B": 3, "N": 3, "P": 3, "O": 2, "S": 2, "Se": 2}  # any other element counts as 1
+# The customary order in an inorganic formula, with the more electronegative element last. Metals
+# come before all these.
+_NONMETALS = (
+    "B",
+    "Ge",
+    "Si",
+    "C",
+    "Sb",
+    "As",
+    "P",
+    "N",
+    "H",
+    "Te",
+    "Se",
+    "S",
+    "I",
+    "Br",
+    "Cl",
+    "O",
+    "F",
+)
+# any other element counts as 1
+_VALENCES = {"C": 4, "Si": 4, "B": 3, "N": 3, "P": 3, "O": 2, "S": 2, "Se": 2}
 _HEAVY_HYDROGENS = {2: "D", 3: "T"}
 _SAME_MASS = 0.005  # u, between a given mass and an isotope's, besides the mass of its electrons
 _HYDROGEN_LAST = ({"O", "H"}, {"S", "H"})  # as diatomics: OH and SH
-# By the groups of a molecule: each atom other than hydrogen, with the hydrogens that are bonded to it.
+# By the groups of a molecule: each atom other than hydrogen, with the hydrogens that are bonded to
+# it.
 _CONDENSED = {
     ("CH2", "O"): "H2CO",
     ("CH2", "S"): "H2CS",
@@ -52,11 +74,12 @@ class _Nuclide(NamedTuple):
 
 
 def formula(model: AbstractModel, positions: Real | None = None) -> str:
-    """The molecule's formula with its rare isotopes and its charge: HCN, NH3, HeH+, OH-, D2O or 13CO.
+    """The molecule's formula with its rare isotopes and its charge: HCN, NH3, HeH+, OH-, D2O or
+    13CO.
 
-    The bonds tell isomers such as HCN and HNC apart, so give the `positions` (N, 3) of a model that has no geometry.
-    Without either, three different atoms are named as their usual isomer. Organic molecules are in Hill order, but
-    for a few small ones such as HCOOH.
+    The bonds tell isomers such as HCN and HNC apart, so give the `positions` (N, 3) of a model that
+    has no geometry. Without either, three different atoms are named as their usual isomer. Organic
+    molecules are in Hill order, but for a few small ones such as HCOOH.
 
     >>> import jaxmag as jm
     >>> formula(jm.heh_plus().with_masses("3He D"))
@@ -78,7 +101,11 @@ def formula_of(
         return UNNAMED
     nuclides = _nuclides(symbols, masses)
     known_positions = None
-    if positions is not None and not is_traced(positions) and np.isfinite(np.asarray(positions)).all():
+    if (
+        positions is not None
+        and not is_traced(positions)
+        and np.isfinite(np.asarray(positions)).all()
+    ):
         known_positions = np.asarray(positions)
 
     if len(symbols) == len(set(symbols)) == 3:
@@ -107,7 +134,10 @@ def _nuclides(symbols: Sequence[str], masses: Real | None) -> list[_Nuclide]:
 
 
 def _rare_mass_number(symbol: str, mass: float) -> int:
-    """The mass number of a rare isotope. It is 0 for the common one, and for a mass such as an element's average."""
+    """The mass number of a rare isotope.
+
+    It is 0 for the common one, and for a mass such as an element's average.
+    """
     mass_number = round(mass / units.amu)
     try:
         isotope = atom(f"{mass_number}{symbol}")
@@ -123,7 +153,9 @@ def _electronegativity_rank(symbol: str) -> int:
 
 
 def _empirical(nuclides: Sequence[_Nuclide]) -> str:
-    """Each nuclide once with its count: in Hill order with carbon and hydrogen, and otherwise by electronegativity."""
+    """Each nuclide once with its count: in Hill order with carbon and hydrogen, and otherwise by
+    electronegativity.
+    """
     elements = {nuclide.symbol for nuclide in nuclides}
     if {"C", "H"} <= elements:
         order = ["C", "H", *sorted(elements - {"C", "H"})]
@@ -134,14 +166,18 @@ def _empirical(nuclides: Sequence[_Nuclide]) -> str:
             order.remove("H")
             order.insert(0, "H")
 
-    in_order = sorted(nuclides, key=lambda nuclide: (order.index(nuclide.symbol), nuclide.mass_number))
+    in_order = sorted(
+        nuclides, key=lambda nuclide: (order.index(nuclide.symbol), nuclide.mass_number)
+    )
     if len(nuclides) == 2 and elements in _HYDROGEN_LAST:
         in_order.reverse()
     return _joined(list(Counter(in_order).items()))
 
 
 def _chain_of_three(nuclides: Sequence[_Nuclide], positions: np.ndarray | None) -> list[_Nuclide]:
-    """Three different atoms in the order of their bonds, from a metal or hydrogen on: HCN, HNC, NaOH, OCS."""
+    """Three different atoms in the order of their bonds, from a metal or hydrogen on: HCN, HNC,
+    NaOH, OCS.
+    """
     if positions is None:
         middle = int(np.argmax([_VALENCES.get(nuclide.symbol, 1) for nuclide in nuclides]))
     else:
@@ -195,7 +231,8 @@ def _charge_suffix(charge: int | float | None) -> str:
     return sign if abs(whole_charge) == 1 else f" {abs(whole_charge)}{sign}"
 
 
-# The patterns of `describe()` in ab_initio.py, fitted/surface.py and diatomic_table.py, as files hold them.
+# The patterns of `describe()` in ab_initio.py, fitted/surface.py and diatomic_table.py, as files
+# hold them.
 _AB_INITIO = re.compile(r"(?P<method>HartreeFock|MP2|FCI), (?P<settings>basis=.*)")
 _SETTING = re.compile(r"(\w+)=(.*?)(?:, (?=[a-z_]+=)|$)")
 _FIT = re.compile(r"surface fitted to (?P<source>.*) from \S+ to \S+ B0(?P<dboc>, with the DBOC)?")
@@ -205,7 +242,8 @@ _FILE_DIGEST = re.compile(r"#[0-9a-f]{8}\b")
 
 
 def method_name(model: AbstractModel) -> str:
-    """The method and the basis set: RHF/STO-3G, UMP2/cc-pVDZ (triplet, M_S = -1), or fit of FCI/cc-pVTZ.
+    """The method and the basis set: RHF/STO-3G, UMP2/cc-pVDZ (triplet, M_S = -1), or fit of
+    FCI/cc-pVTZ.
 
     A model of the user's own keeps the words of its `describe`.
 
@@ -217,7 +255,9 @@ def method_name(model: AbstractModel) -> str:
 
 
 def method_name_of(description: str) -> str:
-    """`method_name` from the words of `describe`, which are all that a surface or a run keeps of its model."""
+    """`method_name` from the words of `describe`, which are all that a surface or a run keeps of
+    its model.
+    """
     fit = _FIT.fullmatch(description)
     if fit:
         return f"fit of {method_name_of(fit['source'])}{' with the DBOC' if fit['dboc'] else ''}"
@@ -251,7 +291,9 @@ def _ab_initio_name(method: str, settings: dict[str, str]) -> str:
     if multiplicity > 1:
         remarks.append(_MULTIPLICITIES.get(multiplicity, f"multiplicity {multiplicity}"))
         in_halves = multiplicity % 2 == 0
-        remarks.append(f"M_S = {2 * spin_projection:g}/2" if in_halves else f"M_S = {spin_projection:g}")
+        remarks.append(
+            f"M_S = {2 * spin_projection:g}/2" if in_halves else f"M_S = {spin_projection:g}"
+        )
     if "root" in settings:
         remarks.append(f"excited state {settings['root']}")
     return f"{method}/{basis}" + (f" ({', '.join(remarks)})" if remarks else "")

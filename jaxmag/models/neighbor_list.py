@@ -10,7 +10,16 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxmag import printing
-from jaxmag.aliases import Field, FieldLike, Memory, Momenta, Numbers, Positions, PositionsLike, StatusCode
+from jaxmag.aliases import (
+    Field,
+    FieldLike,
+    Memory,
+    Momenta,
+    Numbers,
+    Positions,
+    PositionsLike,
+    StatusCode,
+)
 from jaxmag.checks import as_array, as_particles, as_positions, is_traced
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.interface import AbstractModel
@@ -22,9 +31,10 @@ _PROBE = 2.0**-16  # bohr: a move too short to cross a box
 class NeighborListModel(AbstractModel):
     """A JAX-MD energy in atomic units, whose neighbour list is kept up to date along a run.
 
-    Positions are always Cartesian, in bohr, and are not wrapped into the box when saved. If the energy's space has
-    fractional coordinates, the model converts to them. `.geometry` is where the list was allocated, and `.cell` is
-    the box. A run fails with `Status.NEIGHBOR_OVERFLOW` if the list overflows.
+    Positions are always Cartesian, in bohr, and are not wrapped into the box when saved. If the
+    energy's space has fractional coordinates, the model converts to them. `.geometry` is where the
+    list was allocated, and `.cell` is the box. A run fails with `Status.NEIGHBOR_OVERFLOW` if the
+    list overflows.
 
     Args:
         masses: Shape (N,).
@@ -46,27 +56,52 @@ class NeighborListModel(AbstractModel):
     batch_size = 1  # under vmap the list would be rebuilt at every step
 
     def __init__(
-        self, masses: Numbers, charges: Numbers, energy: Callable, *, neighbors: Memory, shift: Callable
+        self,
+        masses: Numbers,
+        charges: Numbers,
+        energy: Callable,
+        *,
+        neighbors: Memory,
+        shift: Callable,
     ) -> None:
         try:
             allocated_at = neighbors.reference_position
         except AttributeError:
-            raise TypeError("neighbors must be an allocated list, as from neighbor_fn.allocate(positions)") from None
+            raise TypeError(
+                "neighbors must be an allocated list, as from neighbor_fn.allocate(positions)"
+            ) from None
         self.masses, self.charges = as_particles(masses, charges)
         if allocated_at.shape != (len(self.masses), 3):
-            raise ValueError(f"the list is for positions of shape {allocated_at.shape}, not ({len(self.masses)}, 3)")
-        self.energy, self.neighbors, self.shift = energy, jax.tree.map(jnp.asarray, neighbors), shift
+            raise ValueError(
+                f"the list is for positions of shape {allocated_at.shape}, not ({len(self.masses)}, 3)"
+            )
+        self.energy, self.neighbors, self.shift = (
+            energy,
+            jax.tree.map(jnp.asarray, neighbors),
+            shift,
+        )
         if (box := _box(shift)) is None:
             self.geometry, self.cell, self.fractional = None, None, False
             return
         cell, self.fractional = box
-        if self.fractional and neighbors.cell_list_fn is not None and np.abs(np.triu(cell, 1)).max() > 1e-6:
-            raise ValueError("JAX-MD's cell list needs an upper triangular box: rotate it, or set disable_cell_list")
+        if (
+            self.fractional
+            and neighbors.cell_list_fn is not None
+            and np.abs(np.triu(cell, 1)).max() > 1e-6
+        ):
+            raise ValueError(
+                "JAX-MD's cell list needs an upper triangular box: rotate it, or set disable_cell_list"
+            )
         self.cell = as_array("cell", cell) if cell.any() else None
-        self.geometry = as_array("positions", allocated_at @ cell if self.fractional else allocated_at)
+        self.geometry = as_array(
+            "positions", allocated_at @ cell if self.fractional else allocated_at
+        )
 
     def _printed_rows(self) -> dict[str, str | None]:
-        return {"neighbour list": f"shape {self.neighbors.idx.shape}", "cell": printing.cell_edges(self.cell)}
+        return {
+            "neighbour list": f"shape {self.neighbors.idx.shape}",
+            "cell": printing.cell_edges(self.cell),
+        }
 
     def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
         """The energy and forces at Cartesian `positions` (N, 3), whatever the `field`."""
@@ -88,16 +123,20 @@ class NeighborListModel(AbstractModel):
     def _are_fractional(self, positions: Positions) -> Array:
         if not self.fractional:
             return jnp.asarray(False)
-        # The atoms that filled the box when the list was allocated would all be within a bohr or so.
-        return (jnp.abs(positions).max() <= 1.5) & (jnp.ptp(jnp.asarray(self.geometry), axis=0).max() > 3.0)
+        # The atoms that filled the box when the list was allocated would all be within a bohr or
+        # so.
+        return (jnp.abs(positions).max() <= 1.5) & (
+            jnp.ptp(jnp.asarray(self.geometry), axis=0).max() > 3.0
+        )
 
     def _evaluate(self, positions: Positions, neighbors: Memory) -> Evaluation:
-        # `shift` takes a Cartesian move to the space's own coordinates. By JAX-MD's convention, derivatives by those
-        # are Cartesian ones even where they are fractional.
+        # `shift` takes a Cartesian move to the space's own coordinates. By JAX-MD's convention,
+        # derivatives by those are Cartesian ones even where they are fractional.
         wrapped = self.shift(jnp.zeros_like(positions), positions)
         neighbors = neighbors.update(lax.stop_gradient(wrapped))
         energy, gradient = jax.value_and_grad(self.energy)(wrapped, neighbor=neighbors)
-        # The list's other error bits concern a box that changes, and JAX-MD sets "malformed" for valid boxes.
+        # The list's other error bits concern a box that changes, and JAX-MD sets "malformed" for
+        # valid boxes.
         status = unless(neighbors.did_buffer_overflow == 0, Status.NEIGHBOR_OVERFLOW)
         blank = jnp.where(status == 0, 0.0, jnp.nan)
         return Evaluation(energy + blank, blank - gradient, None, status, neighbors)

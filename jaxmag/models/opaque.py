@@ -1,8 +1,9 @@
 """Users' functions and objects as arguments of compiled code.
 
-`jit` knows such a thing by its hash. A dataclass has none, and that of a plain object or a function stays the same when
-an attribute or a variable that it reads changes, so the code that was compiled for the old value would run again. Here
-it is known by a digest of all that it holds, which is taken anew whenever a model enters the package.
+`jit` knows such a thing by its hash. A dataclass has none, and that of a plain object or a function
+stays the same when an attribute or a variable that it reads changes, so the code that was compiled
+for the old value would run again. Here it is known by a digest of all that it holds, which is taken
+anew whenever a model enters the package.
 """
 
 import contextlib
@@ -21,8 +22,19 @@ import numpy as np
 from jaxtyping import PyTree
 
 _VALUES = (type(None), bool, int, float, complex, str, bytes, range, np.generic)
-# What these packages define holds no parameters that a user changes in place, but may hold caches that do change.
-_LIBRARIES = {*sys.stdlib_module_names, "ase", "equinox", "jax", "jax_md", "jaxlib", "jaxmag", "numpy", "scipy"}
+# What these packages define holds no parameters that a user changes in place, but may hold caches
+# that do change.
+_LIBRARIES = {
+    *sys.stdlib_module_names,
+    "ase",
+    "equinox",
+    "jax",
+    "jax_md",
+    "jaxlib",
+    "jaxmag",
+    "numpy",
+    "scipy",
+}
 _MAX_PARTS = 100_000  # anything larger is compiled anew at every call
 
 
@@ -34,7 +46,11 @@ def _is_users(module: object) -> bool:
 def _names(code: types.CodeType, operation: str) -> tuple[str, ...]:
     """The names that `code` and the functions inside it use in an `operation`."""
     own = {step.argval for step in dis.get_instructions(code) if step.opname == operation}
-    inner = (_names(constant, operation) for constant in code.co_consts if isinstance(constant, types.CodeType))
+    inner = (
+        _names(constant, operation)
+        for constant in code.co_consts
+        if isinstance(constant, types.CodeType)
+    )
     return tuple(sorted(own.union(*inner)))
 
 
@@ -48,7 +64,10 @@ def _variables(function: types.FunctionType) -> Iterator[object]:
     for value in [scope[name] for name in _names(code, "LOAD_GLOBAL") if name in scope]:
         yield value
         if isinstance(value, types.ModuleType) and _is_users(value.__name__):
-            yield from (vars(value).get(name) for name in _names(code, "LOAD_ATTR") + _names(code, "LOAD_METHOD"))
+            yield from (
+                vars(value).get(name)
+                for name in _names(code, "LOAD_ATTR") + _names(code, "LOAD_METHOD")
+            )
 
 
 def _attributes(thing: object) -> Iterator[object]:
@@ -84,16 +103,23 @@ def _open(thing: object) -> tuple[object, list]:
     if isinstance(thing, staticmethod | classmethod):
         return id(kind), [thing.__func__]
     if isinstance(thing, types.FunctionType):
-        return id(thing), list(_variables(thing)) if _is_users(thing.__globals__.get("__name__")) else []
-    if kind is types.SimpleNamespace or (_is_users(kind.__module__) and not isinstance(thing, type)):
-        # A callback in compiled code goes on calling the object itself, so only a frozen one can stand for its equal.
+        return id(thing), list(_variables(thing)) if _is_users(
+            thing.__globals__.get("__name__")
+        ) else []
+    if kind is types.SimpleNamespace or (
+        _is_users(kind.__module__) and not isinstance(thing, type)
+    ):
+        # A callback in compiled code goes on calling the object itself, so only a frozen one can
+        # stand for its equal.
         frozen = dataclasses.is_dataclass(thing) and kind.__dataclass_params__.frozen  # type: ignore[attr-defined]
         return id(kind if frozen else thing), list(_attributes(thing))
     return id(thing), []
 
 
 def _digest(root: object) -> tuple[bytes, list]:
-    """A digest of `root`, and its parts, which must outlive the digest lest their addresses be used again."""
+    """A digest of `root`, and its parts, which must outlive the digest lest their addresses be used
+    again.
+    """
     digest, parts, seen = hashlib.blake2b(), [root], dict[int, int]()
     for thing in parts:
         if len(parts) > _MAX_PARTS:
@@ -111,7 +137,9 @@ def _digest(root: object) -> tuple[bytes, list]:
 
 @jax.tree_util.register_static
 class Opaque:
-    """A pytree without leaves that holds `content`, and equals another only if their contents were the same."""
+    """A pytree without leaves that holds `content`, and equals another only if their contents were
+    the same.
+    """
 
     def __init__(self, content: object) -> None:
         self.content = content
@@ -140,13 +168,16 @@ def _is_opaque(node: object) -> bool:
 def enclosed(tree: PyTree) -> PyTree:
     """`tree` with each leaf that is neither an array nor a plain value in an `Opaque`."""
     return jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, (jax.Array, np.ndarray, *_VALUES)) else Opaque(leaf), tree
+        lambda leaf: leaf if isinstance(leaf, (jax.Array, np.ndarray, *_VALUES)) else Opaque(leaf),
+        tree,
     )
 
 
 def opened(tree: PyTree) -> PyTree:
     """The reverse of `enclosed`."""
-    return jax.tree.map(lambda node: node.content if _is_opaque(node) else node, tree, is_leaf=_is_opaque)
+    return jax.tree.map(
+        lambda node: node.content if _is_opaque(node) else node, tree, is_leaf=_is_opaque
+    )
 
 
 def up_to_date(tree: PyTree) -> PyTree:

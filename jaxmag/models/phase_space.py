@@ -5,7 +5,17 @@ from collections.abc import Callable
 import jax
 from jaxtyping import Array
 
-from jaxmag.aliases import Field, FieldLike, Momenta, Numbers, PerAtom, Positions, PositionsLike, Unchecked, Vector
+from jaxmag.aliases import (
+    Field,
+    FieldLike,
+    Momenta,
+    Numbers,
+    PerAtom,
+    Positions,
+    PositionsLike,
+    Unchecked,
+    Vector,
+)
 from jaxmag.checks import as_array, as_field, as_particles, as_positions
 from jaxmag.components import Vectors
 from jaxmag.models.evaluation import Evaluation
@@ -16,17 +26,21 @@ _ARGUMENTS = "(positions, momenta, field)"
 
 
 class PhaseSpaceModel(AbstractModel):
-    """A model from JAX functions of `(positions, momenta, field)`. Of the propagators, only `ACM` can run it.
+    """A model from JAX functions of `(positions, momenta, field)`. Of the propagators, only `ACM`
+    can run it.
 
-    With H = p^2/2M + `energy`, the motion is dx/dt = v = dH/dp and dp/dt = -dH/dx + (Omega - Z Bt) v, by autodiff. The
-    velocity is not p/M, so whatever assumes that is refused: the thermostat, Maxwell starts, and harmonic lines.
+    With H = p^2/2M + `energy`, the motion is dx/dt = v = dH/dp and dp/dt = -dH/dx + (Omega - Z Bt)
+    v, by autodiff. The velocity is not p/M, so whatever assumes that is refused: the thermostat,
+    Maxwell starts, and harmonic lines.
 
     Args:
         masses: M, shape (N,), in electron masses.
         charges: Shape (N,): the charges that feel the Lorentz force.
         energy: Returns a number in hartree, which is added to p^2/2M.
-        curvature: Returns the antisymmetric (3N, 3N) Berry curvature. Without it the charges are unscreened.
-        dipole: Returns a 3-vector. Without it, a model with no curvature has the dipole of its point charges.
+        curvature: Returns the antisymmetric (3N, 3N) Berry curvature. Without it the charges are
+            unscreened.
+        dipole: Returns a 3-vector. Without it, a model with no curvature has the dipole of its
+            point charges.
 
     Examples:
         >>> heavier = PhaseSpaceModel([1.0], [0.0], lambda positions, momenta, field: -0.25 * (momenta**2).sum())
@@ -50,7 +64,9 @@ class PhaseSpaceModel(AbstractModel):
     ) -> None:
         self.masses, self.charges = as_particles(masses, charges)
         self.energy = as_pytree("energy", energy, _ARGUMENTS)
-        self.curvature = None if curvature is None else as_pytree("curvature", curvature, _ARGUMENTS)
+        self.curvature = (
+            None if curvature is None else as_pytree("curvature", curvature, _ARGUMENTS)
+        )
         self.dipole = None if dipole is None else as_pytree("dipole", dipole, _ARGUMENTS)
 
     def evaluate(
@@ -67,16 +83,23 @@ class PhaseSpaceModel(AbstractModel):
             momenta: Shape (N, 3). A call without them is refused.
 
         Returns:
-            The energy without p^2/2M, the forces -dH/dx, and the curvature and the dipole if the model has them.
+            The energy without p^2/2M, the forces -dH/dx, and the curvature and the dipole if the
+            model has them.
         """
         if momenta is None:
             require_plain_velocities(self, "This call")
-        held, where = AtMomenta(self, self._momenta(momenta)), as_positions(positions, len(self.masses))
+        held, where = (
+            AtMomenta(self, self._momenta(momenta)),
+            as_positions(positions, len(self.masses)),
+        )
         found = held.evaluate(where, as_field(field))
         return found.with_dipole(held.dipole_at(where, as_field(field), found))
 
     def velocities(
-        self, positions: Unchecked[PositionsLike], momenta: Unchecked[PositionsLike], field: Unchecked[FieldLike]
+        self,
+        positions: Unchecked[PositionsLike],
+        momenta: Unchecked[PositionsLike],
+        field: Unchecked[FieldLike],
     ) -> Array:
         """The true velocities dH/dp.
 
@@ -89,7 +112,10 @@ class PhaseSpaceModel(AbstractModel):
             Shape (N, 3).
         """
         moving = self._momenta(momenta)
-        return mechanical_momenta(self, self.evaluate(positions, field, moving), moving) / self.masses[:, None]
+        return (
+            mechanical_momenta(self, self.evaluate(positions, field, moving), moving)
+            / self.masses[:, None]
+        )
 
     def _momenta(self, momenta: object) -> Momenta:
         if (array := as_array("momenta", momenta)).shape != (len(self.masses), 3):
@@ -98,7 +124,10 @@ class PhaseSpaceModel(AbstractModel):
 
 
 class AtMomenta(AbstractModel):
-    """A `PhaseSpaceModel` at fixed momenta, which is an ordinary model. An evaluation's memory is dE/dp."""
+    """A `PhaseSpaceModel` at fixed momenta, which is an ordinary model.
+
+    An evaluation's memory is dE/dp.
+    """
 
     model: PhaseSpaceModel
     momenta: Array
@@ -120,13 +149,21 @@ class AtMomenta(AbstractModel):
         )(positions, self.momenta)
         if (curvature := self.model.curvature) is None:
             return Evaluation(energy, -by_positions, memory=by_momenta)
-        matrix = shaped("curvature", curvature(positions, self.momenta, field), (positions.size, positions.size))
+        matrix = shaped(
+            "curvature", curvature(positions, self.momenta, field), (positions.size, positions.size)
+        )
         return Evaluation(energy, -by_positions, matrix, memory=by_momenta)
 
-    def dipole_at(self, positions: Positions, field: Field, evaluation: Evaluation) -> Vector | None:
+    def dipole_at(
+        self, positions: Positions, field: Field, evaluation: Evaluation
+    ) -> Vector | None:
         if self.model.dipole is not None:
             return shaped("dipole", self.model.dipole(positions, self.momenta, field), (3,))
-        return (self.charges[:, None] * positions).sum(axis=0) if self.model.curvature is None else None
+        return (
+            (self.charges[:, None] * positions).sum(axis=0)
+            if self.model.curvature is None
+            else None
+        )
 
 
 def at_momenta(model: AbstractModel, momenta: Array) -> AbstractModel:
@@ -136,7 +173,11 @@ def at_momenta(model: AbstractModel, momenta: Array) -> AbstractModel:
 
 def mechanical_momenta(model: AbstractModel, evaluation: Evaluation, momenta: Vectors) -> Vectors:
     """M dH/dp, from an `evaluation` at these `momenta`."""
-    return momenta + model.masses[:, None] * evaluation.memory if isinstance(model, PhaseSpaceModel) else momenta
+    return (
+        momenta + model.masses[:, None] * evaluation.memory
+        if isinstance(model, PhaseSpaceModel)
+        else momenta
+    )
 
 
 def require_plain_velocities(model: AbstractModel, what: str) -> None:

@@ -10,18 +10,20 @@ from jaxtyping import Array, Float
 
 from jaxmag.aliases import Field, Positions
 from jaxmag.checks import as_real
+from jaxmag.compiler.xla import quickly_compiled
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.functions import Model
+from jaxmag.models.input_mistakes import raise_at_start
 from jaxmag.models.interface import AbstractModel
-from jaxmag.models.slips import raise_at_start
 from jaxmag.status import raise_if_known
-from jaxmag.xla import quickly_compiled
 
 _HALVINGS = 3  # of a step along which the electronic state cannot be followed
 
 
 class Point(NamedTuple):
-    """A model's answer, finite and in NumPy, beside the `evaluation` from which its state can be followed."""
+    """A model's answer, finite and in NumPy, beside the `evaluation` from which its state can be
+    followed.
+    """
 
     positions: Float[np.ndarray, "atoms 3"]
     field: Float[np.ndarray, "3"]
@@ -34,9 +36,17 @@ class Point(NamedTuple):
 
 
 def _ask(
-    model: AbstractModel, positions: Positions, field: Field, previous: Evaluation | None, with_dipole: bool
+    model: AbstractModel,
+    positions: Positions,
+    field: Field,
+    previous: Evaluation | None,
+    with_dipole: bool,
 ) -> tuple[Evaluation, Array | None, Array | None]:
-    found = model.evaluate(positions, field) if previous is None else model.evaluate_from(positions, field, previous)
+    found = (
+        model.evaluate(positions, field)
+        if previous is None
+        else model.evaluate_from(positions, field, previous)
+    )
     return found, found.curvature, model.dipole_at(positions, field, found) if with_dipole else None
 
 
@@ -50,7 +60,12 @@ class Probe:
     """
 
     def __init__(
-        self, model: AbstractModel, *, compiled: bool = False, dipole: bool = True, dboc: bool = False
+        self,
+        model: AbstractModel,
+        *,
+        compiled: bool = False,
+        dipole: bool = True,
+        dboc: bool = False,
     ) -> None:
         self.model, self.dipole, self.dboc, self.evaluations = model, dipole, dboc, 0
         self.quickest = math.inf  # the seconds of its quickest evaluation
@@ -65,7 +80,9 @@ class Probe:
         """In the state that the model finds by itself."""
         return self._point(positions, field, None)
 
-    def following(self, anchor: Point, positions: np.ndarray, field: np.ndarray, halvings: int = _HALVINGS) -> Point:
+    def following(
+        self, anchor: Point, positions: np.ndarray, field: np.ndarray, halvings: int = _HALVINGS
+    ) -> Point:
         """In the state of `anchor`, by way of points in between if the step is too long."""
         try:
             return self._point(positions, field, anchor.evaluation)
@@ -78,7 +95,9 @@ class Probe:
         halfway = self.following(anchor, (anchor.positions + positions) / 2, between, halvings - 1)
         return self.following(halfway, positions, field, halvings - 1)
 
-    def _point(self, positions: np.ndarray, field: np.ndarray, previous: Evaluation | None) -> Point:
+    def _point(
+        self, positions: np.ndarray, field: np.ndarray, previous: Evaluation | None
+    ) -> Point:
         self.evaluations, began = self.evaluations + 1, time.monotonic()
         with jax.enable_x64(True):  # a thread does not inherit it from a `with` block
             where = jax.device_put(positions), jax.device_put(field)
@@ -86,7 +105,9 @@ class Probe:
             if previous is None:
                 raise_at_start(self.model, positions, field, found.status)
             raise_if_known(found.status)
-            traces = self.model.electronic_properties(*where, found).dboc_traces if self.dboc else None
+            traces = (
+                self.model.electronic_properties(*where, found).dboc_traces if self.dboc else None
+            )
             energy, forces, *others = (
                 None if value is None else as_real("the model's result", value)
                 for value in (found.energy, found.forces, curvature, dipole, traces)

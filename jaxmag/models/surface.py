@@ -21,15 +21,15 @@ from jaxmag.aliases import (
     Vector,
 )
 from jaxmag.checks import as_array, as_field, as_particles, as_positions, is_traced, require_double
+from jaxmag.chemistry.elements import atom
+from jaxmag.chemistry.isotopologues import place_isotopes
+from jaxmag.compiler.xla import computed_once, quickly_compiled
 from jaxmag.models.axis import field_direction
-from jaxmag.models.elements import atom
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.functions import field_for
+from jaxmag.models.input_mistakes import raise_at_start
 from jaxmag.models.interface import AbstractModel
-from jaxmag.models.isotopologues import place_isotopes
-from jaxmag.models.slips import raise_at_start
 from jaxmag.status import Status
-from jaxmag.xla import computed_once, quickly_compiled
 
 _LIGHTEST = 200.0  # electron masses; muonium has 208
 
@@ -61,7 +61,9 @@ class AbstractSurface(AbstractModel):
 
     @abc.abstractmethod
     def _evaluate(self, positions: Positions, field: Field, status: StatusCode) -> Evaluation:
-        """The evaluation without its dipole, which is NaN unless `status` is OK and the shape was sampled."""
+        """The evaluation without its dipole, which is NaN unless `status` is OK and the shape was
+        sampled.
+        """
 
     @abc.abstractmethod
     def _dipole(self, positions: Positions, field: Field, status: StatusCode) -> Vector | None:
@@ -69,7 +71,9 @@ class AbstractSurface(AbstractModel):
 
     @abc.abstractmethod
     def at_any_field(self) -> Self:
-        """This surface with the paper's approximation: its energy and charges serve at every field strength."""
+        """This surface with the paper's approximation: its energy and charges serve at every field
+        strength.
+        """
 
     def _pseudomomentum(self, positions: Positions, momenta: Positions, field: Field) -> Vector:
         return super().pseudomomentum(positions, momenta, field)
@@ -86,21 +90,36 @@ class AbstractSurface(AbstractModel):
     def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
         if previous.dipole is not None:
             return _first_evaluation(self, positions, field)
-        return self._evaluate(positions, field, jnp.int32(Status.OK))  # along a run, what held at the start still holds
+        # along a run, what held at the start still holds
+        return self._evaluate(positions, field, jnp.int32(Status.OK))
 
-    def dipole_at(self, positions: Positions, field: Field, evaluation: Evaluation) -> Vector | None:
+    def dipole_at(
+        self, positions: Positions, field: Field, evaluation: Evaluation
+    ) -> Vector | None:
         return self._dipole(positions, field, evaluation.status)
 
-    def pseudomomentum(self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike) -> Vector:
-        return eqx.filter_jit(type(self)._pseudomomentum)(self, *self._checked(positions, momenta, field))
+    def pseudomomentum(
+        self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike
+    ) -> Vector:
+        return eqx.filter_jit(type(self)._pseudomomentum)(
+            self, *self._checked(positions, momenta, field)
+        )
 
-    def angular_momentum(self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike) -> Scalar:
-        return eqx.filter_jit(type(self)._angular_momentum)(self, *self._checked(positions, momenta, field))
+    def angular_momentum(
+        self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike
+    ) -> Scalar:
+        return eqx.filter_jit(type(self)._angular_momentum)(
+            self, *self._checked(positions, momenta, field)
+        )
 
-    def _checked(self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike) -> tuple[Array, ...]:
+    def _checked(
+        self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike
+    ) -> tuple[Array, ...]:
         where, moving = as_positions(positions, len(self.masses)), as_array("momenta", momenta)
         if moving.shape != where.shape:
-            raise ValueError(f"momenta must have the shape of positions, {where.shape}, got {moving.shape}")
+            raise ValueError(
+                f"momenta must have the shape of positions, {where.shape}, got {moving.shape}"
+            )
         require_double(self.masses)
         return where, moving, as_field(field)
 
@@ -108,8 +127,9 @@ class AbstractSurface(AbstractModel):
         """An isotopologue, without new points. A DBOC in the surface is rescaled.
 
         Args:
-            masses: For each atom, a mass in atomic units (electron masses) or an isotope such as "D" or "18O".
-                Isotopes may come in any order, and leave out elements, where that allows only one molecule.
+            masses: For each atom, a mass in atomic units (electron masses) or an isotope such as
+                "D" or "18O". Isotopes may come in any order, and leave out elements, where that
+                allows only one molecule.
 
         Returns:
             A surface of the same kind.
@@ -122,18 +142,28 @@ class AbstractSurface(AbstractModel):
         given = masses.replace(",", " ").split() if isinstance(masses, str) else masses
         if isinstance(given, np.ndarray) and given.dtype.kind == "U":
             given = given.tolist()
-        all_named = isinstance(given, list | tuple) and given and all(isinstance(one, str) for one in given)
+        all_named = (
+            isinstance(given, list | tuple) and given and all(isinstance(one, str) for one in given)
+        )
         if all_named and self.symbols is not None:
             geometry = None if is_traced(self.geometry) else np.asarray(self.geometry)
             placed = place_isotopes(given, self.symbols, geometry)  # type: ignore[arg-type]
             given = [placed[k] if k in placed else self.masses[k] for k in range(len(self.masses))]
         if isinstance(given, list | tuple) and len(given) == len(self.masses):
-            given = [self._isotope(k, one) if isinstance(one, str) else one for k, one in enumerate(given)]
+            given = [
+                self._isotope(k, one) if isinstance(one, str) else one
+                for k, one in enumerate(given)
+            ]
         elif isinstance(given, list | tuple) or np.shape(given) != self.masses.shape:  # type: ignore[arg-type]
-            raise ValueError(f"give one mass or isotope for each of the {len(self.masses)} atoms, got {masses!r:.60}")
+            raise ValueError(
+                f"give one mass or isotope for each of the {len(self.masses)} atoms, got {masses!r:.60}"
+            )
         new = as_particles(given, self.charges)[0]
         if self.symbols is not None and not is_traced(new) and np.min(np.asarray(new)) < _LIGHTEST:
-            warnings.warn("these masses are taken in electron masses: multiply masses in u by units.amu", stacklevel=2)
+            warnings.warn(
+                "these masses are taken in electron masses: multiply masses in u by units.amu",
+                stacklevel=2,
+            )
         return eqx.tree_at(lambda surface: surface.masses, self, new)
 
     def _isotope(self, index: int, name: str) -> float:
@@ -148,6 +178,10 @@ class AbstractSurface(AbstractModel):
 
 @quickly_compiled
 def _first_evaluation(surface: AbstractSurface, positions: Positions, field: Field) -> Evaluation:
-    found = surface._evaluate(positions, field, surface.check_start(positions, jnp.zeros_like(positions), field))
+    found = surface._evaluate(
+        positions, field, surface.check_start(positions, jnp.zeros_like(positions), field)
+    )
     dipole = surface._dipole(positions, field, found.status)
-    return Evaluation(found.energy, found.forces, found.stored_curvature, found.status, dipole=dipole)
+    return Evaluation(
+        found.energy, found.forces, found.stored_curvature, found.status, dipole=dipole
+    )

@@ -34,7 +34,12 @@ def legend_below(ax: Axes, shown: bool = True) -> None:
         if shown:
             labels = [text.get_text() for text in legend.get_texts()]
             ax.figure.legend(
-                legend.legend_handles, labels, loc="outside lower center", ncols=5, fontsize="small", frameon=False
+                legend.legend_handles,
+                labels,
+                loc="outside lower center",
+                ncols=5,
+                fontsize="small",
+                frameon=False,
             )  # type: ignore[call-overload]
         legend.remove()
 
@@ -45,12 +50,18 @@ def unit_of_field(name: str) -> tuple[float, str]:
     return unit.size, unit.symbol
 
 
-def run_labels(run: Trajectory, label: str | None, field_unit: str) -> dict[tuple[int, ...], str | None]:
+def run_labels(
+    run: Trajectory, label: str | None, field_unit: str
+) -> dict[tuple[int, ...], str | None]:
     """The label of each run, by its index: its field in a sweep, and a mark if it failed."""
     size, symbol = unit_of_field(field_unit)
     status, strengths, each = np.asarray(run.status), np.linalg.norm(run.field, axis=-1) / size, {}
     for index in np.ndindex(status.shape):
-        words = [label, index and status.size <= 12 and f"{strengths[index]:g} {symbol}", status[index] and "(failed)"]
+        words = [
+            label,
+            index and status.size <= 12 and f"{strengths[index]:g} {symbol}",
+            status[index] and "(failed)",
+        ]
         each[index] = " ".join(word for word in words if isinstance(word, str)) or None
     return each
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmag.aliases import ModelLike, Numbers
-from jaxmag.models.diatomic_table import AbstractTable
+from jaxmag.models.tables.interface import AbstractTable
 from jaxmag.plot.axes import Axes, draw_line, labelled, with_legend
 from jaxmag.tuning.tune import Tuning
 
@@ -14,7 +14,9 @@ def _as_diatomic(model: ModelLike) -> AbstractTable:
     return model
 
 
-def _profile(model: AbstractTable, bond_lengths: Numbers | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _profile(
+    model: AbstractTable, bond_lengths: Numbers | None
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     low, high = float(model.spline.knots[0]), float(model.spline.knots[-1])
     d = np.linspace(low, high, 400) if bond_lengths is None else np.asarray(bond_lengths, float)
     return d, {name: np.asarray(values) for name, values in model.profile(d).items()}
@@ -46,8 +48,15 @@ def energy(
     return with_legend(ax)
 
 
-def charges(model: ModelLike, ax: Axes | None = None, *, bond_lengths: Numbers | None = None, **style: object) -> Axes:
-    """A tabulated diatomic's Berry charges Q and fluctuation P against its bond length, perpendicular to the field.
+def charges(
+    model: ModelLike,
+    ax: Axes | None = None,
+    *,
+    bond_lengths: Numbers | None = None,
+    **style: object,
+) -> Axes:
+    """A tabulated diatomic's Berry charges Q and fluctuation P against its bond length,
+    perpendicular to the field.
 
     Args:
         model: A tabulated diatomic.
@@ -68,7 +77,8 @@ def charges(model: ModelLike, ax: Axes | None = None, *, bond_lengths: Numbers |
 
 
 def losses(tuning: Tuning, ax: Axes | None = None) -> Axes:
-    """The loss of each guess over a tuning's iterations, and the lowest so far. Gaps are steps that diverged.
+    """The loss of each guess over a tuning's iterations, and the lowest so far. Gaps are steps that
+    diverged.
 
     Args:
         tuning: The result of `tune`.
@@ -80,6 +90,12 @@ def losses(tuning: Tuning, ax: Axes | None = None) -> Axes:
     ax = labelled(ax, "Iteration", "Loss (by default ln of the energy variance in hartree$^2$)")
     trials = np.where(np.isfinite(tuning.trial_losses), tuning.trial_losses, np.nan)
     for guess, column in enumerate(trials.T):
-        ax.plot(np.arange(1, len(column) + 1), column, color="0.75", linewidth=0.6, label=None if guess else "guesses")
+        ax.plot(
+            np.arange(1, len(column) + 1),
+            column,
+            color="0.75",
+            linewidth=0.6,
+            label=None if guess else "guesses",
+        )
     ax.plot(np.arange(len(trials) + 1)[-len(tuning.losses) :], tuning.losses, label="lowest so far")
     return with_legend(ax)

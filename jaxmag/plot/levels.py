@@ -9,8 +9,8 @@ from jaxmag.field_units import FieldUnit
 from jaxmag.plot.axes import Axes, legend_below
 from jaxmag.plot.lines import SHIFT, line_map
 from jaxmag.plot.spectra import POLARIZATION_COLORS, POLARIZATION_LABELS, WAVENUMBER
-from jaxmag.quantum.levels import Levels
-from jaxmag.quantum.lines import QuantumLines, band_of_each
+from jaxmag.rovibrational.levels import Levels
+from jaxmag.rovibrational.lines import QuantumLines, band_of_each
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +21,8 @@ Limits = tuple[float, float]
 
 _BANDS = ("Rotation and libration", "The fundamental band")  # by the change of v
 _LEVEL = "Above the lowest level (cm$^{-1}$)"
-_LEVEL_COLORS = ("#009e73", "#762a83", "#999933", "#cc79a7", "#666666")  # by v: none is a polarization's
+# by v: none is a polarization's
+_LEVEL_COLORS = ("#009e73", "#762a83", "#999933", "#cc79a7", "#666666")
 _VISIBLE = 0.01  # of the strongest line of a band: a panel's range holds the lines above this
 _SMALL_SHIFT = 0.02  # of a panel's range. Shifts below this get a panel of their own
 _HEADROOM = 1.25  # times the tallest stick, which leaves room for a legend
@@ -36,13 +37,20 @@ def _new_figure(title: str, width: float, height: float) -> Figure:
     return figure
 
 
-def levels_figure(levels: Levels, strengths: Float[np.ndarray, " fields"], unit: FieldUnit, title: str) -> Figure:
-    """The levels against the field, beside their shifts if those are too small to see. At one field, against M."""
+def levels_figure(
+    levels: Levels, strengths: Float[np.ndarray, " fields"], unit: FieldUnit, title: str
+) -> Figure:
+    """The levels against the field, beside their shifts if those are too small to see.
+
+    At one field, against M.
+    """
     wavenumbers = np.asarray(levels.wavenumbers)  # (fields, levels)
     vibrations = np.asarray(levels.vibration)[0]
     if len(strengths) == 1:
         figure = _new_figure(title, 7.0, 4.5)
-        _level_diagram(figure.subplots(), wavenumbers[0], vibrations, np.asarray(levels.projection)[0])
+        _level_diagram(
+            figure.subplots(), wavenumbers[0], vibrations, np.asarray(levels.projection)[0]
+        )
         return figure
 
     shifts = wavenumbers - wavenumbers[np.abs(strengths).argmin()]
@@ -52,9 +60,16 @@ def levels_figure(levels: Levels, strengths: Float[np.ndarray, " fields"], unit:
     figure = _new_figure(title, 3.0 + 4.0 * len(panels), 4.5)
     order = np.argsort(strengths)
     for number, (label, values) in enumerate(panels.items()):
-        ax = figure.add_subplot(1, len(panels), number + 1, xlabel=f"Field ({unit.symbol})", ylabel=label)
+        ax = figure.add_subplot(
+            1, len(panels), number + 1, xlabel=f"Field ({unit.symbol})", ylabel=label
+        )
         for v in np.unique(vibrations)[::-1]:  # the lowest is drawn last, on top
-            curves = ax.plot(strengths[order] / unit.size, values[order][:, vibrations == v], color=_color(v), lw=0.6)
+            curves = ax.plot(
+                strengths[order] / unit.size,
+                values[order][:, vibrations == v],
+                color=_color(v),
+                lw=0.6,
+            )
             curves[0].set_label(f"v = {v}")
         ax.margins(x=0.0)
         ax.legend(reverse=True)
@@ -66,11 +81,20 @@ def _color(vibration: int | np.integer) -> str:
     return _LEVEL_COLORS[vibration % len(_LEVEL_COLORS)]
 
 
-def _level_diagram(ax: Axes, wavenumbers: np.ndarray, vibrations: np.ndarray, projections: np.ndarray) -> None:
+def _level_diagram(
+    ax: Axes, wavenumbers: np.ndarray, vibrations: np.ndarray, projections: np.ndarray
+) -> None:
     for v in np.unique(vibrations):
         chosen = vibrations == v
         centres = projections[chosen]
-        ax.hlines(wavenumbers[chosen], centres - 0.4, centres + 0.4, color=_color(v), linewidth=0.8, label=f"v = {v}")
+        ax.hlines(
+            wavenumbers[chosen],
+            centres - 0.4,
+            centres + 0.4,
+            color=_color(v),
+            linewidth=0.8,
+            label=f"v = {v}",
+        )
     ax.set(xlabel="M", ylabel=_LEVEL)
     ax.locator_params(axis="x", integer=True)
     ax.legend()
@@ -78,22 +102,32 @@ def _level_diagram(ax: Axes, wavenumbers: np.ndarray, vibrations: np.ndarray, pr
 
 
 def lines_figure(
-    lines: QuantumLines, strengths: Float[np.ndarray, " fields"], unit: FieldUnit, title: str, limits: Limits | None
+    lines: QuantumLines,
+    strengths: Float[np.ndarray, " fields"],
+    unit: FieldUnit,
+    title: str,
+    limits: Limits | None,
 ) -> Figure:
-    """A column for rotation and one for the fundamental band, or one for the wavenumbers within `limits`.
+    """A column for rotation and one for the fundamental band, or one for the wavenumbers within
+    `limits`.
 
-    A column holds the lines against the field. Where they hardly move, it holds the band in the weakest field, above
-    the shifts of its lines. At one field it holds a row of sticks for each polarization.
+    A column holds the lines against the field. Where they hardly move, it holds the band in the
+    weakest field, above the shifts of its lines. At one field it holds a row of sticks for each
+    polarization.
     """
     ranges = _band_ranges(lines) if limits is None else {"": limits}
     width = 2.5 + 4.25 * len(ranges)
     if len(strengths) == 1:
         figure = _new_figure(title, width, 6.0)
-        grid = figure.subplots(len(POLARIZATION_LABELS), len(ranges), sharex="col", sharey="col", squeeze=False)
+        grid = figure.subplots(
+            len(POLARIZATION_LABELS), len(ranges), sharex="col", sharey="col", squeeze=False
+        )
         for column, (name, ends) in zip(grid.T, ranges.items(), strict=True):
             column[0].set_title(name)
             _draw_polarizations(column, lines, ends)
-        figure.supxlabel("Lines that are too close to tell apart add up to one stick.", fontsize="small")
+        figure.supxlabel(
+            "Lines that are too close to tell apart add up to one stick.", fontsize="small"
+        )
         return figure
 
     as_shifts = any(_shifts_are_small(lines, ends) for ends in ranges.values())
@@ -105,9 +139,13 @@ def lines_figure(
         if as_shifts:
             label = f"all polarizations, in {strengths[weakest] / unit.size:.6g} {unit.symbol}"
             wavenumbers = np.asarray(lines.wavenumbers)[weakest]
-            tallest = _draw_sticks(column[0], wavenumbers, np.asarray(lines.intensities)[weakest], ends, label, "0.45")
+            tallest = _draw_sticks(
+                column[0], wavenumbers, np.asarray(lines.intensities)[weakest], ends, label, "0.45"
+            )
             column[0].set(xlabel=WAVENUMBER, ylim=(0.0, _HEADROOM * tallest or 1.0))
-        line_map(lines, strengths, column[-1], wavenumbers=ends, field_unit=unit.name, relative=as_shifts)
+        line_map(
+            lines, strengths, column[-1], wavenumbers=ends, field_unit=unit.name, relative=as_shifts
+        )
         legend_below(column[-1], shown=column[-1] is grid[-1, 0])
     return figure
 
@@ -148,12 +186,20 @@ def _draw_polarizations(column: np.ndarray, lines: QuantumLines, limits: Limits)
     for ax, (polarization, label) in zip(column, POLARIZATION_LABELS.items(), strict=True):
         chosen = np.asarray(lines.polarizations)[0] == polarization
         color = POLARIZATION_COLORS[polarization]
-        tallest = max(tallest, _draw_sticks(ax, wavenumbers[chosen], intensities[chosen], limits, label, color))
+        tallest = max(
+            tallest,
+            _draw_sticks(ax, wavenumbers[chosen], intensities[chosen], limits, label, color),
+        )
     column[-1].set(xlabel=WAVENUMBER, ylim=(0.0, _HEADROOM * tallest or 1.0))
 
 
 def _draw_sticks(
-    ax: Axes, wavenumbers: np.ndarray, intensities: np.ndarray, limits: Limits, label: str, color: str
+    ax: Axes,
+    wavenumbers: np.ndarray,
+    intensities: np.ndarray,
+    limits: Limits,
+    label: str,
+    color: str,
 ) -> float:
     """Draw the lines within `limits`, and return the height of the tallest stick."""
     low, high = limits
@@ -166,8 +212,12 @@ def _draw_sticks(
     return float(heights.max(initial=0.0))
 
 
-def _blended(wavenumbers: np.ndarray, intensities: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
-    """The centres and the summed intensities of blends: lines that lie within `resolution` of the lowest of them."""
+def _blended(
+    wavenumbers: np.ndarray, intensities: np.ndarray, resolution: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The centres and the summed intensities of blends: lines that lie within `resolution` of the
+    lowest of them.
+    """
     blend_of_line = np.zeros(len(wavenumbers), int)
     blend = -1
     start = -np.inf

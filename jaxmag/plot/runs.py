@@ -9,7 +9,12 @@ from jaxmag.simulation.trajectory import Trajectory
 
 
 def energy_error(
-    runs: Trajectory, ax: Axes | None = None, *, label: str | None = None, field_unit: str = "B0", **style: object
+    runs: Trajectory,
+    ax: Axes | None = None,
+    *,
+    label: str | None = None,
+    field_unit: str = "B0",
+    **style: object,
 ) -> Axes:
     """A sweep's energy error against the field, as the root mean square over any starts.
 
@@ -30,13 +35,26 @@ def energy_error(
     size, symbol = unit_of_field(field_unit)
     ax = labelled(ax, f"Field ({symbol})", "Energy error (hartree)")
     strengths = np.linalg.norm(runs.field, axis=-1).reshape(len(runs.status), -1)[:, 0] / size
-    errors = np.sqrt(np.square(np.asarray(runs.energy_error)).reshape(len(strengths), -1).mean(axis=1))
+    errors = np.sqrt(
+        np.square(np.asarray(runs.energy_error)).reshape(len(strengths), -1).mean(axis=1)
+    )
     order, failed = np.argsort(strengths), np.isnan(errors)
-    color = draw_line(ax, strengths[order], errors[order], label, {"marker": "o", "markersize": 4, **style})
+    color = draw_line(
+        ax, strengths[order], errors[order], label, {"marker": "o", "markersize": 4, **style}
+    )
     if failed.any():
-        heights = np.full(failed.sum(), 0.97 - 0.04 * sum(other.get_marker() == "x" for other in ax.lines))
+        heights = np.full(
+            failed.sum(), 0.97 - 0.04 * sum(other.get_marker() == "x" for other in ax.lines)
+        )
         name = f"{label or ''} diverged or failed".strip()
-        ax.plot(strengths[failed], heights, "x", transform=ax.get_xaxis_transform(), color=color, label=name)
+        ax.plot(
+            strengths[failed],
+            heights,
+            "x",
+            transform=ax.get_xaxis_transform(),
+            color=color,
+            label=name,
+        )
     if (strengths > 0.0).all():
         ax.set_xscale("log")
     elif (strengths > 0.0).any():
@@ -73,7 +91,9 @@ def orbit(
     """
     if len(plane) != 2 or len(set(plane) & set("xyz")) != 2:
         raise ValueError(f"plane must be two of x, y and z, such as 'xy', got {plane!r}")
-    paths = center_of_mass(run) if atom is None else run.positions[..., atom_indices(run, atom)[0], :]
+    paths = (
+        center_of_mass(run) if atom is None else run.positions[..., atom_indices(run, atom)[0], :]
+    )
     ax = labelled(ax, f"{plane[0]} (bohr)", f"{plane[1]} (bohr)")
     for index, name in run_labels(run, label, field_unit).items():
         path = np.asarray(paths)[index][:, ["xyz".index(axis) for axis in plane]]

@@ -38,20 +38,25 @@ class _Kick(NamedTuple):
 
 
 class ACM(AbstractPropagator):
-    """The paper's Algorithm 2, after Tao (2016): a copy (x', p') of the system supplies the momenta that a kick lacks.
+    """The paper's Algorithm 2, after Tao (2016): a copy (x', p') of the system supplies the momenta
+    that a kick lacks.
 
-    In each stage the differences x - x' and (p - p')/(m s) are rotated into each other by the angle s b dt, where s is
-    `coupling`. A step costs 3K model evaluations. It is the one propagator for a `PhaseSpaceModel`.
+    In each stage the differences x - x' and (p - p')/(m s) are rotated into each other by the angle
+    s b dt, where s is `coupling`. A step costs 3K model evaluations. It is the one propagator for a
+    `PhaseSpaceModel`.
 
     Args:
         scheme: The lengths of the kicks and drifts, such as `schemes.VV`.
-        coupling: s, in inverse atomic time units. The best value depends on the field and on dt: see `tune`.
+        coupling: s, in inverse atomic time units. The best value depends on the field and on dt:
+            see `tune`.
     """
 
     scheme: Unchecked[Scheme]
     coupling: Real
 
-    def __init__(self, scheme: Unchecked[Scheme] = VV, coupling: Unchecked[ScalarLike] = 0.013) -> None:
+    def __init__(
+        self, scheme: Unchecked[Scheme] = VV, coupling: Unchecked[ScalarLike] = 0.013
+    ) -> None:
         self.scheme, self.coupling = scheme, as_scalar("coupling", coupling)
 
     @property
@@ -69,12 +74,16 @@ class ACM(AbstractPropagator):
 
         def kick(state: Snapshot, lengths: _Kick) -> tuple[Snapshot, None]:
             """One system's positions and the other's momenta stand still, and move the other two."""
-            state = lax.cond(lengths.couples, lambda x: self._coupled(x, masses, lengths), lambda x: x, state)
+            state = lax.cond(
+                lengths.couples, lambda x: self._coupled(x, masses, lengths), lambda x: x, state
+            )
             copy = state.extra
             positions = _selected(lengths.of_copy, copy.positions, state.positions)
             momenta = _selected(lengths.of_copy, state.momenta, copy.momenta)
             held = at_momenta(model, as_whole(momenta))
-            state = lax.cond(lengths.evaluates, lambda x: x.evaluated(held, positions, field), lambda x: x, state)
+            state = lax.cond(
+                lengths.evaluates, lambda x: x.evaluated(held, positions, field), lambda x: x, state
+            )
 
             moving = mechanical_momenta(model, state.evaluation, momenta)
             rate = state._forces + gyration(model, state.evaluation, field).apply(moving)
@@ -84,7 +93,9 @@ class ACM(AbstractPropagator):
             kicked = state.replace(
                 positions=state.positions + for_copy / masses * moving,
                 momenta=state.momenta + for_original * rate,
-                extra=Copies(copy.positions + for_original / masses * moving, copy.momenta + for_copy * rate),
+                extra=Copies(
+                    copy.positions + for_original / masses * moving, copy.momenta + for_copy * rate
+                ),
             )
             return kicked, None
 
@@ -99,12 +110,16 @@ class ACM(AbstractPropagator):
         """
         kicks = dt * self.scheme.a
         drifts = dt * self.scheme.b
-        # How far p is ahead of x before each drift: a running sum, in a form that fits into one kernel.
-        lags = drifts + jnp.where(np.tri(len(drifts), dtype=bool), kicks[:-1] - drifts, 0.0).sum(axis=1)
+        # How far p is ahead of x before each drift: a running sum, in a form that fits into one
+        # kernel.
+        lags = drifts + jnp.where(np.tri(len(drifts), dtype=bool), kicks[:-1] - drifts, 0.0).sum(
+            axis=1
+        )
         in_stages = jnp.stack([lags, drifts - lags, kicks[1:]], axis=1).ravel()
         number = jnp.arange(1 + len(in_stages))
         coupled_for = jnp.concatenate([drifts[:1], jnp.repeat(drifts, 3)])
-        cos, sinc, _, _ = stumpff((self.coupling * coupled_for) ** 2)  # sin(s h)/s = h sinc stays smooth at s = 0
+        # sin(s h)/s = h sinc stays smooth at s = 0
+        cos, sinc, _, _ = stumpff((self.coupling * coupled_for) ** 2)
         return _Kick(
             time=jnp.concatenate([kicks[:1], in_stages]),
             of_copy=number % 3 > 0,
@@ -115,7 +130,9 @@ class ACM(AbstractPropagator):
         )
 
     def _coupled(self, state: Snapshot, masses: Float[Array, "atoms 1"], kick: _Kick) -> Snapshot:
-        """Rotate the differences x - x' and (p - p')/(m s) into each other, by the angle that precedes `kick`."""
+        """Rotate the differences x - x' and (p - p')/(m s) into each other, by the angle that
+        precedes `kick`.
+        """
         copy = state.extra
         dx = (state.positions - copy.positions) * 0.5
         dp = (state.momenta - copy.momenta) * 0.5
@@ -129,4 +146,6 @@ class ACM(AbstractPropagator):
 
 
 def _selected(condition: Bool[Array, ""], if_true: Vectors, if_false: Vectors) -> Vectors:
-    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_true, if_false)
+    return jax.tree.map(
+        lambda first, second: jnp.where(condition, first, second), if_true, if_false
+    )

@@ -19,9 +19,10 @@ class EXP(AbstractSplitting):
 
     Args:
         scheme: The lengths of the kicks and drifts, such as `schemes.VV`.
-        degree: The highest power kept in the Taylor series of U; the paper's N = 2 is `degree=2`. With None, U is
-            exact to round-off by the fastest means for the model.
-        use_expm: Compute U by `jax.scipy.linalg.expm` throughout, which is slower and gives the same.
+        degree: The highest power kept in the Taylor series of U; the paper's N = 2 is `degree=2`.
+            With None, U is exact to round-off by the fastest means for the model.
+        use_expm: Compute U by `jax.scipy.linalg.expm` throughout, which is slower and gives the
+            same.
 
     Examples:
         >>> import jaxmag as jm
@@ -34,10 +35,16 @@ class EXP(AbstractSplitting):
     use_expm: bool = eqx.field(static=True)
 
     def __init__(
-        self, scheme: Unchecked[Scheme] = VV, degree: Unchecked[int | None] = None, *, use_expm: bool = False
+        self,
+        scheme: Unchecked[Scheme] = VV,
+        degree: Unchecked[int | None] = None,
+        *,
+        use_expm: bool = False,
     ) -> None:
         if use_expm and degree is not None:
-            raise ValueError("use_expm asks for the exact exponential and degree for a truncated one: pass only one")
+            raise ValueError(
+                "use_expm asks for the exact exponential and degree for a truncated one: pass only one"
+            )
         self.scheme, self.use_expm = scheme, use_expm
         self.degree = None if degree is None else as_count("degree", degree, minimum=0)
 
@@ -46,7 +53,9 @@ class EXP(AbstractSplitting):
     def kick(self, momenta: Vectors, forces: Vectors, w: Gyration, h: Scalar) -> Vectors:
         if self.use_expm:
             half_turn = by_expm(h / 2 * w.matrix())
-            kicked = half_turn @ (h * as_whole(forces).ravel() + half_turn @ as_whole(momenta).ravel())
+            kicked = half_turn @ (
+                h * as_whole(forces).ravel() + half_turn @ as_whole(momenta).ravel()
+            )
             return in_form_of(momenta, kicked.reshape(-1, 3))
         if self.degree is None:
             return w.exp(h / 2, momenta, h * forces)

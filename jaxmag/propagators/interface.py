@@ -8,7 +8,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxmag import printing
-from jaxmag.aliases import Count, Field, FieldLike, Memory, ModelLike, Positions, Scalar, ScalarLike, Unchecked
+from jaxmag.aliases import (
+    Count,
+    Field,
+    FieldLike,
+    Memory,
+    ModelLike,
+    Positions,
+    Scalar,
+    ScalarLike,
+    Unchecked,
+)
 from jaxmag.checks import as_array, as_scalar
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.functions import as_model, field_for
@@ -25,16 +35,24 @@ def fingerprint(kind: str, stages: int) -> int:
 
 
 def first_evaluation(model: AbstractModel, positions: Positions, field: Field) -> Evaluation:
-    """`model.evaluate` in the form that steps hand on: without the dipole, unless every step gives one."""
+    """`model.evaluate` in the form that steps hand on: without the dipole, unless every step gives
+    one.
+    """
     evaluation = model.evaluate(positions, field)
     if evaluation.stored_dipole is None:
         return evaluation
-    later = jax.eval_shape(lambda: model.evaluate_from(positions, field, evaluation.with_dipole(None)))
+    later = jax.eval_shape(
+        lambda: model.evaluate_from(positions, field, evaluation.with_dipole(None))
+    )
     return evaluation.with_dipole(None) if later.stored_dipole is None else evaluation
 
 
-def first_state(model: AbstractModel, start: State, field: Field, evaluation: Evaluation, extra: Memory) -> Snapshot:
-    status = first_failure(model.check_start(start.positions, start.momenta, field), evaluation.status)
+def first_state(
+    model: AbstractModel, start: State, field: Field, evaluation: Evaluation, extra: Memory
+) -> Snapshot:
+    status = first_failure(
+        model.check_start(start.positions, start.momenta, field), evaluation.status
+    )
     return Snapshot(
         positions=start.positions,
         momenta=start.momenta + jnp.where(status == 0, 0.0, jnp.nan),
@@ -62,7 +80,9 @@ class AbstractPropagator(eqx.Module):
 
     def __check_init__(self) -> None:
         if not isinstance(self.scheme, Scheme):
-            raise TypeError(f"scheme must be a Scheme, such as jaxmag.schemes.VV, got {self.scheme!r:.60}")
+            raise TypeError(
+                f"scheme must be a Scheme, such as jaxmag.schemes.VV, got {self.scheme!r:.60}"
+            )
 
     @property
     def evaluations(self) -> int:
@@ -71,21 +91,31 @@ class AbstractPropagator(eqx.Module):
 
     @property
     def fingerprint(self) -> int:
-        """A number for its kind and its K, by which a continued run can tell that they have changed."""
+        """A number for its kind and its K, by which a continued run can tell that they have
+        changed.
+        """
         return fingerprint(type(self).__name__, self.scheme.stages)
 
     def _printed_rows(self) -> dict[str, str | None]:
         """The settings, and the coefficients of a scheme that has no name."""
-        settings = {name: text for name, text in printing.members(self).items() if name != "scheme" and text != "False"}
+        settings = {
+            name: text
+            for name, text in printing.members(self).items()
+            if name != "scheme" and text != "False"
+        }
         return settings if self.scheme._shipped_name() else self.scheme._printed_rows() | settings
 
     @printing.summary
     def __repr__(self) -> str:
         scheme = self.scheme._shipped_name() or f"K = {self.scheme.stages}"
         cost = printing.counted(self.evaluations, "force evaluation")
-        return printing.block(f"{type(self).__name__}({scheme}): {cost} a step", self._printed_rows())
+        return printing.block(
+            f"{type(self).__name__}({scheme}): {cost} a step", self._printed_rows()
+        )
 
-    def init(self, model: ModelLike, start: Unchecked[State], field: Unchecked[FieldLike]) -> Snapshot:
+    def init(
+        self, model: ModelLike, start: Unchecked[State], field: Unchecked[FieldLike]
+    ) -> Snapshot:
         """Evaluate the model at a single start.
 
         Args:
@@ -94,13 +124,16 @@ class AbstractPropagator(eqx.Module):
             field: A 3-vector, or a number meaning along z.
 
         Returns:
-            The state to give `step`, with its clock at zero. Its momenta are NaN unless its `.status` is OK.
+            The state to give `step`, with its clock at zero. Its momenta are NaN unless its
+            `.status` is OK.
         """
         model, start = as_model(model), State(start.positions, start.momenta)
         field = field_for(model, field)
         check_atoms(model, start.positions)
         model = self._model_at_start(model, extra := self.initial_extra(start))
-        return first_state(model, start, field, first_evaluation(model, start.positions, field), extra)
+        return first_state(
+            model, start, field, first_evaluation(model, start.positions, field), extra
+        )
 
     def _model_at_start(self, model: AbstractModel, extra: Memory) -> AbstractModel:
         """The model whose evaluation a step begins with."""
@@ -108,7 +141,11 @@ class AbstractPropagator(eqx.Module):
         return model
 
     def step(
-        self, model: ModelLike, state: Snapshot, field: Unchecked[FieldLike], dt: Unchecked[ScalarLike]
+        self,
+        model: ModelLike,
+        state: Snapshot,
+        field: Unchecked[FieldLike],
+        dt: Unchecked[ScalarLike],
     ) -> Snapshot:
         """Advance by one step. Unlike `simulate`, this does not look for divergence.
 
@@ -122,7 +159,9 @@ class AbstractPropagator(eqx.Module):
             The state after the step.
         """
         model, length = as_model(model), as_array("dt", as_scalar("dt", dt))
-        return self.advance(model, state, field_for(model, field), length).replace(time=state.time + length)
+        return self.advance(model, state, field_for(model, field), length).replace(
+            time=state.time + length
+        )
 
     @abc.abstractmethod
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
@@ -143,7 +182,9 @@ class AbstractPropagator(eqx.Module):
         return None
 
     def extra_for_run(self, start: State, number: Count, copy: Count) -> Memory:
-        """`extra` for run `number` of a batch, which is `copy` number 0, 1, ... of a fresh or a continued `start`."""
+        """`extra` for run `number` of a batch, which is `copy` number 0, 1, ... of a fresh or a
+        continued `start`.
+        """
         fresh = self.initial_extra(start)
         kept = recast(start.extra, fresh) if isinstance(start, Snapshot) else None
         return fresh if kept is None else kept

@@ -24,7 +24,9 @@ Bits = UInt32[Array, "2"]
 
 
 class Noise(NamedTuple):
-    """Where a run is in its sequence of random numbers, and the thermostat's seed that the sequence belongs to."""
+    """Where a run is in its sequence of random numbers, and the thermostat's seed that the sequence
+    belongs to.
+    """
 
     key: Array
     seed: Array
@@ -40,15 +42,16 @@ def _fold(bits: Bits, *numbers: Array) -> Bits:
 class Langevin(AbstractPropagator):
     """A Langevin thermostat.
 
-    A step of `propagator` sits between two exact half steps p <- c p + sqrt((1 - c^2) m k T) noise, with
-    c = exp(-friction dt/2).
+    A step of `propagator` sits between two exact half steps p <- c p + sqrt((1 - c^2) m k T) noise,
+    with c = exp(-friction dt/2).
 
     Args:
         propagator: Any kick; not `ACM`.
         temperature: In kelvin.
         friction: In inverse atomic time units, such as `1 / units.ps`.
-        key: A JAX random key, from which each run of a batch draws its own noise. From a run's `.final`, the same
-            key continues the sequence exactly, and another key branches off with new noise.
+        key: A JAX random key, from which each run of a batch draws its own noise. From a run's
+            `.final`, the same key continues the sequence exactly, and another key branches off with
+            new noise.
 
     Examples:
         >>> import jaxmag as jm
@@ -100,8 +103,11 @@ class Langevin(AbstractPropagator):
         fresh = Noise(_fold(self.seed, number), self.seed)
         if not isinstance(start, Snapshot):
             return fresh
-        # A file of format version 1 may hold the key alone, which is then taken to belong to this seed.
-        if (earlier := recast(start.extra, fresh) or recast((start.extra, self.seed), fresh)) is None:
+        # A file of format version 1 may hold the key alone, which is then taken to belong to this
+        # seed.
+        if (
+            earlier := recast(start.extra, fresh) or recast((start.extra, self.seed), fresh)
+        ) is None:
             return fresh
         continues = (earlier.seed == self.seed).all() & (copy == 0)
         return Noise(jnp.where(continues, earlier.key, _fold(earlier.key, *fresh.key)), self.seed)
@@ -115,6 +121,8 @@ class Langevin(AbstractPropagator):
         kept = jnp.exp(-damping / 2)
         thermal = maxwell_momenta(model, self.temperature, now, (2, *state.momenta.shape))
         before, after = jnp.sqrt(-jnp.expm1(-damping)) * thermal
-        state = self.propagator.advance(model, state.replace(momenta=kept * state.momenta + before), field, dt)
+        state = self.propagator.advance(
+            model, state.replace(momenta=kept * state.momenta + before), field, dt
+        )
         noise = state.extra._replace(key=jax.random.key_data(key))
         return state.replace(momenta=kept * state.momenta + after, extra=noise)

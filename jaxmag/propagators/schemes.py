@@ -23,7 +23,8 @@ MAX_PADDED = 16
 class Scheme(eqx.Module):
     """The lengths of a step's kicks and drifts, as fractions of dt.
 
-    A step is kick a[0], drift b[0], kick a[1], ..., drift b[K-1], kick a[K], and evaluates the model K times.
+    A step is kick a[0], drift b[0], kick a[1], ..., drift b[K-1], kick a[K], and evaluates the
+    model K times.
 
     Args:
         a: The K + 1 lengths of the kicks, which sum to 1.
@@ -45,7 +46,9 @@ class Scheme(eqx.Module):
             )
         for name, values in (("a", self.a), ("b", self.b)):
             if not is_traced(values) and abs(values.sum() - 1.0) > 1e-10:
-                raise ValueError(f"the coefficients {name} must sum to 1, but sum to {values.sum():.12g}")
+                raise ValueError(
+                    f"the coefficients {name} must sum to 1, but sum to {values.sum():.12g}"
+                )
             if isinstance(values, np.ndarray):
                 values.flags.writeable = False  # the named schemes are shared
 
@@ -59,7 +62,11 @@ class Scheme(eqx.Module):
         if is_traced(self):
             return None
         for name, shipped in globals().items():
-            if isinstance(shipped, Scheme) and np.array_equal(shipped.a, self.a) and np.array_equal(shipped.b, self.b):
+            if (
+                isinstance(shipped, Scheme)
+                and np.array_equal(shipped.a, self.a)
+                and np.array_equal(shipped.b, self.b)
+            ):
                 return name
         return None
 
@@ -76,30 +83,48 @@ class Scheme(eqx.Module):
     def __repr__(self) -> str:
         name = self._shipped_name()
         heading = f"Scheme {name}" if name else "Scheme"
-        return printing.block(f"{heading}: {printing.counted(self.stages, 'stage')}", self._printed_rows())
+        return printing.block(
+            f"{heading}: {printing.counted(self.stages, 'stage')}", self._printed_rows()
+        )
 
     def _each_stage(self, stage: Callable[[T, Array, Array, Array], T], state: T) -> T:
-        """`stage(state, b, a, moves)` for each kick a with the drift b before it. The first kick has none."""
-        lengths = jnp.concatenate([np.zeros(1), self.b]), jnp.asarray(self.a), jnp.arange(self.stages + 1) > 0
+        """`stage(state, b, a, moves)` for each kick a with the drift b before it.
+
+        The first kick has none.
+        """
+        lengths = (
+            jnp.concatenate([np.zeros(1), self.b]),
+            jnp.asarray(self.a),
+            jnp.arange(self.stages + 1) > 0,
+        )
         return lax.scan(lambda state, one: (stage(state, *one), None), state, lengths)[0]
 
 
 class PaddedScheme(Scheme):
-    """A scheme whose K is data, so that all schemes share a compilation. Reverse mode cannot pass through it."""
+    """A scheme whose K is data, so that all schemes share a compilation.
+
+    Reverse mode cannot pass through it.
+    """
 
     used: Real
 
     def __init__(self, scheme: Scheme) -> None:
-        self.a, self.b = (np.pad(np.asarray(x), (0, MAX_PADDED - scheme.stages)) for x in (scheme.a, scheme.b))
+        self.a, self.b = (
+            np.pad(np.asarray(x), (0, MAX_PADDED - scheme.stages)) for x in (scheme.a, scheme.b)
+        )
         self.used = np.array(scheme.stages)
 
     def _each_stage(self, stage: Callable[[T, Array, Array, Array], T], state: T) -> T:
         a, b = jnp.asarray(self.a), jnp.concatenate([np.zeros(1), self.b])
-        return lax.fori_loop(0, self.used + 1, lambda k, state: stage(state, b[k], a[k], k > 0), state)
+        return lax.fori_loop(
+            0, self.used + 1, lambda k, state: stage(state, b[k], a[k], k > 0), state
+        )
 
 
 def palindrome(outer: Real, length: int) -> Real:
-    """The symmetric list of `length` numbers that starts with `outer`, (length - 1) // 2 of them, and sums to 1."""
+    """The symmetric list of `length` numbers that starts with `outer`, (length - 1) // 2 of them,
+    and sums to 1.
+    """
     xp = outer.__array_namespace__()
     middle = length - 2 * len(outer)
     return xp.concatenate([outer, xp.full(middle, (1.0 - 2.0 * outer.sum()) / middle), outer[::-1]])
@@ -116,18 +141,27 @@ VV = Scheme([0.5, 0.5], [1.0])
 # Order 4, K = 4: Omelyan, Mryglod and Folk, as tabulated by Peters, Tellgren and Helgaker.
 OM = _symmetric([0.1786178958448091, -0.0662645826698185], [0.7123418310626054])
 
-# Order 4, K = 6: S6 of Blanes and Moan (2002). It is a splitting, not the classical Runge-Kutta method.
+# Order 4, K = 6: S6 of Blanes and Moan (2002). It is a splitting, not the classical Runge-Kutta
+# method.
 RK4 = _symmetric(
-    [0.0792036964311957, 0.3531729060497740, -0.0420650803577195], [0.2095151066133620, -0.1438517731798180]
+    [0.0792036964311957, 0.3531729060497740, -0.0420650803577195],
+    [0.2095151066133620, -0.1438517731798180],
 )
 
 # Order 6, K = 10: S10 of Blanes and Moan (2002).
 S10 = _symmetric(
-    [0.0502627644003922, 0.413514300428344, 0.0450798897943977, -0.188054853819569, 0.541960678450780],
+    [
+        0.0502627644003922,
+        0.413514300428344,
+        0.0450798897943977,
+        -0.188054853819569,
+        0.541960678450780,
+    ],
     [0.148816447901042, -0.132385865767784, 0.067307604692185, 0.432666402578175],
 )
 
-# Order 6, K = 14: Malezic and Ostmeyer, from the data of github.com/MarkoMalezic/Efficient_Trotterizations.
+# Order 6, K = 14: Malezic and Ostmeyer, from the data of
+# github.com/MarkoMalezic/Efficient_Trotterizations.
 M14 = _symmetric(
     [
         0.037251326545569924,
@@ -150,11 +184,13 @@ M14 = _symmetric(
 
 
 def _shipped(name: str) -> Scheme:
-    content = json.loads(resources.files("jaxmag").joinpath("data", name).read_text(encoding="utf-8"))
+    content = json.loads(
+        resources.files("jaxmag").joinpath("data", name).read_text(encoding="utf-8")
+    )
     return Scheme(content["a"], content["b"])
 
 
-# K = 6, tuned for ExactKick on HeH+ with dt = 0.6 fs at 100 and at 1000 B0. Formally they are of order 2, and they
-# hold only near the dt B that they were tuned for: see docs/choosing.md.
+# K = 6, tuned for ExactKick on HeH+ with dt = 0.6 fs at 100 and at 1000 B0. Formally they are of
+# order 2, and they hold only near the dt B that they were tuned for: see docs/choosing.md.
 TUNED_100 = _shipped("tuned_100.json")
 TUNED_1000 = _shipped("tuned_1000.json")

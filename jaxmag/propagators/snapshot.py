@@ -18,10 +18,11 @@ from jaxmag.status import first_failure
 
 
 class Snapshot(State):
-    """A `State` with all else that a run carries, so that it continues exactly when given as `start`.
+    """A `State` with all else that a run carries, so that it continues exactly when given as
+    `start`.
 
-    It is a run's `.final`, and what a propagator's `init` and `step` return. In a batch every array leads with the
-    axes of the runs.
+    It is a run's `.final`, and what a propagator's `init` and `step` return. In a batch every array
+    leads with the axes of the runs.
 
     Attributes:
         positions: Shape (N, 3).
@@ -31,8 +32,10 @@ class Snapshot(State):
         extra: The propagator's own: ACM's copies, or the thermostat's random key.
         field: The field of the run, a 3-vector.
         time: The run's clock.
-        drift: The change of the total energy so far. `simulate` keeps it up to date, and `step` does not.
-        energy_scale: The kinetic energy that the run could have had, against which `drift` is judged.
+        drift: The change of the total energy so far. `simulate` keeps it up to date, and `step`
+            does not.
+        energy_scale: The kinetic energy that the run could have had, against which `drift` is
+            judged.
         method: The `fingerprint` of the run's propagator, or 0 if it is not known.
     """
 
@@ -54,7 +57,10 @@ class Snapshot(State):
     @classmethod
     def of(cls, state: "Snapshot", **changes: PyTree) -> Self:
         """The members of `state`, but for the `changes`, as this class."""
-        return cls(**{member.name: getattr(state, member.name) for member in dataclasses.fields(state)} | changes)
+        return cls(
+            **{member.name: getattr(state, member.name) for member in dataclasses.fields(state)}
+            | changes
+        )
 
     def replace(self, **changes: PyTree) -> Self:
         """A copy with the members that `changes` names replaced."""
@@ -71,10 +77,14 @@ class Snapshot(State):
         }
 
     def evaluated(self, model: AbstractModel, positions: Vectors, field: Field) -> Self:
-        """A copy with the answer of `model` at `positions` in `field`, and with its failure if that is the first."""
+        """A copy with the answer of `model` at `positions` in `field`, and with its failure if that
+        is the first.
+        """
         evaluation = model.evaluate_from(as_whole(positions), field, put_together(self.evaluation))
         carried = loop_form(isinstance(positions, Components))
-        return self.replace(evaluation=carried(evaluation), status=first_failure(self.status, evaluation.status))
+        return self.replace(
+            evaluation=carried(evaluation), status=first_failure(self.status, evaluation.status)
+        )
 
     @property
     def _forces(self) -> Vectors:
@@ -83,7 +93,9 @@ class Snapshot(State):
 
 
 def recast(stored: PyTree, template: PyTree) -> PyTree | None:
-    """The arrays of `stored`, which may come from a file, in the containers of `template`; None if they do not fit."""
+    """The arrays of `stored`, which may come from a file, in the containers of `template`; None if
+    they do not fit.
+    """
     leaves, (expected, structure) = jax.tree.leaves(stored), jax.tree.flatten(template)
     fits = [(x.shape, x.dtype) for x in leaves] == [(x.shape, x.dtype) for x in expected]
     return jax.tree.unflatten(structure, leaves) if fits else None

@@ -7,17 +7,20 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxmag.aliases import Field, Forces, Momenta, Scalar
+from jaxmag.compiler.xla import checkpointed
 from jaxmag.components import loop_form, put_together
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.gyration import Gyration, gyration
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.schemes import PaddedScheme
 from jaxmag.propagators.snapshot import Snapshot
-from jaxmag.xla import recomputed
 
 
 class AbstractSplitting(AbstractPropagator):
-    """Alternates drifts x += b dt p/m with kicks, which solve dp/dt = f + W p at fixed x. Subclasses give `kick`."""
+    """Alternates drifts x += b dt p/m with kicks, which solve dp/dt = f + W p at fixed x.
+
+    Subclasses give `kick`.
+    """
 
     @abc.abstractmethod
     def kick(self, momenta: Momenta, forces: Forces, w: Gyration, h: Scalar) -> Momenta:
@@ -34,7 +37,8 @@ class AbstractSplitting(AbstractPropagator):
         """
 
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
-        # A subclass may bring a kick of its own, so it does not inherit the promise to take `Components`.
+        # A subclass may bring a kick of its own, so it does not inherit the promise to take
+        # `Components`.
         carried = loop_form(state.evaluation._is_planar and "_takes_components" in vars(type(self)))
 
         def drifted(state: Snapshot, b: Scalar) -> Snapshot:
@@ -47,7 +51,9 @@ class AbstractSplitting(AbstractPropagator):
 
         # No drift leads to the first kick, so it can keep the evaluation of the step before. But in
         # reverse mode that branch costs more than evaluating a surface once more.
-        always_evaluates = model._may_repeat_evaluations and not isinstance(self.scheme, PaddedScheme)
+        always_evaluates = model._may_repeat_evaluations and not isinstance(
+            self.scheme, PaddedScheme
+        )
 
         def stage(state: Snapshot, b: Scalar, a: Scalar, moves: Array) -> Snapshot:
             if always_evaluates:
@@ -61,5 +67,5 @@ class AbstractSplitting(AbstractPropagator):
             return kicked(drifted(kicked(state, first), whole), last)
 
         if self.scheme.stages == 1:
-            return put_together(recomputed(verlet_step)(carried(state)))
-        return put_together(self.scheme._each_stage(recomputed(stage), carried(state)))
+            return put_together(checkpointed(verlet_step)(carried(state)))
+        return put_together(self.scheme._each_stage(checkpointed(stage), carried(state)))

@@ -19,7 +19,8 @@ class State(eqx.Module):
 
     Args:
         positions: In bohr, shape (N, 3) or (..., N, 3).
-        momenta: Kinetic momenta of the same shape: mass times velocity, except for a `PhaseSpaceModel`.
+        momenta: Kinetic momenta of the same shape: mass times velocity, except for a
+            `PhaseSpaceModel`.
 
     Examples:
         >>> State([[0, 0, 0], [1.4, 0, 0]], [[0, 1, 0], [0, -1, 0]]).momenta.shape
@@ -29,18 +30,28 @@ class State(eqx.Module):
     positions: Float[Array, "*runs atoms 3"]
     momenta: Float[Array, "*runs atoms 3"]
 
-    def __init__(self, positions: Unchecked[PositionsLike], momenta: Unchecked[PositionsLike]) -> None:
+    def __init__(
+        self, positions: Unchecked[PositionsLike], momenta: Unchecked[PositionsLike]
+    ) -> None:
         self.positions = as_array("positions", positions, finite=False)
         self.momenta = as_array("momenta", momenta, finite=False)
         shape = self.positions.shape
         if len(shape) < 2 or shape[-1] != 3 or 0 in shape:
-            raise ValueError(f"positions must have shape (N, 3), or (starts, N, 3) for a batch, got shape {shape}")
+            raise ValueError(
+                f"positions must have shape (N, 3), or (starts, N, 3) for a batch, got shape {shape}"
+            )
         if self.momenta.shape != shape:
-            raise ValueError(f"momenta must have the shape of positions, {shape}, got shape {self.momenta.shape}")
+            raise ValueError(
+                f"momenta must have the shape of positions, {shape}, got shape {self.momenta.shape}"
+            )
 
     def _printed_rows(self) -> dict[str, str | None]:
         """The vectors of a few atoms, and otherwise the range of their components."""
-        if self.positions.ndim > 2 or len(self.positions) > printing.PRINTED_ROWS or is_traced(self):
+        if (
+            self.positions.ndim > 2
+            or len(self.positions) > printing.PRINTED_ROWS
+            or is_traced(self)
+        ):
             return {
                 "positions": printing.numbers(self.positions, ".6g", "bohr"),
                 "momenta": printing.numbers(self.momenta, ".6g", "in atomic units"),
@@ -61,23 +72,33 @@ class State(eqx.Module):
 
 def check_atoms(model: AbstractModel, positions: Array) -> None:
     if positions.shape[-2:] != (len(model.masses), 3):
-        raise ValueError(f"the model has {len(model.masses)} atoms, but positions have shape {positions.shape}")
+        raise ValueError(
+            f"the model has {len(model.masses)} atoms, but positions have shape {positions.shape}"
+        )
 
 
-def own_geometry(model: ModelLike, positions: Unchecked[PositionsLike | None]) -> Unchecked[PositionsLike]:
+def own_geometry(
+    model: ModelLike, positions: Unchecked[PositionsLike | None]
+) -> Unchecked[PositionsLike]:
     """`positions`, or the model's geometry if they are None."""
     if positions is None and (positions := as_model(model).geometry) is None:
         raise ValueError("this model has no geometry of its own: pass positions")
     return positions
 
 
-def kinetic_energy(masses: Float[ArrayLike, "... atoms"], momenta: Float[Array, "... atoms 3"]) -> Array:
+def kinetic_energy(
+    masses: Float[ArrayLike, "... atoms"], momenta: Float[Array, "... atoms 3"]
+) -> Array:
     squares = momenta[..., 0] ** 2 + momenta[..., 1] ** 2 + momenta[..., 2] ** 2
     return 0.5 * (squares / masses).sum(axis=-1)
 
 
-def maxwell_momenta(model: AbstractModel, temperature: ScalarLike, key: Array, shape: tuple[int, ...]) -> Array:
-    momenta = jnp.sqrt(model.masses * (units.kelvin * temperature))[:, None] * jax.random.normal(key, shape, float)
+def maxwell_momenta(
+    model: AbstractModel, temperature: ScalarLike, key: Array, shape: tuple[int, ...]
+) -> Array:
+    momenta = jnp.sqrt(model.masses * (units.kelvin * temperature))[:, None] * jax.random.normal(
+        key, shape, float
+    )
     return jnp.where(jnp.arange(3) < 2, momenta, 0.0) if model.in_plane else momenta
 
 
@@ -91,16 +112,18 @@ def thermal_state(
 ) -> State:
     """Maxwell momenta at given positions: each component is normal with the variance m k T.
 
-    An in-plane model gets none along z. The positions are not sampled, so a start at the minimum holds half of the
-    thermal energy of vibration; `ensemble` samples both.
+    An in-plane model gets none along z. The positions are not sampled, so a start at the minimum
+    holds half of the thermal energy of vibration; `ensemble` samples both.
 
     Args:
         model: Gives the masses.
-        positions: Shape (N, 3), or (..., N, 3) for a batch of independent starts. The default is the model's geometry.
+        positions: Shape (N, 3), or (..., N, 3) for a batch of independent starts. The default is
+            the model's geometry.
         temperature: In kelvin.
         key: A JAX random key.
-        zero_momentum: Take the velocity of the centre of mass out, so that the total kinetic momentum starts at zero.
-            By default it is kept, since in a field it couples to the internal motion.
+        zero_momentum: Take the velocity of the centre of mass out, so that the total kinetic
+            momentum starts at zero. By default it is kept, since in a field it couples to the
+            internal motion.
 
     Returns:
         A `State` at `positions`.
@@ -115,12 +138,17 @@ def thermal_state(
     require_plain_velocities(model, "Maxwell's distribution")
     places = as_array("positions", own_geometry(model, positions))
     check_atoms(model, places)
-    kelvin, still = as_scalar("temperature", temperature, minimum=0.0), as_flag("zero_momentum", zero_momentum)
+    kelvin, still = (
+        as_scalar("temperature", temperature, minimum=0.0),
+        as_flag("zero_momentum", zero_momentum),
+    )
     return State(places, _drawn(model, kelvin, as_key(key), places.shape, still))
 
 
 @eqx.filter_jit
-def _drawn(model: AbstractModel, temperature: ScalarLike, key: Array, shape: tuple[int, ...], still: bool) -> Array:
+def _drawn(
+    model: AbstractModel, temperature: ScalarLike, key: Array, shape: tuple[int, ...], still: bool
+) -> Array:
     momenta = maxwell_momenta(model, temperature, key, shape)
     return (
         momenta - (model.masses / model.masses.sum())[:, None] * momenta.sum(axis=-2, keepdims=True)

@@ -23,7 +23,9 @@ class TAJ(AbstractSplitting):
     scheme: Unchecked[Scheme]
     degree: int | None = eqx.field(static=True)
 
-    def __init__(self, scheme: Unchecked[Scheme] = VV, degree: Unchecked[int | None] = None) -> None:
+    def __init__(
+        self, scheme: Unchecked[Scheme] = VV, degree: Unchecked[int | None] = None
+    ) -> None:
         self.scheme = scheme
         self.degree = None if degree is None else as_count("degree", degree, minimum=0)
 

@@ -15,15 +15,18 @@ from jaxtyping import PyTree
 
 from jaxmag.aliases import Real
 from jaxmag.checks import is_traced
+from jaxmag.compiler.xla import quickly_compiled
 from jaxmag.models.interface import AbstractModel
-from jaxmag.xla import quickly_compiled
 
 _CPU_BLOCK, _SMALL_BLOCK = 64, 16
 _ALIGNMENT = 64
 
 
 class Blocks(NamedTuple):
-    """Each device works through `per_device` blocks of `size` vectorised runs. Copies of the last run fill them up."""
+    """Each device works through `per_device` blocks of `size` vectorised runs.
+
+    Copies of the last run fill them up.
+    """
 
     devices: tuple
     per_device: int
@@ -31,7 +34,9 @@ class Blocks(NamedTuple):
     large: bool  # with so many runs or atoms, a loop is worth XLA's full effort
 
 
-def plan(model: AbstractModel, runs: int, devices: tuple = (), batch_size: int | None = None) -> Blocks:
+def plan(
+    model: AbstractModel, runs: int, devices: tuple = (), batch_size: int | None = None
+) -> Blocks:
     """`devices` is empty for a computation that stays where it is."""
     if batch_size is None:
         batch_size = model.batch_size
@@ -75,7 +80,9 @@ def _single(function: Callable, shared: tuple, run: PyTree) -> PyTree:
     return function(*shared, run)
 
 
-def _batch(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, shape: tuple[int, ...]) -> PyTree:
+def _batch(
+    function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, shape: tuple[int, ...]
+) -> PyTree:
     padded = jax.tree.map(lambda x: _pad(x, blocks.per_device * blocks.size), _merged(runs, shape))
     results = _blockwise(function, shared, padded, blocks)
     return jax.tree.map(lambda x: x[: math.prod(shape)].reshape(shape + x.shape[1:]), results)
@@ -88,7 +95,9 @@ def _sharded(function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, me
     def on_device(arrays: tuple, runs: PyTree) -> PyTree:
         return _blockwise(function, eqx.combine(arrays, rest), runs, blocks)
 
-    return jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)(arrays, runs)
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )(arrays, runs)
 
 
 @functools.cache
@@ -103,12 +112,18 @@ def aligned(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def map_runs(
-    function: Callable, shared: tuple, runs: PyTree, blocks: Blocks, shape: tuple[int, ...], loop: bool = True
+    function: Callable,
+    shared: tuple,
+    runs: PyTree,
+    blocks: Blocks,
+    shape: tuple[int, ...],
+    loop: bool = True,
 ) -> PyTree:
-    """`function(*shared, run)` for each run of `runs`, whose arrays lead with `shape`, as do those of the result.
+    """`function(*shared, run)` for each run of `runs`, whose arrays lead with `shape`, as do those
+    of the result.
 
-    The result is on this process's first device, whole, on every host. Without a `loop`, the function runs
-    once, and its compilation is all that takes time.
+    The result is on this process's first device, whole, on every host. Without a `loop`, the
+    function runs once, and its compilation is all that takes time.
     """
     if not shape:
         return _compiled(_single, loop, blocks.large)(function, shared, runs)
@@ -119,7 +134,9 @@ def map_runs(
     count = len(blocks.devices) * blocks.per_device * blocks.size
 
     def place(x: Real, *axes: str) -> jax.Array:
-        return jax.make_array_from_callback(x.shape, NamedSharding(mesh, PartitionSpec(*axes)), lambda part: x[part])
+        return jax.make_array_from_callback(
+            x.shape, NamedSharding(mesh, PartitionSpec(*axes)), lambda part: x[part]
+        )
 
     def gather(x: jax.Array) -> jax.Array:
         from jax.experimental.multihost_utils import process_allgather
@@ -128,6 +145,8 @@ def map_runs(
         return jax.device_put(whole[: math.prod(shape)].reshape(shape + whole.shape[1:]))
 
     everywhere = jax.tree.map(lambda x: place(np.asarray(x)) if eqx.is_array(x) else x, shared)
-    spread = jax.tree.map(lambda x: place(_pad(x, count), "runs"), _merged(jax.tree.map(np.asarray, runs), shape))
+    spread = jax.tree.map(
+        lambda x: place(_pad(x, count), "runs"), _merged(jax.tree.map(np.asarray, runs), shape)
+    )
     results = _compiled(_sharded, loop, blocks.large)(function, everywhere, spread, blocks, mesh)
     return results if is_traced(results) else jax.tree.map(gather, results)

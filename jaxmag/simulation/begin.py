@@ -21,8 +21,13 @@ def _all_finite(tree: PyTree) -> Bool[Array, ""]:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
 
 
-def _input_status(model: AbstractModel, propagator: AbstractPropagator, *arrays: Array) -> StatusCode:
-    """The checks that could not be made on traced values. The sums have room for finite differences."""
+def _input_status(
+    model: AbstractModel, propagator: AbstractPropagator, *arrays: Array
+) -> StatusCode:
+    """The checks that could not be made on traced values.
+
+    The sums have room for finite differences.
+    """
     sums = jnp.stack([jnp.sum(propagator.scheme.a), jnp.sum(propagator.scheme.b)])
     ok = _all_finite((model.masses, model.charges, propagator, arrays)) & (model.masses > 0.0).all()
     return unless(ok & (jnp.abs(sums - 1.0) < 1e-4).all(), Status.INVALID_INPUT)
@@ -37,7 +42,9 @@ def _model_status(evaluation: Evaluation) -> StatusCode:
 
 
 def _agree(new: Evaluation, stored: Evaluation, slack: Scalar) -> Bool[Array, ""]:
-    """Whether two evaluations are the same but for the noise of an iteration, or for `slack` times that."""
+    """Whether two evaluations are the same but for the noise of an iteration, or for `slack` times
+    that.
+    """
     now, before = (jax.tree.leaves((e.stored_forces, e.stored_curvature)) for e in (new, stored))
     if [x.shape for x in now] != [x.shape for x in before]:
         return jnp.bool_(False)
@@ -47,24 +54,37 @@ def _agree(new: Evaluation, stored: Evaluation, slack: Scalar) -> Bool[Array, ""
     return same
 
 
-def _continued_evaluation(model: AbstractModel, start: Snapshot, field: Field, slack: Scalar) -> Evaluation:
-    """The evaluation at the end of an earlier run: to the bit if it still holds, and else a new one.
+def _continued_evaluation(
+    model: AbstractModel, start: Snapshot, field: Field, slack: Scalar
+) -> Evaluation:
+    """The evaluation at the end of an earlier run: to the bit if it still holds, and else a new
+    one.
 
-    The model or the field may have changed in between, so the stored one is not trusted unchecked. The new one starts
-    from it, if the model can use it. Derivatives are always those of the new one.
+    The model or the field may have changed in between, so the stored one is not trusted unchecked.
+    The new one starts from it, if the model can use it. Derivatives are always those of the new
+    one.
     """
     template = jax.eval_shape(lambda: first_evaluation(model, start.positions, field))
     adopted = model.adopt(lax.stop_gradient(start.evaluation))
-    stored = None if adopted is None else recast(adopted.with_dipole(None), template.with_dipole(None))
+    stored = (
+        None if adopted is None else recast(adopted.with_dipole(None), template.with_dipole(None))
+    )
     if adopted is None or stored is None:
         return first_evaluation(model, start.positions, field)
     if template.stored_dipole is not None:
-        stored = stored.with_dipole(jnp.zeros(3) if adopted.stored_dipole is None else adopted.stored_dipole)
+        stored = stored.with_dipole(
+            jnp.zeros(3) if adopted.stored_dipole is None else adopted.stored_dipole
+        )
     new = model.evaluate_from(start.positions, field, stored)
     holds = (start.field == field).all() & _agree(new, stored, slack)
-    if (dipole := new.stored_dipole) is not None:  # it does not move the atoms, so it is judged apart
-        same = jnp.abs(dipole - stored.stored_dipole).max() <= 1e-8 * slack * (1.0 + jnp.abs(dipole).max())
-        stored = stored.with_dipole(jnp.where(same, stored.stored_dipole, lax.stop_gradient(dipole)))
+    # it does not move the atoms, so it is judged apart
+    if (dipole := new.stored_dipole) is not None:
+        same = jnp.abs(dipole - stored.stored_dipole).max() <= 1e-8 * slack * (
+            1.0 + jnp.abs(dipole).max()
+        )
+        stored = stored.with_dipole(
+            jnp.where(same, stored.stored_dipole, lax.stop_gradient(dipole))
+        )
 
     def choose(now: Array, before: Array) -> Array:
         if jnp.issubdtype(now.dtype, jnp.inexact):
@@ -75,23 +95,38 @@ def _continued_evaluation(model: AbstractModel, start: Snapshot, field: Field, s
 
 
 def begin_run(
-    model: AbstractModel, propagator: AbstractPropagator, dt: Scalar, slack: Scalar, method: Count, run: Runs
+    model: AbstractModel,
+    propagator: AbstractPropagator,
+    dt: Scalar,
+    slack: Scalar,
+    method: Count,
+    run: Runs,
 ) -> Snapshot:
-    """Check one run's input and evaluate the model there. `slack` is that of `_agree`, and `method` a fingerprint."""
+    """Check one run's input and evaluate the model there.
+
+    `slack` is that of `_agree`, and `method` a fingerprint.
+    """
     start, field = run.start, run.field
     extra = propagator.extra_for_run(start, jnp.asarray(run.number), jnp.asarray(run.copy))
     model, earlier = propagator._model_at_start(model, extra), jnp.int32(Status.OK)
     if isinstance(start, Snapshot):
-        state = first_state(model, start, field, _continued_evaluation(model, start, field, slack), extra)
+        state = first_state(
+            model, start, field, _continued_evaluation(model, start, field, slack), extra
+        )
         state = state.replace(time=start.time, drift=start.drift, energy_scale=start.energy_scale)
         earlier = start.status
     else:
-        state = first_state(model, start, field, first_evaluation(model, start.positions, field), extra)
+        state = first_state(
+            model, start, field, first_evaluation(model, start.positions, field), extra
+        )
 
     inputs = _input_status(model, propagator, start.positions, start.momenta, field, dt)
     status = first_failure(earlier, inputs, state.status, _model_status(state.evaluation))
-    # The kinetic energy and what one step can add to it; but not anew in each piece of a run that is blowing up.
-    gain = kinetic_energy(model.masses, state.momenta) + kinetic_energy(model.masses, dt * state.evaluation.forces)
+    # The kinetic energy and what one step can add to it; but not anew in each piece of a run that
+    # is blowing up.
+    gain = kinetic_energy(model.masses, state.momenta) + kinetic_energy(
+        model.masses, dt * state.evaluation.forces
+    )
     noise = 1e-12 * (1.0 + jnp.abs(state.evaluation.energy))
     scale = jnp.where(state.drift == 0.0, gain, 0.0) + noise + propagator.bath_energy(model)
     scale = lax.stop_gradient(jnp.maximum(state.energy_scale, scale))

@@ -1,4 +1,6 @@
-"""Loops through which reverse mode stores one state for each block of iterations, and computes the rest again."""
+"""Loops through which reverse mode stores one state for each block of iterations, and computes the
+rest again.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,7 +12,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from jaxmag.aliases import Count
-from jaxmag.xla import recomputed
+from jaxmag.compiler.xla import checkpointed
 
 T = TypeVar("T")
 
@@ -25,9 +27,16 @@ def checkpointed_scan(
     kernel: bool = False,
     report: Callable | None = None,
 ) -> tuple[T, PyTree]:
-    """`lax.scan` in blocks of about `block` iterations. If no such size divides `length`, the last ones are idle."""
-    sizes = (size for size in range(max(1, block // 4), min(length, 4 * block) + 1) if length % size == 0)
-    size = min(sizes, key=lambda size: abs(math.log(size / block)), default=max(1, min(block, length)))
+    """`lax.scan` in blocks of about `block` iterations.
+
+    If no such size divides `length`, the last ones are idle.
+    """
+    sizes = (
+        size for size in range(max(1, block // 4), min(length, 4 * block) + 1) if length % size == 0
+    )
+    size = min(
+        sizes, key=lambda size: abs(math.log(size / block)), default=max(1, min(block, length))
+    )
     count = math.ceil(length / size)
 
     def iteration(carry: T, index: Count) -> tuple[T, PyTree]:
@@ -39,9 +48,9 @@ def checkpointed_scan(
     def one_block(carry: T, index: Count) -> tuple[T, PyTree]:
         if report is not None:
             report(index, count)
-        return recomputed(lambda carry: lax.scan(iteration, carry, index * size + jnp.arange(size)), kernel=kernel)(
-            carry
-        )
+        return checkpointed(
+            lambda carry: lax.scan(iteration, carry, index * size + jnp.arange(size)), kernel=kernel
+        )(carry)
 
     carry, outputs = lax.scan(one_block, carry, jnp.arange(count))
     return carry, jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:length], outputs)
@@ -53,4 +62,6 @@ def repeat(step: Callable[[T], T], state: T, count: int | Count) -> T:
         return lax.fori_loop(0, count, lambda _, state: step(state), state)
     if count <= 4 * BLOCK_STEPS:
         return lax.scan(lambda state, _: (step(state), None), state, length=count)[0]
-    return checkpointed_scan(lambda x: (step(x), None), state, count, max(BLOCK_STEPS, math.isqrt(count) // 8))[0]
+    return checkpointed_scan(
+        lambda x: (step(x), None), state, count, max(BLOCK_STEPS, math.isqrt(count) // 8)
+    )[0]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmag.aliases import Field, Fields, Real
 from jaxmag.checks import as_array, as_count, as_flag, is_traced, namespace, on_device
-from jaxmag.models.slips import warn_of_angstrom
+from jaxmag.models.input_mistakes import warn_of_angstrom
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
 from jaxmag.simulation.request import DEFAULT, Request
@@ -27,7 +27,9 @@ class Runs(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """A single run or a batch, whose arrays all lead with `shape`; where it may be computed; and how it ends."""
+    """A single run or a batch, whose arrays all lead with `shape`; where it may be computed; and
+    how it ends.
+    """
 
     runs: Runs
     devices: tuple
@@ -44,18 +46,29 @@ def _broadcast(x: Real, shape: tuple[int, ...]) -> Real:
 
 
 def _runs(start: State, field: Array, copies: tuple[int, ...]) -> Runs:
-    """`field` leads with the first axes of the batch, which has the axes `copies` before those of `start`."""
+    """`field` leads with the first axes of the batch, which has the axes `copies` before those of
+    `start`.
+    """
     start = Snapshot.of(start) if isinstance(start, Snapshot) else start
     shape = copies + start.positions.shape[:-2]
     number = np.arange(math.prod(shape)).reshape(shape)
     own = field if is_traced(field) else np.asarray(field)
-    own = _broadcast(own.reshape(*field.shape[:-1], *[1] * (len(shape) + 1 - field.ndim), 3), (*shape, 3))
+    own = _broadcast(
+        own.reshape(*field.shape[:-1], *[1] * (len(shape) + 1 - field.ndim), 3), (*shape, 3)
+    )
     start = jax.tree.map(lambda x: _broadcast(x, copies + x.shape), start) if copies else start
-    return Runs(on_device(start), on_device(own), number, np.asarray(number // math.prod(shape[len(copies) :])))
+    return Runs(
+        on_device(start),
+        on_device(own),
+        number,
+        np.asarray(number // math.prod(shape[len(copies) :])),
+    )
 
 
 def warn_of_slips(request: Request, layout: Layout) -> None:
-    """Of a fresh start in angstrom, and of a run that goes on with the default in place of its own propagator."""
+    """Of a fresh start in angstrom, and of a run that goes on with the default in place of its own
+    propagator.
+    """
     if not isinstance(start := layout.runs.start, Snapshot):
         return warn_of_angstrom(request.model, start.positions, layout.runs.field)
     known = request.propagator is DEFAULT and not is_traced(start.method)
@@ -77,18 +90,23 @@ def _require_known_size(*arrays: Array) -> None:
 def at_one_field(start: State, field: Field) -> Layout:
     """Every start at `field`."""
     _require_known_size(start.positions)
-    if start.positions.ndim == 2 and not isinstance(start, Snapshot):  # in a batch, a bad start fails its own run alone
+    # in a batch, a bad start fails its own run alone
+    if start.positions.ndim == 2 and not isinstance(start, Snapshot):
         as_array("positions", start.positions), as_array("momenta", start.momenta)
     return Layout(_runs(start, field, ()), tuple(jax.local_devices()), None, Snapshot)
 
 
 def over_fields(start: State, fields: Fields, paired: object, batch_size: object = None) -> Layout:
-    """Every start at every field; or, if `paired` or at the end of a sweep, the starts' first axis with the fields."""
+    """Every start at every field; or, if `paired` or at the end of a sweep, the starts' first axis
+    with the fields.
+    """
     _require_known_size(start.positions, fields)
     starts = start.positions.shape[:-2]
     continued = isinstance(start, SweepEnd) and bool(starts)
     if continued and starts[0] != len(fields):
-        raise ValueError(f"start is the end of a sweep of {starts[0]} fields, but {len(fields)} fields are given")
+        raise ValueError(
+            f"start is the end of a sweep of {starts[0]} fields, but {len(fields)} fields are given"
+        )
     if as_flag("paired", paired) and starts[:1] != (len(fields),):
         raise ValueError(
             f"with paired=True the starts must lead with an axis for the {len(fields)} fields, "

@@ -1,6 +1,7 @@
 """The time loop of one run: steps of the propagator make a frame, and frames make the run.
 
-The step stands in the compiled program once, and so does the kick in the step. That keeps the wait for XLA short.
+The step stands in the compiled program once, and so does the kick in the step. That keeps the wait
+for XLA short.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmag.aliases import Count, Scalar
+from jaxmag.compiler.xla import checkpointed, sum_of_products, with_row
 from jaxmag.components import Components, loop_form, put_together
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import at_momenta, mechanical_momenta
@@ -22,9 +24,9 @@ from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import kinetic_energy
 from jaxmag.simulation.checkpoints import BLOCK_STEPS, checkpointed_scan, repeat
 from jaxmag.status import Status
-from jaxmag.xla import recomputed, sum_of_products, with_row
 
-# A run has diverged when its total energy has moved by this many times the kinetic energy that it could have had.
+# A run has diverged when its total energy has moved by this many times the kinetic energy that it
+# could have had.
 _BLOW_UP = 1000.0
 
 
@@ -42,7 +44,8 @@ class Paused(NamedTuple):
     """A run between two pieces, which may be cut anywhere between its frames."""
 
     state: Snapshot
-    kinetic_energy_at_frame: Float[Array | np.ndarray, "*runs"]  # NaN if `state` is at a frame itself
+    # NaN if `state` is at a frame itself
+    kinetic_energy_at_frame: Float[Array | np.ndarray, "*runs"]
 
 
 class Loop(NamedTuple):
@@ -51,7 +54,10 @@ class Loop(NamedTuple):
     dt: Scalar
 
     def step(self, state: Snapshot) -> Snapshot:
-        """One step of the propagator. An energy that is extra work is dropped here, so that XLA can leave it out."""
+        """One step of the propagator.
+
+        An energy that is extra work is dropped here, so that XLA can leave it out.
+        """
         after = self.propagator.advance(self.model, state, state.field, self.dt)
         if self.model.energy_is_extra:
             return _with_energy(after, state.evaluation.energy)
@@ -62,7 +68,9 @@ class Loop(NamedTuple):
         after = self._advanced(state, steps, self._kinetic(state), at_frame=True)
         return after, self._saved(after)
 
-    def piece(self, run: Paused, frames: Count, first: Count, every: Count, room: int) -> tuple[Paused, Frames]:
+    def piece(
+        self, run: Paused, frames: Count, first: Count, every: Count, room: int
+    ) -> tuple[Paused, Frames]:
         """Up to `room` frames: one after the `first` steps, and then one `every` so many.
 
         With no `frames`, the run pauses after the `first` steps, and goes on from there to the same
@@ -74,9 +82,13 @@ class Loop(NamedTuple):
             paused, buffers = carry
             state = paused.state
             starts_at_frame = jnp.isnan(paused.kinetic_energy_at_frame)
-            kinetic = jnp.where(starts_at_frame, self._kinetic(state), paused.kinetic_energy_at_frame)
+            kinetic = jnp.where(
+                starts_at_frame, self._kinetic(state), paused.kinetic_energy_at_frame
+            )
             state = self._advanced(state, jnp.where(index == 0, first, every), kinetic, at_frame)
-            buffers = jax.tree.map(lambda rows, row: with_row(rows, index, row), buffers, self._saved(state))
+            buffers = jax.tree.map(
+                lambda rows, row: with_row(rows, index, row), buffers, self._saved(state)
+            )
             return Paused(state, jnp.where(at_frame, jnp.nan, kinetic)), buffers
 
         def fill(run: Paused) -> tuple[Paused, Frames]:
@@ -84,18 +96,31 @@ class Loop(NamedTuple):
             buffers = jax.tree.map(lambda x: jnp.zeros((room, *x.shape)), shapes)
             return lax.fori_loop(0, jnp.maximum(frames, 1), save, (run, buffers))
 
-        return recomputed(fill, kernel=True)(run)
+        return checkpointed(fill, kernel=True)(run)
 
-    def whole(self, start: Snapshot, frames: int, save_every: int, report: Callable | None) -> tuple[Snapshot, Frames]:
+    def whole(
+        self, start: Snapshot, frames: int, save_every: int, report: Callable | None
+    ) -> tuple[Snapshot, Frames]:
         """The start and `frames` more, in a loop of known length that JAX can differentiate."""
         start, block = _blanked(start), max(1, BLOCK_STEPS // save_every)
-        end, later = checkpointed_scan(lambda x: self.frame(x, save_every), start, frames, block, True, report)
-        return end, jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), self._saved(start), later)
+        end, later = checkpointed_scan(
+            lambda x: self.frame(x, save_every), start, frames, block, True, report
+        )
+        return end, jax.tree.map(
+            lambda first, rest: jnp.concatenate([first[None], rest]), self._saved(start), later
+        )
 
     def _advanced(
-        self, state: Snapshot, steps: int | Count, kinetic_at_last_frame: Scalar, at_frame: bool | Bool[Array, ""]
+        self,
+        state: Snapshot,
+        steps: int | Count,
+        kinetic_at_last_frame: Scalar,
+        at_frame: bool | Bool[Array, ""],
     ) -> Snapshot:
-        """The state after some `steps`. If they end `at_frame`, the run is judged, and blanked if it has failed."""
+        """The state after some `steps`.
+
+        If they end `at_frame`, the run is judged, and blanked if it has failed.
+        """
         carried = loop_form(state.evaluation._is_planar)
 
         def carried_step(before: Snapshot) -> Snapshot:
@@ -104,8 +129,12 @@ class Loop(NamedTuple):
         after = put_together(repeat(carried_step, carried(state), steps))
         if self.model.energy_is_extra:
             energy = self.model.evaluate_from(after.positions, after.field, after.evaluation).energy
-            accounted = self._accounted(_with_energy(after, energy), kinetic_at_last_frame, state.evaluation.energy)
-            after = _with_energy(after, jnp.where(at_frame, energy, after.evaluation.energy)).replace(
+            accounted = self._accounted(
+                _with_energy(after, energy), kinetic_at_last_frame, state.evaluation.energy
+            )
+            after = _with_energy(
+                after, jnp.where(at_frame, energy, after.evaluation.energy)
+            ).replace(
                 drift=jnp.where(at_frame, accounted.drift, after.drift),
                 energy_scale=jnp.where(at_frame, accounted.energy_scale, after.energy_scale),
             )
@@ -114,18 +143,25 @@ class Loop(NamedTuple):
         status = jnp.where((state.status == 0) & is_final, _verdict(after), after.status)
         return _blanked(after.replace(status=status), at_frame)
 
-    def _accounted(self, after: Snapshot, kinetic_before: Scalar, potential_before: Scalar) -> Snapshot:
-        """`after`, with the change of the total energy added to its drift, by which a divergence is told."""
+    def _accounted(
+        self, after: Snapshot, kinetic_before: Scalar, potential_before: Scalar
+    ) -> Snapshot:
+        """`after`, with the change of the total energy added to its drift, by which a divergence is
+        told.
+        """
         kinetic = self._kinetic(after)
         change = (kinetic - kinetic_before) + (after.evaluation.energy - potential_before)
         kinetic, change = lax.stop_gradient((kinetic, change))
         running = after.status == 0
         drift = jnp.where(running, after.drift + change, after.drift)
-        scale = jnp.where(running, jnp.fmax(after.energy_scale, kinetic - drift), after.energy_scale)
+        scale = jnp.where(
+            running, jnp.fmax(after.energy_scale, kinetic - drift), after.energy_scale
+        )
         return after.replace(drift=drift, energy_scale=scale)
 
     def _kinetic(self, state: Snapshot) -> Scalar:
-        if state.evaluation._is_planar:  # from its components, so that no step has to put the array together
+        # from its components, so that no step has to put the array together
+        if state.evaluation._is_planar:
             squares = [x * x + y * y + z * z for x, y, z in Components.of(state.momenta).atoms]
             return sum_of_products(0.5 / self.model.masses, jnp.stack(squares))
         return kinetic_energy(self.model.masses, state.momenta)
@@ -134,8 +170,13 @@ class Loop(NamedTuple):
         model, found, velocities = at_momenta(self.model, state.momenta), state.evaluation, None
         if model is not self.model:  # the state's own evaluation is at the momenta of ACM's copy
             found = model.evaluate(state.positions, state.field)
-            velocities = mechanical_momenta(self.model, found, state.momenta) / model.masses[:, None]
-        energy, dipole = found.energy + self._kinetic(state), model.dipole_at(state.positions, state.field, found)
+            velocities = (
+                mechanical_momenta(self.model, found, state.momenta) / model.masses[:, None]
+            )
+        energy, dipole = (
+            found.energy + self._kinetic(state),
+            model.dipole_at(state.positions, state.field, found),
+        )
         dipole = None if dipole is None else jnp.where(jnp.isfinite(energy), dipole, jnp.nan)
         return Frames(state.positions, state.momenta, energy, dipole, velocities)
 
@@ -145,7 +186,9 @@ def _with_energy(state: Snapshot, energy: Scalar) -> Snapshot:
 
 
 def _verdict(state: Snapshot) -> Array:
-    """A blow-up also throws the atoms out of a table or breaks an SCF: then the blow-up is the cause."""
+    """A blow-up also throws the atoms out of a table or breaks an SCF: then the blow-up is the
+    cause.
+    """
     limit = jnp.where(state.status == 0, _BLOW_UP, 1.0) * state.energy_scale
     sound = jnp.isfinite(state.drift) & (jnp.abs(state.drift) <= limit)
     sound &= (state.status != 0) | jnp.isfinite(state.positions).all()
@@ -153,6 +196,8 @@ def _verdict(state: Snapshot) -> Array:
 
 
 def _blanked(state: Snapshot, at_frame: bool | Bool[Array, ""] = True) -> Snapshot:
-    """A failed state is NaN, with its derivatives: it cannot pass for a result, nor slow the kicks of its batch."""
+    """A failed state is NaN, with its derivatives: it cannot pass for a result, nor slow the kicks
+    of its batch.
+    """
     blank = jnp.where(at_frame & (state.status != 0), jnp.nan, 1.0)
     return state.replace(positions=state.positions * blank, momenta=state.momenta * blank)

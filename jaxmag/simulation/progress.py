@@ -19,7 +19,9 @@ _lock = threading.Lock()
 
 
 @contextmanager
-def counter(description: str, total: int, shown: bool, done: int = 0) -> Iterator[Callable[..., None]]:
+def counter(
+    description: str, total: int, shown: bool, done: int = 0
+) -> Iterator[Callable[..., None]]:
     """A bar for a Python loop. Call the result with the amount of new work, which is 1 by default.
 
     It has no percentage until some work is done.
@@ -34,7 +36,10 @@ def counter(description: str, total: int, shown: bool, done: int = 0) -> Iterato
 
 @contextmanager
 def commentary(first: str, shown: bool, kept: bool = True) -> Iterator[Callable[[str], None]]:
-    """A line with a clock, for work of unknown length. Call the result with the text that replaces `first`."""
+    """A line with a clock, for work of unknown length.
+
+    Call the result with the text that replaces `first`.
+    """
     if not shown:
         yield lambda text: None
         return
@@ -44,10 +49,16 @@ def commentary(first: str, shown: bool, kept: bool = True) -> Iterator[Callable[
 
 
 def _advance(number: Array | np.ndarray, fraction: Array | np.ndarray) -> None:
-    """Bars open on their first tick and close on their last, since under `jit` no Python runs around the loop."""
+    """Bars open on their first tick and close on their last, since under `jit` no Python runs
+    around the loop.
+    """
     with _lock:
         if int(number) not in _open:
-            _open[int(number)] = (stack := ExitStack()), stack.enter_context(counter("Simulating", 1, True)), []
+            _open[int(number)] = (
+                (stack := ExitStack()),
+                stack.enter_context(counter("Simulating", 1, True)),
+                [],
+            )
         _, count, ticks = _open[int(number)]
         ticks.append(float(fraction))
         count(ticks[-1] + 1e-12)

@@ -1,4 +1,6 @@
-"""A line of progress, in the three places where one is read: a terminal, a notebook's cell and a job's log."""
+"""A line of progress, in the three places where one is read: a terminal, a notebook's cell and a
+job's log.
+"""
 
 import dataclasses
 import datetime
@@ -13,11 +15,13 @@ from typing import TYPE_CHECKING, SupportsFloat, TypeAlias
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-# Takes any of the keywords `description`, `total`, `completed` and `advance`, as Rich's `Progress.update` does.
+# Takes any of the keywords `description`, `total`, `completed` and `advance`, as Rich's
+# `Progress.update` does.
 Update: TypeAlias = Callable[..., None]
 
 _REFRESH_SECONDS = 0.5
-_LOG_SECONDS = 5.0  # the first wait between two lines of a log; later it is half of the time so far,
+# the first wait between two lines of a log; later it is half of the time so far,
+_LOG_SECONDS = 5.0
 _LONGEST_LOG_SECONDS = 300.0  # but no more than this
 _BAR_WIDTH = 30  # characters
 
@@ -30,7 +34,8 @@ class _Task:
     total: float | None = None
     completed: float = 0.0
     began: float = dataclasses.field(default_factory=lambda: time.monotonic())
-    # The speed is measured from the first advance on, since the wait for that one is mostly compilation.
+    # The speed is measured from the first advance on, since the wait for that one is mostly
+    # compilation.
     first_advance: tuple[float, float] | None = None  # its time, and what was completed then
     speed: float = 0.0
 
@@ -80,7 +85,9 @@ def _clock(seconds: float) -> str:
 
 @contextmanager
 def _repeating(action: Callable[[], None]) -> Iterator[None]:
-    """Call `action` now and then from a thread, which goes on while the main one waits for compiled code."""
+    """Call `action` now and then from a thread, which goes on while the main one waits for compiled
+    code.
+    """
     finished = threading.Event()
 
     def repeat() -> None:
@@ -103,7 +110,8 @@ def line(description: str, kept: bool = True) -> AbstractContextManager[Update]:
     console = Console(stderr=True)
     if console.is_jupyter:
         return _in_notebook(description)
-    if console.is_interactive and console.file.isatty():  # FORCE_COLOR makes Rich take a log for a terminal
+    # FORCE_COLOR makes Rich take a log for a terminal
+    if console.is_interactive and console.file.isatty():
         return _in_terminal(description, kept)
     return _in_log(description, kept)
 
@@ -132,7 +140,9 @@ def _in_terminal(description: str, kept: bool) -> Iterator[Update]:
         try:
             yield partial(display.update, task)
         finally:
-            last_state = display.make_tasks_table(other for other in display.tasks if other.id == task)
+            last_state = display.make_tasks_table(
+                other for other in display.tasks if other.id == task
+            )
             display.remove_task(task)
             if kept:
                 display.console.print(last_state)
@@ -140,7 +150,9 @@ def _in_terminal(description: str, kept: bool) -> Iterator[Update]:
 
 @contextmanager
 def _in_notebook(description: str) -> Iterator[Update]:
-    """One output of plain text that is replaced in place, which every front end can do without widgets."""
+    """One output of plain text that is replaced in place, which every front end can do without
+    widgets.
+    """
     from IPython.display import DisplayHandle
 
     task = _Task(description)
@@ -157,19 +169,24 @@ def _in_notebook(description: str) -> Iterator[Update]:
         refresh()
 
 
-# The lines of a log that are open: those that are kept, and the command's own, which tells what is being compiled.
+# The lines of a log that are open: those that are kept, and the command's own, which tells what is
+# being compiled.
 _kept_lines: list[_Task] = []
 _remarks: list[_Task] = []
 
 
 def _write_to_log(text: str) -> None:
     with suppress(OSError, ValueError):  # a log that is full or closed is no reason to end the work
-        print(f"{text}\n", end="", file=sys.stderr, flush=True)  # in one write, since threads share the log
+        # in one write, since threads share the log
+        print(f"{text}\n", end="", file=sys.stderr, flush=True)
 
 
 @contextmanager
 def _in_log(description: str, kept: bool) -> Iterator[Update]:
-    """A whole plain line now and then. One that is not `kept` is only a remark on any other that is open."""
+    """A whole plain line now and then.
+
+    One that is not `kept` is only a remark on any other that is open.
+    """
     task = _Task(description)
     due = _LOG_SECONDS  # of the task's own time
 
@@ -178,7 +195,9 @@ def _in_log(description: str, kept: bool) -> Iterator[Update]:
         if not kept and _kept_lines:
             due = task.elapsed + _LOG_SECONDS
         elif task.elapsed >= due:
-            remarks = [f" ({remark.description})" for remark in _remarks if kept and not task.first_advance]
+            remarks = [
+                f" ({remark.description})" for remark in _remarks if kept and not task.first_advance
+            ]
             _write_to_log("".join([task.text(), *remarks]))
             due = task.elapsed + min(max(_LOG_SECONDS, task.elapsed / 2), _LONGEST_LOG_SECONDS)
 

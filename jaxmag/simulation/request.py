@@ -30,11 +30,15 @@ class Request(NamedTuple):
         return self.frames * self.save_every
 
 
-def as_request(model: ModelLike, propagator: object, dt: object, steps: object, save_every: object) -> Request:
+def as_request(
+    model: ModelLike, propagator: object, dt: object, steps: object, save_every: object
+) -> Request:
     model = as_model(model)
     as_particles(model.masses, model.charges)
     if not isinstance(propagator, AbstractPropagator):
-        raise TypeError(f"propagator must be an instance such as jaxmag.EXP(), got {propagator!r:.60}")
+        raise TypeError(
+            f"propagator must be an instance such as jaxmag.EXP(), got {propagator!r:.60}"
+        )
     dt = as_array("dt", as_scalar("dt", dt))
     if not is_traced(dt) and np.asarray(dt) == 0.0:
         raise ValueError("dt must not be zero")
@@ -52,6 +56,8 @@ def as_start(model: AbstractModel, start: object) -> State:
         try:
             start = State(start.positions, start.momenta)  # type: ignore[attr-defined]
         except AttributeError:
-            raise TypeError(f"start must be a State(positions, momenta), got {type(start).__name__}") from None
+            raise TypeError(
+                f"start must be a State(positions, momenta), got {type(start).__name__}"
+            ) from None
     check_atoms(model, start.positions)
     return start

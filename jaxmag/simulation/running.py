@@ -1,4 +1,6 @@
-"""The loop of one run, applied to every run of a layout: piece by piece, or whole under a transformation."""
+"""The loop of one run, applied to every run of a layout: piece by piece, or whole under a
+transformation.
+"""
 
 import math
 import time
@@ -39,7 +41,9 @@ _PIECE_BYTES, _PIECE_FRAMES = 2**22, 2**13  # the room for a piece's frames, on 
 
 
 class Piece(NamedTuple):
-    """Some `frames` from number `first` on, perhaps none; the `steps` so far; and the state after those."""
+    """Some `frames` from number `first` on, perhaps none; the `steps` so far; and the state after
+    those.
+    """
 
     first: int
     frames: Frames
@@ -56,26 +60,41 @@ def as_data(propagator: AbstractPropagator, least: int = 2) -> AbstractPropagato
 
 
 def _is_sound(propagator: AbstractPropagator) -> bool:
-    return all(abs(np.sum(np.asarray(x)) - 1.0) < 1e-6 for x in (propagator.scheme.a, propagator.scheme.b))
+    return all(
+        abs(np.sum(np.asarray(x)) - 1.0) < 1e-6 for x in (propagator.scheme.a, propagator.scheme.b)
+    )
 
 
 def begin(request: Request, layout: Layout, slack: float = 1.0) -> Snapshot:
-    """The state of every run at its start. `slack` loosens the test of whether a stored evaluation still holds."""
+    """The state of every run at its start.
+
+    `slack` loosens the test of whether a stored evaluation still holds.
+    """
     propagator = request.propagator
     if type(propagator) in _KICKS and not is_traced(request) and _is_sound(propagator):
         require_plain_velocities(request.model, type(propagator).__name__)
         propagator = DEFAULT  # these all begin alike, and so share a compilation
-    shared = request.model, propagator, request.dt, np.array(slack), np.array(request.propagator.fingerprint, np.int32)
+    shared = (
+        request.model,
+        propagator,
+        request.dt,
+        np.array(slack),
+        np.array(request.propagator.fingerprint, np.int32),
+    )
     blocks = plan(request.model, math.prod(layout.shape), (), layout.batch_size)
     with interruptible():
-        return jax.block_until_ready(map_runs(begin_run, shared, layout.runs, blocks, layout.shape, loop=False))
+        return jax.block_until_ready(
+            map_runs(begin_run, shared, layout.runs, blocks, layout.shape, loop=False)
+        )
 
 
 def _piece(loop: Loop, counts: Int[Array, "3"], room: int, run: Paused) -> tuple[Paused, Frames]:
     return loop.piece(run, counts[0], counts[1], counts[2], room)
 
 
-def _next_piece(to_frame: int, every: int, most_frames: int, allowed_steps: float) -> tuple[int, int]:
+def _next_piece(
+    to_frame: int, every: int, most_frames: int, allowed_steps: float
+) -> tuple[int, int]:
     """How many frames the next piece saves, and its steps before the first of them.
 
     The next frame is `to_frame` steps away. If that is more than is allowed, the piece saves none.
@@ -86,14 +105,23 @@ def _next_piece(to_frame: int, every: int, most_frames: int, allowed_steps: floa
     return min(1 + further_frames, most_frames), to_frame
 
 
-def pieces(request: Request, layout: Layout, state: Snapshot, first: int = 0, rate: float = 0.0) -> Iterator[Piece]:
-    """The frames from number `first` on, up to the end or to the first at which every run has failed.
+def pieces(
+    request: Request, layout: Layout, state: Snapshot, first: int = 0, rate: float = 0.0
+) -> Iterator[Piece]:
+    """The frames from number `first` on, up to the end or to the first at which every run has
+    failed.
 
-    Frame 0 is `state` itself. The clock decides where the pieces are cut, and no result depends on that.
-    `rate` is a low estimate of the steps in a second. Without it, the first piece is the shortest that there can be.
+    Frame 0 is `state` itself. The clock decides where the pieces are cut, and no result depends on
+    that. `rate` is a low estimate of the steps in a second. Without it, the first piece is the
+    shortest that there can be.
     """
     every = request.save_every
-    blocks = plan(request.model, math.prod(layout.shape), layout.devices if layout.shape else (), layout.batch_size)
+    blocks = plan(
+        request.model,
+        math.prod(layout.shape),
+        layout.devices if layout.shape else (),
+        layout.batch_size,
+    )
     bytes_per_frame = frame_bytes(len(request.model.masses)) * blocks.per_device * blocks.size
     room = max(1, min(_PIECE_FRAMES, _PIECE_BYTES // bytes_per_frame))
     loop = Loop(request.model, as_data(request.propagator), request.dt)
@@ -108,7 +136,9 @@ def pieces(request: Request, layout: Layout, state: Snapshot, first: int = 0, ra
         count, lead = _next_piece(to_frame, every, min(room, request.frames + 1 - first), allowed)
 
         began = time.monotonic()
-        run, buffers = _computed_piece((loop, np.array([count, lead, every]), room), run, blocks, layout)
+        run, buffers = _computed_piece(
+            (loop, np.array([count, lead, every]), room), run, blocks, layout
+        )
         steps = lead + every * max(0, count - 1)
         if steps or not rate:
             rate = max(1, steps) / (time.monotonic() - began + 1e-6)
@@ -121,13 +151,19 @@ def pieces(request: Request, layout: Layout, state: Snapshot, first: int = 0, ra
         first += count
 
 
-def _computed_piece(shared: tuple, run: Paused, blocks: Blocks, layout: Layout) -> tuple[Paused, Frames]:
-    """`_piece` for every run, awaited. It raises a `TracedError` if a transformation turns out to reach into it."""
+def _computed_piece(
+    shared: tuple, run: Paused, blocks: Blocks, layout: Layout
+) -> tuple[Paused, Frames]:
+    """`_piece` for every run, awaited.
+
+    It raises a `TracedError` if a transformation turns out to reach into it.
+    """
     try:
         with interruptible():
             result = jax.block_until_ready(map_runs(_piece, shared, run, blocks, layout.shape))
     except ValueError as error:
-        if "reverse-mode" in str(error).lower():  # which JAX refuses for a loop whose length is data
+        # which JAX refuses for a loop whose length is data
+        if "reverse-mode" in str(error).lower():
             raise TracedError from error
         raise
     if is_traced(result):
@@ -145,7 +181,9 @@ def _first_frames(buffers: Frames, count: int, layout: Layout) -> Frames:
 
 
 def _frames_up_to_failure(buffers: Frames, count: int) -> int:
-    """Of the `count` frames of a piece in which the last run failed, how many lead up to the first that is all NaN."""
+    """Of the `count` frames of a piece in which the last run failed, how many lead up to the first
+    that is all NaN.
+    """
     energies = np.asarray(buffers.total_energy)[..., :count].reshape(-1, count)  # (runs, frames)
     return int(np.isnan(energies).all(axis=0).argmax()) + 1
 
@@ -153,7 +191,8 @@ def _frames_up_to_failure(buffers: Frames, count: int) -> int:
 def _without_remains(state: Snapshot) -> Snapshot:
     """`state`, in which a failed run keeps only its status, field, clock and method.
 
-    Its other numbers become NaN or zero, since they tell how far the piece went on after the failure.
+    Its other numbers become NaN or zero, since they tell how far the piece went on after the
+    failure.
     """
     failed = np.asarray(state.status) != 0
     if not failed.any():
@@ -166,7 +205,9 @@ def _without_remains(state: Snapshot) -> Snapshot:
         nothing = np.nan if jnp.issubdtype(values.dtype, jnp.inexact) else 0
         return on_device(np.where(where, np.array(nothing, values.dtype), values))
 
-    remains = {name: getattr(state, name) for name in ("evaluation", "extra", "drift", "energy_scale")}
+    remains = {
+        name: getattr(state, name) for name in ("evaluation", "extra", "drift", "energy_scale")
+    }
     state = state.replace(**jax.tree.map(erased, remains))
     return eqx.tree_at(lambda one: one.evaluation.status, state, state.status)
 
@@ -176,16 +217,24 @@ class TracedError(TypeError):
 
 
 def in_pieces(
-    request: Request, layout: Layout, start: Snapshot, count: Callable[[int], None], rate: float = 0.0
+    request: Request,
+    layout: Layout,
+    start: Snapshot,
+    count: Callable[[int], None],
+    rate: float = 0.0,
 ) -> Trajectory:
     """The runs of known values. `count` is told of each piece's steps."""
     saved: PyTree = None
     done, axis = 0, len(layout.shape)
     for first, frames, steps, state in pieces(request, layout, start, rate=rate):  # noqa: B007
         if saved is None:
-            saved = jax.tree.map(lambda x: aligned((*layout.shape, request.frames + 1, *x.shape[axis + 1 :])), frames)
+            saved = jax.tree.map(
+                lambda x: aligned((*layout.shape, request.frames + 1, *x.shape[axis + 1 :])), frames
+            )
         for whole, part in zip(jax.tree.leaves(saved), jax.tree.leaves(frames), strict=True):
-            np.moveaxis(whole, axis, 0)[first : (end := first + part.shape[axis])] = np.moveaxis(part, axis, 0)
+            np.moveaxis(whole, axis, 0)[first : (end := first + part.shape[axis])] = np.moveaxis(
+                part, axis, 0
+            )
         count(steps - done)
         done = steps
     for whole in jax.tree.leaves(saved):
@@ -197,7 +246,9 @@ def in_pieces(
     return trajectory(request, layout, times, saved, state)
 
 
-def _whole(request: Request, bar: Count | None, passes: int, start: Snapshot) -> tuple[Snapshot, Frames]:
+def _whole(
+    request: Request, bar: Count | None, passes: int, start: Snapshot
+) -> tuple[Snapshot, Frames]:
     report = None if bar is None else partial(report_block, bar, passes)
     return Loop(*request[:3]).whole(start, request.frames, request.save_every, report)
 
@@ -207,11 +258,15 @@ def transformed(request: Request, layout: Layout, start: Snapshot, bar: int | No
     blocks = plan(request.model, math.prod(layout.shape), (), layout.batch_size)
     shared = request, None if bar is None else np.array(bar), blocks.per_device
     end, frames = map_runs(_whole, shared, Snapshot.of(start), blocks, layout.shape)
-    times = start.time[..., None] + request.dt * (request.save_every * np.arange(request.frames + 1.0))
+    times = start.time[..., None] + request.dt * (
+        request.save_every * np.arange(request.frames + 1.0)
+    )
     return trajectory(request, layout, times, frames, end)
 
 
-def trajectory(request: Request, layout: Layout, times: Real, frames: Frames, end: Snapshot) -> Trajectory:
+def trajectory(
+    request: Request, layout: Layout, times: Real, frames: Frames, end: Snapshot
+) -> Trajectory:
     """`frames` at `times`, the last of which is that of `end`."""
     model = request.model
     cell = model.cell if model.cell is not None and np.shape(model.cell) == (3, 3) else None
@@ -221,7 +276,11 @@ def trajectory(request: Request, layout: Layout, times: Real, frames: Frames, en
         return xp.broadcast_to(xp.asarray(value, float), layout.shape + np.shape(value))
 
     shared = {"masses": model.masses, "charges": model.charges, "cell": cell, "dt": request.dt}
-    arrays = {"times": times, **frames._asdict(), **{k: x if x is None else for_each_run(x) for k, x in shared.items()}}
+    arrays = {
+        "times": times,
+        **frames._asdict(),
+        **{k: x if x is None else for_each_run(x) for k, x in shared.items()},
+    }
     arrays, last = on_device((arrays, times[..., -1]))
     return Trajectory(
         **arrays,

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, ScalarLike, Unchecked
 from jaxmag.checks import is_traced, known_values
 from jaxmag.models.functions import field_for, fields_for
-from jaxmag.models.slips import raise_at_start
+from jaxmag.models.input_mistakes import raise_at_start
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
@@ -38,11 +38,13 @@ def simulate(
     throw: bool = True,
     progress: bool = False,
 ) -> Trajectory:
-    """Integrate dx/dt = p/m and dp/dt = f + W p in one field. This works under `jit`, `vmap`, `grad` and `jvp`.
+    """Integrate dx/dt = p/m and dp/dt = f + W p in one field. This works under `jit`, `vmap`,
+    `grad` and `jvp`.
 
     Args:
         model: A model, or any object with `masses`, `charges` and `evaluate`.
-        start: A `State`, a batch of them, or an earlier run's `.final`, which continues that run exactly.
+        start: A `State`, a batch of them, or an earlier run's `.final`, which continues that run
+            exactly.
         field: In B0: a 3-vector, or a number meaning along z.
         dt: The length of a whole step, in atomic units. A negative one runs backwards.
         steps: How many steps to take; a multiple of `save_every`.
@@ -52,7 +54,8 @@ def simulate(
         progress: Show a progress bar.
 
     Returns:
-        The start and `steps // save_every` more frames. A batch of starts gives its leading axes to every array.
+        The start and `steps // save_every` more frames. A batch of starts gives its leading axes to
+        every array.
 
     Raises:
         SimulationError: A run failed. The error's `.run` holds the frames so far.
@@ -86,17 +89,19 @@ def sweep(
 
     Args:
         model: A model, or any object with `masses`, `charges` and `evaluate`.
-        start: A `State` or a batch of them, each of which runs at every field. A sweep's `.final` is always paired,
-            so it continues each run at its own field.
+        start: A `State` or a batch of them, each of which runs at every field. A sweep's `.final`
+            is always paired, so it continues each run at its own field.
         fields: In B0: shape (n, 3), or (n,) for fields along z.
         dt: The length of a whole step, in atomic units.
         steps: How many steps to take; a multiple of `save_every`.
         save_every: The steps from one saved frame to the next.
         propagator: How a step is taken; `EXP()` by default.
-        throw: Raise if any run fails. By default a failure is marked in `.status`, and spares the other runs.
+        throw: Raise if any run fails. By default a failure is marked in `.status`, and spares the
+            other runs.
         progress: Show a progress bar.
         batch_size: How many runs a device vectorises at once.
-        paired: The starts' first axis goes with the fields, as in the result of `ensemble(..., fields=fields)`.
+        paired: The starts' first axis goes with the fields, as in the result of `ensemble(...,
+            fields=fields)`.
 
     Returns:
         The runs, whose arrays lead with the axes (fields, starts).
@@ -109,13 +114,17 @@ def sweep(
         (3, 11, 2, 3)
     """
     request = as_request(model, propagator, dt, steps, save_every)
-    layout = over_fields(as_start(request.model, start), fields_for(request.model, fields), paired, batch_size)
+    layout = over_fields(
+        as_start(request.model, start), fields_for(request.model, fields), paired, batch_size
+    )
     return _run(request, layout, throw, progress)
 
 
 def _run(request: Request, layout: Layout, throw: bool, progress: bool) -> Trajectory:
     remedy = "Raise save_every, run fewer fields or steps at a time, or stream to a file with simulate_to_file"
-    check_output_fits(math.prod(layout.shape), request.frames + 1, len(request.model.masses), remedy)
+    check_output_fits(
+        math.prod(layout.shape), request.frames + 1, len(request.model.masses), remedy
+    )
     warn_of_slips(request, layout)
     with _explaining_shard_map():
         began = time.perf_counter()
@@ -128,7 +137,9 @@ def _run(request: Request, layout: Layout, throw: bool, progress: bool) -> Traje
     return _raise_on_failure(run) if throw else run
 
 
-def _from_start(request: Request, layout: Layout, start: Snapshot, progress: bool, rate: float) -> Trajectory:
+def _from_start(
+    request: Request, layout: Layout, start: Snapshot, progress: bool, rate: float
+) -> Trajectory:
     if not is_traced((request, start)):
         with suppress(TracedError), counter("Simulating", request.steps, progress) as count:
             return in_pieces(request, layout, start, count, rate)
@@ -138,7 +149,9 @@ def _from_start(request: Request, layout: Layout, start: Snapshot, progress: boo
 
 @contextmanager
 def _explaining_shard_map() -> Iterator[None]:
-    """By default `shard_map` wants every loop to begin with values that vary over the devices, and ours do not."""
+    """By default `shard_map` wants every loop to begin with values that vary over the devices, and
+    ours do not.
+    """
     try:
         yield
     except (TypeError, ValueError) as error:
@@ -158,7 +171,14 @@ def _raise_on_failure(run: Trajectory) -> Trajectory:
 
 
 def _raise_when_computed(run: Trajectory) -> Trajectory:
-    """Each array is multiplied by a 1 that has passed the check. So none of them, nor a derivative, can be had without
-    it, and those that are not used are still not computed."""
-    one = eqx.branched_error_if(jnp.ones(()), run.status != 0, run.status, [status.message for status in Status])
-    return jax.tree.map(lambda x: x * one.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.number) else x, run)
+    """Each array is multiplied by a 1 that has passed the check.
+
+    So none of them, nor a derivative, can be had without it, and those that are not used are still
+    not computed.
+    """
+    one = eqx.branched_error_if(
+        jnp.ones(()), run.status != 0, run.status, [status.message for status in Status]
+    )
+    return jax.tree.map(
+        lambda x: x * one.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.number) else x, run
+    )

@@ -16,14 +16,18 @@ from jaxmag.status import Status
 
 
 class SweepEnd(Snapshot):
-    """A sweep's `.final`. Its first axis belongs to the fields, so the next sweep pairs it with its own."""
+    """A sweep's `.final`.
+
+    Its first axis belongs to the fields, so the next sweep pairs it with its own.
+    """
 
 
 class Trajectory(eqx.Module):
-    """Saved frames, of which frame 0 is the start. In a batch every array leads with the axes (fields, starts).
+    """Saved frames, of which frame 0 is the start. In a batch every array leads with the axes
+    (fields, starts).
 
-    A failed run has a `status` other than `Status.OK`. It keeps its frames up to the failure, and the rest are NaN.
-    Indexing picks runs from a batch: `runs[3]`. Everything is in atomic units.
+    A failed run has a `status` other than `Status.OK`. It keeps its frames up to the failure, and
+    the rest are NaN. Indexing picks runs from a batch: `runs[3]`. Everything is in atomic units.
 
     Attributes:
         times: Shape (frames,).
@@ -31,13 +35,15 @@ class Trajectory(eqx.Module):
         momenta: Kinetic momenta, shape (frames, N, 3).
         total_energy: Shape (frames,).
         status: A `Status`.
-        final: The `Snapshot` that continues the run exactly when given as `start`; from extended XYZ, a `State`.
+        final: The `Snapshot` that continues the run exactly when given as `start`; from extended
+            XYZ, a `State`.
         field: A 3-vector.
         masses: Shape (N,).
         charges: Shape (N,).
         symbols: The element symbols, or None.
         dipoles: Shape (frames, 3), or None if the model or the file gives none.
-        cell: The lattice vectors of a periodic model as rows, zero along an open direction; or None.
+        cell: The lattice vectors of a periodic model as rows, zero along an open direction; or
+            None.
         dt: The length of a step, or None if a file does not say.
         charge: The molecule's total charge, or None if its model states none.
         multiplicity: 2S + 1, or None.
@@ -70,7 +76,9 @@ class Trajectory(eqx.Module):
         energies, failed = xp.asarray(self.total_energy), xp.asarray(self.status) != 0
         variance = (energies - energies[..., :1]).var(axis=-1)
         # Guarded, so that the gradient is zero and not NaN where the energy is constant.
-        deviation = xp.where(variance == 0.0, 0.0, xp.sqrt(xp.where(variance == 0.0, 1.0, variance)))
+        deviation = xp.where(
+            variance == 0.0, 0.0, xp.sqrt(xp.where(variance == 0.0, 1.0, variance))
+        )
         return on_device(deviation + xp.where(failed, np.nan, 0.0))
 
     @property
@@ -91,12 +99,19 @@ class Trajectory(eqx.Module):
         """The model's energy in each frame."""
         return self.total_energy - self.kinetic_energy
 
-    def __getitem__(self, index: Unchecked[int | slice | tuple | list | np.ndarray]) -> "Trajectory":
+    def __getitem__(
+        self, index: Unchecked[int | slice | tuple | list | np.ndarray]
+    ) -> "Trajectory":
         if self.status.ndim == 0:
-            raise TypeError("this is a single run. Index its arrays to pick frames, as in run.positions[-1]")
+            raise TypeError(
+                "this is a single run. Index its arrays to pick frames, as in run.positions[-1]"
+            )
         numbers = np.arange(self.status.size).reshape(self.status.shape)
-        chosen = np.unravel_index(numbers[index], numbers.shape)  # NumPy refuses an index out of range; JAX would clip
-        part = on_device(jax.tree.map(lambda x: (x if is_traced(x) else np.asarray(x))[chosen], self))
+        # NumPy refuses an index out of range; JAX would clip
+        chosen = np.unravel_index(numbers[index], numbers.shape)
+        part = on_device(
+            jax.tree.map(lambda x: (x if is_traced(x) else np.asarray(x))[chosen], self)
+        )
         if isinstance(part.final, SweepEnd) and not _keeps_first_axis(index, self.status.ndim):
             return eqx.tree_at(lambda run: run.final, part, Snapshot.of(part.final))
         return part
@@ -119,8 +134,16 @@ class Trajectory(eqx.Module):
         kept = np.isfinite(energies).sum(axis=-1)
         sentences = []
         for index in map(tuple, np.argwhere(status != Status.OK)):
-            which = f"run {', '.join(map(str, index))} at {np.linalg.norm(fields[index]):g} B0, " if index else ""
-            when = f"after {times[index][kept[index] - 1] / units.fs:g} fs" if kept[index] else "at the start"
+            which = (
+                f"run {', '.join(map(str, index))} at {np.linalg.norm(fields[index]):g} B0, "
+                if index
+                else ""
+            )
+            when = (
+                f"after {times[index][kept[index] - 1] / units.fs:g} fs"
+                if kept[index]
+                else "at the start"
+            )
             sentences.append(f"{which}{when}: {Status(status[index]).message}")
         return sentences
 
@@ -136,16 +159,22 @@ class Trajectory(eqx.Module):
             f"  field         {printing.span(np.linalg.norm(self.field, axis=-1), 'g')} B0",
         ]
         if (ok := np.asarray(self.status) == Status.OK).any():
-            lines.append(f"  energy error  {printing.span(np.asarray(self.energy_error)[ok], '.2e')} hartree")
+            lines.append(
+                f"  energy error  {printing.span(np.asarray(self.energy_error)[ok], '.2e')} hartree"
+            )
         failures = self.failures()
-        lines += [f"  failed        {failure}" for failure in failures[:3]] or ["  status        OK"]
+        lines += [f"  failed        {failure}" for failure in failures[:3]] or [
+            "  status        OK"
+        ]
         if len(failures) > 3:
             lines.append(f"  and {len(failures) - 3:,} more failed runs")
         return "\n".join(lines)
 
 
 def _keeps_first_axis(index: object, axes: int) -> bool:
-    """Whether, in what `index` picks from a batch with `axes` axes, the first axis still goes with the fields."""
+    """Whether, in what `index` picks from a batch with `axes` axes, the first axis still goes with
+    the fields.
+    """
     first, *rest = index if isinstance(index, tuple) and index else (index,)
     if first is Ellipsis and len(rest) == axes:
         first = rest[0]
@@ -162,7 +191,9 @@ class SimulationError(RuntimeError):
     def __init__(self, run: Trajectory) -> None:
         first, *others = run.failures()
         more = f" ({len(others):,} more runs failed)" if others else ""
-        super().__init__(f"{first}{more}. The frames so far are in this error's `.run`; throw=False returns them")
+        super().__init__(
+            f"{first}{more}. The frames so far are in this error's `.run`; throw=False returns them"
+        )
         self.run = run
 
     def __reduce__(self) -> tuple:

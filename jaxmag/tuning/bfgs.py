@@ -1,7 +1,7 @@
 """The default optimiser of `tune`.
 
-A scheme's loss has long, narrow valleys, in which Adam stalls far above their floor. Optax's L-BFGS follows them,
-but its line search is not bounded and compiles the simulation a second time.
+A scheme's loss has long, narrow valleys, in which Adam stalls far above their floor. Optax's L-BFGS
+follows them, but its line search is not bounded and compiles the simulation a second time.
 """
 
 from typing import NamedTuple
@@ -27,11 +27,20 @@ class _Anchor(NamedTuple):
 
 
 def bounded_bfgs(max_step: float = 0.1) -> optax.GradientTransformationExtraArgs:
-    """BFGS with one evaluation per iteration. A step that does not lower the loss is tried again shorter."""
+    """BFGS with one evaluation per iteration.
+
+    A step that does not lower the loss is tried again shorter.
+    """
 
     def init(vector: Vector) -> _Anchor:
         unit = 1e-3 * jnp.eye(len(vector))
-        return _Anchor(vector, jnp.full((), jnp.inf, float), 0.0 * vector, unit, jnp.full((), max_step / 10, float))
+        return _Anchor(
+            vector,
+            jnp.full((), jnp.inf, float),
+            0.0 * vector,
+            unit,
+            jnp.full((), max_step / 10, float),
+        )
 
     def update(
         gradient: Vector, anchor: _Anchor, vector: Vector, *, value: Scalar, **_: object
@@ -43,7 +52,9 @@ def bounded_bfgs(max_step: float = 0.1) -> optax.GradientTransformationExtraArgs
         # Where the loss curves down, the steps should grow.
         inverse_hessian = jnp.where(curvature > 0.0, updated, 2.0 * anchor.inverse_hessian)
 
-        accepted = _Anchor(vector, value, gradient, inverse_hessian, jnp.minimum(2.0 * anchor.reach, max_step))
+        accepted = _Anchor(
+            vector, value, gradient, inverse_hessian, jnp.minimum(2.0 * anchor.reach, max_step)
+        )
         rejected = anchor._replace(reach=0.3 * jnp.linalg.norm(step))
         lower = (value < anchor.value) & jnp.isfinite(gradient).all()
         anchor = jax.tree.map(lambda a, b: jnp.where(lower, a, b), accepted, rejected)

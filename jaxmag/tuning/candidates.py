@@ -10,8 +10,8 @@ from jaxmag.propagators.filtered import FilteredVerlet
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.tuning.pilots import Grid, Pilots, distances
 
-# ACM's couplings, as multiples of the fastest frequency. Its copies resonate at some, so several are tried. With weaker
-# ones they part too slowly for a trial to show it.
+# ACM's couplings, as multiples of the fastest frequency. Its copies resonate at some, so several
+# are tried. With weaker ones they part too slowly for a trial to show it.
 _COUPLINGS = (0.7, 1.3, 1.7, 2.3, 3.3)
 _PERIODS, _STEPS_A_PERIOD = 40, 10  # of the runs that compare them: a resonance takes time to grow
 
@@ -42,9 +42,14 @@ def candidates(pilots: Pilots, duration: float) -> list[Candidate]:
     count = grid.substeps(_STEPS_A_PERIOD * grid.interval / pilots.period)
 
     def error(coupling: float) -> float:
-        one, finer = (pilots.fly(ACM(schemes.M14, coupling), grid, steps) for steps in (count, math.ceil(1.5 * count)))
+        one, finer = (
+            pilots.fly(ACM(schemes.M14, coupling), grid, steps)
+            for steps in (count, math.ceil(1.5 * count))
+        )
         return float(distances(one, finer, 0.0, math.inf)[-1])
 
     best = sorted((pilots.frequency * share for share in _COUPLINGS), key=error)[:2]
     orders = (schemes.M14, 6), (schemes.RK4, 4), (schemes.S10, 6), (schemes.VV, 2)
-    return [Candidate(ACM(scheme, coupling), order) for scheme, order in orders for coupling in best]
+    return [
+        Candidate(ACM(scheme, coupling), order) for scheme, order in orders for coupling in best
+    ]

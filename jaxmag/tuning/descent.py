@@ -33,7 +33,9 @@ def descend(
     iterations: int,
     on_iteration: Callable[..., None],
 ) -> tuple[Float[np.ndarray, "guesses free"], Float[np.ndarray, "iterations guesses"]]:
-    """The best vector reached from each guess, and the losses (iterations, guesses), infinite where a trial failed."""
+    """The best vector reached from each guess, and the losses (iterations, guesses), infinite where
+    a trial failed.
+    """
     extended = optax.with_extra_args_support(optimizer)
 
     @jax.jit
@@ -44,15 +46,25 @@ def descend(
         best_loss = jnp.where(better, loss, trial.best_loss)
         gradient = jnp.where(jnp.isfinite(loss), gradient, jnp.nan)
         change, state = extended.update(
-            gradient, trial.optimizer_state, trial.vector, value=loss, grad=gradient, value_fn=objective
+            gradient,
+            trial.optimizer_state,
+            trial.vector,
+            value=loss,
+            grad=gradient,
+            value_fn=objective,
         )
-        onward = _Trial(trial.vector + trial.caution * change, state, trial.caution, best_vector, best_loss)
+        onward = _Trial(
+            trial.vector + trial.caution * change, state, trial.caution, best_vector, best_loss
+        )
         back = _Trial(best_vector, trial.optimizer_state, trial.caution / 2, best_vector, best_loss)
         sound = jnp.isfinite(onward.vector).all()
         return jax.tree.map(lambda a, b: jnp.where(sound, a, b), onward, back)
 
     vectors, ones = jnp.asarray(guesses), jnp.ones(len(guesses))
-    trials, losses = _Trial(vectors, jax.vmap(extended.init)(vectors), ones, vectors, jnp.inf * ones), []
+    trials, losses = (
+        _Trial(vectors, jax.vmap(extended.init)(vectors), ones, vectors, jnp.inf * ones),
+        [],
+    )
     for _ in range(iterations):
         loss, gradient = _value_and_grad(objective, trials.vector)
         trials = update(trials, loss, gradient)

@@ -20,11 +20,13 @@ class Plan:
         propagator: For `simulate` or `sweep`, as are `dt` and `steps`.
         dt: The length of a whole step. `dt * steps` is the duration.
         steps: A round number, so that it has many divisors for `save_every`.
-        error: The estimated largest distance of an atom from the exact motion, in bohr. It is infinite if the tolerance
-            is out of reach.
+        error: The estimated largest distance of an atom from the exact motion, in bohr. It is
+            infinite if the tolerance is out of reach.
         tolerance: The distance that was asked for, in bohr.
-        holds_for: The time for which the run stays within `tolerance`: the duration, unless that is out of reach.
-        checked_for: The time over which the error was measured. Beyond it, the error is extrapolated.
+        holds_for: The time for which the run stays within `tolerance`: the duration, unless that is
+            out of reach.
+        checked_for: The time over which the error was measured. Beyond it, the error is
+            extrapolated.
         pilot_evaluations: The force evaluations that the pilots took, at most.
     """
 
@@ -67,11 +69,16 @@ class Plan:
                 f"{', ' + basis if self.extrapolated else ''}."
             )
         basis = basis if self.extrapolated else "checked over the whole duration"
-        return f"Position error {self.error:.1e} bohr for a tolerance of {self.tolerance:g}, {basis}."
+        return (
+            f"Position error {self.error:.1e} bohr for a tolerance of {self.tolerance:g}, {basis}."
+        )
 
     def __repr__(self) -> str:
         scheme = self.propagator.scheme
-        name = next((name for name, known in vars(schemes).items() if known is scheme), f"K = {scheme.stages}")
+        name = next(
+            (name for name, known in vars(schemes).items() if known is scheme),
+            f"K = {scheme.stages}",
+        )
         if isinstance(self.propagator, ACM):
             name += f", coupling={float(self.propagator.coupling):.4g}"
         return (

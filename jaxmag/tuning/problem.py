@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from jaxmag import printing
 from jaxmag.aliases import Fields, Scalar, ScalarLike, Self
-from jaxmag.analysis.modes import fastest_gyration
 from jaxmag.checks import on_device
+from jaxmag.harmonic.modes import fastest_gyration
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import PhaseSpaceModel, at_momenta
 from jaxmag.models.probe import Probe
@@ -30,7 +30,9 @@ _MAX_REFINEMENTS = 4
 
 
 def energy_loss(runs: Trajectory) -> Scalar:
-    """The log of the energy's variance, averaged over starts inside the log and over fields outside it."""
+    """The log of the energy's variance, averaged over starts inside the log and over fields outside
+    it.
+    """
     return jnp.log((runs.energy_error**2).mean(axis=1) + 1e-40).mean()
 
 
@@ -78,18 +80,37 @@ class Problem(eqx.Module):
     def on(self, starts: State, steps: int) -> Self:
         """The same problem for other starts, or other lengths of the runs."""
         problem = dataclasses.replace(self, starts=starts, steps=steps, exact=None)
-        return problem if self.loss is not None else dataclasses.replace(problem, exact=problem.converged().positions)
+        return (
+            problem
+            if self.loss is not None
+            else dataclasses.replace(problem, exact=problem.converged().positions)
+        )
 
     def run(self, propagator: AbstractPropagator, substeps: int = 1) -> Trajectory:
-        steps = {"dt": np.asarray(self.dt) / substeps if substeps > 1 else self.dt, "steps": substeps * self.steps}
-        return sweep(self.model, self.starts, fields=self.fields, save_every=substeps, propagator=propagator, **steps)  # type: ignore[arg-type]
+        steps = {
+            "dt": np.asarray(self.dt) / substeps if substeps > 1 else self.dt,
+            "steps": substeps * self.steps,
+        }
+        return sweep(
+            self.model,
+            self.starts,
+            fields=self.fields,
+            save_every=substeps,
+            propagator=propagator,
+            **steps,
+        )  # type: ignore[arg-type]
 
     def loss_of(self, propagator: AbstractPropagator) -> Scalar:
         runs = self.run(propagator)
-        value = position_loss(runs, jnp.asarray(self.exact)) if self.loss is None else jnp.asarray(self.loss(runs))
+        value = (
+            position_loss(runs, jnp.asarray(self.exact))
+            if self.loss is None
+            else jnp.asarray(self.loss(runs))
+        )
         if value.shape != ():
             raise ValueError(f"loss must return a single number, got shape {value.shape}")
-        # An error as large as the kinetic energy is a divergence in the making. That of a failed run is NaN.
+        # An error as large as the kinetic energy is a divergence in the making. That of a failed
+        # run is NaN.
         sound = runs.energy_error < 0.25 * runs.final.energy_scale
         return jnp.where(sound.all() & jnp.isfinite(value), value, jnp.inf)
 
@@ -101,20 +122,27 @@ class Problem(eqx.Module):
         return np.array([self(vector) for vector in jnp.asarray(vectors)])
 
     def converged(self) -> Trajectory:
-        """The runs with a sixth-order method, whose step is halved until the positions stand still, or else NaN."""
-        first, momenta = np.asarray(self.starts.positions)[0], on_device(np.asarray(self.starts.momenta)[0])
+        """The runs with a sixth-order method, whose step is halved until the positions stand still,
+        or else NaN.
+        """
+        first, momenta = (
+            np.asarray(self.starts.positions)[0],
+            on_device(np.asarray(self.starts.momenta)[0]),
+        )
         probe, method = Probe.of(at_momenta(self.model, momenta)), ExactKick(M14)
         if isinstance(self.model, PhaseSpaceModel):
             method = eqx.tree_at(lambda given: given.scheme, self.propagator, M14)
         frequency = max(
-            fastest_gyration(self.model, probe.fresh(first, b).curvature, b) for b in np.asarray(self.fields)
+            fastest_gyration(self.model, probe.fresh(first, b).curvature, b)
+            for b in np.asarray(self.fields)
         )
         substeps = max(1, math.ceil(frequency * abs(float(self.dt))))
         coarse = self.run(method, substeps)
         for _ in range(_MAX_REFINEMENTS):
             substeps *= 2
             fine = self.run(method, substeps)
-            # Of sixth order, the finer run is 64 times nearer the limit than the two are to each other.
+            # Of sixth order, the finer run is 64 times nearer the limit than the two are to each
+            # other.
             if np.abs(np.subtract(fine.positions, coarse.positions)).max() < 64 * _CONVERGED:
                 return fine
             coarse = fine
@@ -123,10 +151,19 @@ class Problem(eqx.Module):
     def errors(self, propagator: AbstractPropagator, exact: Array) -> Errors:
         runs = self.run(propagator)
         distance = np.linalg.norm(np.subtract(runs.positions, exact), axis=-1).max(axis=(-2, -1))
-        return Errors(*(np.sqrt(np.mean(np.square(np.asarray(x)), axis=1)) for x in (runs.energy_error, distance)))
+        return Errors(
+            *(
+                np.sqrt(np.mean(np.square(np.asarray(x)), axis=1))
+                for x in (runs.energy_error, distance)
+            )
+        )
 
     def at_energy(self, factor: float, propagator: AbstractPropagator) -> Self:
-        """The problem from where each orbit is fastest, with `factor` times the kinetic energy there."""
+        """The problem from where each orbit is fastest, with `factor` times the kinetic energy
+        there.
+        """
         runs = self.run(propagator)[0]
         fastest = np.arange(len(runs.status)), np.argmax(runs.kinetic_energy, axis=-1)
-        return self.on(State(runs.positions[fastest], math.sqrt(factor) * runs.momenta[fastest]), self.steps)
+        return self.on(
+            State(runs.positions[fastest], math.sqrt(factor) * runs.momenta[fastest]), self.steps
+        )

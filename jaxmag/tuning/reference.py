@@ -1,4 +1,6 @@
-"""The converged run against which `recommend` measures: over ever longer times, until it covers the duration."""
+"""The converged run against which `recommend` measures: over ever longer times, until it covers the
+duration.
+"""
 
 import math
 from collections.abc import Iterator
@@ -10,21 +12,28 @@ from jaxmag.tuning.pilots import Grid, OutOfBudget, Pilots, Stretch, distances
 from jaxmag.tuning.plan import in_words
 
 ORDER = 6  # of the method
-_FINER = 1.5  # the second run of a pair has this many times the steps, and so an eleventh of the error
-# Steps, as angles of the fastest motion: the first to try, the longest, where rounding takes over, and the shortest.
+# the second run of a pair has this many times the steps, and so an eleventh of the error
+_FINER = 1.5
+# Steps, as angles of the fastest motion: the first to try, the longest, where rounding takes over,
+# and the shortest.
 _FIRST, _LONGEST, _RESOLVED, _SHORTEST = 2.0, 4.0, 0.1, 1e-4
-_EFFORT = 8  # about the cost of the last pair and of the search that follows it, in runs of the pair's coarser step
+# about the cost of the last pair and of the search that follows it, in runs of the pair's coarser
+# step
+_EFFORT = 8
 _PERIODS_FOR_GROWTH = 16  # over fewer, the swing of the error hides how it grows
 
 
 class Pair(NamedTuple):
-    """A run with `substeps` steps a frame, its `distances` from a finer one, and that run's `pieces`."""
+    """A run with `substeps` steps a frame, its `distances` from a finer one, and that run's
+    `pieces`.
+    """
 
     grid: Grid
     substeps: int
     distances: np.ndarray
     pieces: list[Stretch]
-    holds_for: float  # how long the two stay within the limit; extrapolated if they did so to the end
+    # how long the two stay within the limit; extrapolated if they did so to the end
+    holds_for: float
 
     @property
     def dt(self) -> float:
@@ -36,18 +45,28 @@ class Pair(NamedTuple):
 
 
 class Convergence(NamedTuple):
-    """The best `pair`. If it does not hold for the duration, either the budget ended, or no finer step does better."""
+    """The best `pair`. If it does not hold for the duration, either the budget ended, or no finer
+    step does better.
+    """
 
     pair: Pair
     out_of_budget: bool = False
 
 
 def growth(distances: np.ndarray, grid: Grid, period: float) -> float:
-    """The power of time with which an error grows: 1 for an error of frequency, and up to 2 if the energy drifts."""
+    """The power of time with which an error grows: 1 for an error of frequency, and up to 2 if the
+    energy drifts.
+    """
     frames, quarter = len(distances), len(distances) // 4
-    if frames * grid.interval < _PERIODS_FOR_GROWTH * period or not quarter or not 0 < distances[quarter - 1] < np.inf:
+    if (
+        frames * grid.interval < _PERIODS_FOR_GROWTH * period
+        or not quarter
+        or not 0 < distances[quarter - 1] < np.inf
+    ):
         return 1.0
-    return float(np.clip(np.log(distances[-1] / distances[quarter - 1]) / np.log(frames / quarter), 1.0, 2.0))
+    return float(
+        np.clip(np.log(distances[-1] / distances[quarter - 1]) / np.log(frames / quarter), 1.0, 2.0)
+    )
 
 
 def lag(pilots: Pilots, grid: Grid) -> float:
@@ -75,8 +94,13 @@ def _shrinkage(pair: Pair) -> float:
     return 0.92 * (pair.holds_for / pair.grid.duration) ** (1 / ORDER)
 
 
-def _refine(pilots: Pilots, grid: Grid, dt: float, limit: float, time: float, pairs: list[Pair]) -> bool:
-    """Add finer and finer pairs to `pairs`, until one holds for `time`. False if they stop getting better."""
+def _refine(
+    pilots: Pilots, grid: Grid, dt: float, limit: float, time: float, pairs: list[Pair]
+) -> bool:
+    """Add finer and finer pairs to `pairs`, until one holds for `time`.
+
+    False if they stop getting better.
+    """
     longest, stalls = -1.0, 0
     while True:
         pairs.append(pair := _pair(pilots, grid, dt, limit))
@@ -84,12 +108,22 @@ def _refine(pilots: Pilots, grid: Grid, dt: float, limit: float, time: float, pa
             return True
         stalls = 0 if pair.holds_for > 1.03 * longest else stalls + 1
         longest, angle = max(longest, pair.holds_for), pair.dt * pilots.frequency
-        if stalls >= 2 and (failure := pair.pieces[-1].failure) and np.isinf(pair.distances[pair.distances > limit][0]):
+        if (
+            stalls >= 2
+            and (failure := pair.pieces[-1].failure)
+            and np.isinf(pair.distances[pair.distances > limit][0])
+        ):
             when = in_words(pair.holds_for + grid.interval)
-            raise ValueError(f"the run fails within {when} at every step down to {in_words(pair.dt)}: {failure}")
+            raise ValueError(
+                f"the run fails within {when} at every step down to {in_words(pair.dt)}: {failure}"
+            )
         if (stalls >= 2 and angle < _RESOLVED) or angle < _SHORTEST:
             return False
-        dt = pair.dt * (1 / _FINER if stalls and angle < _RESOLVED else np.clip(_shrinkage(pair), 1 / 3, 1 / _FINER))
+        dt = pair.dt * (
+            1 / _FINER
+            if stalls and angle < _RESOLVED
+            else np.clip(_shrinkage(pair), 1 / 3, 1 / _FINER)
+        )
 
 
 def _cheapest_of_the_best(pairs: list[Pair], earlier: Pair | None) -> Pair:
@@ -106,10 +140,14 @@ def _cheapest_of_the_best(pairs: list[Pair], earlier: Pair | None) -> Pair:
 
 
 def _promising(pairs: list[Pair], frequency: float) -> bool:
-    """Whether the method's order can be trusted to give the step from the last of `pairs`, without another pilot."""
+    """Whether the method's order can be trusted to give the step from the last of `pairs`, without
+    another pilot.
+    """
     last = pairs[-1]
     if failure := last.pieces[-1].failure:
-        raise ValueError(f"the budget ended while a pilot still failed, with steps of {in_words(last.dt)}: {failure}")
+        raise ValueError(
+            f"the budget ended while a pilot still failed, with steps of {in_words(last.dt)}: {failure}"
+        )
     if len(pairs) > 1 and (before := pairs[-2]).grid == last.grid and last.dt < before.dt:
         frame = min(len(last.distances), len(before.distances)) - 1
         if last.distances[frame] > before.distances[frame] * (last.dt / before.dt) ** (ORDER / 2):
@@ -120,7 +158,8 @@ def _promising(pairs: list[Pair], frequency: float) -> bool:
 def converge(pilots: Pilots, duration: float, limit: float) -> Convergence:
     """A pair that stays within `limit` for `duration`, run for as much of it as the budget allows.
 
-    Each pair is about ten times as long as the one before, which predicts its step. So chaos is met on a short run.
+    Each pair is about ten times as long as the one before, which predicts its step. So chaos is met
+    on a short run.
     """
     horizon, dt, earlier = min(duration, pilots.period), _FIRST / pilots.frequency, None
     last = horizon == duration
@@ -131,7 +170,9 @@ def converge(pilots: Pilots, duration: float, limit: float) -> Convergence:
             if not _refine(pilots, grid, dt, limit, duration if last else grid.horizon, pairs):
                 return Convergence(_cheapest_of_the_best(pairs, earlier))
         except OutOfBudget:
-            if not (known := [pair for pair in (earlier, *pairs) if pair]) or not _promising(known, pilots.frequency):
+            if not (known := [pair for pair in (earlier, *pairs) if pair]) or not _promising(
+                known, pilots.frequency
+            ):
                 raise
             return Convergence(known[-1], out_of_budget=True)
         earlier = pairs[-1]
@@ -143,7 +184,11 @@ def converge(pilots: Pilots, duration: float, limit: float) -> Convergence:
             min(2 * earlier.dt, _LONGEST / pilots.frequency),
         )
         dt = float(np.clip(earlier.dt * _shrinkage(earlier), shortest, longest))
-        affordable = dt * (pilots.budget - pilots.spent) / (_EFFORT * pilots.size * pilots.method.evaluations)
+        affordable = (
+            dt
+            * (pilots.budget - pilots.spent)
+            / (_EFFORT * pilots.size * pilots.method.evaluations)
+        )
         reach = min(duration, max(affordable, horizon))
         last = reach <= 20 * horizon
         horizon = reach if last else min(10 * horizon, reach / 10)

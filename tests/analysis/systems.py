@@ -1,4 +1,6 @@
-"""Models and exact motions that the tests of spectra and ensembles share, and with them their compilations."""
+"""Models and exact motions that the tests of spectra and ensembles share, and with them their
+compilations.
+"""
 
 import equinox as eqx
 import jax
@@ -21,24 +23,34 @@ class Well(eqx.Module):
 
     def __call__(self, positions, field):
         x = positions[0, 0]
-        energy = (self.quadratic * positions[0] ** 2).sum() + self.cubic * x**3 + self.quartic * x**4
+        energy = (
+            (self.quadratic * positions[0] ** 2).sum() + self.cubic * x**3 + self.quartic * x**4
+        )
         return KT * jnp.where(x < self.edge, energy, jnp.nan)
 
 
 def well(quadratic, cubic=0.0, quartic=0.0, edge=np.inf):
     """A particle of mass 2 and charge 1.5."""
-    return jm.Model([2.0], [1.5], Well(*(jnp.asarray(np.array(x, float)) for x in (quadratic, cubic, quartic, edge))))
+    return jm.Model(
+        [2.0],
+        [1.5],
+        Well(*(jnp.asarray(np.array(x, float)) for x in (quadratic, cubic, quartic, edge))),
+    )
 
 
 def draw(model, field=0.0, seed=0, **options):
     key = jax.random.key(seed)
-    return jm.ensemble(model, [[0, 0, 0]], temperature=300.0, key=key, samples=SAMPLES, field=field, **options)
+    return jm.ensemble(
+        model, [[0, 0, 0]], temperature=300.0, key=key, samples=SAMPLES, field=field, **options
+    )
 
 
 def assert_mean(values, expected):
     """The mean over the first axis is within three standard errors."""
     values = np.asarray(values)
-    deviations = (values.mean(axis=0) - expected) / (values.std(axis=0, ddof=1) / np.sqrt(len(values)))
+    deviations = (values.mean(axis=0) - expected) / (
+        values.std(axis=0, ddof=1) / np.sqrt(len(values))
+    )
     assert (np.abs(deviations) < 3.0).all(), deviations
 
 
@@ -61,4 +73,10 @@ def helix(field, velocity, times, dt=None):
     along, side = (velocity @ axis) * axis, np.cross(velocity, axis)
     cos, sin = np.cos(rate * times)[:, None], np.sin(rate * times)[:, None]
     positions = 40.0 + along * times[:, None] + ((velocity - along) * sin - side * cos) / rate
-    return as_run(times, positions[:, None], (along + (velocity - along) * cos + side * sin)[:, None], field, dt)
+    return as_run(
+        times,
+        positions[:, None],
+        (along + (velocity - along) * cos + side * sin)[:, None],
+        field,
+        dt,
+    )

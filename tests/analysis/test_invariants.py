@@ -8,18 +8,34 @@ from matplotlib.figure import Figure
 
 import jaxmag as jm
 from tests.analysis.systems import KT, as_run, assert_mean
-from tests.support import DT, HEH, OBLIQUE, SHORT, START, TRAP, TRAP_START, WAVY, WAVY_START, approx, slope, w_matrix
+from tests.support import (
+    DT,
+    HEH,
+    OBLIQUE,
+    SHORT,
+    START,
+    TRAP,
+    TRAP_START,
+    WAVY,
+    WAVY_START,
+    approx,
+    slope,
+    w_matrix,
+)
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
 
 @pytest.mark.parametrize(
-    ("propagator", "order"), [(jm.EXP(), 2), pytest.param(jm.ExactKick(jm.schemes.RK4), 4, marks=pytest.mark.slow)]
+    ("propagator", "order"),
+    [(jm.EXP(), 2), pytest.param(jm.ExactKick(jm.schemes.RK4), 4, marks=pytest.mark.slow)],
 )
 def test_pseudomomentum_error_falls_at_the_order(propagator, order):
     steps, errors = DT * np.array([0.5, 1.0, 2.0]), []
     for dt in steps:
-        run = jm.simulate(HEH, START, field=10.0, propagator=propagator, **(SHORT | {"dt": dt, "steps": 2400}))
+        run = jm.simulate(
+            HEH, START, field=10.0, propagator=propagator, **(SHORT | {"dt": dt, "steps": 2400})
+        )
         values = jm.pseudomomentum(HEH, run)[: round(50 * DT / dt) + 1]
         errors.append(np.abs(values - values[0]).max())
     assert slope(steps, errors) == approx(order, abs=0.3)
@@ -32,7 +48,9 @@ def test_pseudomomentum_needs_a_model_that_defines_it():
 
 def test_centre_bond_and_drift_of_a_sweep():
     runs = jm.sweep(HEH, START, fields=[0.0, 10.0, 20.0], **SHORT)
-    straight = (HEH.masses @ START.positions + np.outer(runs.times[0], START.momenta.sum(axis=0))) / HEH.masses.sum()
+    straight = (
+        HEH.masses @ START.positions + np.outer(runs.times[0], START.momenta.sum(axis=0))
+    ) / HEH.masses.sum()
     np.testing.assert_allclose(jm.center_of_mass(runs)[0], straight, atol=1e-13)
     np.testing.assert_allclose(jm.bond_lengths(runs)[:, 0], 1.45576)
     assert jm.pseudomomentum(HEH, runs).shape == (3, 11, 3)
@@ -50,7 +68,11 @@ def test_angular_momentum_about_an_oblique_field_is_conserved():
 
 def test_temperature_counts_the_degrees_of_freedom():
     def thermal_run(masses, free):
-        momenta = np.random.default_rng(0).normal(size=(4000, len(masses), 3)) * np.sqrt(KT * masses)[:, None] * free
+        momenta = (
+            np.random.default_rng(0).normal(size=(4000, len(masses), 3))
+            * np.sqrt(KT * masses)[:, None]
+            * free
+        )
         run = as_run(np.arange(4000.0), 0.0 * momenta, momenta / 2.0, OBLIQUE)
         return dataclasses.replace(run, masses=jnp.asarray(masses))
 
@@ -60,16 +82,25 @@ def test_temperature_counts_the_degrees_of_freedom():
         assert_mean(jm.temperature(model, run, center_of_mass=True), 300.0)
         if len(masses) > 1:
             flying = dataclasses.replace(run, momenta=run.momenta + masses[:, None] * free)
-            np.testing.assert_allclose(jm.temperature(model, flying), jm.temperature(model, run), rtol=1e-6)
+            np.testing.assert_allclose(
+                jm.temperature(model, flying), jm.temperature(model, run), rtol=1e-6
+            )
 
 
 def test_bond_angles():
     angles = np.array([1e-9, 0.4, 1.82, np.pi])
     arms = np.stack([0.0 * angles, np.sin(angles), np.cos(angles)], axis=-1)
-    positions = np.stack([0.0 * arms, 0.0 * arms + [0.0, 0.0, 1.8], 2.5 * arms], axis=1) + np.array([1.0, 0.0, 0.0])
-    run = dataclasses.replace(as_run(np.arange(4.0), positions, positions, OBLIQUE), symbols=("O", "H", "H"))
+    positions = np.stack([0.0 * arms, 0.0 * arms + [0.0, 0.0, 1.8], 2.5 * arms], axis=1) + np.array(
+        [1.0, 0.0, 0.0]
+    )
+    run = dataclasses.replace(
+        as_run(np.arange(4.0), positions, positions, OBLIQUE), symbols=("O", "H", "H")
+    )
     np.testing.assert_allclose(jm.bond_angles(run, 1, "O", 2), angles, rtol=1e-12)
-    for atoms, cause in ((("H", "O", 2), r"any of the atoms \[1, 2\]"), ((1, 0, 1), "three different")):
+    for atoms, cause in (
+        (("H", "O", 2), r"any of the atoms \[1, 2\]"),
+        ((1, 0, 1), "three different"),
+    ):
         with pytest.raises(ValueError, match=cause):
             jm.bond_angles(run, *atoms)
 
@@ -86,14 +117,18 @@ def test_a_run_as_ase_atoms():
 
 @pytest.mark.slow
 def test_cyclotron_frequency():
-    assert jm.cyclotron_frequency(TRAP, [[0, 0, 0]], field=OBLIQUE) == approx(0.75 * np.linalg.norm(OBLIQUE))
+    assert jm.cyclotron_frequency(TRAP, [[0, 0, 0]], field=OBLIQUE) == approx(
+        0.75 * np.linalg.norm(OBLIQUE)
+    )
     w = w_matrix(WAVY, WAVY.evaluate(WAVY_START.positions, OBLIQUE).curvature, OBLIQUE)
     assert jm.cyclotron_frequency(WAVY, WAVY_START.positions, field=OBLIQUE) == approx(
         np.abs(np.linalg.eigvals(w)).max()
     )
     assert DT * jm.cyclotron_frequency(HEH, field=1.0) == approx(2.2e-3, rel=0.03)
     runs = jm.sweep(HEH, START, fields=[0.0, 10.0, 20.0], **SHORT)
-    np.testing.assert_allclose(DT * jm.cyclotron_frequency(HEH, runs), [0.0, 2.2e-2, 4.4e-2], rtol=0.05)
+    np.testing.assert_allclose(
+        DT * jm.cyclotron_frequency(HEH, runs), [0.0, 2.2e-2, 4.4e-2], rtol=0.05
+    )
 
 
 def test_geometry_optimisation():
@@ -116,5 +151,7 @@ def test_plots_have_units_and_mark_failures():
     ):
         ax = Figure().subplots()
         assert draw(source, ax) is ax and unit in ax.get_ylabel() and "(" in ax.get_xlabel()
-        assert any("failed" in label for label in ax.get_legend_handles_labels()[1]) == (source is runs)
+        assert any("failed" in label for label in ax.get_legend_handles_labels()[1]) == (
+            source is runs
+        )
     np.testing.assert_allclose(jm.plot.energy_error(runs).lines[0].get_ydata(), runs.energy_error)

@@ -27,7 +27,9 @@ CM = 219474.6313632  # per hartree
 def fock_darwin(strength):
     """For TRAP: mass 2, charge 1.5, stiffness 1."""
     half = 1.5 * strength / 2.0 / 2
-    return CM * np.array([0.5 / (np.sqrt(0.5 + half**2) + half), np.sqrt(0.5), np.sqrt(0.5 + half**2) + half])
+    return CM * np.array(
+        [0.5 / (np.sqrt(0.5 + half**2) + half), np.sqrt(0.5), np.sqrt(0.5 + half**2) + half]
+    )
 
 
 @given(seed=st.integers(0, 2**32 - 1), size=st.floats(-6, 3))
@@ -39,10 +41,13 @@ def test_modes_are_fock_darwin(seed, size):
 
 def test_modes_solve_the_quadratic_problem():
     result = jm.normal_modes(WAVY, np.zeros((2, 3)), fields=[0 * OBLIQUE, OBLIQUE])
-    masses, w = np.diag(np.repeat(WAVY.masses, 3)), w_matrix(WAVY, None, OBLIQUE)  # no curvature at the origin
+    # no curvature at the origin
+    masses, w = np.diag(np.repeat(WAVY.masses, 3)), w_matrix(WAVY, None, OBLIQUE)
     for frequency, mode in zip(result.wavenumbers[1] / CM, result.modes[1], strict=True):
         np.testing.assert_allclose(
-            (np.eye(6) - frequency**2 * masses + 1j * frequency * w @ masses) @ mode.ravel(), 0, atol=1e-12
+            (np.eye(6) - frequency**2 * masses + 1j * frequency * w @ masses) @ mode.ravel(),
+            0,
+            atol=1e-12,
         )
     np.testing.assert_allclose(result.wavenumbers[0] / CM, [2.5**-0.5] * 3 + [1.0] * 3)
 
@@ -62,20 +67,30 @@ def test_modes_of_a_free_charge_and_of_a_saddle():
     np.testing.assert_allclose(free.wavenumbers / CM, [0, 0, np.linalg.norm(OBLIQUE) / 2])
     saddle = jm.Model([1.0], [1.0], lambda x, _: (x**2 * np.array([0.5, 0.5, -2.0])).sum())
     with pytest.warns(UserWarning, match="not a minimum"):
-        assert jm.normal_modes(saddle, [[0, 0, 0]], field=0.0).wavenumbers / CM == approx([-2, 1, 1])
+        assert jm.normal_modes(saddle, [[0, 0, 0]], field=0.0).wavenumbers / CM == approx(
+            [-2, 1, 1]
+        )
     with pytest.raises(ValueError, match="not stationary"):
         jm.normal_modes(TRAP, [[0.1, 0, 0]], field=1.0)
 
 
 def test_peaks_are_fock_darwin_and_the_area_is_the_mean_square_velocity():
     runs = jm.sweep(
-        TRAP, TRAP_START, fields=[1.0, 2.0], dt=0.25, steps=4000, save_every=2, propagator=jm.ExactKick(jm.schemes.RK4)
+        TRAP,
+        TRAP_START,
+        fields=[1.0, 2.0],
+        dt=0.25,
+        steps=4000,
+        save_every=2,
+        propagator=jm.ExactKick(jm.schemes.RK4),
     )
     result = jm.spectrum(runs)
     assert result.resolution == approx(2 * np.pi / 1000 * CM)
     assert result.nyquist == approx(np.pi / 0.5 * CM) == result.wavenumbers[-1]
     for strength, peaks in zip((1.0, 2.0), result.peaks(), strict=True):
-        np.testing.assert_allclose(peaks.wavenumbers, fock_darwin(strength), rtol=0, atol=0.1 * result.resolution)
+        np.testing.assert_allclose(
+            peaks.wavenumbers, fock_darwin(strength), rtol=0, atol=0.1 * result.resolution
+        )
     area = np.trapezoid(result.intensities, result.wavenumbers)
     np.testing.assert_allclose(area, (runs.velocities**2).sum(axis=(2, 3)).mean(axis=1), rtol=0.01)
 
@@ -84,7 +99,9 @@ def test_helium_lines_at_10_b0():
     run = jm.simulate(HEH, START, field=10.0, **LONG)
     lines = jm.spectrum(run, "He").peaks().wavenumbers
     np.testing.assert_allclose(lines, [35, 317, 386, 3376, 3445], atol=3)
-    assert not jnp.allclose(jm.spectrum(run, [0]).intensities, jm.spectrum(run, 1).intensities, atol=0)
+    assert not jnp.allclose(
+        jm.spectrum(run, [0]).intensities, jm.spectrum(run, 1).intensities, atol=0
+    )
 
 
 def test_no_plausible_spectrum_from_a_bad_run(unoptimized):

@@ -14,7 +14,8 @@ from tests.support import DATA
 def command(monkeypatch, capsys, tmp_path):
     """Run a command line in this process, and return its exit code and all that it printed."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(progress_lines, "_LOG_SECONDS", math.inf)  # so that the output does not depend on the clock
+    # so that the output does not depend on the clock
+    monkeypatch.setattr(progress_lines, "_LOG_SECONDS", math.inf)
     (tmp_path / "h2.xyz").write_text("2\n\nH 0 0 0\nH 0.5 0.2 0.45\n")
     (tmp_path / "heh.csv").write_bytes((DATA / "heh_plus_B0.1.csv").read_bytes())
     jax.devices()  # with JAX running, the command cannot change the number of devices

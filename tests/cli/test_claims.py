@@ -16,7 +16,9 @@ ION = jm.load_surface("HeH+-wide")
 
 def test_a_weak_field_fit_of_an_open_shell(command, tmp_path, unoptimized, drawn):
     poor_errors = ION.errors._replace(forces=0.01)
-    triplet = dataclasses.replace(ION, fields=(0.0, 10 * jm.units.tesla), multiplicity=3, errors=poor_errors)
+    triplet = dataclasses.replace(
+        ION, fields=(0.0, 10 * jm.units.tesla), multiplicity=3, errors=poor_errors
+    )
     jm.save_surface(tmp_path / "triplet.json", triplet)
     code, printed = command("levels triplet.json --vibrations 1 --rotations 1 --temperature 0")
     assert code == 0
@@ -44,7 +46,9 @@ def test_a_weak_field_fit_of_an_open_shell(command, tmp_path, unoptimized, drawn
     ],
 )
 def test_the_default_fields_lie_within_the_surface(own, expected):
-    assert surface_fields.default_fields(dataclasses.replace(ION, fields=own), "0:1:101") == expected
+    assert (
+        surface_fields.default_fields(dataclasses.replace(ION, fields=own), "0:1:101") == expected
+    )
 
 
 def test_a_table_has_its_one_field_by_default():

@@ -10,11 +10,11 @@ from scipy.spatial.transform import Rotation
 
 import jaxmag as jm
 from jaxmag import field_units
-from jaxmag.analysis.geometry import first_point
-from jaxmag.analysis.scan import scan
-from jaxmag.analysis.splitting import first_order_splittings
 from jaxmag.cli.mode_figures import scan_figure
 from jaxmag.cli.mode_tables import Resolution, print_scan
+from jaxmag.harmonic.geometry import first_point
+from jaxmag.harmonic.scan import scan
+from jaxmag.harmonic.splitting import first_order_splittings
 from jaxmag.models.probe import Probe
 from tests.support import approx
 
@@ -31,7 +31,9 @@ def test_a_resumed_scan_equals_an_unbroken_one(command, tmp_path):
     for ending in ("0 --out parts", "0,0.1 --out parts --resume", "0,0.1 --out whole"):
         code, printed = command(f"modes lih.xyz --basis sto-3g --fields {ending}")
         assert code == 0
-    assert_allclose(table(tmp_path / "parts/modes.csv"), table(tmp_path / "whole/modes.csv"), atol=0.01)
+    assert_allclose(
+        table(tmp_path / "parts/modes.csv"), table(tmp_path / "whole/modes.csv"), atol=0.01
+    )
     assert "LiH, RHF/STO-3G" in printed and "Li1-H2" in printed
     assert re.search(r"numerical .*0.02 cm-1.*\n +method +Harmonic Hartree-Fock", printed)
     provenance = json.loads((tmp_path / "parts/modes.provenance.json").read_text())
@@ -58,7 +60,10 @@ def _tetrahedron(positions, field):
 
 @pytest.mark.parametrize("fields", [[0.0], [1e-4]])
 def test_first_order_splittings_follow_larmors_theorem(fields, unoptimized):
-    """Equal charges split a set by zeta q B / m. The Coriolis constant of X4 is 0 for E and -1/2 for T2."""
+    """Equal charges split a set by zeta q B / m.
+
+    The Coriolis constant of X4 is 0 for E and -1/2 for T2.
+    """
     corners = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1.0]])
     probe = Probe.of(jm.Model([2000.0] * 4, [1.0] * 4, _tetrahedron), dipole=True)
     start = first_point(probe, Rotation.from_rotvec([0.5, 0.4, 0.3]).apply(corners), 0.0)
@@ -90,16 +95,28 @@ def test_no_digit_that_is_noise_is_printed(capsys):
     print_scan(jm.HartreeFock("H H", "sto-3g"), lines, TESLA, [])
     rows = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
     assert {"mode 0 T 1 T 45 T", "2 0 <1 <1", "3 4400.12 4400.12 4400.13"} <= set(rows)
-    assert {"all <1 7.000 7.000 7.000", "3 123.5 0 123.5 0 123.5 0", "kelvin 0 <1e-06 6e-05"} <= set(rows)
+    assert {
+        "all <1 7.000 7.000 7.000",
+        "3 123.5 0 123.5 0 123.5 0",
+        "kelvin 0 <1e-06 6e-05",
+    } <= set(rows)
 
 
 def test_the_picture_of_one_field_names_it_and_hides_no_line():
-    lines = made_up_scan([45.0], [[0.3, 880.0, 880.01, 2300.0]], [[1, 1, 1], [30, 0, 0], [0, 0, 40], [0, 0, 0]])
+    lines = made_up_scan(
+        [45.0], [[0.3, 880.0, 880.01, 2300.0]], [[1, 1, 1], [30, 0, 0], [0, 0, 40], [0, 0, 0]]
+    )
     spectrum, bars = scan_figure(lines, "HCN", TESLA, AB_INITIO).axes
     assert spectrum.get_title() == "HCN, in 45 T"
-    sticks = [segment[:, 1].tolist() for drawn in spectrum.collections for segment in drawn.get_segments()]
+    sticks = [
+        segment[:, 1].tolist() for drawn in spectrum.collections for segment in drawn.get_segments()
+    ]
     assert [stick for stick in sticks if stick[0] != stick[1]] == [[0, 30], [30, 70]]
-    assert [label.get_text() for label in bars.get_yticklabels()] == ["880.00  (2)", "880.01  (3)", "2300.00  (4)"]
+    assert [label.get_text() for label in bars.get_yticklabels()] == [
+        "880.00  (2)",
+        "880.01  (3)",
+        "2300.00  (4)",
+    ]
     assert [text.get_text() for text in bars.texts] == ["30", "40", "dark"]
 
 

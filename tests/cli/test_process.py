@@ -111,7 +111,10 @@ def test_the_log_of_a_job_shows_progress_and_ends_with_the_advice(tmp_path):
 @pytest.fixture
 def cache_folder(tmp_path):
     """An empty cache that keeps every compilation."""
-    settings = {"jax_compilation_cache_dir": str(tmp_path), "jax_persistent_cache_min_compile_time_secs": 0.0}
+    settings = {
+        "jax_compilation_cache_dir": str(tmp_path),
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+    }
     earlier = {name: getattr(jax.config, name) for name in settings}
 
     def use(values):
@@ -157,4 +160,8 @@ def test_a_cache_that_cannot_be_written_is_reported_once(cache_folder, monkeypat
     with warnings.catch_warnings(record=True) as shown, cache.mending():
         for size in (2, 3):
             compile_anew(size)
-    assert len(shown) == 1 and "changes no result" in str(shown[0].message) and "No space" in str(shown[0].message)
+    assert (
+        len(shown) == 1
+        and "changes no result" in str(shown[0].message)
+        and "No space" in str(shown[0].message)
+    )

@@ -34,7 +34,10 @@ def test_the_command_the_model_and_the_versions_are_recorded(tmp_path, monkeypat
     assert record["commands"] == ["jaxmag levels 'my file.json'"]
     assert (record["model"]["molecule"], record["model"]["method"]) == ("HD", "RHF/STO-3G")
     assert "basis-set-exchange" in record["model"]
-    assert (record["versions"]["jaxmag"], record["versions"]["jax"]) == (jm.__version__, jax.__version__)
+    assert (record["versions"]["jaxmag"], record["versions"]["jax"]) == (
+        jm.__version__,
+        jax.__version__,
+    )
 
 
 def test_overwriting_removes_the_earlier_files_and_no_others(tmp_path):
@@ -64,7 +67,10 @@ def test_a_result_without_provenance_is_known_by_its_names(tmp_path):
 def test_a_failed_computation_loses_nothing(tmp_path):
     write(tmp_path, NAMES, "old")
     before = contents(tmp_path)
-    with pytest.raises(ZeroDivisionError), Results([tmp_path / name for name in NAMES], overwrite=True).recording({}):
+    with (
+        pytest.raises(ZeroDivisionError),
+        Results([tmp_path / name for name in NAMES], overwrite=True).recording({}),
+    ):
         raise ZeroDivisionError
     assert contents(tmp_path) == before
 
@@ -89,6 +95,8 @@ def test_another_result_with_the_same_stem_is_left_alone(tmp_path):
 
 def test_an_earlier_file_that_is_now_an_input_stays(tmp_path, monkeypatch):
     write(tmp_path, NAMES, "old")
-    monkeypatch.setattr(sys, "argv", ["jaxmag", "tabulate", f"--bond-lengths={tmp_path / 'lines.png'}"])
+    monkeypatch.setattr(
+        sys, "argv", ["jaxmag", "tabulate", f"--bond-lengths={tmp_path / 'lines.png'}"]
+    )
     write(tmp_path, NAMES[:1])
     assert (tmp_path / "lines.png").exists()

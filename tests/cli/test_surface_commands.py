@@ -15,7 +15,13 @@ from jaxmag.cli.fit_figure import fit_figure
 
 @pytest.mark.parametrize(
     ("text", "tesla"),
-    [("30T", [0, 30]), ("10:30T", [10, 30]), ("0,300kG", [0, 30]), ("0:30T:7", [0, 30]), ("30T,10T", [10, 30])],
+    [
+        ("30T", [0, 30]),
+        ("10:30T", [10, 30]),
+        ("0,300kG", [0, 30]),
+        ("0:30T:7", [0, 30]),
+        ("30T,10T", [10, 30]),
+    ],
 )
 def test_a_fit_covers_the_fields_that_were_typed(text, tesla):
     np.testing.assert_allclose(np.array(_field_range(text)) / jm.units.tesla, tesla)
@@ -32,12 +38,15 @@ def test_the_picture_of_a_fit_shows_its_held_out_points():
     np.testing.assert_allclose(energy.lines[1].get_xdata(), above_lowest)
     assert np.nanmax(np.abs(energy.lines[1].get_ydata() - above_lowest)) < 1e-4
     assert f"{surface.errors.forces:.1e} hartree/bohr" in forces.get_title()
-    # Divided by the field, the curvature holds Berry charges, which share out the two electrons of H2.
+    # Divided by the field, the curvature holds Berry charges, which share out the two electrons of
+    # H2.
     assert 0.4 < np.abs(curvature.lines[1].get_xdata()).max() < 2.0
 
 
 def test_tabulate_by_name(command):
-    code, printed = command("tabulate HD --basis sto-3g --fields 5 MG --bond-lengths 1:2:12 --out a.json --plot a.png")
+    code, printed = command(
+        "tabulate HD --basis sto-3g --fields 5 MG --bond-lengths 1:2:12 --out a.json --plot a.png"
+    )
     assert code == 0
     assert "HD: table of RHF/STO-3G, at 5 MG" in printed
     assert "The error of RHF/STO-3G itself" in printed

@@ -32,7 +32,10 @@ def parsed(name, line, required=True):
 def in_tesla(name, line):
     parameters = parsed(name, line)
     texts = parameters.get("field") or parameters["fields"]
-    grids = [options.grid("--fields", text, "field") for text in ([texts] if isinstance(texts, str) else texts)]
+    grids = [
+        options.grid("--fields", text, "field")
+        for text in ([texts] if isinstance(texts, str) else texts)
+    ]
     return [(grid / jm.units.tesla).round(9).tolist() for grid in grids]
 
 
@@ -42,7 +45,9 @@ def test_every_command_takes_both_flags_and_a_space(name, line):
     assert in_tesla(name, line) == [[30.0]]
 
 
-@pytest.mark.parametrize("text", ["0, 15, 30 T", "0 15 30T", "0:30 T:3", "0:30:3 T", "0:30:3T", "0 T, 15 T, 30 T"])
+@pytest.mark.parametrize(
+    "text", ["0, 15, 30 T", "0 15 30T", "0:30 T:3", "0:30:3 T", "0:30:3T", "0 T, 15 T, 30 T"]
+)
 def test_lists_with_spaces(text):
     assert in_tesla("levels", f"--fields {text}") == [[0.0, 15.0, 30.0]]
 
@@ -58,7 +63,12 @@ def test_three_strengths_are_never_taken_for_a_vector():
 
 def test_other_quantities_with_a_space():
     parameters = parsed("run", "--field 1 --dt 0.1 fs --temperature 300 K --duration 2 ps --seed 3")
-    assert [parameters[key] for key in ("dt", "temperature", "duration", "seed")] == ["0.1 fs", "300 K", "2 ps", 3]
+    assert [parameters[key] for key in ("dt", "temperature", "duration", "seed")] == [
+        "0.1 fs",
+        "300 K",
+        "2 ps",
+        3,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -77,7 +87,11 @@ def test_tritium_is_told_from_tesla(line, atoms, field):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("0:1:100000000", "limit of 10,000,000"), ("20,000T", "separator of thousands"), ("0:1:5x", "FIRST:LAST:COUNT")],
+    [
+        ("0:1:100000000", "limit of 10,000,000"),
+        ("20,000T", "separator of thousands"),
+        ("0:1:5x", "FIRST:LAST:COUNT"),
+    ],
 )
 def test_refusals_name_their_cause(text, cause):
     with pytest.raises(ValueError, match=cause):
@@ -88,7 +102,9 @@ def test_a_number_that_misses_the_unit_of_the_others_warns():
     with pytest.warns(UserWarning, match="20 has no unit"):
         options.grid("--fields", "10T,20", "field")
     with warnings.catch_warnings(action="error"):
-        np.testing.assert_allclose(options.grid("--fields", "0,1kT,2kT", "field") / jm.units.tesla, [0, 1e3, 2e3])
+        np.testing.assert_allclose(
+            options.grid("--fields", "0,1kT,2kT", "field") / jm.units.tesla, [0, 1e3, 2e3]
+        )
 
 
 @pytest.mark.parametrize("name", ["fit", "infrared", "levels", "modes", "properties", "run"])

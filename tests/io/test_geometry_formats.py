@@ -23,7 +23,9 @@ def rows(template="{s} {x} {y} {z}", symbols="OHH", scale=1.0):
     numbers = {"O": 8, "H": 1}
     return "".join(
         template.format(i=i, s=s, n=numbers.get(s), x=x, y=y, z=z) + "\n"
-        for i, (s, (x, y, z)) in enumerate(zip(symbols, (WATER * scale).tolist(), strict=True), start=1)
+        for i, (s, (x, y, z)) in enumerate(
+            zip(symbols, (WATER * scale).tolist(), strict=True), start=1
+        )
     )
 
 
@@ -37,15 +39,15 @@ def mol(symbols="OHH", bonds=((1, 2, 1), (1, 3, 1)), extra="", marks=" 0  0", sc
         for i, (s, (x, y, z)) in enumerate(zip(symbols, WATER * scale, strict=False))
     )
     joined = "".join(f"{a:3}{b:3}{kind:3}  0\n" for a, b, kind in bonds)
-    return (
-        f"\n  prog\n\n{len(symbols):3}{len(bonds):3}  0  0  0  0  0  0  0  0999 V2000\n{atoms}{joined}{extra}M  END\n"
-    )
+    return f"\n  prog\n\n{len(symbols):3}{len(bonds):3}  0  0  0  0  0  0  0  0999 V2000\n{atoms}{joined}{extra}M  END\n"
 
 
 def pdb(names=(" O  ", " H1 ", " H2 "), elements=("", "", ""), residue="MOL", places="   "):
     return "".join(
         f"HETATM{i:5} {name}{place}{residue:>3} A   1    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00          {element:>2}\n"
-        for i, (name, element, place, (x, y, z)) in enumerate(zip(names, elements, places, WATER, strict=True), start=1)
+        for i, (name, element, place, (x, y, z)) in enumerate(
+            zip(names, elements, places, WATER, strict=True), start=1
+        )
     )
 
 
@@ -100,25 +102,43 @@ WATERS = [
     ("a.txt", "element x / Å y / Å z / Å\n" + rows()),
     ("a.txt", "CARTESIAN COORDINATES (A.U.)\n-----\n" + rows(scale=1 / BOHR)),
     ("a.xyz", "3\nunits=bohr\n" + rows(scale=1 / BOHR)),
-    ("a.xyz", "3\n# CELL(abcABC): 9 9 9 90 90 90 cell{angstrom} positions{atomic_unit}\n" + rows(scale=1 / BOHR)),
+    (
+        "a.xyz",
+        "3\n# CELL(abcABC): 9 9 9 90 90 90 cell{angstrom} positions{atomic_unit}\n"
+        + rows(scale=1 / BOHR),
+    ),
     ("a.xyz", "3\n# Step: 0 Bead: 0 positions{angstrom} cell{atomic_unit}\n" + rows()),
     ("a.xyz", "3\nabsorbs at 167 nm\n" + rows()),
     ("a.gjf", gaussian(rows(scale=1 / BOHR), "Units=Bohr")),
     ("a.com", gaussian(rows(scale=1 / BOHR), "opt\n units(au,deg)")),
     ("a.com", gaussian(rows("{n}, 0, {x}, {y}, {z}"))),
     ("a.com", gaussian(rows("{s}{i}(Fragment=1) {x} {y} {z} H") + "X 1 1 1\n")),
-    ("coord", "$coord\n" + rows("{x} {y} {z} {s}", "ohh", 1 / BOHR) + "$user-defined bonds\n$end\n"),
+    (
+        "coord",
+        "$coord\n" + rows("{x} {y} {z} {s}", "ohh", 1 / BOHR) + "$user-defined bonds\n$end\n",
+    ),
     ("coord", "$title\nwater\n$coord angs\n" + rows("{x} {y} {z} {s}", "ohh") + "$end\n"),
     ("a.tmol", "$coord natoms=3\n" + rows("{x} {y} {z} {s}", "ohh", 1 / BOHR) + "$end\n"),
     # Extended XYZ
     ("a.xyz", "3\nProperties='pos:R:3:species:S:1'\n" + rows("{x} {y} {z} {s}")),
-    *(("a.xyz", f"3\n{LATTICE} pbc={flags}\n" + rows()) for flags in ("F", "[F,F,F]", "'False False False'")),
+    *(
+        ("a.xyz", f"3\n{LATTICE} pbc={flags}\n" + rows())
+        for flags in ("F", "[F,F,F]", "'False False False'")
+    ),
     ("a.xyz", f"3\n{EXTENDED}:move_mask:L:1\n" + rows("{s} {x} {y} {z} T")),
     # Text after the atoms
-    *(("a.xyz", "3\n\n" + rows() + note) for note in ("1601.3 3806.3 3903.3 0.0\nO\tO\n", "O\n", "3806\n", "\nby me")),
+    *(
+        ("a.xyz", "3\n\n" + rows() + note)
+        for note in ("1601.3 3806.3 3903.3 0.0\nO\tO\n", "O\n", "3806\n", "\nby me")
+    ),
     ("a.xyz", "3\n\n" + rows() + "Frequencies 1601 3806 3903\nH 0.0 0.1 0.1\n"),
     ("a.xyz", "3\n" + rows() + "a note\n"),
-    ("a.xyz", "3\ngdb 3\t799.5\t437.9\n" + rows("{s}\t{x}\t{y}\t{z}\t2.1*^-6") + "1601.3\t3806.3\t3903.3\nO\tO\n"),
+    (
+        "a.xyz",
+        "3\ngdb 3\t799.5\t437.9\n"
+        + rows("{s}\t{x}\t{y}\t{z}\t2.1*^-6")
+        + "1601.3\t3806.3\t3903.3\nO\tO\n",
+    ),
     ("a.xyz", rows() + "optimised with MP2\n"),
     # Mol and PDB
     ("a.mol", mol()),
@@ -130,7 +150,9 @@ WATERS = [
 
 
 @pytest.mark.parametrize(("name", "text"), WATERS, ids=range(len(WATERS)))
-@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-16", "\r\n")], ids=["unix", "windows"])
+@pytest.mark.parametrize(
+    ("encoding", "newline"), [("utf-8", "\n"), ("utf-16", "\r\n")], ids=["unix", "windows"]
+)
 def test_water(read, name, text, encoding, newline):
     geometry = read(name, text.replace("\n", newline), encoding)
     assert geometry.symbols == ("O", "H", "H")
@@ -164,22 +186,37 @@ def test_elements_and_isotopes(read, name, text, symbols):
 
 @pytest.mark.parametrize(
     ("listed", "cells"),
-    [("my-label:S:1:masses", "a"), ("q.mull:R:1:masses", "0.3"), ("tag:S:1:mass", '"a #b"'), ("f:R:3:mass", "1 2 3")],
+    [
+        ("my-label:S:1:masses", "a"),
+        ("q.mull:R:1:masses", "0.3"),
+        ("tag:S:1:mass", '"a #b"'),
+        ("f:R:3:mass", "1 2 3"),
+    ],
 )
 def test_masses_and_momenta_after_other_columns(read, listed, cells):
-    text = f"3\n{EXTENDED}:{listed}:R:1:momenta:R:3\n" + rows("{s} {x} {y} {z} " + cells + " {n}.5 {i} 0 -1")
+    text = f"3\n{EXTENDED}:{listed}:R:1:momenta:R:3\n" + rows(
+        "{s} {x} {y} {z} " + cells + " {n}.5 {i} 0 -1"
+    )
     geometry = read("a.extxyz", text)
     np.testing.assert_allclose(geometry.masses / 1822.888486, [8.5, 1.5, 1.5])
-    np.testing.assert_allclose(geometry.momenta / 8.1847, [[1, 0, -1], [2, 0, -1], [3, 0, -1]], rtol=1e-4)
+    np.testing.assert_allclose(
+        geometry.momenta / 8.1847, [[1, 0, -1], [2, 0, -1], [3, 0, -1]], rtol=1e-4
+    )
 
 
 def test_gaussian_z_matrix_masses_and_state(read):
     atoms = "O1\nO2 O1 oo\nH(Iso=2.5) 1 oh 2 100.\nH O2 oh 1 100. 3 -twist\n\noo=2.8\noh 1.8\ntwist = 115.\n"
     geometry = read("a.gjf", gaussian(atoms, "units=au", "1 2"))
     molecule = ase.Atoms("OOHH", geometry.positions)
-    shape = molecule.get_distance(1, 3), molecule.get_angle(1, 0, 2), molecule.get_dihedral(2, 0, 1, 3)
+    shape = (
+        molecule.get_distance(1, 3),
+        molecule.get_angle(1, 0, 2),
+        molecule.get_dihedral(2, 0, 1, 3),
+    )
     np.testing.assert_allclose(shape, [1.8, 100.0, 245.0])
-    np.testing.assert_allclose(geometry.masses / jm.units.amu, [15.9949, 15.9949, 2.5, 1.0078], atol=1e-4)
+    np.testing.assert_allclose(
+        geometry.masses / jm.units.amu, [15.9949, 15.9949, 2.5, 1.0078], atol=1e-4
+    )
     assert (geometry.charge, geometry.multiplicity) == (1, 2)
 
 
@@ -256,7 +293,11 @@ def test_what_ase_writes(tmp_path, suffix):
         ("a.xyz", "units: bohr\nelement x/nm y/nm z/nm\n" + rows(), "two units"),
         ("a.xyz", rows("{i} {x} {y} {z}"), "counts the atoms"),
         ("a.xyz", "atom x y z\n" + rows("{i} {x} {y} {z}"), "which column holds the element"),
-        ("a.xyz", "id type x y z\n" + rows("{i} {n} {x} {y} {z}"), "which column holds the element"),
+        (
+            "a.xyz",
+            "id type x y z\n" + rows("{i} {n} {x} {y} {z}"),
+            "which column holds the element",
+        ),
         ("a.xyz", rows("{i}{i} {n} 0 {x} {y} {z}"), "either of the first two columns"),
         ("a.xyz", rows("{s} {n} 0 {x} {y} {z}"), "nuclear charge or x"),
         ("a.xyz", rows() + "H 0.0\n", "line 4: missing column"),
@@ -270,7 +311,11 @@ def test_what_ase_writes(tmp_path, suffix):
         ("a.gjf", gaussian(rows() + "H-Bq 5.0 0.0 0.0\n"), "ghost"),
         ("a.gjf", gaussian("O\nH 1 r\n"), "line 8: a coordinate must be a finite number"),
         ("a.gjf", gaussian(rows(symbols=["O(Iso=99)", "H", "H"])), "unknown isotope"),
-        ("a.gjf", gaussian(rows() + "\nH 5.0 0.0 0.0\n"), "line 11: a blank line ends the molecule"),
+        (
+            "a.gjf",
+            gaussian(rows() + "\nH 5.0 0.0 0.0\n"),
+            "line 11: a blank line ends the molecule",
+        ),
         ("coord", "$coord frac\n0 0 0 h\n$end", "periodic"),
         ("a.mol", mol("O", []), "2 implicit hydrogens"),
         ("a.mol", mol("CCO", [(1, 2, 1), (2, 3, 1)]), "line 5: this C has 3 implicit"),
@@ -299,7 +344,9 @@ def test_a_given_unit_must_agree_with_a_stated_one(read):
 def test_names_give_way_to_files(read, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     water, oxygen, ion = map(read_molecule, ("h2o", "O2", "HeH+"))
-    assert np.linalg.norm(water.positions[1] - water.positions[0]) * BOHR == pytest.approx(0.9686, 1e-4)
+    assert np.linalg.norm(water.positions[1] - water.positions[0]) * BOHR == pytest.approx(
+        0.9686, 1e-4
+    )
     assert (water.multiplicity, oxygen.multiplicity, oxygen.charge, ion.charge) == (1, 3, 0, 1)
     read("H2", rows())
     assert jm.read_geometry("H2").symbols == ("O", "H", "H")
@@ -312,7 +359,9 @@ def test_names_give_way_to_files(read, tmp_path, monkeypatch):
     sample=st.sampled_from(WATERS),
     place=st.integers(0, 10**4),
     cut=st.sampled_from([0, 1, 3, 20, 10**4]),
-    junk=st.sampled_from(["", "\n", "\n\n", " ", ",", ";", "x", "0", "-", '"', "(", "#", " 1 ", "²"]),
+    junk=st.sampled_from(
+        ["", "\n", "\n\n", " ", ",", ";", "x", "0", "-", '"', "(", "#", " 1 ", "²"]
+    ),
 )
 def test_a_damaged_file_is_read_or_refused_by_name(read, sample, place, cut, junk):
     name, text = sample
@@ -323,4 +372,7 @@ def test_a_damaged_file_is_read_or_refused_by_name(read, sample, place, cut, jun
         except ValueError as error:
             assert name in str(error)
         else:
-            assert geometry.positions.shape == (len(geometry.symbols), 3) and np.isfinite(geometry.positions).all()
+            assert (
+                geometry.positions.shape == (len(geometry.symbols), 3)
+                and np.isfinite(geometry.positions).all()
+            )

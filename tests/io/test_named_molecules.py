@@ -10,9 +10,9 @@ import pytest
 from ase.data import g2
 
 import jaxmag as jm
+from jaxmag.chemistry.elements import atom
 from jaxmag.cli.molecule import Electrons
 from jaxmag.io.geometry import catalogue
-from jaxmag.models.elements import atom
 from tests.support import ROOT
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -49,7 +49,11 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 )
 def test_names(name, symbols, charge, multiplicity):
     molecule = jm.read_molecule(name)
-    assert (" ".join(molecule.symbols), molecule.charge, molecule.multiplicity) == (symbols, charge, multiplicity)
+    assert (" ".join(molecule.symbols), molecule.charge, molecule.multiplicity) == (
+        symbols,
+        charge,
+        multiplicity,
+    )
 
 
 def test_the_names_of_ase_keep_their_atoms_and_geometries():
@@ -57,7 +61,9 @@ def test_the_names_of_ase_keep_their_atoms_and_geometries():
         molecule = jm.read_molecule(name.lower())
         expected = ase.build.molecule(name)
         assert list(molecule.symbols) == expected.get_chemical_symbols()
-        np.testing.assert_allclose(molecule.positions / jm.units.angstrom, expected.positions, atol=1e-12)
+        np.testing.assert_allclose(
+            molecule.positions / jm.units.angstrom, expected.positions, atol=1e-12
+        )
 
 
 def test_every_name_has_a_multiplicity_that_its_electrons_allow():
@@ -67,7 +73,9 @@ def test_every_name_has_a_multiplicity_that_its_electrons_allow():
         assert (n_electrons + (molecule.multiplicity or 1)) % 2 == 1, name
 
 
-@pytest.mark.parametrize(("name", "charge", "multiplicity"), [("H2O+", 1, 2), ("CO++", 2, 1), ("CO 2+", 2, 1)])
+@pytest.mark.parametrize(
+    ("name", "charge", "multiplicity"), [("H2O+", 1, 2), ("CO++", 2, 1), ("CO 2+", 2, 1)]
+)
 def test_an_unlisted_ion_says_what_it_assumes(name, charge, multiplicity):
     with pytest.warns(UserWarning, match="neutral's geometry"):
         molecule = jm.read_molecule(name)
@@ -76,7 +84,13 @@ def test_an_unlisted_ion_says_what_it_assumes(name, charge, multiplicity):
 
 @pytest.mark.parametrize(
     ("name", "near"),
-    [("CH3NC", "CH3CN"), ("HOC+", "HCO+"), ("C2H6O", "CH3OCH3"), ("CH2", "CH2_s3B1d"), ("metane", "methane")],
+    [
+        ("CH3NC", "CH3CN"),
+        ("HOC+", "HCO+"),
+        ("C2H6O", "CH3OCH3"),
+        ("CH2", "CH2_s3B1d"),
+        ("metane", "methane"),
+    ],
 )
 def test_an_isomer_is_never_taken_for_another(name, near):
     with pytest.raises(FileNotFoundError, match="nearest names") as refusal:
@@ -106,14 +120,21 @@ def test_isotopes_for_a_surface_and_shipped_isotopologues():
     ion = jm.heh_plus()
     np.testing.assert_array_equal(ion.with_masses("D,3He").masses, ion.with_masses("3He,D").masses)
     np.testing.assert_array_equal(ion.with_masses("D").masses, [ion.masses[0], atom("D").mass])
-    np.testing.assert_allclose(jm.load_surface("D2O").masses / jm.units.amu, [15.99491, 2.01410, 2.01410], atol=1e-5)
+    np.testing.assert_allclose(
+        jm.load_surface("D2O").masses / jm.units.amu, [15.99491, 2.01410, 2.01410], atol=1e-5
+    )
     with pytest.raises(FileNotFoundError):
         jm.load_surface("HD+")  # the surface of H2 is not that of its ion
 
 
 @pytest.mark.parametrize(
     ("name", "mass"),
-    [("81Br", 80.9162897), ("41K", 40.9618252579), ("129Xe", 128.9047808611), ("235U", 235.0439301)],
+    [
+        ("81Br", 80.9162897),
+        ("41K", 40.9618252579),
+        ("129Xe", 128.9047808611),
+        ("235U", 235.0439301),
+    ],
 )
 def test_heavy_isotopes_have_the_masses_of_nist(name, mass):
     assert atom(name).mass / jm.units.amu == pytest.approx(mass, abs=3e-6)
@@ -121,7 +142,13 @@ def test_heavy_isotopes_have_the_masses_of_nist(name, mass):
 
 @pytest.mark.parametrize(
     ("name", "mass"),
-    [("D", 2.01410177812), ("T", 3.0160492779), ("13C", 13.00335483507), ("37Cl", 36.965902602), ("1H", 1.00782503223)],
+    [
+        ("D", 2.01410177812),
+        ("T", 3.0160492779),
+        ("13C", 13.00335483507),
+        ("37Cl", 36.965902602),
+        ("1H", 1.00782503223),
+    ],
 )
 def test_released_masses_are_unchanged(name, mass):
     assert atom(name).mass == mass * jm.units.amu

@@ -40,23 +40,39 @@ def write(tmp_path_factory):
 
 def styled(rows, delimiter, decimal, exponent, case, newline, top, encoding):
     def cell(value):
-        return value if isinstance(value, str) else f"{value:.15e}".replace("e", exponent).replace(".", decimal)
+        return (
+            value
+            if isinstance(value, str)
+            else f"{value:.15e}".replace("e", exponent).replace(".", decimal)
+        )
 
-    return case(top + "".join(delimiter.join(map(cell, row)) + "\n" for row in rows)).replace("\n", newline), encoding
+    return case(top + "".join(delimiter.join(map(cell, row)) + "\n" for row in rows)).replace(
+        "\n", newline
+    ), encoding
 
 
 @given(style=st.fixed_dictionaries(STYLES), names=st.sampled_from(["OHH", "811"]))
 def test_geometry_in_any_style(write, style, names):
-    rows = [["3"], ["water"], *([name, *xyz] for name, xyz in zip(names, WATER * 0.529177210903, strict=True))]
+    rows = [
+        ["3"],
+        ["water"],
+        *([name, *xyz] for name, xyz in zip(names, WATER * 0.529177210903, strict=True)),
+    ]
     geometry = jm.read_geometry(write("a.xyz", *styled(rows, **style)))
     assert geometry.symbols == ("O", "H", "H")
     np.testing.assert_allclose(geometry.positions, WATER, atol=1e-14)
 
 
-@given(style=st.fixed_dictionaries(STYLES), columns=st.permutations(range(10)), order=st.permutations(range(len(ROWS))))
+@given(
+    style=st.fixed_dictionaries(STYLES),
+    columns=st.permutations(range(10)),
+    order=st.permutations(range(len(ROWS))),
+)
 def test_table_in_any_style(write, style, columns, order):
     rows = [HEADER.split(","), *([float(x) for x in ROWS[index].split(",")] for index in order)]
-    model = jm.read_table(write("a.csv", *styled([[row[k] for k in columns] for row in rows], **style)))
+    model = jm.read_table(
+        write("a.csv", *styled([[row[k] for k in columns] for row in rows], **style))
+    )
     assert model.symbols == ("He", "H")
     assert_identical(model, jm.read_table(write("b.csv", TABLE)))
 
@@ -132,7 +148,10 @@ def test_bad_geometries(write, text, message):
         (TABLE.replace("0.70,", "-0.70,"), "line 2: the distance must be positive"),
         (TABLE.replace("0.70,", "#DIV/0!,"), "line 2: d must be a finite number"),
         (TABLE.replace("0.70,", ","), "line 2: d must be a finite number"),
-        (TABLE.replace("-2.638069817696", "").replace(",", " "), "line 3: the header has 10 columns"),
+        (
+            TABLE.replace("-2.638069817696", "").replace(",", " "),
+            "line 3: the header has 10 columns",
+        ),
         ("\n".join(ROWS), "no header"),
     ],
 )
@@ -144,10 +163,14 @@ def test_bad_tables(write, text, message):
 def test_approximate_charges_are_kept_as_given(write):
     d = np.linspace(0.5, 1.5, 12)
     rows = [f"{x} {(x - 0.75) ** 2} {-1 - 0.2 * x} {0.1 * x} -1 0" for x in d]
-    model = jm.read_table(write("a.dat", "\n".join(["# r [angstrom] energy/eV Q11 Q12 Q22 P12", *rows])), "H D")
+    model = jm.read_table(
+        write("a.dat", "\n".join(["# r [angstrom] energy/eV Q11 Q12 Q22 P12", *rows])), "H D"
+    )
     profile = model.profile(d * jm.units.angstrom * (1 - 1e-15 * np.sign(d - 1)))
     np.testing.assert_allclose(
-        [profile["Q12"], profile["P12"], profile["E"] * 27.211386], [0.1 * d, 0 * d, (d - 0.75) ** 2], atol=1e-7
+        [profile["Q12"], profile["P12"], profile["E"] * 27.211386],
+        [0.1 * d, 0 * d, (d - 0.75) ** 2],
+        atol=1e-7,
     )
     assert model.masses[1] / model.masses[0] == approx(1.998, abs=1e-3)
 
@@ -159,7 +182,9 @@ def test_size_limit(tmp_path):
         jm.read_geometry(tmp_path / "big.xyz")
 
 
-@pytest.mark.parametrize("propagator", [jm.ACM(jm.schemes.OM, 0.02), jm.TAJ(degree=3), jm.ExactKick(jm.schemes.S10)])
+@pytest.mark.parametrize(
+    "propagator", [jm.ACM(jm.schemes.OM, 0.02), jm.TAJ(degree=3), jm.ExactKick(jm.schemes.S10)]
+)
 def test_propagator_files_round_trip(tmp_path, propagator):
     jm.save_propagator(tmp_path / "p.json", propagator)
     assert jm.load_propagator(tmp_path / "p.json") == propagator

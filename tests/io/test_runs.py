@@ -16,7 +16,18 @@ import pytest
 
 import jaxmag as jm
 from jaxmag.io import h5md, journal, streaming
-from tests.support import BRIEF, DATA, DT, HEH, SHORT, START, TRAP, TRAP_START, approx, assert_identical
+from tests.support import (
+    BRIEF,
+    DATA,
+    DT,
+    HEH,
+    SHORT,
+    START,
+    TRAP,
+    TRAP_START,
+    approx,
+    assert_identical,
+)
 
 BOHR, HARTREE, TIME = 0.529177210903, 27.211386245988, 2.4188843265857e-5  # in angstrom, eV and ps
 SETTINGS = SHORT | {"field": 10.0}
@@ -34,8 +45,20 @@ def small_chunks(monkeypatch):
 
 
 def assert_same_frames(loaded, run, tolerance=1e-15):
-    for name in ("times", "positions", "momenta", "total_energy", "field", "masses", "charges", "status", "dt"):
-        np.testing.assert_allclose(getattr(loaded, name), getattr(run, name), rtol=tolerance, atol=tolerance)
+    for name in (
+        "times",
+        "positions",
+        "momenta",
+        "total_energy",
+        "field",
+        "masses",
+        "charges",
+        "status",
+        "dt",
+    ):
+        np.testing.assert_allclose(
+            getattr(loaded, name), getattr(run, name), rtol=tolerance, atol=tolerance
+        )
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -48,24 +71,34 @@ def test_mdanalysis_reads_h5md(tmp_path, run):
         np.testing.assert_allclose(frame.velocities, run.velocities[index] * BOHR / TIME, rtol=1e-6)
         assert frame.time == approx(0.0024 * index) and frame.data["step"] == 24 * index
         assert frame.data["total_energy"] == approx(run.total_energy[index] * HARTREE, rel=1e-13)
-        assert frame.data["potential_energy"] == approx(run.potential_energy[index] * HARTREE, rel=1e-13)
+        assert frame.data["potential_energy"] == approx(
+            run.potential_energy[index] * HARTREE, rel=1e-13
+        )
 
 
 def test_ase_reads_extxyz(tmp_path, run, small_chunks):
     jm.simulate_to_file(tmp_path / "run.extxyz", HEH, START, **SETTINGS)
     frames = ase.io.read(tmp_path / "run.extxyz", ":")
-    assert len(frames) == 11 and frames[0].get_chemical_symbols() == ["He", "H"] and not frames[0].pbc.any()
+    assert (
+        len(frames) == 11
+        and frames[0].get_chemical_symbols() == ["He", "H"]
+        and not frames[0].pbc.any()
+    )
     for index, atoms in enumerate(frames):
         np.testing.assert_allclose(atoms.positions, run.positions[index] * BOHR, atol=1e-8)
         np.testing.assert_allclose(
-            atoms.get_velocities() * 1000 * ase.units.fs, run.velocities[index] * BOHR / TIME, atol=2e-6
+            atoms.get_velocities() * 1000 * ase.units.fs,
+            run.velocities[index] * BOHR / TIME,
+            atol=2e-6,
         )
         assert atoms.get_total_energy() == approx(run.total_energy[index] * HARTREE, abs=1e-8)
         assert atoms.info["time_fs"] == approx(2.4 * index)
     (tmp_path / "wide.xyz").write_text((tmp_path / "run.extxyz").read_text(), encoding="utf-16")
     for name in ("run.extxyz", "wide.xyz"):
         assert_same_frames(jm.load(tmp_path / name), run, 1e-7)
-    np.testing.assert_allclose(jm.read_geometry(tmp_path / "run.extxyz", frame=-1).momenta, run.momenta[-1], atol=1e-7)
+    np.testing.assert_allclose(
+        jm.read_geometry(tmp_path / "run.extxyz", frame=-1).momenta, run.momenta[-1], atol=1e-7
+    )
 
 
 def test_a_loaded_run_continues_to_the_bit(tmp_path, run):
@@ -73,15 +106,26 @@ def test_a_loaded_run_continues_to_the_bit(tmp_path, run):
     loaded = jm.load(tmp_path / "run.h5")
     assert_same_frames(loaded, run)
     assert_identical(*(jm.simulate(HEH, source.final, **SETTINGS) for source in (loaded, run)))
-    np.testing.assert_array_equal(jm.load(tmp_path / "run.h5", slice(2, None, 4)).positions, loaded.positions[2::4])
+    np.testing.assert_array_equal(
+        jm.load(tmp_path / "run.h5", slice(2, None, 4)).positions, loaded.positions[2::4]
+    )
     settings = jm.load_settings(tmp_path / "run.h5")
-    assert settings["notes"] == {"title": '=1+1 "é"\n'} and settings["versions"]["jax"] == jax.__version__
+    assert (
+        settings["notes"] == {"title": '=1+1 "é"\n'}
+        and settings["versions"]["jax"] == jax.__version__
+    )
 
 
 @pytest.mark.slow
 def test_sweep_with_a_failure(tmp_path):
-    settings = SHORT | {"fields": [[0, 0, 1], [0, 0, 1000], [1, 0, 1], [0, 0, 5]], "propagator": jm.ACM()}
-    saved, runs = jm.simulate_to_file(tmp_path / "runs.h5md", HEH, START, **settings), jm.sweep(HEH, START, **settings)
+    settings = SHORT | {
+        "fields": [[0, 0, 1], [0, 0, 1000], [1, 0, 1], [0, 0, 5]],
+        "propagator": jm.ACM(),
+    }
+    saved, runs = (
+        jm.simulate_to_file(tmp_path / "runs.h5md", HEH, START, **settings),
+        jm.sweep(HEH, START, **settings),
+    )
     assert_same_frames(jm.load(saved.path), runs)
     np.testing.assert_allclose(saved.energy_error, runs.energy_error, rtol=1e-6)
     with pytest.raises(ValueError, match="single run"):
@@ -90,7 +134,9 @@ def test_sweep_with_a_failure(tmp_path):
 
 def test_a_failed_run_stays_failed_on_disk(tmp_path):
     with pytest.raises(RuntimeError, match=r"diverged.*are in"):
-        jm.simulate_to_file(tmp_path / "run.xyz", HEH, START, propagator=jm.ACM(), **(SETTINGS | {"field": 1000.0}))
+        jm.simulate_to_file(
+            tmp_path / "run.xyz", HEH, START, propagator=jm.ACM(), **(SETTINGS | {"field": 1000.0})
+        )
     for name in ("run.xyz", "run.xyz.h5md"):
         loaded = jm.load(tmp_path / name)
         assert (
@@ -105,11 +151,14 @@ def test_version_1_fixture(run):
     loaded = jm.load(DATA / "version_1.h5md")
     assert_same_frames(loaded, run, 1e-6)
     np.testing.assert_allclose(
-        *(jm.simulate(HEH, source.final, **SETTINGS).positions for source in (loaded, run)), atol=1e-6
+        *(jm.simulate(HEH, source.final, **SETTINGS).positions for source in (loaded, run)),
+        atol=1e-6,
     )
     assert jm.load_settings(DATA / "version_1.h5md")["dt"] == DT
     surface = jm.load_surface(DATA / "version_1_surface.json")
-    assert surface.symbols == ("H", "H") and np.linalg.norm(surface.geometry[1]) == approx(1.346, abs=0.01)
+    assert surface.symbols == ("H", "H") and np.linalg.norm(surface.geometry[1]) == approx(
+        1.346, abs=0.01
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*unfinished")
@@ -117,12 +166,21 @@ def test_version_1_fixture(run):
     "propagator",
     [
         jm.ACM(),
-        pytest.param(jm.Langevin(temperature=300.0, friction=1e-3, key=jax.random.key(0)), marks=pytest.mark.slow),
+        pytest.param(
+            jm.Langevin(temperature=300.0, friction=1e-3, key=jax.random.key(0)),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_resume_after_a_write_that_fails_halfway(tmp_path, monkeypatch, small_chunks, propagator):
     """The faults hit the creation of the file, and writes in place all through the run."""
-    settings, write_at, writes, fault, torn = SETTINGS | {"propagator": propagator}, journal._write_at, [], None, 0
+    settings, write_at, writes, fault, torn = (
+        SETTINGS | {"propagator": propagator},
+        journal._write_at,
+        [],
+        None,
+        0,
+    )
 
     def faulty(file, offset, data):
         writes.extend([offset] * bool(data))
@@ -156,18 +214,29 @@ def test_nothing_is_overwritten_or_mixed_unasked(tmp_path, small_chunks):
         jm.simulate_to_file(path, HEH, START, **SETTINGS)
     with pytest.raises(ValueError, match="tilted"):
         jm.simulate_to_file(path, HEH, START, overwrite=True, **(SETTINGS | {"field": [1, 0, 0]}))
-    for change in ({"dt": 1.0}, {"field": 11.0}, {"propagator": jm.TAJ()}, {"save_every": 12}, {"steps": 24}):
+    for change in (
+        {"dt": 1.0},
+        {"field": 11.0},
+        {"propagator": jm.TAJ()},
+        {"save_every": 12},
+        {"steps": 24},
+    ):
         with pytest.raises(ValueError, match=f"cannot be resumed.*{next(iter(change))}"):
             jm.simulate_to_file(path, HEH, START, resume=True, **(SETTINGS | change))
     with pytest.raises(ValueError, match="start"):
-        jm.simulate_to_file(path, HEH, jm.State(START.positions, -START.momenta), resume=True, **SETTINGS)
+        jm.simulate_to_file(
+            path, HEH, jm.State(START.positions, -START.momenta), resume=True, **SETTINGS
+        )
     with journal.sole_writer(path), pytest.raises(RuntimeError, match="another run"):
         jm.simulate_to_file(path, HEH, START, resume=True, **SETTINGS)
     assert path.read_bytes() == before
 
     longer = SETTINGS | {"steps": 480}
     jm.simulate_to_file(path, HEH, START, resume=True, **longer)
-    assert_identical(jm.load(path), jm.load(jm.simulate_to_file(tmp_path / "whole.h5md", HEH, START, **longer).path))
+    assert_identical(
+        jm.load(path),
+        jm.load(jm.simulate_to_file(tmp_path / "whole.h5md", HEH, START, **longer).path),
+    )
 
 
 def test_files_that_are_not_runs(tmp_path, run):
@@ -192,7 +261,12 @@ def test_files_that_are_not_runs(tmp_path, run):
 
 
 class Crystal:
-    masses, charges, symbols, evaluate = TRAP.masses, TRAP.charges, ("Na",), staticmethod(TRAP.evaluate)
+    masses, charges, symbols, evaluate = (
+        TRAP.masses,
+        TRAP.charges,
+        ("Na",),
+        staticmethod(TRAP.evaluate),
+    )
     cell = np.array([[9.0, 0.0, 0.0], [3.0, 4.0, 0.0], [0.0, 0.0, 12.0]])
 
 
@@ -208,30 +282,47 @@ def test_other_programs_see_the_cell_and_the_dipoles(tmp_path, unoptimized):
         assert loaded.dt == approx(0.1)
     atoms = ase.io.read(tmp_path / "run.xyz", 7)
     np.testing.assert_allclose(atoms.get_dipole_moment(), dipoles[7] * BOHR, rtol=1e-9)
-    frame = MDAnalysis.Universe.empty(1).load_new(str(tmp_path / "run.h5"), format="H5MD").trajectory[7]
+    frame = (
+        MDAnalysis.Universe.empty(1).load_new(str(tmp_path / "run.h5"), format="H5MD").trajectory[7]
+    )
     np.testing.assert_allclose(frame.data["dipole"], dipoles[7] * BOHR, rtol=1e-9)
     box = [9 * BOHR, 5 * BOHR, 12 * BOHR, 90, 90, np.degrees(np.arccos(0.6))]
-    assert atoms.pbc.all() and atoms.cell.cellpar() == approx(box) and frame.dimensions == approx(box, rel=1e-6)
+    assert (
+        atoms.pbc.all()
+        and atoms.cell.cellpar() == approx(box)
+        and frame.dimensions == approx(box, rel=1e-6)
+    )
 
 
 def test_paired_starts_stream_and_resume(tmp_path, unoptimized):
     starts = jm.State([TRAP_START.positions, -TRAP_START.positions], [TRAP_START.momenta] * 2)
     settings = BRIEF | {"fields": [0.5, 2.0], "paired": True}
     for steps in (20, 40):
-        saved = jm.simulate_to_file(tmp_path / "runs.h5", TRAP, starts, resume=True, **settings | {"steps": steps})
+        saved = jm.simulate_to_file(
+            tmp_path / "runs.h5", TRAP, starts, resume=True, **settings | {"steps": steps}
+        )
     loaded = jm.load(saved.path)
     for index, field in enumerate(settings["fields"]):
-        first = jm.simulate(TRAP, jm.State(starts.positions[index], starts.momenta[index]), field=field, **BRIEF)
+        first = jm.simulate(
+            TRAP, jm.State(starts.positions[index], starts.momenta[index]), field=field, **BRIEF
+        )
         rest = jm.simulate(TRAP, first.final, field=field, **BRIEF)
         np.testing.assert_allclose(loaded.dipoles[index, 20:], rest.dipoles, rtol=0, atol=1e-12)
     for final in (saved.final, loaded.final):
-        assert jm.sweep(TRAP, final, fields=settings["fields"], **BRIEF).times[:, 0] == approx([4.0, 4.0])
+        assert jm.sweep(TRAP, final, fields=settings["fields"], **BRIEF).times[:, 0] == approx(
+            [4.0, 4.0]
+        )
 
 
 @pytest.mark.filterwarnings("ignore:.*unfinished")
 def test_load_sees_one_commit_wherever_the_next_one_falls(tmp_path, monkeypatch, run):
     """A commit is begun before the n-th read of a load, and is either finished or stopped halfway."""
-    path, reads, plain_read, plain_write = tmp_path / "run.h5md", [], journal.Committed.readinto, journal._write_through
+    path, reads, plain_read, plain_write = (
+        tmp_path / "run.h5md",
+        [],
+        journal.Committed.readinto,
+        journal._write_through,
+    )
     later = jm.simulate(HEH, run.final, **SETTINGS)
     series = ("times", "positions", "momenta", "total_energy", "dipoles")
     added = dataclasses.replace(later, **{name: getattr(later, name)[1:] for name in series})
@@ -255,7 +346,8 @@ def test_load_sees_one_commit_wherever_the_next_one_falls(tmp_path, monkeypatch,
     monkeypatch.setattr(journal, "_write_through", write_half)
     jm.load(path)
     lengths = set()
-    for when, halfway in zip(np.linspace(1, len(reads), 16, dtype=int), [False, True] * 8, strict=True):  # noqa: B007
+    moments = np.linspace(1, len(reads), 16, dtype=int)
+    for when, halfway in zip(moments, [False, True] * 8, strict=True):  # noqa: B007
         path.write_bytes(before), journal.journal_of(path).unlink(missing_ok=True), reads.clear()
         loaded = jm.load(path)
         lengths.add(len(loaded.times))
@@ -277,5 +369,9 @@ def test_a_lock_that_is_removed_while_it_is_taken_still_keeps_others_out(tmp_pat
     path, flock, first = tmp_path / "run.h5md", fcntl.flock, contextlib.ExitStack()
     first.enter_context(journal.sole_writer(path))
     monkeypatch.setattr(fcntl, "flock", lambda *arguments: (first.close(), flock(*arguments)))
-    with journal.sole_writer(path), pytest.raises(RuntimeError, match="another run"), journal.sole_writer(path):
+    with (
+        journal.sole_writer(path),
+        pytest.raises(RuntimeError, match="another run"),
+        journal.sole_writer(path),
+    ):
         pass

@@ -36,7 +36,10 @@ def xyz(comment):
 
 
 def mol(elements, bonds, properties):
-    atoms = "".join(f"{1.1 * k:10.4f}    0.0000    0.0000 {element:3} 0  0\n" for k, element in enumerate(elements))
+    atoms = "".join(
+        f"{1.1 * k:10.4f}    0.0000    0.0000 {element:3} 0  0\n"
+        for k, element in enumerate(elements)
+    )
     rows = "".join(f"{first:3}{second:3}  1  0\n" for first, second in bonds)
     counts = f"{len(elements):3}{len(bonds):3}  0  0  0  0  0  0  0  0999 V2000"
     return f"\n  prog\n\n{counts}\n{atoms}{rows}{properties}M  END\n"
@@ -119,7 +122,11 @@ def test_a_statement_below_the_atoms_warns(state):
         ("a.mol", mol(*CARBENE, "M  RAD  1   2   1\n"), (0, 1)),
         ("a.mol", mol("OH", [(1, 2)], "M  RAD  1   1   2\n"), (0, 2)),
         ("a.sdf", mol("CHH", [], "") + "> <Multiplicity>\n3\n\n$$$$\n", (0, 3)),
-        ("a.pdb", f"HETATM    1  F   MOL A   1    {'   0.000' * 3}  1.00  0.00           F1-\n", (-1, None)),
+        (
+            "a.pdb",
+            f"HETATM    1  F   MOL A   1    {'   0.000' * 3}  1.00  0.00           F1-\n",
+            (-1, None),
+        ),
         ("a.nwi", NWCHEM, (1, 2)),
         ("a.nwi", "\ufeff" + NWCHEM.replace("\n", " \r"), (1, 2)),
         ("a.log", GAUSSIAN_OUTPUT, (0, 3)),
@@ -156,7 +163,26 @@ def test_the_state_reaches_the_model_and_an_option_ends_the_doubt(tmp_path):
     assert Electrons("sto-3g", multiplicity=3).read(path)[0].spin_projection == -1
 
 
-WORDS = ["charge", "mult", "spin", "uhf", "=", ":", " ", ",", "-", "+", "/2", ".", "0", "1", "3", "99", "triplet", '"']
+WORDS = [
+    "charge",
+    "mult",
+    "spin",
+    "uhf",
+    "=",
+    ":",
+    " ",
+    ",",
+    "-",
+    "+",
+    "/2",
+    ".",
+    "0",
+    "1",
+    "3",
+    "99",
+    "triplet",
+    '"',
+]
 
 
 @settings(max_examples=200, derandomize=True)

@@ -1,4 +1,6 @@
-"""A second writer is refused, also where the file system has no locks, or locks that do not reach another host."""
+"""A second writer is refused, also where the file system has no locks, or locks that do not reach
+another host.
+"""
 
 import errno
 import fcntl
@@ -64,8 +66,12 @@ def test_without_locks_the_second_run_is_refused(without_flock, monkeypatch, tmp
 def test_where_each_host_has_its_own_locks_the_run_that_was_overtaken_stops(monkeypatch, tmp_path):
     path = jm.simulate_to_file(tmp_path / "run.h5md", HEH, START, **SETTINGS).path
     monkeypatch.setattr(fcntl, "flock", lambda *arguments: None)
-    before_the_first_append(monkeypatch, lambda: jm.simulate_to_file(path, HEH, START, resume=True, **LONGER))
-    with pytest.raises(RuntimeError, match=r"another run is writing.*21 frames, where this run left 11"):
+    before_the_first_append(
+        monkeypatch, lambda: jm.simulate_to_file(path, HEH, START, resume=True, **LONGER)
+    )
+    with pytest.raises(
+        RuntimeError, match=r"another run is writing.*21 frames, where this run left 11"
+    ):
         jm.simulate_to_file(path, HEH, START, resume=True, **LONGER)
     assert_is_the_unbroken_run(path)
 
@@ -95,7 +101,13 @@ def test_of_those_who_ask_at_once_one_gets_the_lease(without_flock, tmp_path):
 
 def test_a_run_records_the_basis_set_exchange_and_names_it_when_the_model_has_changed(tmp_path):
     start = jm.State([[0, 0, 0], [0, 0, 1.4]], np.zeros((2, 3)))
-    arguments = {"model": jm.HartreeFock("H H", "sto-3g"), "start": start, "field": 0.1, "dt": 1.0, "resume": True}
+    arguments = {
+        "model": jm.HartreeFock("H H", "sto-3g"),
+        "start": start,
+        "field": 0.1,
+        "dt": 1.0,
+        "resume": True,
+    }
     path = jm.simulate_to_file(tmp_path / "run.h5md", steps=1, **arguments).path
     versions = jm.load_settings(path)["versions"]
     assert versions["basis-set-exchange"] == metadata.version("basis-set-exchange")

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag.london.basis import load_basis
-from jaxmag.london.catalogue import basis_set, screening_charges, standard_name
-from jaxmag.london.harmonics import hermite_index, hermite_orders
-from jaxmag.london.one_electron import one_electron
+from jaxmag.london.basis_sets.catalogue import basis_set, screening_charges, standard_name
+from jaxmag.london.basis_sets.gaussians import load_basis
+from jaxmag.london.basis_sets.harmonics import hermite_index, hermite_orders
+from jaxmag.london.integrals.one_electron import one_electron
 from tests.london.peers import WATER, bond, pyscf_molecule, pyscf_solution
 
 
@@ -17,7 +17,9 @@ def loaded(name, numbers, *options):
 @pytest.mark.parametrize("name", ["STO-3G", "6-31G*", "def2-SVP", "aug-cc-pVTZ", "ANO-RCC-VDZP"])
 def test_the_given_functions_overlap_as_in_pyscf(name):
     molecule, basis = pyscf_molecule(["O", "H", "Li"], WATER, name), loaded(name, (8, 1, 3))
-    assert basis.ownership.sum(axis=1).tolist() == [stop - start for *_, start, stop in molecule.aoslice_by_atom()]
+    assert basis.ownership.sum(axis=1).tolist() == [
+        stop - start for *_, start, stop in molecule.aoslice_by_atom()
+    ]
     overlap = basis.given.T @ one_electron(basis, WATER, np.zeros(3)).overlap @ basis.given
     np.testing.assert_allclose(
         np.linalg.eigvalsh(overlap), np.linalg.eigvalsh(molecule.intor("int1e_ovlp")), atol=1e-12
@@ -30,7 +32,9 @@ def test_uncontracting_counts_a_shared_exponent_once():
 
 
 def test_screening_charges_neutralise_each_atom():
-    assert [sum(charge for _, charge in screening_charges(z)) for z in (8, 1)] == pytest.approx([-8.0, -1.0], abs=1e-10)
+    assert [sum(charge for _, charge in screening_charges(z)) for z in (8, 1)] == pytest.approx(
+        [-8.0, -1.0], abs=1e-10
+    )
 
 
 @pytest.mark.parametrize(
@@ -53,7 +57,10 @@ def test_the_usual_spellings_of_a_name(typed, meant):
 
 
 def test_the_usual_names_of_auxiliary_sets():
-    names = [standard_name(name, auxiliary=True) for name in ("def2-svp-jkfit", "ccpvtzjkfit", "cc-pvdz-ri")]
+    names = [
+        standard_name(name, auxiliary=True)
+        for name in ("def2-svp-jkfit", "ccpvtzjkfit", "cc-pvdz-ri")
+    ]
     assert names == ["def2-universal-JKFIT", "cc-pVTZ-JKFIT", "cc-pVDZ-RIFIT"]
 
 
@@ -61,11 +68,16 @@ def test_a_basis_by_element_matches_pyscf():
     chosen = {"O": "6-31G*", "H": "STO-3G"}
     model = jm.HartreeFock("O H D", {"o": "6-31G(d)", "default": "sto3g"})
     assert model.basis == "H=STO-3G,O=6-31G*"
-    assert float(model.energy(WATER, 0.0)) == pytest.approx(pyscf_solution(model.symbols, WATER, chosen)[0], abs=1e-10)
+    assert float(model.energy(WATER, 0.0)) == pytest.approx(
+        pyscf_solution(model.symbols, WATER, chosen)[0], abs=1e-10
+    )
 
 
 def test_cartesian_shells():
-    energies = [float(jm.HartreeFock("Li H", "6-31G*", cartesian=x).energy(bond(3.0), 0.0)) for x in (False, True)]
+    energies = [
+        float(jm.HartreeFock("Li H", "6-31G*", cartesian=x).energy(bond(3.0), 0.0))
+        for x in (False, True)
+    ]
     assert energies == pytest.approx([-7.98052003, -7.98057746], abs=1e-8)
     basis = {"He": "cc-pVQZ", "H": "STO-3G"}  # with f shells
     result = jm.HartreeFock("He H", basis, charge=1, cartesian=True).evaluate(bond(1.5, 0.4), 0.0)
@@ -85,7 +97,11 @@ def _without_heading(text):
         ("nwchem", _without_heading, "utf-8-sig"),
         ("nwchem", lambda text: text.lower().replace("\n", " # é\r\n"), "cp1252"),
         ("gaussian94", str, "utf-16"),
-        ("gaussian94", lambda text: "****\n" + text.lower().replace("\nh     0", "\n-H 0").rstrip("*\n"), "utf-8"),
+        (
+            "gaussian94",
+            lambda text: "****\n" + text.lower().replace("\nh     0", "\n-H 0").rstrip("*\n"),
+            "utf-8",
+        ),
     ],
 )
 def test_a_file_gives_the_set_that_it_was_written_from(kind, edit, encoding, tmp_path):
@@ -101,7 +117,9 @@ def test_a_file_is_described_by_its_numbers(tmp_path):
     for exponent in (0.25, 1):
         path.write_text(f"H S\n {exponent} 1\n")
         model = jm.HartreeFock("H", path, spin_projection=-0.5)
-        assert float(model.energy([[0, 0, 0]], 0)) == pytest.approx(1.5 * exponent - np.sqrt(8 * exponent / np.pi))
+        assert float(model.energy([[0, 0, 0]], 0)) == pytest.approx(
+            1.5 * exponent - np.sqrt(8 * exponent / np.pi)
+        )
         words.add(model.describe())
     assert len(words) == 2
 
@@ -144,9 +162,12 @@ def test_a_pople_set_has_the_shells_that_its_name_says():
 
 def test_a_shell_that_several_elements_share(tmp_path):
     (path := tmp_path / "shared.gbs").write_text(
-        "Li H He 0\nP 1 1.0\n1.1 1.0\n****\n" + bse.get_basis("6-31G", elements=[1, 2], fmt="gaussian94")
+        "Li H He 0\nP 1 1.0\n1.1 1.0\n****\n"
+        + bse.get_basis("6-31G", elements=[1, 2], fmt="gaussian94")
     )
-    assert float(jm.HartreeFock("He H", path, charge=1).energy(bond(1.46), 0.0)) == pytest.approx(-2.924714, abs=1e-6)
+    assert float(jm.HartreeFock("He H", path, charge=1).energy(bond(1.46), 0.0)) == pytest.approx(
+        -2.924714, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("kind", ["nwchem", "gaussian94", "psi4"])
@@ -182,17 +203,29 @@ def test_a_file_that_would_be_misread_or_take_for_ever_is_refused(text, message,
 
 @pytest.mark.parametrize(
     ("kind", "symbols", "basis", "options", "exact"),
-    [(jm.MP2, "Be", "cc-pCVDZ", {}, -14.629908), (jm.HartreeFock, "H", "aug-cc-pVTZ", {"charge": -1}, -0.487640)],
+    [
+        (jm.MP2, "Be", "cc-pCVDZ", {}, -14.629908),
+        (jm.HartreeFock, "H", "aug-cc-pVTZ", {"charge": -1}, -0.487640),
+    ],
 )
-def test_the_default_auxiliary_basis_fits_diffuse_functions_and_correlation(kind, symbols, basis, options, exact):
+def test_the_default_auxiliary_basis_fits_diffuse_functions_and_correlation(
+    kind, symbols, basis, options, exact
+):
     model = kind(symbols, basis, density_fitting=True, **options)
     assert float(model.energy([[0, 0, 0]], 0.0)) == pytest.approx(exact, abs=2e-6)
-    assert kind(symbols, basis, density_fitting=model.density_fitting, **options).describe() == model.describe()
+    assert (
+        kind(symbols, basis, density_fitting=model.density_fitting, **options).describe()
+        == model.describe()
+    )
 
 
 def test_an_auxiliary_basis_that_cannot_fit_is_refused_and_one_for_another_purpose_is_warned_of():
     with pytest.raises(ValueError, match="cannot fit the core of I"):
         jm.HartreeFock("H I", "STO-3G", density_fitting="def2-universal-jkfit")
-    for name in ("def2-universal-jfit", "cc-pVDZ-RIFIT", {"O": "cc-pVDZ-RIFIT", "H": "cc-pVTZ-JKFIT"}):
+    for name in (
+        "def2-universal-jfit",
+        "cc-pVDZ-RIFIT",
+        {"O": "cc-pVDZ-RIFIT", "H": "cc-pVTZ-JKFIT"},
+    ):
         with pytest.warns(UserWarning, match="not made for exchange"):
             jm.HartreeFock("O H H", "cc-pVDZ", density_fitting=name)

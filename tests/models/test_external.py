@@ -35,13 +35,16 @@ def test_ions_in_a_periodic_box_with_and_without_a_neighbour_list():
     )
     start = jm.thermal_state(plain, LATTICE, temperature=300.0, key=jax.random.key(0))
     first, second = (
-        jm.simulate(m, start, field=[1.0, 0.0, 2.0], dt=50.0, steps=400, save_every=100) for m in (plain, fast)
+        jm.simulate(m, start, field=[1.0, 0.0, 2.0], dt=50.0, steps=400, save_every=100)
+        for m in (plain, fast)
     )
     assert first.positions.min() < -1.0  # ions have crossed the boundary
     assert first.energy_error < 1e-3 * first.kinetic_energy[0]
     np.testing.assert_allclose(second.positions, first.positions, atol=1e-7)
     # Forces between pairs cancel, so the pseudomomentum of bare charges is conserved.
-    pseudo = (first.momenta + CHARGES[:, None] * np.cross([1.0, 0.0, 2.0], first.positions)).sum(axis=1)
+    pseudo = (first.momenta + CHARGES[:, None] * np.cross([1.0, 0.0, 2.0], first.positions)).sum(
+        axis=1
+    )
     np.testing.assert_allclose(pseudo - pseudo[0], 0.0, atol=1e-3)
     crowded = jax.jit(lambda x: fast.evaluate(x, 0.0))(LATTICE / 3)
     assert crowded.status == jm.Status.NEIGHBOR_OVERFLOW and np.isnan(crowded.energy)
@@ -53,7 +56,9 @@ def test_ase_calculator_against_ase_dynamics():
     start = jm.State(model.geometry, np.zeros((3, 3)))
     runs = jm.sweep(model, start, fields=[0.0, 100.0], dt=2 * jm.units.fs, steps=20, save_every=20)
     VelocityVerlet(atoms, 2 * ase_units.fs).run(20)
-    np.testing.assert_allclose(runs.positions[0, -1] / jm.units.angstrom, atoms.positions, atol=1e-7)
+    np.testing.assert_allclose(
+        runs.positions[0, -1] / jm.units.angstrom, atoms.positions, atol=1e-7
+    )
     assert np.abs(runs.positions[1] - runs.positions[0]).max() > 1e-2
     with pytest.raises(NotImplementedError, match="cannot be differentiated"):
         jax.grad(lambda x: model.evaluate(x, 0.0).energy)(model.geometry)
@@ -63,7 +68,12 @@ def test_many_bare_charges_need_no_matrix():
     count = 50_000  # a dense W would take 180 GB
     model = jm.Model(np.ones(count), np.ones(count), lambda x, _: 0.0 * x.sum())
     run = jm.simulate(
-        model, jm.State(np.zeros((count, 3)), np.ones((count, 3))), field=np.pi / 2, dt=0.5, steps=2, save_every=2
+        model,
+        jm.State(np.zeros((count, 3)), np.ones((count, 3))),
+        field=np.pi / 2,
+        dt=0.5,
+        steps=2,
+        save_every=2,
     )
     np.testing.assert_allclose(run.momenta[-1], np.tile([1.0, -1.0, 1.0], (count, 1)), atol=1e-14)
 
@@ -77,7 +87,11 @@ def test_a_triclinic_box_in_either_kind_of_coordinates(fractional):
     scaled = LATTICE / SIDE + 0.01 * np.random.default_rng(0).random((64, 3))
     cartesian = scaled @ box.T
     displacement, shift = space.periodic_general(box, fractional_coordinates=fractional)
-    options = {"fractional_coordinates": fractional, "disable_cell_list": not fractional, "capacity_multiplier": 5.0}
+    options = {
+        "fractional_coordinates": fractional,
+        "disable_cell_list": not fractional,
+        "capacity_multiplier": 5.0,
+    }
     neighbor_fn, listed = energy.lennard_jones_neighbor_list(
         displacement, box, dr_threshold=0.1, **options, **POTENTIAL
     )
@@ -85,9 +99,13 @@ def test_a_triclinic_box_in_either_kind_of_coordinates(fractional):
     model = jm.NeighborListModel(MASSES, CHARGES, listed, neighbors=neighbors, shift=shift)
     np.testing.assert_allclose(model.geometry, cartesian, atol=1e-7)
     steps = np.asarray(model.cell) @ np.linalg.inv(box.T)  # the same lattice, in any basis
-    np.testing.assert_allclose([*(steps - np.rint(steps)).ravel(), abs(np.linalg.det(steps)) - 1], 0.0, atol=1e-8)
+    np.testing.assert_allclose(
+        [*(steps - np.rint(steps)).ravel(), abs(np.linalg.det(steps)) - 1], 0.0, atol=1e-8
+    )
 
-    pairs = energy.lennard_jones_pair(space.periodic_general(box, fractional_coordinates=False)[0], **POTENTIAL)
+    pairs = energy.lennard_jones_pair(
+        space.periodic_general(box, fractional_coordinates=False)[0], **POTENTIAL
+    )
     moved = cartesian + np.array([-5.0, 40.0, 1.0])
     found, (expected, gradient) = (
         jax.jit(lambda x: model.evaluate(x, 0.0))(moved),
@@ -111,16 +129,25 @@ class Smeared(Calculator):
         well = 0.5 * (atoms.positions**2).sum()
         self.results |= {"free_energy": well, "energy": 1.3 * well, "forces": -atoms.positions}
         if "dipole" in properties and self.gives_dipole:
-            self.results["dipole"], self.dipoles = 0.4 * atoms.positions.sum(axis=0), self.dipoles + 1
+            self.results["dipole"], self.dipoles = (
+                0.4 * atoms.positions.sum(axis=0),
+                self.dipoles + 1,
+            )
 
 
 def test_ase_free_energy_dipole_and_cell():
-    atoms = Atoms("H", [[0.3, 0.1, 0.0]], cell=[5.0, 6.0, 7.0], pbc=[True, True, False], calculator=Smeared())
+    atoms = Atoms(
+        "H", [[0.3, 0.1, 0.0]], cell=[5.0, 6.0, 7.0], pbc=[True, True, False], calculator=Smeared()
+    )
     model = jm.ASEModel(atoms, [0.4])
     np.testing.assert_allclose(model.cell / jm.units.angstrom, np.diag([5.0, 6.0, 0.0]))
-    np.testing.assert_allclose(model.evaluate(2 * model.geometry, 0.0).dipole, 0.8 * model.geometry[0])
+    np.testing.assert_allclose(
+        model.evaluate(2 * model.geometry, 0.0).dipole, 0.8 * model.geometry[0]
+    )
     before, start = atoms.calc.dipoles, jm.State(model.geometry, np.ones((1, 3)))
-    coarse, fine = (jm.simulate(model, start, field=0.1, dt=dt, steps=100, save_every=20) for dt in (8.0, 0.8))
+    coarse, fine = (
+        jm.simulate(model, start, field=0.1, dt=dt, steps=100, save_every=20) for dt in (8.0, 0.8)
+    )
     assert fine.energy_error < coarse.energy_error / 50 and atoms.calc.dipoles - before < 20
 
     atoms.calc, atoms.pbc = Smeared(), False

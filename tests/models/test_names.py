@@ -8,13 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmag as jm
-from jaxmag.models.elements import atoms
+from jaxmag.chemistry.elements import atoms
 from jaxmag.models.names import atom_labels, formula, formula_of, method_name, method_name_of
 
 
 def named(names, charge=0, positions=None):
     found = atoms(names)
-    return formula_of([atom.symbol for atom in found], np.array([atom.mass for atom in found]), charge, positions)
+    return formula_of(
+        [atom.symbol for atom in found], np.array([atom.mass for atom in found]), charge, positions
+    )
 
 
 AS_IN_ASE = "HCN CO CO2 H2O NH3 CH4 HCOOH H2CO CH3OH CH3Cl OH SH HCl LiH NaCl SO2 N2O OCS HOCl H2O2 N2H4 SiH4 C6H6 ClNO"
@@ -56,7 +58,13 @@ def test_the_bonds_tell_isomers_apart():
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
-@given(st.lists(st.sampled_from(["H", "D", "C", "13C", "N", "O", "S", "Cl", "Li", "Na"]), min_size=1, max_size=5))
+@given(
+    st.lists(
+        st.sampled_from(["H", "D", "C", "13C", "N", "O", "S", "Cl", "Li", "Na"]),
+        min_size=1,
+        max_size=5,
+    )
+)
 def test_a_formula_does_not_depend_on_the_order_of_the_atoms(names):
     assert named(names) == named(names[::-1]) == named(sorted(names))
 
@@ -78,11 +86,29 @@ def test_surfaces_are_named_also_when_traced():
     [
         (jm.HartreeFock, "H H", "sto-3g", {}, "RHF/STO-3G"),
         (jm.HartreeFock, "H H", "6-31G(d,p)", {"unrestricted": True}, "UHF/6-31G(d,p)"),
-        (jm.HartreeFock, "O H", "sto-3g", {"spin_projection": -0.5}, "UHF/STO-3G (doublet, M_S = -1/2)"),
+        (
+            jm.HartreeFock,
+            "O H",
+            "sto-3g",
+            {"spin_projection": -0.5},
+            "UHF/STO-3G (doublet, M_S = -1/2)",
+        ),
         (jm.HartreeFock, "Li H", {"Li": "6-31G", "H": "sto-3g"}, {}, "RHF/H=STO-3G,Li=6-31G"),
-        (jm.MP2, "H H", "cc-pVDZ", {"density_fitting": True, "cartesian": True}, "DF-MP2/cc-pVDZ (Cartesian)"),
+        (
+            jm.MP2,
+            "H H",
+            "cc-pVDZ",
+            {"density_fitting": True, "cartesian": True},
+            "DF-MP2/cc-pVDZ (Cartesian)",
+        ),
         (jm.MP2, "O O", "sto-3g", {"spin_projection": -1}, "UMP2/STO-3G (triplet, M_S = -1)"),
-        (jm.FCI, "H H", "6-31G", {"uncontracted": True, "root": 1}, "FCI/unc-6-31G (excited state 1)"),
+        (
+            jm.FCI,
+            "H H",
+            "6-31G",
+            {"uncontracted": True, "root": 1},
+            "FCI/unc-6-31G (excited state 1)",
+        ),
         (jm.FCI, "H H", "6-31G", {"multiplicity": 3}, "FCI/6-31G (triplet, M_S = 0)"),
     ],
 )

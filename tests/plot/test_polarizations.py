@@ -18,11 +18,21 @@ SLOPE = 1e-4  # cm-1 for each tesla and each M
 
 
 def triplet(tesla):
-    """A rigid rotor's J = 0 to 1 at 4 cm-1, with the Zeeman effect. The line of polarization +1 is there twice."""
+    """A rigid rotor's J = 0 to 1 at 4 cm-1, with the Zeeman effect.
+
+    The line of polarization +1 is there twice.
+    """
     projections = np.array([0, -1, 0, 1])
     rotations = np.array([0, 1, 1, 1])
     wavenumbers = 4.0 * rotations + SLOPE * tesla * projections
-    arrays = wavenumbers * jm.units.inverse_cm, wavenumbers, 0 * rotations, rotations, projections, 1e-6
+    arrays = (
+        wavenumbers * jm.units.inverse_cm,
+        wavenumbers,
+        0 * rotations,
+        rotations,
+        projections,
+        1e-6,
+    )
     levels = jm.Levels(*map(jnp.asarray, arrays))
     upper = np.array([1, 2, 3, 3])
     arrays = wavenumbers[upper], [1.0, 2.0, 3.0, 4.0], projections[upper], 0 * upper, upper
@@ -36,7 +46,9 @@ def stacked(*teslas):
 
 def test_one_field_hides_no_line_under_another():
     figure = lines_figure(*stacked(30.0), TESLA, "", (3.0, 5.0))
-    tops = {ax.collections[0].get_label()[:2]: ax.collections[0].get_segments() for ax in figure.axes}
+    tops = {
+        ax.collections[0].get_label()[:2]: ax.collections[0].get_segments() for ax in figure.axes
+    }
     np.testing.assert_allclose(tops["+1"], [[[4.003, 0.0], [4.003, 7.0]]])
     np.testing.assert_allclose(tops["\N{MINUS SIGN}1"], [[[3.997, 0.0], [3.997, 1.0]]])
     np.testing.assert_allclose(tops["0:"], [[[4.0, 0.0], [4.0, 2.0]]])
@@ -52,13 +64,17 @@ def test_a_weak_field_is_shown_by_its_shifts():
 
     segments = np.array(shifts.collections[0].get_segments())
     assert np.diff(segments[..., 0]) == approx(15.0)
-    for (_, (tesla, shift)), color in zip(segments, shifts.collections[0].get_colors(), strict=True):
+    for (_, (tesla, shift)), color in zip(
+        segments, shifts.collections[0].get_colors(), strict=True
+    ):
         polarization = round(shift / (SLOPE * tesla))
         assert shift == approx(SLOPE * tesla * polarization, abs=1e-12)
         assert to_hex(color[:3]) == polarization_style(polarization, {})["color"]
 
     _, level_shifts = levels_figure(lines.levels, strengths, TESLA, "").axes
-    assert [curve.get_ydata()[-1] for curve in level_shifts.lines] == approx([0.0, -0.003, 0.0, 0.003])
+    assert [curve.get_ydata()[-1] for curve in level_shifts.lines] == approx(
+        [0.0, -0.003, 0.0, 0.003]
+    )
 
 
 def test_a_users_style_replaces_that_of_a_polarization():
@@ -68,5 +84,7 @@ def test_a_users_style_replaces_that_of_a_polarization():
 @pytest.mark.parametrize("teslas", [[0.0, 45.0], [1.0, 10.0, 100.0], [45.0, -45.0, 0.0]])
 def test_the_axis_of_a_map_ends_at_its_fields(teslas):
     spectra = jm.Spectrum(*map(jnp.asarray, (np.arange(9.0), np.ones((len(teslas), 9)), 2.0, 8.0)))
-    ax = jm.plot.spectrum_map(spectra, np.array(teslas) * jm.units.tesla, Figure().subplots(), field_unit="T")
+    ax = jm.plot.spectrum_map(
+        spectra, np.array(teslas) * jm.units.tesla, Figure().subplots(), field_unit="T"
+    )
     assert ax.get_xlim() == approx((min(teslas), max(teslas)))

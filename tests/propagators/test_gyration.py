@@ -37,17 +37,30 @@ def check(form, numbers, field, h, v):
     dense = jm.Evaluation(0.0, v, curvature_of(form, numbers)).curvature
     x = h * w_matrix(PAIR, dense, field)
     with mpmath.workdps(40):
-        bordered = mpmath.expm(mpmath.matrix(np.block([[x, v.reshape(6, 1)], [np.zeros(7)]]).tolist()))
+        bordered = mpmath.expm(
+            mpmath.matrix(np.block([[x, v.reshape(6, 1)], [np.zeros(7)]]).tolist())
+        )
         inverse = mpmath.lu_solve(mpmath.eye(6) - mpmath.matrix(x.tolist()), v.ravel().tolist())
     bordered = np.array(bordered.tolist(), float)
-    expected = [bordered[:6, :6] @ v.ravel(), bordered[:6, 6], np.array(inverse.tolist(), float).ravel(), x @ v.ravel()]
+    expected = [
+        bordered[:6, :6] @ v.ravel(),
+        bordered[:6, 6],
+        np.array(inverse.tolist(), float).ravel(),
+        x @ v.ravel(),
+    ]
     # Rounding hW alone moves the phase by its size times the precision.
     tolerance = 1e-14 * (1.0 + np.abs(x).max()) * np.abs(v).max()
-    np.testing.assert_allclose(functions(form, numbers, field, h, v).reshape(4, 6), expected, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(
+        functions(form, numbers, field, h, v).reshape(4, 6), expected, rtol=0, atol=tolerance
+    )
 
 
 @pytest.mark.parametrize("form", FORMS)
-@given(seed=st.integers(0, 2**32 - 1), size=st.floats(-5, 1.5) | st.floats(-1, 7), sign=st.sampled_from([-1, 1]))
+@given(
+    seed=st.integers(0, 2**32 - 1),
+    size=st.floats(-5, 1.5) | st.floats(-1, 7),
+    sign=st.sampled_from([-1, 1]),
+)
 def test_exact_to_round_off_at_any_size(form, seed, size, sign):
     random = np.random.default_rng(seed)
     field = random.normal(size=3) * ([0, 0, 1] if form == "planar" else 1)
@@ -57,24 +70,42 @@ def test_exact_to_round_off_at_any_size(form, seed, size, sign):
 @pytest.mark.slow
 @pytest.mark.parametrize("h", [0.3, 1.9, 40.0, 1e4])
 @pytest.mark.parametrize(
-    "elements", [(0, 0, 0, 0, 0, 0), (4, 0, 0, 0, 0, 0), (4, 0, 0, 0, 0, 1), (4, 0, 0, 0, 0, -1), (1, 1, 0, 0, 0, 1e-9)]
+    "elements",
+    [
+        (0, 0, 0, 0, 0, 0),
+        (4, 0, 0, 0, 0, 0),
+        (4, 0, 0, 0, 0, 1),
+        (4, 0, 0, 0, 0, -1),
+        (1, 1, 0, 0, 0, 1e-9),
+    ],
 )
 def test_planar_singular_and_degenerate(elements, h):
-    numbers, field, v = np.tile(np.array(elements, float), (6, 1)), np.zeros(3), np.arange(6.0).reshape(2, 3)
+    numbers, field, v = (
+        np.tile(np.array(elements, float), (6, 1)),
+        np.zeros(3),
+        np.arange(6.0).reshape(2, 3),
+    )
     check("planar", numbers, field, h, v)
-    np.testing.assert_allclose(*slopes("planar", numbers, field, h, v, 1e-5 / h), rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(
+        *slopes("planar", numbers, field, h, v, 1e-5 / h), rtol=1e-6, atol=1e-7
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def reverse(form, numbers, field, h, v):
-    return jax.grad(lambda n, b: (functions(form, n, b, h, v)[:3] * v).sum(), (0, 1))(numbers, field)
+    return jax.grad(lambda n, b: (functions(form, n, b, h, v)[:3] * v).sum(), (0, 1))(
+        numbers, field
+    )
 
 
 def slopes(form, numbers, field, h, v, step):
     """The derivative along one direction, by reverse mode and by differences."""
     along, up = np.random.default_rng(0).normal(size=(6, 6)), np.array([0.0, 0.0, 1.0])
     by_numbers, by_field = reverse(form, numbers, field, h, v)
-    high, low = ((functions(form, numbers + s * along, field + s * up, h, v)[:3] * v).sum() for s in (step, -step))
+    high, low = (
+        (functions(form, numbers + s * along, field + s * up, h, v)[:3] * v).sum()
+        for s in (step, -step)
+    )
     return (by_numbers * along).sum() + by_field @ up, (high - low) / (2 * step)
 
 
@@ -82,7 +113,11 @@ def slopes(form, numbers, field, h, v, step):
 @pytest.mark.parametrize(("strength", "h"), [(0.0, 1.0), (1.0, 0.05), (1.0, 0.6), (1.0, 20.0)])
 def test_derivatives(form, strength, h, unoptimized):
     random = np.random.default_rng(1)
-    numbers, field, v = strength * random.normal(size=(6, 6)), np.array([0, 0, strength]), random.normal(size=(2, 3))
+    numbers, field, v = (
+        strength * random.normal(size=(6, 6)),
+        np.array([0, 0, strength]),
+        random.normal(size=(2, 3)),
+    )
     np.testing.assert_allclose(*slopes(form, numbers, field, h, v, 1e-6), rtol=1e-6, atol=1e-8)
 
 

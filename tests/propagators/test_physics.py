@@ -34,11 +34,15 @@ FREE = jm.Model([2.0, 0.5, 1.0], [1.5, -1.0, 0.0], no_energy)
 def advance(propagator, model, start, field, dt, steps):
     """A user's own loop, on the pure functions."""
     state = propagator.init(model, start, field)
-    return jax.lax.fori_loop(0, steps, lambda _, state: propagator.step(model, state, field, dt), state)
+    return jax.lax.fori_loop(
+        0, steps, lambda _, state: propagator.step(model, state, field, dt), state
+    )
 
 
 def end(propagator, model, start, field, dt, steps):
-    state = advance(propagator, model, start, jnp.asarray(field), jnp.asarray(dt), jnp.asarray(steps))
+    state = advance(
+        propagator, model, start, jnp.asarray(field), jnp.asarray(dt), jnp.asarray(steps)
+    )
     return np.array([state.positions, state.momenta])
 
 
@@ -64,7 +68,10 @@ def wavy_solution():
 )
 def test_order_when_w_depends_on_position(propagator, order, wavy_solution, unoptimized):
     counts = np.array([8, 16, 32] if order == 6 else [32, 64, 128])
-    errors = [np.abs(end(propagator, WAVY, WAVY_START, OBLIQUE, 2.0 / n, n) - wavy_solution).max() for n in counts]
+    errors = [
+        np.abs(end(propagator, WAVY, WAVY_START, OBLIQUE, 2.0 / n, n) - wavy_solution).max()
+        for n in counts
+    ]
     assert slope(1 / counts, errors) == approx(order, abs=0.3)
 
 
@@ -75,7 +82,9 @@ def test_zero_field_gives_velocity_verlet(kind, strict, unoptimized):
         p = p - 0.05 * x
         x = x + 0.1 * p / 2.0
         p = p - 0.05 * x
-    np.testing.assert_allclose(end(kind(), TRAP, TRAP_START, np.zeros(3), 0.1, 20), [x, p], atol=1e-14)
+    np.testing.assert_allclose(
+        end(kind(), TRAP, TRAP_START, np.zeros(3), 0.1, 20), [x, p], atol=1e-14
+    )
 
 
 @pytest.mark.parametrize("propagator", [jm.EXP(), jm.EXP(use_expm=True), jm.ExactKick(RK4)])
@@ -84,9 +93,13 @@ def test_exact_cyclotron_momentum_in_oblique_fields(propagator, seed, size):
     random = np.random.default_rng(seed)
     field, momenta = 10.0**size * random.normal(size=3), random.normal(size=(3, 3))
     # A positive charge turns clockwise about the field.
-    expected = Rotation.from_rotvec(-np.outer(FREE.charges / FREE.masses, field) * 3.5).apply(momenta)
+    expected = Rotation.from_rotvec(-np.outer(FREE.charges / FREE.masses, field) * 3.5).apply(
+        momenta
+    )
     np.testing.assert_allclose(
-        end(propagator, FREE, jm.State(0 * momenta, momenta), field, 0.7, 5)[1], expected, atol=1e-11
+        end(propagator, FREE, jm.State(0 * momenta, momenta), field, 0.7, 5)[1],
+        expected,
+        atol=1e-11,
     )
 
 
@@ -100,7 +113,8 @@ def test_reversal_flips_momenta_and_field(propagator, unoptimized):
 @pytest.mark.parametrize("field", [0.0, 10.0, 1000.0, 1e5])
 def test_default_exponential_equals_expm(field):
     fast, slow = (
-        jm.simulate(HEH, START, field=field, propagator=jm.EXP(use_expm=flag), **SHORT) for flag in (False, True)
+        jm.simulate(HEH, START, field=field, propagator=jm.EXP(use_expm=flag), **SHORT)
+        for flag in (False, True)
     )
     np.testing.assert_allclose(fast.momenta, slow.momenta, rtol=0, atol=1e-9)
 
@@ -108,13 +122,21 @@ def test_default_exponential_equals_expm(field):
 @pytest.mark.slow
 def test_one_step_of_many_atoms_against_expm(unoptimized):
     random = np.random.default_rng(2)
-    upper, x, p = random.normal(size=(15, 15)), random.normal(size=(5, 3)), random.normal(size=(5, 3))
-    model = jm.Model(random.uniform(1, 9, 5), random.normal(size=5), trap_energy, lambda *_: upper - upper.T)
+    upper, x, p = (
+        random.normal(size=(15, 15)),
+        random.normal(size=(5, 3)),
+        random.normal(size=(5, 3)),
+    )
+    model = jm.Model(
+        random.uniform(1, 9, 5), random.normal(size=5), trap_energy, lambda *_: upper - upper.T
+    )
     half = expm(0.1 * w_matrix(model, upper - upper.T, OBLIQUE))
     middle = (half @ (-0.2 * x.ravel() + half @ p.ravel())).reshape(5, 3)
     moved = x + 0.4 * middle / model.masses[:, None]
     expected = moved, (half @ (-0.2 * moved.ravel() + half @ middle.ravel())).reshape(5, 3)
-    np.testing.assert_allclose(end(jm.EXP(), model, jm.State(x, p), OBLIQUE, 0.4, 1), expected, atol=1e-13)
+    np.testing.assert_allclose(
+        end(jm.EXP(), model, jm.State(x, p), OBLIQUE, 0.4, 1), expected, atol=1e-13
+    )
 
 
 @pytest.mark.parametrize("degree", [0, 2])
@@ -129,7 +151,13 @@ def test_neumann_series_keeps_powers_up_to_degree(degree, unoptimized):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("propagator", "per_step"),
-    [(jm.FieldFree(), 1), (jm.EXP(OM), 4), (jm.TAJ(RK4), 6), (jm.ExactKick(S10), 10), (jm.ACM(OM), 12)],
+    [
+        (jm.FieldFree(), 1),
+        (jm.EXP(OM), 4),
+        (jm.TAJ(RK4), 6),
+        (jm.ExactKick(S10), 10),
+        (jm.ACM(OM), 12),
+    ],
 )
 def test_model_evaluations_per_step(propagator, per_step, unoptimized):
     calls = []
@@ -141,7 +169,9 @@ def test_model_evaluations_per_step(propagator, per_step, unoptimized):
             jax.debug.callback(lambda _: calls.append(1), positions)
             return TRAP.evaluate(positions, field)
 
-    jm.simulate(Counting(), TRAP_START, field=1.0, dt=0.1, steps=6, save_every=2, propagator=propagator)
+    jm.simulate(
+        Counting(), TRAP_START, field=1.0, dt=0.1, steps=6, save_every=2, propagator=propagator
+    )
     jax.effects_barrier()
     assert len(calls) == 1 + 6 * per_step
     assert propagator.evaluations == per_step

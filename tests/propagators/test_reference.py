@@ -39,9 +39,16 @@ def row_case(row):
 @pytest.mark.parametrize("row", [row_case(row) for row in ROWS])
 def test_energy_errors_over_24_ps(row):
     scheme = getattr(jm.schemes, row["scheme"])
-    propagator = getattr(jm, row["propagator"])(scheme, *([] if row["degree"] == "exact" else [int(row["degree"])]))
+    propagator = getattr(jm, row["propagator"])(
+        scheme, *([] if row["degree"] == "exact" else [int(row["degree"])])
+    )
     stages = scheme.stages
-    settings = {"dt": stages * DT, "steps": 240_000 // stages, "save_every": 24 // stages, "propagator": propagator}
+    settings = {
+        "dt": stages * DT,
+        "steps": 240_000 // stages,
+        "save_every": 24 // stages,
+        "propagator": propagator,
+    }
     for field in (0.01, 1, 10, 100, 1000):
         run = jm.simulate(HEH, START, field=field, throw=False, **settings)
         if (expected := row[f"B={field}"]) == "diverged":
@@ -53,15 +60,31 @@ def test_energy_errors_over_24_ps(row):
 
 @pytest.mark.parametrize("steps", [50, pytest.param(24_000, marks=pytest.mark.slow)])
 def test_s10_at_1000_b0_against_a_loop_over_scipy(steps):
-    """Here a kick turns by up to 12 radians. The loop is the source of this case's entry in the table."""
-    field, scheme, masses = np.array([0.0, 0.0, 1000.0]), jm.schemes.S10, np.repeat(np.asarray(HEH.masses), 3)
-    evaluate = jax.jit(lambda x: (lambda e: (e.forces.ravel(), e.curvature))(HEH.evaluate(x.reshape(2, 3), field)))
+    """Here a kick turns by up to 12 radians.
+
+    The loop is the source of this case's entry in the table.
+    """
+    field, scheme, masses = (
+        np.array([0.0, 0.0, 1000.0]),
+        jm.schemes.S10,
+        np.repeat(np.asarray(HEH.masses), 3),
+    )
+    evaluate = jax.jit(
+        lambda x: (lambda e: (e.forces.ravel(), e.curvature))(HEH.evaluate(x.reshape(2, 3), field))
+    )
     x, p, bare = np.ravel(START.positions), np.ravel(START.momenta), w_matrix(HEH, None, field)
     for _ in range(steps):
         for a, b in zip(scheme.a, [*scheme.b, 0.0], strict=True):
             forces, curvature = map(np.asarray, evaluate(x))
-            kick = expm(a * 10 * DT * np.block([[curvature / masses + bare, forces[:, None]], [np.zeros(7)]]))
+            kick = expm(
+                a
+                * 10
+                * DT
+                * np.block([[curvature / masses + bare, forces[:, None]], [np.zeros(7)]])
+            )
             p = kick[:6] @ np.append(p, 1.0)
             x = x + b * 10 * DT * p / masses
-    run = jm.simulate(HEH, START, field=field, dt=10 * DT, steps=steps, propagator=jm.ExactKick(scheme))
+    run = jm.simulate(
+        HEH, START, field=field, dt=10 * DT, steps=steps, propagator=jm.ExactKick(scheme)
+    )
     np.testing.assert_allclose(run.momenta[-1].ravel(), p, rtol=0, atol=1e-11 * steps)

@@ -10,7 +10,18 @@ from jax.scipy.linalg import expm
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxmag as jm
-from tests.support import DATA, HEH, START, TRAP, TRAP_START, WAVY, WAVY_START, finish, python, solve_with_scipy
+from tests.support import (
+    DATA,
+    HEH,
+    START,
+    TRAP,
+    TRAP_START,
+    WAVY,
+    WAVY_START,
+    finish,
+    python,
+    solve_with_scipy,
+)
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
@@ -23,30 +34,67 @@ def tables(x):
     (positive,) = jnp.nonzero(x > 0.0, size=2)
     counts = jnp.bincount(jnp.digitize(x, GRID), length=8)
     values = jnp.interp(x, GRID, GRID**2) + jnp.take(GRID, interval) * x + jnp.polyval(GRID[:3], x)
-    return values.sum() + x[positive].prod() * counts.max() + jnp.piecewise(x, [x < 0.0], [jnp.cos, jnp.sinh]).sum()
+    return (
+        values.sum()
+        + x[positive].prod() * counts.max()
+        + jnp.piecewise(x, [x < 0.0], [jnp.cos, jnp.sinh]).sum()
+    )
 
 
 def rearrangements(x):
-    ordered = jnp.sort(x) @ jnp.cumsum(x) + jnp.median(x) + x[jnp.argsort(x)[0]] + lax.top_k(x, 2)[0].prod()
-    moved = jnp.roll(x, 1) @ jnp.flip(x) + x.at[1].add(x[0]).var() + jnp.unique(jnp.round(x), size=2).sum() * x[0]
-    return ordered + moved + jnp.convolve(x, x[:2]).sum() + jnp.trapezoid(jnp.diff(x) ** 2) + jnp.cumprod(x).sum()
+    ordered = (
+        jnp.sort(x) @ jnp.cumsum(x)
+        + jnp.median(x)
+        + x[jnp.argsort(x)[0]]
+        + lax.top_k(x, 2)[0].prod()
+    )
+    moved = (
+        jnp.roll(x, 1) @ jnp.flip(x)
+        + x.at[1].add(x[0]).var()
+        + jnp.unique(jnp.round(x), size=2).sum() * x[0]
+    )
+    return (
+        ordered
+        + moved
+        + jnp.convolve(x, x[:2]).sum()
+        + jnp.trapezoid(jnp.diff(x) ** 2)
+        + jnp.cumprod(x).sum()
+    )
 
 
 def special_functions(x):
     angles = jnp.arctan2(x[0], x[1]) + jnp.arccos(x[2]) + jnp.hypot(x[3], x[4]) + jnp.sinc(x).sum()
-    others = special.erf(x) + special.gammaln(2.0 + x) + jax.nn.softplus(x) + jnp.clip(x, -2.0, 2.0) + special.i0(x)
+    others = (
+        special.erf(x)
+        + special.gammaln(2.0 + x)
+        + jax.nn.softplus(x)
+        + jnp.clip(x, -2.0, 2.0)
+        + special.i0(x)
+    )
     return angles + others.sum() + special.logsumexp(x) + jnp.abs(jnp.fft.rfft(x)).sum()
 
 
 def linear_algebra(x):
     matrix = jnp.outer(x[:3], x[:3]) + jnp.diag(jnp.arange(1.0, 4.0))
-    spectral = jnp.linalg.eigvalsh(matrix)[0] + jnp.linalg.slogdet(matrix)[1] + jnp.linalg.cholesky(matrix)[1, 0]
-    return spectral + jnp.linalg.solve(matrix, x[3:]) @ jnp.cross(x[:3], x[3:]) + jnp.einsum("ij,ji", matrix, matrix)
+    spectral = (
+        jnp.linalg.eigvalsh(matrix)[0]
+        + jnp.linalg.slogdet(matrix)[1]
+        + jnp.linalg.cholesky(matrix)[1, 0]
+    )
+    return (
+        spectral
+        + jnp.linalg.solve(matrix, x[3:]) @ jnp.cross(x[:3], x[3:])
+        + jnp.einsum("ij,ji", matrix, matrix)
+    )
 
 
 def control_flow(x):
-    looped = lax.fori_loop(0, 3, lambda _, y: jnp.sin(y) + x, x) + lax.map(jax.checkpoint(jnp.tanh), x)
-    branch = lax.cond(x[0] > 0.0, jnp.cos, jnp.sin, x) + lax.switch(x.argmax() % 2, [jnp.exp, jnp.cosh], x)
+    looped = lax.fori_loop(0, 3, lambda _, y: jnp.sin(y) + x, x) + lax.map(
+        jax.checkpoint(jnp.tanh), x
+    )
+    branch = lax.cond(x[0] > 0.0, jnp.cos, jnp.sin, x) + lax.switch(
+        x.argmax() % 2, [jnp.exp, jnp.cosh], x
+    )
     noise = jax.random.normal(jax.random.key(0), x.shape)
     return (looped + branch + noise * jax.jit(jnp.square)(x)).sum()
 
@@ -63,7 +111,9 @@ def assert_run_and_gradient(model, start, field, dt, propagator=jm.EXP()):
         return (jm.simulate(model, start, field=field, **settings).momenta[-1] * weights).sum()
 
     change = jm.simulate(model, start, field=field, **settings).momenta[-1] - start.momenta
-    exact_change = solve_with_scipy(model, start, np.array([0.0, 0.0, field]), 4 * dt)[1] - start.momenta
+    exact_change = (
+        solve_with_scipy(model, start, np.array([0.0, 0.0, field]), 4 * dt)[1] - start.momenta
+    )
     np.testing.assert_allclose(change, exact_change, atol=1e-3 * np.abs(exact_change).max())
     difference = (end(field + 1e-4) - end(field - 1e-4)) / 2e-4
     np.testing.assert_allclose(jax.jit(jax.grad(end))(field), difference, rtol=1e-5)
@@ -102,7 +152,11 @@ SURFACES = {
 @pytest.mark.parametrize("name", SURFACES)
 def test_every_kind_of_surface(name):
     surface = SURFACES[name]()
-    momenta = np.random.default_rng(1).normal(size=surface.geometry.shape) * [1, 1, not surface.in_plane]
+    momenta = np.random.default_rng(1).normal(size=surface.geometry.shape) * [
+        1,
+        1,
+        not surface.in_plane,
+    ]
     field = np.mean(surface.fields) if isinstance(surface, jm.FittedSurface) else 0.1
     assert_run_and_gradient(surface, jm.State(surface.geometry, momenta), field, 0.5)
 
@@ -112,7 +166,9 @@ def spring(positions, stiffness):
     return -stiffness * positions
 
 
-spring.defvjp(lambda x, k: (-k * x, (x, k)), lambda saved, g: (-saved[1] * g, -(saved[0] * g).sum()))
+spring.defvjp(
+    lambda x, k: (-k * x, (x, k)), lambda saved, g: (-saved[1] * g, -(saved[0] * g).sum())
+)
 
 
 class ReverseOnly(jm.AbstractModel):
@@ -125,12 +181,19 @@ class ReverseOnly(jm.AbstractModel):
 
 def test_the_hessian_of_a_run_whose_forces_have_a_custom_vjp():
     """The stiffness is B, so along the field z(t) = cos(sqrt(B) t)."""
-    model, start = ReverseOnly(jnp.ones(1), jnp.ones(1)), jm.State([[0.0, 0.0, 1.0]], np.zeros((1, 3)))
+    model, start = (
+        ReverseOnly(jnp.ones(1), jnp.ones(1)),
+        jm.State([[0.0, 0.0, 1.0]], np.zeros((1, 3))),
+    )
 
     def end(field):
-        return jm.simulate(model, start, field=field, dt=0.01, steps=100, save_every=50).positions[-1, 0, 2]
+        return jm.simulate(model, start, field=field, dt=0.01, steps=100, save_every=50).positions[
+            -1, 0, 2
+        ]
 
-    np.testing.assert_allclose(jax.hessian(end)(2.0), jax.hessian(lambda b: jnp.cos(jnp.sqrt(b)))(2.0), rtol=1e-3)
+    np.testing.assert_allclose(
+        jax.hessian(end)(2.0), jax.hessian(lambda b: jnp.cos(jnp.sqrt(b)))(2.0), rtol=1e-3
+    )
 
 
 def test_the_gradient_by_a_number_that_only_the_dipole_closes_over():
@@ -147,8 +210,12 @@ def end_of_run(field):
 
 def test_shard_map_as_the_manual_gives_it():
     mesh, split = Mesh(jax.devices()[:1], ("fields",)), PartitionSpec("fields")
-    sharded = jax.shard_map(jax.vmap(end_of_run), mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    np.testing.assert_allclose(jax.jit(sharded)(np.array([1.0, 2.0]))[1], end_of_run(2.0), rtol=1e-13)
+    sharded = jax.shard_map(
+        jax.vmap(end_of_run), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+    )
+    np.testing.assert_allclose(
+        jax.jit(sharded)(np.array([1.0, 2.0]))[1], end_of_run(2.0), rtol=1e-13
+    )
     with pytest.raises(ValueError, match="check_vma=False"):
         jax.shard_map(jax.vmap(end_of_run), mesh=mesh, in_specs=split, out_specs=split)(np.ones(2))
 
@@ -156,9 +223,13 @@ def test_shard_map_as_the_manual_gives_it():
 def test_export_for_any_number_of_fields():
     fields = jax.ShapeDtypeStruct(jax.export.symbolic_shape("fields"), float)
     exported = jax.export.export(jax.jit(jax.vmap(end_of_run)))(fields)
-    np.testing.assert_allclose(exported.call(np.array([1.0, 2.0, 3.0]))[1], end_of_run(2.0), rtol=1e-13)
+    np.testing.assert_allclose(
+        exported.call(np.array([1.0, 2.0, 3.0]))[1], end_of_run(2.0), rtol=1e-13
+    )
     with pytest.raises(ValueError, match=r"jax\.vmap"):
-        jax.export.export(jax.jit(lambda b: jm.sweep(HEH, START, fields=b, dt=1.0, steps=2).positions))(fields)
+        jax.export.export(
+            jax.jit(lambda b: jm.sweep(HEH, START, fields=b, dt=1.0, steps=2).positions)
+        )(fields)
 
 
 def test_an_unknown_release_of_jax_gets_the_barriers_and_nothing_private():

@@ -35,7 +35,9 @@ def test_two_devices(tmp_path):
 
 @pytest.mark.slow
 def test_derivatives_on_two_devices():
-    """By what leaves the start untraced: the step, ACM's coupling, and a number that the dipole closes over."""
+    """By what leaves the start untraced: the step, ACM's coupling, and a number that the dipole
+    closes over.
+    """
     code = """
 import numpy as np, jaxmag as jm
 from tests.support import TRAP_START, trap_energy
@@ -68,12 +70,15 @@ def test_two_processes_on_loopback(tmp_path):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     join = f"jax.distributed.initialize({address!r}, 2, int(sys.argv[2]), coordinator_bind_address={address!r})\n"
     processes = [
-        python(SETUP + join + SWEEP, tmp_path / f"{rank}.npy", rank, JAX_NUM_CPU_DEVICES="1") for rank in range(2)
+        python(SETUP + join + SWEEP, tmp_path / f"{rank}.npy", rank, JAX_NUM_CPU_DEVICES="1")
+        for rank in range(2)
     ]
     try:
         for rank, process in enumerate(processes):
             finish(process)
-            np.testing.assert_allclose(np.load(tmp_path / f"{rank}.npy"), on_one_device(), rtol=0, atol=1e-10)
+            np.testing.assert_allclose(
+                np.load(tmp_path / f"{rank}.npy"), on_one_device(), rtol=0, atol=1e-10
+            )
     finally:
         for process in processes:
             process.kill()

@@ -48,19 +48,37 @@ def test_bad_input_names_its_cause(change, cause):
         (lambda: jm.State(X[:, :2], P[:, :2]), r"shape \(N, 3\)"),
         (lambda: jm.Model([0.0], [1.0], trap_energy), "masses must be positive"),
         (lambda: jm.Model([1.0], [1.0, 2.0], trap_energy), "charges must have the shape"),
-        (lambda: jm.Model([1.0], [1.0], lambda x, _: x).evaluate(X[:1], 1.0), r"energy must have shape \(\)"),
-        (lambda: jm.Model([1.0], [1.0], trap_energy, lambda x, _: x).evaluate(X[:1], 1.0), "curvature must have shape"),
+        (
+            lambda: jm.Model([1.0], [1.0], lambda x, _: x).evaluate(X[:1], 1.0),
+            r"energy must have shape \(\)",
+        ),
+        (
+            lambda: jm.Model([1.0], [1.0], trap_energy, lambda x, _: x).evaluate(X[:1], 1.0),
+            "curvature must have shape",
+        ),
         (
             lambda: jm.simulate(
-                jm.Model([1.0], [1.0], trap_energy, lambda *_: jnp.eye(3)), TRAP_START, field=1, **SHORT
+                jm.Model([1.0], [1.0], trap_energy, lambda *_: jnp.eye(3)),
+                TRAP_START,
+                field=1,
+                **SHORT,
             ),
             "antisymmetric",
         ),
         (lambda: jm.sweep(HEH, START, fields=1.0, **SHORT), r"shape \(n,\)"),
         (lambda: jm.sweep(HEH, START, fields=[], **SHORT), "at least 1"),
-        (lambda: jm.sweep(HEH, START, fields=[1, 2], paired=True, **SHORT), "lead with an axis for the 2 fields"),
-        (lambda: jm.sweep(HEH, jm.State([X] * 3, [P] * 3), fields=[1, 2], paired=True, **SHORT), r"\(3, 2, 3\)"),
-        (lambda: jm.Model([1.0], [1.0], trap_energy, dipole=lambda x, _: x).evaluate(X[:1], 1.0), "dipole must have"),
+        (
+            lambda: jm.sweep(HEH, START, fields=[1, 2], paired=True, **SHORT),
+            "lead with an axis for the 2 fields",
+        ),
+        (
+            lambda: jm.sweep(HEH, jm.State([X] * 3, [P] * 3), fields=[1, 2], paired=True, **SHORT),
+            r"\(3, 2, 3\)",
+        ),
+        (
+            lambda: jm.Model([1.0], [1.0], trap_energy, dipole=lambda x, _: x).evaluate(X[:1], 1.0),
+            "dipole must have",
+        ),
     ],
 )
 def test_bad_objects(make, cause):
@@ -79,11 +97,15 @@ def test_divergence_raises_and_keeps_the_frames():
 
 
 def test_growth_that_stays_finite_is_divergence():
-    assert jm.simulate(TRAP, TRAP_START, field=0.0, dt=3.0, steps=20, throw=False).status == jm.Status.DIVERGED
+    assert (
+        jm.simulate(TRAP, TRAP_START, field=0.0, dt=3.0, steps=20, throw=False).status
+        == jm.Status.DIVERGED
+    )
 
 
 def test_a_blow_up_is_caught_in_pieces_that_each_grow_little():
-    run = jm.simulate(TRAP, TRAP_START, field=0.0, dt=2.83, steps=20, throw=False)  # the limit is 2.828
+    # the limit is 2.828
+    run = jm.simulate(TRAP, TRAP_START, field=0.0, dt=2.83, steps=20, throw=False)
     assert run.status == jm.Status.OK
     for _ in range(5):
         run = jm.simulate(TRAP, run.final, field=0.0, dt=2.83, steps=20, throw=False)
@@ -92,7 +114,9 @@ def test_a_blow_up_is_caught_in_pieces_that_each_grow_little():
 
 def test_derivatives_of_a_failed_run_name_the_cause(unoptimized):
     def last(dt, throw=True):
-        run = jm.simulate(TRAP, TRAP_START, field=0.0, dt=dt, steps=20, throw=throw, propagator=jm.FieldFree())
+        run = jm.simulate(
+            TRAP, TRAP_START, field=0.0, dt=dt, steps=20, throw=throw, propagator=jm.FieldFree()
+        )
         return run.positions[-1, 0, 0]
 
     with pytest.raises(jm.SimulationError, match=r"after [\d.]+ fs: the run diverged") as failure:
@@ -105,7 +129,12 @@ def test_derivatives_of_a_failed_run_name_the_cause(unoptimized):
 
 def test_start_at_rest_is_not_divergence():
     for x in (0.0, 1.0):
-        assert jm.simulate(TRAP, jm.State([[x, 0, 0]], [[0, 0, 0]]), field=1.0, dt=1.0, steps=20).status == jm.Status.OK
+        assert (
+            jm.simulate(
+                TRAP, jm.State([[x, 0, 0]], [[0, 0, 0]]), field=1.0, dt=1.0, steps=20
+            ).status
+            == jm.Status.OK
+        )
 
 
 def test_bond_that_leaves_the_table_between_frames():
@@ -119,7 +148,12 @@ def test_bond_that_leaves_the_table_between_frames():
 def test_sweep_marks_failures_and_spares_the_rest():
     fields = [[0, 0, 1], [0, 0, 1000], [1, 0, 1], [0, 0, np.nan]]
     runs = jm.sweep(HEH, START, fields=fields, propagator=jm.ACM(), **SHORT)
-    assert runs.status.tolist() == [jm.Status.OK, jm.Status.DIVERGED, jm.Status.TILTED_FIELD, jm.Status.INVALID_INPUT]
+    assert runs.status.tolist() == [
+        jm.Status.OK,
+        jm.Status.DIVERGED,
+        jm.Status.TILTED_FIELD,
+        jm.Status.INVALID_INPUT,
+    ]
     assert np.isnan(runs.energy_error[1:]).all()
     alone = jm.simulate(HEH, START, field=1.0, propagator=jm.ACM(), **SHORT)
     np.testing.assert_allclose(runs.momenta[0], alone.momenta, atol=1e-10)
@@ -136,7 +170,9 @@ def test_traced_input_is_checked_too(a, mass):
 @eqx.filter_jit
 def _traced(a, mass):
     model, propagator = jm.Model([mass], [1.0], trap_energy), jm.EXP(jm.Scheme([a, 0.5], [1.0]))
-    return jm.simulate(model, TRAP_START, field=1.0, dt=0.1, steps=2, propagator=propagator).energy_error
+    return jm.simulate(
+        model, TRAP_START, field=1.0, dt=0.1, steps=2, propagator=propagator
+    ).energy_error
 
 
 def traced(a, mass):

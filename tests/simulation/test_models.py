@@ -13,7 +13,17 @@ import pytest
 
 import jaxmag as jm
 from jaxmag.models.functions import as_model
-from tests.support import BRIEF, OBLIQUE, TRAP, TRAP_START, WAVY, WAVY_START, approx, assert_identical, trap_energy
+from tests.support import (
+    BRIEF,
+    OBLIQUE,
+    TRAP,
+    TRAP_START,
+    WAVY,
+    WAVY_START,
+    approx,
+    assert_identical,
+    trap_energy,
+)
 
 FREE_OF_FIELD = {"field": 0.0, "dt": 0.1, "steps": 2, "propagator": jm.FieldFree()}
 
@@ -28,7 +38,9 @@ class Spring:
         return 0.5 * self.k * (positions**2).sum()
 
     def evaluate(self, positions, field):
-        return types.SimpleNamespace(energy=self.energy(positions, field), forces=-self.k * positions, curvature=None)
+        return types.SimpleNamespace(
+            energy=self.energy(positions, field), forces=-self.k * positions, curvature=None
+        )
 
 
 def test_a_dataclass_runs_with_its_present_values(unoptimized, compilations):
@@ -40,7 +52,9 @@ def test_a_dataclass_runs_with_its_present_values(unoptimized, compilations):
             p = p - 0.05 * k * x
             x = x + 0.1 * p / 2.0
             p = p - 0.05 * k * x
-        np.testing.assert_allclose(jm.simulate(spring, TRAP_START, **FREE_OF_FIELD).momenta[-1], p, atol=1e-15)
+        np.testing.assert_allclose(
+            jm.simulate(spring, TRAP_START, **FREE_OF_FIELD).momenta[-1], p, atol=1e-15
+        )
     compilations.clear()
     assert jm.simulate(spring, TRAP_START, **FREE_OF_FIELD).dipoles is None and not compilations
 
@@ -76,7 +90,8 @@ def test_compiled_code_follows_every_change_to_what_a_model_reads(unoptimized, m
     spring.k = slotted.k = inner.k = Shared.table["k"][0] = factor = 2.0
     monkeypatch.setitem(globals(), "STIFFNESS", 2.0)
     assert [energy(as_model(model)) for model in models] == [3.0] * len(models)
-    monkeypatch.setitem(globals(), "k", 5.0)  # no model reads this one, though some read an attribute of its name
+    # no model reads this one, though some read an attribute of its name
+    monkeypatch.setitem(globals(), "k", 5.0)
     known = [jax.tree.structure(as_model(model)) for model in models]
     monkeypatch.setitem(globals(), "k", 6.0)
     assert known == [jax.tree.structure(as_model(model)) for model in models]
@@ -98,7 +113,12 @@ def test_an_object_brings_its_optional_members(unoptimized):
     assert run.symbols == ("He",) and start.momenta[0, 2] == 0.0 != start.momenta[0, 1]
     assert_identical(run.dipoles, -run.positions[:, 0])
     with pytest.warns(UserWarning, match="`cell` is ignored"):
-        assert as_model(types.SimpleNamespace(masses=[1], charges=[1], evaluate=flat.evaluate, cell=9.0)).cell is None
+        assert (
+            as_model(
+                types.SimpleNamespace(masses=[1], charges=[1], evaluate=flat.evaluate, cell=9.0)
+            ).cell
+            is None
+        )
     with pytest.raises(ValueError, match="out of the plane"):
         jm.simulate(flat, TRAP_START, **FREE_OF_FIELD)
 
@@ -119,10 +139,14 @@ def test_a_dipole_is_computed_at_saved_frames_only_and_has_derivatives(unoptimiz
 
     model = jm.Model([2.0], [1.5], trap_energy, dipole=dipole)
     settings = {"dt": 0.01, "steps": 700, "save_every": 10, "propagator": jm.FieldFree()}
-    run, slope = jax.jvp(lambda field: jm.simulate(model, TRAP_START, field=field, **settings), (2.0,), (1.0,))
+    run, slope = jax.jvp(
+        lambda field: jm.simulate(model, TRAP_START, field=field, **settings), (2.0,), (1.0,)
+    )
     jax.effects_barrier()
     assert 71 <= len(calls) < 80
-    np.testing.assert_allclose([run.dipoles / 2, slope.dipoles], [np.tanh(run.positions[:, 0])] * 2, atol=1e-15)
+    np.testing.assert_allclose(
+        [run.dipoles / 2, slope.dipoles], [np.tanh(run.positions[:, 0])] * 2, atol=1e-15
+    )
 
 
 def test_point_charges_conserve_their_angular_momentum_about_the_field():
@@ -145,7 +169,9 @@ class Remembering(jm.AbstractModel):
         jax.debug.callback(lambda _: self.starts.append(kind), positions)
         forces = -positions + 1e-13 * jnp.sin(memory[0])
         curvature = 0.3 * jnp.array([[0.0, 1.0, 0.0], [-1.0, 0.0, 0.0], [0.0, 0.0, 0.0]])
-        return jm.Evaluation(trap_energy(positions, None), forces, curvature, memory=memory + 1.0, dipole=forces[0])
+        return jm.Evaluation(
+            trap_energy(positions, None), forces, curvature, memory=memory + 1.0, dipole=forces[0]
+        )
 
     def evaluate(self, positions, field):
         return self._from(positions, jnp.zeros(self.slots), "cold")
@@ -156,7 +182,11 @@ class Remembering(jm.AbstractModel):
     def adopt(self, stored):
         (memory,) = jax.tree.leaves(stored.memory)
         return jm.Evaluation(
-            stored.energy, stored.forces, stored.curvature, memory=jnp.resize(memory, self.slots), dipole=stored.dipole
+            stored.energy,
+            stored.forces,
+            stored.curvature,
+            memory=jnp.resize(memory, self.slots),
+            dipole=stored.dipole,
         )
 
 
@@ -171,9 +201,14 @@ def test_continuing_and_resuming_never_start_cold(tmp_path, unoptimized):
     last = jm.simulate_to_file(first.path, wider, TRAP_START, steps=12, resume=True, **settings)
     jax.effects_barrier()
     assert model.starts == ["warm"] * 14
-    assert rest.final.evaluation.memory.tolist() == [13.0] and last.final.evaluation.memory.tolist() == [13.0] * 3
+    assert (
+        rest.final.evaluation.memory.tolist() == [13.0]
+        and last.final.evaluation.memory.tolist() == [13.0] * 3
+    )
     loaded = jm.load(first.path)
-    assert_identical((loaded.final.momenta, rest.dipoles[0]), (rest.final.momenta, whole.dipoles[-1]))
+    assert_identical(
+        (loaded.final.momenta, rest.dipoles[0]), (rest.final.momenta, whole.dipoles[-1])
+    )
     assert loaded.dipoles[6:].ravel() == approx(-rest.positions.ravel(), abs=1e-12)
 
 
@@ -184,5 +219,7 @@ def test_a_file_is_not_resumed_with_a_model_that_only_shares_its_name(tmp_path, 
         "dipole": jm.Model([2.0], [1.5], trap_energy, dipole=lambda x, _: x[0]),
     }
     for cause, model in others.items():
-        with pytest.raises(ValueError, match=f"cannot be resumed: .* differs in the model's {cause}"):
+        with pytest.raises(
+            ValueError, match=f"cannot be resumed: .* differs in the model's {cause}"
+        ):
             jm.simulate_to_file(path, model, TRAP_START, resume=True, **FREE_OF_FIELD)

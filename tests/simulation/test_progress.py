@@ -29,7 +29,9 @@ class Log(io.StringIO):
 
     def wait_for(self, pattern):
         with self.changed:
-            assert self.changed.wait_for(lambda: re.search(pattern, self.getvalue()), 60), self.getvalue()
+            assert self.changed.wait_for(lambda: re.search(pattern, self.getvalue()), 60), (
+                self.getvalue()
+            )
 
 
 @pytest.fixture
@@ -60,7 +62,8 @@ def test_a_log_gets_plain_lines_while_the_work_goes_on(clock, monkeypatch):
     assert log.getvalue().splitlines() == [
         "Compiling: 0:00:06 so far",
         "Simulating: 0:01:00 so far (Compiling)",
-        "Simulating: 30% after 0:01:40, about 0:00:35 left",  # 700 at 20 a second, whatever the compilation took
+        # 700 at 20 a second, whatever the compilation took
+        "Simulating: 30% after 0:01:40, about 0:00:35 left",
         "Simulating: 100% after 0:01:40",
     ]
 
@@ -83,10 +86,15 @@ def test_a_terminal_gets_one_display_for_nested_lines(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     with commentary("Computing", shown=True, kept=False), counter("Fields", 4, shown=True) as count:
         count(4)
-    assert "\x1b[" in terminal.getvalue() and "100%" in terminal.getvalue() and "after" not in terminal.getvalue()
+    assert (
+        "\x1b[" in terminal.getvalue()
+        and "100%" in terminal.getvalue()
+        and "after" not in terminal.getvalue()
+    )
 
 
-# The model holds the run up until the test has seen some progress, so none of this depends on the machine's speed.
+# The model holds the run up until the test has seen some progress, so none of this depends on the
+# machine's speed.
 CELL = """
 import pathlib, time, jax, jax.numpy as jnp, numpy as np, jaxmag as jm
 from jaxmag.models.callback import on_host
@@ -123,8 +131,12 @@ def test_a_kernel_shows_progress_during_a_run_without_widgets(tmp_path, monkeypa
             return super().process_message(message, *arguments)
 
     sources = ["import sys; sys.modules['ipywidgets'] = None", CELL]
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source) for source in sources])
+    notebook = nbformat.v4.new_notebook(
+        cells=[nbformat.v4.new_code_cell(source) for source in sources]
+    )
     Watching(notebook, kernel_name="python3", resources={"metadata": {"path": tmp_path}}).execute()
     bar, result = notebook.cells[1].outputs  # and so no warning
     assert (tmp_path / "seen").exists(), shown
-    assert "100%" in bar.data["text/plain"] and result.data["text/plain"].startswith("Trajectory: 1 atom, 21 frames")
+    assert "100%" in bar.data["text/plain"] and result.data["text/plain"].startswith(
+        "Trajectory: 1 atom, 21 frames"
+    )

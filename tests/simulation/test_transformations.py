@@ -1,4 +1,7 @@
-"""Every kind of fast model under every nesting of JAX's transformations. Lowering alone finds a crash, and is cheap."""
+"""Every kind of fast model under every nesting of JAX's transformations.
+
+Lowering alone finds a crash, and is cheap.
+"""
 
 import functools
 
@@ -12,11 +15,17 @@ from tests.support import DATA, HEH, TRAP, TRAP_START, WAVY, WAVY_START
 
 MODELS = {
     "bare": lambda: (TRAP, TRAP_START),
-    "dense": lambda: (jm.Model(WAVY.masses, WAVY.charges, WAVY.energy, WAVY.curvature, lambda x, _: x[0]), WAVY_START),
+    "dense": lambda: (
+        jm.Model(WAVY.masses, WAVY.charges, WAVY.energy, WAVY.curvature, lambda x, _: x[0]),
+        WAVY_START,
+    ),
     "heh_plus": lambda: (HEH, None),
     "table": lambda: (jm.load_surface(DATA / "93a5b6e/table.json").at_any_field(), None),
     "dboc": lambda: (jm.load_surface(DATA / "93a5b6e/fit.json"), None),
-    **{name: functools.partial(lambda name: (jm.load_surface(name), None), name) for name in ("H2", "HeH+", "water")},
+    **{
+        name: functools.partial(lambda name: (jm.load_surface(name), None), name)
+        for name in ("H2", "HeH+", "water")
+    },
 }
 
 
@@ -40,13 +49,18 @@ TRANSFORMS = {
     "hessian": jax.hessian,
     "grad of jacfwd": lambda f: jax.grad(summed(jax.jacfwd(f))),
 }
-QUICK = {(model, "grad") for model in MODELS} | {("bare", name) for name in TRANSFORMS} | {("H2", "jacfwd")}
+QUICK = (
+    {(model, "grad") for model in MODELS}
+    | {("bare", name) for name in TRANSFORMS}
+    | {("H2", "jacfwd")}
+)
 
 
 def band(name):
     model, start = MODELS[name]()
     start = start or jm.State(
-        model.geometry, np.array([[0.5, 0.2, 0.0], [-0.4, 0.3, 0.0], [0, 0, 0.1]])[: len(model.masses)]
+        model.geometry,
+        np.array([[0.5, 0.2, 0.0], [-0.4, 0.3, 0.0], [0, 0, 0.1]])[: len(model.masses)],
     )
 
     def power(fields):
@@ -66,29 +80,48 @@ def band(name):
 def test_a_spectrum_of_a_sweep_can_be_transformed(model, transform):
     lowered = jax.jit(TRANSFORMS[transform](band(model))).lower(np.array([0.03, 0.08]))
     axes = transform.count("vmap") + transform.count("jacfwd") + 2 * transform.count("hessian")
-    assert lowered.out_info.shape == (2,) * (1 if transform.startswith("grad") else axes + transform.count("grad"))
+    assert lowered.out_info.shape == (2,) * (
+        1 if transform.startswith("grad") else axes + transform.count("grad")
+    )
 
 
 @pytest.mark.slow
 def test_the_gradient_of_a_homonuclear_sweep_is_that_of_differences():
     power, fields = band("H2"), np.array([0.3, 0.8])
-    differences = [(power(fields + step) - power(fields - step)) / 2e-4 for step in 1e-4 * np.eye(2)]
+    differences = [
+        (power(fields + step) - power(fields - step)) / 2e-4 for step in 1e-4 * np.eye(2)
+    ]
     np.testing.assert_allclose(jax.grad(power)(fields), differences, rtol=1e-6)
 
 
-@pytest.mark.parametrize("propagator", [jm.ExactKick(), pytest.param(jm.EXP(), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "propagator", [jm.ExactKick(), pytest.param(jm.EXP(), marks=pytest.mark.slow)]
+)
 def test_the_gradient_of_a_sweep_of_more_than_three_screened_atoms(propagator, unoptimized):
     """Their kick falls back on `expm`, which the stronger of these fields needs."""
-    upper, start = np.triu(np.random.default_rng(0).normal(size=(12, 12)), 1), jm.State(np.eye(4, 3), np.ones((4, 3)))
+    upper, start = (
+        np.triu(np.random.default_rng(0).normal(size=(12, 12)), 1),
+        jm.State(np.eye(4, 3), np.ones((4, 3))),
+    )
     model = jm.Model(
-        np.ones(4), np.ones(4), lambda x, _: (x**2).sum(), lambda x, b: b[2] * jnp.cos(x[0, 0]) * (upper - upper.T)
+        np.ones(4),
+        np.ones(4),
+        lambda x, _: (x**2).sum(),
+        lambda x, b: b[2] * jnp.cos(x[0, 0]) * (upper - upper.T),
     )
 
     @jax.jit
     @jax.value_and_grad
     def end(scale):
         return jm.sweep(
-            model, start, fields=scale * np.array([0.1, 9.0]), dt=0.1, steps=3, propagator=propagator
+            model,
+            start,
+            fields=scale * np.array([0.1, 9.0]),
+            dt=0.1,
+            steps=3,
+            propagator=propagator,
         ).positions.sum()
 
-    np.testing.assert_allclose(end(1.0)[1], (end(1.0 + 1e-6)[0] - end(1.0 - 1e-6)[0]) / 2e-6, rtol=1e-6)
+    np.testing.assert_allclose(
+        end(1.0)[1], (end(1.0 + 1e-6)[0] - end(1.0 - 1e-6)[0]) / 2e-6, rtol=1e-6
+    )

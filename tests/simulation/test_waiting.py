@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag import xla
+from jaxmag.compiler import xla
 from jaxmag.models.callback import on_host
 from jaxmag.simulation import running
 from tests.support import DT, HEH, SHORT, START, TRAP, TRAP_START, assert_identical
@@ -26,7 +26,8 @@ def test_another_length_spacing_or_scheme_compiles_nothing(compilations):
         run(dt=DT, steps=10, propagator=jm.ExactKick(jm.schemes.RK4))
         compilations.clear()
         for scheme, steps, save_every in ((jm.schemes.OM, 3000, 1), (jm.schemes.M14, 77, 11)):
-            run(dt=DT, steps=steps, save_every=save_every, propagator=jm.ExactKick(scheme)).energy_error  # noqa: B018
+            kick = jm.ExactKick(scheme)
+            run(dt=DT, steps=steps, save_every=save_every, propagator=kick).energy_error  # noqa: B018
         assert not compilations
 
 
@@ -53,7 +54,13 @@ def test_the_kick_and_the_model_stand_in_the_loop_once():
             return super().kick(*arguments)
 
     model = jm.Model(TRAP.masses, TRAP.charges, lambda x, _: calls.append("energy") or (x**2).sum())
-    settings = {"dt": 0.1, "steps": 2 * 263, "save_every": 2, "propagator": Counted(jm.schemes.S10), "throw": False}
+    settings = {
+        "dt": 0.1,
+        "steps": 2 * 263,
+        "save_every": 2,
+        "propagator": Counted(jm.schemes.S10),
+        "throw": False,
+    }
     jax.make_jaxpr(lambda field: jm.simulate(model, TRAP_START, field=field, **settings))(1.0)
     assert calls.count("kick") == 1 and calls.count("energy") <= 3  # the others begin the run
 
@@ -87,11 +94,15 @@ class Interrupting:
 @pytest.mark.parametrize(
     "call",
     [
-        lambda model, _: jm.simulate(model, TRAP_START, field=1.0, dt=0.1, steps=3000, save_every=3000),
+        lambda model, _: jm.simulate(
+            model, TRAP_START, field=1.0, dt=0.1, steps=3000, save_every=3000
+        ),
         lambda model, _: jm.sweep(
             model, TRAP_START, fields=[1, 2], dt=0.1, steps=300, propagator=jm.EXP(jm.schemes.M14)
         ),
-        lambda model, path: jm.simulate_to_file(path / "run.h5md", model, TRAP_START, field=1.0, dt=0.1, steps=3000),
+        lambda model, path: jm.simulate_to_file(
+            path / "run.h5md", model, TRAP_START, field=1.0, dt=0.1, steps=3000
+        ),
         lambda model, _: jm.ensemble(
             model, [[0, 0, 0]], temperature=300.0, key=jax.random.key(0), samples=4, field=1.0
         ),
@@ -99,7 +110,8 @@ class Interrupting:
     ],
 )
 def test_ctrl_c_ends_a_call_within_an_evaluation(call, tmp_path, request):
-    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores the signal
+    # a job in the background ignores the signal
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     calls = iter(range(1, 10**6))
     with pytest.raises(KeyboardInterrupt):
@@ -109,9 +121,16 @@ def test_ctrl_c_ends_a_call_within_an_evaluation(call, tmp_path, request):
 
 def test_a_run_that_goes_on_with_the_default_in_place_of_its_method_is_warned_of(tmp_path, recwarn):
     method = jm.ExactKick(jm.schemes.M14)
-    jm.save(tmp_path / "run.h5md", run := jm.simulate(HEH, START, field=1.0, propagator=method, **SHORT))
+    jm.save(
+        tmp_path / "run.h5md", run := jm.simulate(HEH, START, field=1.0, propagator=method, **SHORT)
+    )
     jm.simulate(HEH, run.final, field=1.0, propagator=method, **SHORT)
-    jm.simulate(HEH, jm.simulate(HEH, run.final, field=1.0, propagator=jm.EXP(), **SHORT).final, field=1.0, **SHORT)
+    jm.simulate(
+        HEH,
+        jm.simulate(HEH, run.final, field=1.0, propagator=jm.EXP(), **SHORT).final,
+        field=1.0,
+        **SHORT,
+    )
     assert not recwarn
     for final in (run.final, jm.load(tmp_path / "run.h5md").final):
         with pytest.warns(UserWarning, match="the method has changed"):
@@ -123,20 +142,28 @@ def test_a_run_that_goes_on_with_the_default_in_place_of_its_method_is_warned_of
     "propagator", [jm.ACM(), jm.TAJ(), jm.EXP(), jm.ExactKick(jm.schemes.RK4), jm.FilteredVerlet()]
 )
 def test_the_loop_of_a_small_model_is_one_kernel(propagator):
-    """One operation that a kernel cannot hold makes a run ten times slower, and changes nothing else."""
-    run = jax.jit(lambda fields: jm.sweep(HEH, START, fields=fields, propagator=propagator, **SHORT).positions)
+    """One operation that a kernel cannot hold makes a run ten times slower, and changes nothing
+    else.
+    """
+    run = jax.jit(
+        lambda fields: jm.sweep(HEH, START, fields=fields, propagator=propagator, **SHORT).positions
+    )
     assert "xla_cpu_small_call" in run.lower(jnp.ones(2)).as_text()
 
 
 def test_many_atoms_compute_their_energy_at_frames_only(unoptimized):
-    """Each of 256 charges swings along the field as cos(t), and the trap's energy counts its own calls."""
+    """Each of 256 charges swings along the field as cos(t), and the trap's energy counts its own
+    calls.
+    """
     calls = []
 
     def counted(x):
         calls.append(1)
         return 0.5 * (np.asarray(x) ** 2).sum()
 
-    energy = jax.custom_jvp(lambda x: jax.pure_callback(counted, jax.ShapeDtypeStruct((), float), x))
+    energy = jax.custom_jvp(
+        lambda x: jax.pure_callback(counted, jax.ShapeDtypeStruct((), float), x)
+    )
     energy.defjvps(lambda tangent, _, x: (tangent * x).sum())
     model = jm.Model(np.ones(256), np.ones(256), lambda x, _: energy(x))
     start = jm.State(np.tile([0.0, 0.0, 1.0], (256, 1)), np.zeros((256, 3)))

@@ -17,12 +17,18 @@ from tests.support import DT, HEH, LONG, START, TRAP, TRAP_START, approx, w_matr
 
 
 def starts(count, seed=0):
-    return jm.thermal_state(HEH, np.tile(HEH.geometry, (count, 1, 1)), temperature=300.0, key=jax.random.key(seed))
+    return jm.thermal_state(
+        HEH, np.tile(HEH.geometry, (count, 1, 1)), temperature=300.0, key=jax.random.key(seed)
+    )
 
 
 def gain(propagator, field, start):
-    """How many times lower the energy error is than that of EXP with VV, at equal force evaluations."""
-    tuned = jm.simulate(HEH, start, field=field, dt=6 * DT, steps=40_000, save_every=4, propagator=propagator)
+    """How many times lower the energy error is than that of EXP with VV, at equal force
+    evaluations.
+    """
+    tuned = jm.simulate(
+        HEH, start, field=field, dt=6 * DT, steps=40_000, save_every=4, propagator=propagator
+    )
     return jm.simulate(HEH, start, field=field, **LONG).energy_error / tuned.energy_error
 
 
@@ -44,10 +50,16 @@ def cliff(vector):
 
 @pytest.mark.parametrize(
     ("optimizer", "tolerance"),
-    [(bounded_bfgs(), 1e-6), (optax.adam(0.2), 0.3), pytest.param(optax.lbfgs(), 1e-4, marks=pytest.mark.slow)],
+    [
+        (bounded_bfgs(), 1e-6),
+        (optax.adam(0.2), 0.3),
+        pytest.param(optax.lbfgs(), 1e-4, marks=pytest.mark.slow),
+    ],
 )
 def test_descent_survives_divergence(optimizer, tolerance, unoptimized):
-    vectors, losses = descend(cliff, np.array([[0.9, 1.2], [0.0, 0.0]]), optimizer, 200, lambda: None)
+    vectors, losses = descend(
+        cliff, np.array([[0.9, 1.2], [0.0, 0.0]]), optimizer, 200, lambda: None
+    )
     assert losses.shape == (200, 2) and (losses.min(axis=0) < losses[0]).all()
     assert cliff(vectors[0]) == approx(losses[:, 0].min())  # this one runs into the cliff
     np.testing.assert_allclose(vectors[1], 1.0, atol=tolerance)
@@ -55,7 +67,14 @@ def test_descent_survives_divergence(optimizer, tolerance, unoptimized):
 
 def quick(starts, **changes):
     """A short tuning in the harmonic trap. These share their compilations."""
-    settings = {"field": 2.0, "dt": 0.8, "propagator": GIVEN, "steps": 20, "iterations": 30, "guesses": 1}
+    settings = {
+        "field": 2.0,
+        "dt": 0.8,
+        "propagator": GIVEN,
+        "steps": 20,
+        "iterations": 30,
+        "guesses": 1,
+    }
     return jm.tune(TRAP, starts, **(settings | changes))
 
 
@@ -67,9 +86,13 @@ OTHERS = jm.State(*np.random.default_rng(1).normal(size=(2, 2, 1, 3)))
 def trap_errors(propagator, starts, steps):
     """What a report should hold, from the exact motion in the trap at 2 B0."""
     runs = jm.sweep(TRAP, starts, fields=[2.0], dt=0.8, steps=steps, propagator=propagator)[0]
-    generator = np.block([[np.zeros((3, 3)), np.eye(3) / 2.0], [-np.eye(3), w_matrix(TRAP, None, [0, 0, 2.0])]])
+    generator = np.block(
+        [[np.zeros((3, 3)), np.eye(3) / 2.0], [-np.eye(3), w_matrix(TRAP, None, [0, 0, 2.0])]]
+    )
     flows = expm(0.8 * np.arange(steps + 1)[:, None, None] * generator)
-    exact = np.einsum("tij,sj->sti", flows[:, :3], np.c_[starts.positions[:, 0], starts.momenta[:, 0]])
+    exact = np.einsum(
+        "tij,sj->sti", flows[:, :3], np.c_[starts.positions[:, 0], starts.momenta[:, 0]]
+    )
     energy = 0.5 * (runs.positions**2).sum(axis=(2, 3)) + 0.25 * (runs.momenta**2).sum(axis=(2, 3))
     distance = np.linalg.norm(runs.positions[:, :, 0] - exact, axis=-1).max(axis=1)
     return [np.sqrt(np.mean(x**2)) for x in (np.std(energy, axis=1), distance)]
@@ -79,15 +102,24 @@ def trap_errors(propagator, starts, steps):
 def test_the_report_is_true_and_unseen_starts_do_not_choose(unoptimized, tmp_path):
     result, plain = quick(TWO, unseen=OTHERS), quick(TWO)
     np.testing.assert_array_equal(result.propagator.scheme.a, plain.propagator.scheme.a)
-    assert "unseen starts" in str(result) and "unseen" not in str(plain) and "also chose" in str(plain)
+    assert (
+        "unseen starts" in str(result) and "unseen" not in str(plain) and "also chose" in str(plain)
+    )
     for errors, propagator in ((result.errors, result.propagator), (result.given_errors, GIVEN)):
-        np.testing.assert_allclose(np.ravel(errors), trap_errors(propagator, OTHERS, result.steps), rtol=1e-5)
+        np.testing.assert_allclose(
+            np.ravel(errors), trap_errors(propagator, OTHERS, result.steps), rtol=1e-5
+        )
     assert (np.diff(result.losses) <= 0).all() and len(jm.plot.losses(result).lines) == 2
 
     jm.save_propagator(tmp_path / "tuned.json", result)
-    np.testing.assert_array_equal(jm.load_propagator(tmp_path / "tuned.json").scheme.a, result.propagator.scheme.a)
+    np.testing.assert_array_equal(
+        jm.load_propagator(tmp_path / "tuned.json").scheme.a, result.propagator.scheme.a
+    )
     record = json.loads((tmp_path / "tuned.json").read_text())["tuned_for"]
-    assert record["fields"] == [[0, 0, 2]] and record["position_error"] == result.errors.position.tolist()
+    assert (
+        record["fields"] == [[0, 0, 2]]
+        and record["position_error"] == result.errors.position.tolist()
+    )
 
 
 @pytest.mark.slow
@@ -97,7 +129,9 @@ def test_each_loss_finds_the_best_of_a_scan(unoptimized):
         trap_errors(jm.ExactKick(jm.Scheme([a, 1 - 2 * a, a], [0.5, 0.5])), TWO, 160)
         for a in np.arange(0.1, 0.3, 0.004)
     ]
-    energy, position = (trap_errors(quick(TWO, loss=loss).propagator, TWO, 160) for loss in ("energy", "position"))
+    energy, position = (
+        trap_errors(quick(TWO, loss=loss).propagator, TWO, 160) for loss in ("energy", "position")
+    )
     assert energy[0] < 1.1 * np.min(scan, axis=0)[0] and position[1] < 1.1 * np.min(scan, axis=0)[1]
     assert energy[0] < position[0] and position[1] < energy[1]
 
@@ -114,8 +148,11 @@ def test_every_trial_diverges(unoptimized):
 
 @pytest.mark.slow
 def test_a_result_that_fails_on_the_held_back_starts_is_not_returned(unoptimized):
-    def training_only(runs):  # finite from the given starts, and not from the later points that are held back
-        return jnp.where((runs.positions[0, :, 0] == TWO.positions).all(), runs.energy_error.sum(), jnp.inf)
+    # finite from the given starts, and not from the later points that are held back
+    def training_only(runs):
+        return jnp.where(
+            (runs.positions[0, :, 0] == TWO.positions).all(), runs.energy_error.sum(), jnp.inf
+        )
 
     with pytest.raises(RuntimeError, match="failed on the held-back starts"):
         quick(TWO, loss=training_only, iterations=2)
@@ -129,7 +166,9 @@ def test_a_model_without_derivatives_is_refused_before_it_is_evaluated():
 
         def evaluate(self, positions, field):
             shape = jax.ShapeDtypeStruct((1, 3), float)
-            forces = jax.pure_callback(lambda x: calls.append(x) or -x, shape, positions, vmap_method="sequential")
+            forces = jax.pure_callback(
+                lambda x: calls.append(x) or -x, shape, positions, vmap_method="sequential"
+            )
             return jm.Evaluation(-0.5 * (forces * positions).sum(), forces)
 
     declared = type("Declared", (Outside,), {"differentiable_forces": False})
@@ -141,7 +180,11 @@ def test_a_model_without_derivatives_is_refused_before_it_is_evaluated():
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"parameters": "coupling"}, "no parameter"), ({"guesses": 0}, "guesses"), ({"loss": "orbit"}, "loss must be")],
+    [
+        ({"parameters": "coupling"}, "no parameter"),
+        ({"guesses": 0}, "guesses"),
+        ({"loss": "orbit"}, "loss must be"),
+    ],
 )
 def test_bad_tuning(change, cause):
     with pytest.raises(ValueError, match=cause):
@@ -157,7 +200,9 @@ def test_a_tilted_field_is_refused():
 @pytest.mark.slow
 def test_tuning_beats_verlet_at_100_b0():
     effort = {"steps": 100, "guesses": 4, "iterations": 150}
-    result = jm.tune(HEH, starts(4), field=100.0, dt=6 * DT, propagator=jm.ExactKick(jm.schemes.RK4), **effort)
+    result = jm.tune(
+        HEH, starts(4), field=100.0, dt=6 * DT, propagator=jm.ExactKick(jm.schemes.RK4), **effort
+    )
     assert gain(result.propagator, 100.0, START) > 20
     assert result.errors.energy < result.given_errors.energy and result.errors.position < 1e-3
 
@@ -170,6 +215,7 @@ def test_a_tuned_coupling_holds_at_other_energies():
     for scale in (0.5, 1.0, 1.5):
         batch = jm.State(others.positions, scale * others.momenta)
         found, usual = (
-            jm.simulate(HEH, batch, field=10.0, propagator=p, **LONG).energy_error for p in (tuned, jm.ACM())
+            jm.simulate(HEH, batch, field=10.0, propagator=p, **LONG).energy_error
+            for p in (tuned, jm.ACM())
         )
         assert (found**2).mean() < (usual**2).mean()

@@ -1,4 +1,7 @@
-"""Users' geometries. Each format has a module that gives `Record`s; the unit and the frame are settled here."""
+"""Users' geometries.
+
+Each format has a module that gives `Record`s; the unit and the frame are settled here.
+"""
 
 import dataclasses
 import os
@@ -12,7 +15,14 @@ import numpy as np
 from jaxmag import printing
 from jaxmag.aliases import PathLike, Unchecked
 from jaxmag.io.geometry import catalogue, gaussian, mdl, pdb, run, through_ase, turbomole, xyz
-from jaxmag.io.geometry.record import ASE_MOMENTUM, H5MD_SUFFIXES, MAX_ATOMS, Frames, Record, length_unit
+from jaxmag.io.geometry.record import (
+    ASE_MOMENTUM,
+    H5MD_SUFFIXES,
+    MAX_ATOMS,
+    Frames,
+    Record,
+    length_unit,
+)
 from jaxmag.io.text import read_lines
 
 if TYPE_CHECKING:
@@ -20,7 +30,15 @@ if TYPE_CHECKING:
 
 Source: TypeAlias = "PathLike | Atoms"
 
-__all__ = ["ASE_MOMENTUM", "H5MD_SUFFIXES", "Geometry", "Molecule", "is_name", "read_geometry", "read_molecule"]
+__all__ = [
+    "ASE_MOMENTUM",
+    "H5MD_SUFFIXES",
+    "Geometry",
+    "Molecule",
+    "is_name",
+    "read_geometry",
+    "read_molecule",
+]
 
 _READERS = {
     **dict.fromkeys(("", ".xyz", ".extxyz", ".txt", ".csv", ".tsv", ".dat"), xyz.frames),
@@ -53,7 +71,8 @@ class Geometry(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Molecule:
-    """What `read_molecule` gives: a `Geometry`, and what its source states of the electrons. The rest is None.
+    """What `read_molecule` gives: a `Geometry`, and what its source states of the electrons. The
+    rest is None.
 
     Attributes:
         symbols: An element or an isotope, such as "D", for each atom.
@@ -61,7 +80,8 @@ class Molecule:
         masses: Shape (N,).
         momenta: Shape (N, 3).
         charge: The total charge.
-        multiplicity: 2S + 1. For `HartreeFock`, the lowest such state has `spin_projection=(1 - multiplicity) / 2`.
+        multiplicity: 2S + 1. For `HartreeFock`, the lowest such state has `spin_projection=(1 -
+            multiplicity) / 2`.
         spin_projection: M_S, which only jaxmag's own runs state.
     """
 
@@ -75,7 +95,10 @@ class Molecule:
 
     @printing.summary
     def __repr__(self) -> str:
-        return _printed(self, {"charge": self.charge, "multiplicity": self.multiplicity, "M_S": self.spin_projection})
+        return _printed(
+            self,
+            {"charge": self.charge, "multiplicity": self.multiplicity, "M_S": self.spin_projection},
+        )
 
 
 def _printed(molecule: Geometry | Molecule, electrons: dict[str, int | float | None]) -> str:
@@ -94,14 +117,20 @@ def _printed(molecule: Geometry | Molecule, electrons: dict[str, int | float | N
     return printing.table(heading, ["bohr", "x", "y", "z"], rows, count - len(rows))
 
 
-def read_geometry(path: Unchecked[Source], *, unit: str | None = None, frame: int | None = None) -> Geometry:
-    """Read a molecule's atoms from a file, or take them by name. A charge or a spin that is lost gives a warning.
+def read_geometry(
+    path: Unchecked[Source], *, unit: str | None = None, frame: int | None = None
+) -> Geometry:
+    """Read a molecule's atoms from a file, or take them by name. A charge or a spin that is lost
+    gives a warning.
 
     Args:
-        path: XYZ in any dialect, a Gaussian input, a Turbomole `coord`, a mol, SDF or PDB file, a run, or whatever else
-            ASE reads; or an `ase.Atoms`. Where no such file exists, a name such as "NH3", "D2O", "13CO" or "OH-".
-        unit: "angstrom", "bohr", "nm" or "pm", for a file that states none. The default is angstrom.
-        frame: Which geometry of a file with several; -1 is the last, and the default for a run in H5MD.
+        path: XYZ in any dialect, a Gaussian input, a Turbomole `coord`, a mol, SDF or PDB file, a
+            run, or whatever else ASE reads; or an `ase.Atoms`. Where no such file exists, a name
+            such as "NH3", "D2O", "13CO" or "OH-".
+        unit: "angstrom", "bohr", "nm" or "pm", for a file that states none. The default is
+            angstrom.
+        frame: Which geometry of a file with several; -1 is the last, and the default for a run in
+            H5MD.
 
     Returns:
         The symbols and positions, with any masses and momenta, in atomic units.
@@ -123,12 +152,15 @@ def read_geometry(path: Unchecked[Source], *, unit: str | None = None, frame: in
     return Geometry(found.symbols, found.positions, found.masses, found.momenta)
 
 
-def read_molecule(path: Unchecked[Source], *, unit: str | None = None, frame: int | None = None) -> Molecule:
+def read_molecule(
+    path: Unchecked[Source], *, unit: str | None = None, frame: int | None = None
+) -> Molecule:
     """`read_geometry`, with the charge and the spin that the source states.
 
     Args:
         path: A file, a name or an `ase.Atoms`, as for `read_geometry`.
-        unit: "angstrom", "bohr", "nm" or "pm", for a file that states none. The default is angstrom.
+        unit: "angstrom", "bohr", "nm" or "pm", for a file that states none. The default is
+            angstrom.
         frame: Which geometry of a file with several; -1 is the last.
 
     Returns:
@@ -142,9 +174,14 @@ def read_molecule(path: Unchecked[Source], *, unit: str | None = None, frame: in
 
 
 def read_source(
-    source: Unchecked[Source], unit: str | None, frame: int | None, settled: frozenset[str] = frozenset()
+    source: Unchecked[Source],
+    unit: str | None,
+    frame: int | None,
+    settled: frozenset[str] = frozenset(),
 ) -> Molecule:
-    """`read_molecule`, with no warning of an unclear "charge" or "spin" that the caller has `settled` otherwise."""
+    """`read_molecule`, with no warning of an unclear "charge" or "spin" that the caller has
+    `settled` otherwise.
+    """
     asked = None if unit is None else length_unit(unit)
     if unit is not None and asked is None:
         raise ValueError(f"unit must be angstrom, bohr, nm or pm, got {unit!r}")
@@ -156,18 +193,26 @@ def read_source(
         frames = _frames(path)
     record = _choose(path, frames, frame)
     if not 0 < len(record.symbols) <= MAX_ATOMS:
-        raise ValueError(f"{path} must hold a molecule of 1 to {MAX_ATOMS:,} atoms, but has {len(record.symbols):,}")
+        raise ValueError(
+            f"{path} must hold a molecule of 1 to {MAX_ATOMS:,} atoms, but has {len(record.symbols):,}"
+        )
     if asked and record.unit and asked != record.unit:
         raise ValueError(f"{path} has its own unit, which is not {unit}: leave the unit out")
     notes = list(record.notes)
     if record.mentioned_unit and not (asked or record.unit):
-        notes.append(f"mentions {record.mentioned_unit} but is read in angstrom. If that is wrong, set the unit")
+        notes.append(
+            f"mentions {record.mentioned_unit} but is read in angstrom. If that is wrong, set the unit"
+        )
     if record.fixed:
-        notes.append(f"fixes {record.fixed} of its atoms, but jaxmag has no constraints: every atom will move")
+        notes.append(
+            f"fixes {record.fixed} of its atoms, but jaxmag has no constraints: every atom will move"
+        )
     notes += [doubt.text for doubt in record.electrons.doubts if not doubt.about <= settled]
     for note in notes:
         warnings.warn(f"{path} {note}", stacklevel=4)
-    positions = np.asarray(record.positions, float) * (asked or record.unit or length_unit("angstrom"))
+    positions = np.asarray(record.positions, float) * (
+        asked or record.unit or length_unit("angstrom")
+    )
     return Molecule(
         symbols=tuple(record.symbols),
         positions=positions,
@@ -197,7 +242,9 @@ def _frames(path: Path) -> Frames:
     if (reader := _READERS.get(path.suffix.lower())) is None:
         return through_ase.frames(path)
     lines = read_lines(path, indented=reader in (mdl.frames, pdb.frames))
-    if reader is xyz.frames and any(re.match(r"\$coord\b", line.text, re.IGNORECASE) for line in lines[:1000]):
+    if reader is xyz.frames and any(
+        re.match(r"\$coord\b", line.text, re.IGNORECASE) for line in lines[:1000]
+    ):
         reader = turbomole.frames
     return reader(path, lines)
 
@@ -206,7 +253,9 @@ def _choose(path: Path, frames: Frames, frame: int | None) -> Record:
     if not frames:
         raise ValueError(f"{path} holds no atoms")
     if frame is None and len(frames) > 1:
-        raise ValueError(f"{path} holds {len(frames)} frames: choose one with `frame`, such as -1 for the last")
+        raise ValueError(
+            f"{path} holds {len(frames)} frames: choose one with `frame`, such as -1 for the last"
+        )
     if not -len(frames) <= (frame or 0) < len(frames):
         raise ValueError(f"{path} has no frame {frame}: it holds {len(frames)}")
     return frames[frame or 0]()

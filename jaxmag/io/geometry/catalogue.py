@@ -1,4 +1,7 @@
-"""The molecules that are known by name, with their isotopologues and ions. Their geometries are starting points."""
+"""The molecules that are known by name, with their isotopologues and ions.
+
+Their geometries are starting points.
+"""
 
 import difflib
 import functools
@@ -8,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmag import units
+from jaxmag.chemistry.elements import atom
+from jaxmag.chemistry.isotopologues import match_by_element
 from jaxmag.io.geometry.electrons import SPIN, Doubt, Electrons
 from jaxmag.io.geometry.formula import Formula, readings
 from jaxmag.io.geometry.record import Record
-from jaxmag.models.elements import atom
-from jaxmag.models.isotopologues import match_by_element
 
 # In bohr, near the minima without a field. The atoms are in the order of the name.
 _LIGHT_IONS = {
@@ -20,7 +23,8 @@ _LIGHT_IONS = {
     "H3+": [[0.0, 0.0, 0.0], [1.65, 0.0, 0.0], [0.825, 0.825 * 3**0.5, 0.0]],
 }
 
-# Linear species that the G2 set lacks: the ground state's multiplicity, and rough bond lengths in angstrom.
+# Linear species that the G2 set lacks: the ground state's multiplicity, and rough bond lengths in
+# angstrom.
 _LINEAR: dict[str, tuple[int, list[float]]] = {
     "He": (1, []),
     "Ne": (1, []),
@@ -66,8 +70,14 @@ _LINEAR: dict[str, tuple[int, list[float]]] = {
     "N2H+": (1, [1.09, 1.03]),
 }
 
-# Closed-shell ions with the shape of an isoelectronic molecule of the G2 set, and the ratio of their bond lengths.
-_ISOELECTRONIC = {"NH4+": ("CH4", 0.94), "H3O+": ("NH3", 0.96), "NH2-": ("H2O", 1.06), "CH3+": ("BF3", 0.83)}
+# Closed-shell ions with the shape of an isoelectronic molecule of the G2 set, and the ratio of
+# their bond lengths.
+_ISOELECTRONIC = {
+    "NH4+": ("CH4", 0.94),
+    "H3O+": ("NH3", 0.96),
+    "NH2-": ("H2O", 1.06),
+    "CH3+": ("BF3", 0.83),
+}
 
 # Formulas and words that the catalogue spells otherwise.
 _SYNONYMS = {
@@ -113,7 +123,9 @@ class Match(NamedTuple):
     @property
     def is_ionized(self) -> bool:
         """Whether the charge that was typed is not that of the catalogue's molecule."""
-        return self.typed is not None and self.typed.charge != _entries()[self.name].electrons.charge
+        return (
+            self.typed is not None and self.typed.charge != _entries()[self.name].electrons.charge
+        )
 
     def record(self) -> Record:
         """The geometry, with the isotopes and the charge that were typed."""
@@ -141,7 +153,8 @@ class Match(NamedTuple):
 
 @functools.cache
 def _entries() -> dict[str, Record]:
-    from ase.data import g2  # the same data as `ase.collections`, which takes five times as long to import
+    # the same data as `ase.collections`, which takes five times as long to import
+    from ase.data import g2
     from ase.symbols import string2symbols
 
     entries = {}
@@ -149,7 +162,9 @@ def _entries() -> dict[str, Record]:
     for name, entry in g2_set.items():
         multiplicity = 1 + round(abs(sum(entry["magmoms"] or ())))
         symbols = string2symbols(entry["symbols"])
-        entries[name] = Record(symbols, entry["positions"], units.angstrom, electrons=Electrons(0, multiplicity))
+        entries[name] = Record(
+            symbols, entry["positions"], units.angstrom, electrons=Electrons(0, multiplicity)
+        )
     for name, positions in _LIGHT_IONS.items():
         entries[name] = Record(readings(name)[0].atoms, positions, 1.0, electrons=Electrons(1))
     for name, (multiplicity, lengths) in _LINEAR.items():
@@ -161,14 +176,18 @@ def _entries() -> dict[str, Record]:
         formula = readings(name)[0]
         centre_first = sorted(formula.atoms, key=lambda symbol: symbol == "H")
         scaled = ratio * np.asarray(entries[template].positions)
-        entries[name] = Record(centre_first, scaled, units.angstrom, electrons=Electrons(formula.charge, 1))
+        entries[name] = Record(
+            centre_first, scaled, units.angstrom, electrons=Electrons(formula.charge, 1)
+        )
     return entries
 
 
 def _structure(formula: Formula) -> tuple[str, ...]:
-    """What two spellings of one molecule share, and isomers such as HCN and HNC do not: the order of the elements.
+    """What two spellings of one molecule share, and isomers such as HCN and HNC do not: the order
+    of the elements.
 
-    It may be read from either end. A diatomic and a hydride of one atom have no isomers, so any order will do.
+    It may be read from either end. A diatomic and a hydride of one atom have no isomers, so any
+    order will do.
     """
     elements = formula.elements
     if len(elements) <= 2 or sum(symbol != "H" for symbol in elements) <= 1:
@@ -206,10 +225,17 @@ def find(text: str) -> Match | None:
 
 
 def suggestion(text: str) -> str:
-    """A sentence with the known names nearest to `text`, its isomers first; or nothing if none is near."""
+    """A sentence with the known names nearest to `text`, its isomers first; or nothing if none is
+    near.
+    """
     compositions = [Counter(formula.elements) for formula in readings(text)]
-    isomers = [name for name, record in _entries().items() if Counter(record.symbols) in compositions]
+    isomers = [
+        name for name, record in _entries().items() if Counter(record.symbols) in compositions
+    ]
     spellings = {name.lower(): name for name in (*_entries(), *_SYNONYMS, *_WORDS)}
-    similar = [spellings[name] for name in difflib.get_close_matches(text.lower(), spellings, n=4, cutoff=0.5)]
+    similar = [
+        spellings[name]
+        for name in difflib.get_close_matches(text.lower(), spellings, n=4, cutoff=0.5)
+    ]
     nearest = list(dict.fromkeys(isomers + similar))[:6]
     return f"The nearest names are {', '.join(nearest)}. " if nearest else ""

@@ -1,4 +1,6 @@
-"""Which column of an XYZ file holds what: by extended XYZ's `Properties`, by a heading, or by the rows themselves."""
+"""Which column of an XYZ file holds what: by extended XYZ's `Properties`, by a heading, or by the
+rows themselves.
+"""
 
 import itertools
 import re
@@ -11,7 +13,18 @@ from jaxmag.io.geometry.record import atomic_number, length_unit
 from jaxmag.io.text import Line, error_at, is_number, split_cells, without_comment
 
 # In order of trust: beside `element`, a column called `atom` is a label or a serial number.
-_ELEMENTS = ("element", "elem", "symbol", "sym", "species", "el", "atomic_number", "atom", "name", "label")
+_ELEMENTS = (
+    "element",
+    "elem",
+    "symbol",
+    "sym",
+    "species",
+    "el",
+    "atomic_number",
+    "atom",
+    "name",
+    "label",
+)
 _NAME_THEM = "name the columns, as in `element x y z q`"
 
 
@@ -38,19 +51,32 @@ def cells_of(line: Line) -> list[str]:
     if ";" in text:
         return split_cells(text, ";")
     spaced = split_cells(text, None)
-    loose_comma = any(left.endswith(",") or right.startswith(",") for left, right in itertools.pairwise(spaced))
+    loose_comma = any(
+        left.endswith(",") or right.startswith(",") for left, right in itertools.pairwise(spaced)
+    )
     return split_cells(text, ",") if "," in text and (len(spaced) < 4 or loose_comma) else spaced
 
 
 def heading(line: Line) -> list[tuple[str, str]] | None:
-    """The name and the unit of each column, if the line is a heading such as `element x/nm y/nm z/nm`."""
+    """The name and the unit of each column, if the line is a heading such as `element x/nm y/nm
+    z/nm`.
+    """
     text = re.sub(r"\batomic number\b", "atomic_number", line.text.lstrip("#!% ").lower())
-    text = re.sub(r"\b([xyz]|mass(?:es)?)\s*(?:[(\[]\s*(?:in )?([^)\]]*?)\s*[)\]]|(?:/| in )\s*(\S))", r"\1/\2\3", text)
-    text = re.sub(r"\b(?:(?:pos|position|coord|r)_?)?([xyz])(?:_(?=\w)|(?=/))", r"\1/", text).replace("//", "/")
+    text = re.sub(
+        r"\b([xyz]|mass(?:es)?)\s*(?:[(\[]\s*(?:in )?([^)\]]*?)\s*[)\]]|(?:/| in )\s*(\S))",
+        r"\1/\2\3",
+        text,
+    )
+    text = re.sub(
+        r"\b(?:(?:pos|position|coord|r)_?)?([xyz])(?:_(?=\w)|(?=/))", r"\1/", text
+    ).replace("//", "/")
     text = re.sub(r"\b(?:pos|position|coord|r)_?([xyz])\b", r"\1", text)
     delimiter = next((mark for mark in ";,\t" if mark in text), None)
     for cells in (split_cells(text, delimiter), split_cells(text.replace(",", " "), None)):
-        named = [(name.strip(), unit.strip()) for name, _, unit in (cell.partition("/") for cell in cells)]
+        named = [
+            (name.strip(), unit.strip())
+            for name, _, unit in (cell.partition("/") for cell in cells)
+        ]
         if {"x", "y", "z"} <= {name for name, _ in named}:
             return named
     return None
@@ -65,14 +91,17 @@ def layout(path: Path, above: list[Line], rows: list[Line]) -> Layout:
     for line in reversed(above):
         if named := heading(line):
             return _from_heading(path, line, named, rows, table)
-    if len(table[0]) == 5 and any(re.match(r"gdb \d", line.text) for line in above):  # QM9 adds a Mulliken charge
+    # QM9 adds a Mulliken charge
+    if len(table[0]) == 5 and any(re.match(r"gdb \d", line.text) for line in above):
         return Layout(0, (1, 2, 3), 5)
     return _from_rows(path, rows, table)
 
 
 def _from_properties(path: Path, line: Line, listed: str, filled: int) -> Layout:
     if not re.fullmatch(r"([^:]+:[a-z]:[1-9][0-9]{0,5}(:|[;,]*$))+", listed, re.I):
-        raise error_at(path, line, f"Properties must be a list of name:type:columns, got {listed[:80]!r}")
+        raise error_at(
+            path, line, f"Properties must be a list of name:type:columns, got {listed[:80]!r}"
+        )
     spans, width = {}, 0
     for name, count in re.findall(r"([^:]+):[a-z]:([0-9]+)", listed.lower()):
         spans[name], width = range(width, width + int(count)), width + int(count)
@@ -80,7 +109,9 @@ def _from_properties(path: Path, line: Line, listed: str, filled: int) -> Layout
     def span(size: int, *names: str) -> Sequence[int]:
         name = next((name for name in names if name in spans), None)
         if name and len(spans[name]) != size:
-            raise error_at(path, line, f"{name} must have {size} columns in Properties, got {len(spans[name])}")
+            raise error_at(
+                path, line, f"{name} must have {size} columns in Properties, got {len(spans[name])}"
+            )
         return spans[name] if name else ()
 
     element, positions = span(1, "species", "z", "numbers"), span(3, "pos", "positions")
@@ -88,9 +119,13 @@ def _from_properties(path: Path, line: Line, listed: str, filled: int) -> Layout
         raise error_at(path, line, "missing column: Properties must list species and pos")
     mass, momenta, notes = span(1, "masses", "mass"), span(3, "momenta"), []
     if not momenta and spans.keys() & {"velocities", "velocity", "velo", "vel"}:
-        notes.append("has velocities, whose unit programs disagree on: they are left out. ASE's `momenta` are read")
+        notes.append(
+            "has velocities, whose unit programs disagree on: they are left out. ASE's `momenta` are read"
+        )
     if filled > width and not re.search(r":s:.*:s:", listed, re.I):
-        raise error_at(path, line, f"Properties lists {width} columns, but the first atom has {filled}")
+        raise error_at(
+            path, line, f"Properties lists {width} columns, but the first atom has {filled}"
+        )
     single_columns = {name: columns[0] for name, columns in spans.items() if len(columns) == 1}
     return Layout(
         element[0],
@@ -110,24 +145,39 @@ def _from_heading(
 ) -> Layout:
     width, names = len(table[0]), [name for name, _ in named]
     if names.count("z") == 2:  # the one that does not follow y is the atomic number
-        names[next(i for i, name in enumerate(names) if name == "z" and names[i - 1] != "y")] = "atomic_number"
+        names[next(i for i, name in enumerate(names) if name == "z" and names[i - 1] != "y")] = (
+            "atomic_number"
+        )
     axes = [names.index(axis) for axis in "xyz"]
     stated = {named[axis][1] for axis in axes} - {""}
     if len(sizes := {length_unit(unit) for unit in stated}) > 1 or None in sizes:
-        raise error_at(path, line, f"x, y and z need one unit, of angstrom, bohr, nm or pm, got {sorted(stated)}")
+        raise error_at(
+            path,
+            line,
+            f"x, y and z need one unit, of angstrom, bohr, nm or pm, got {sorted(stated)}",
+        )
     unit = next(iter(sizes), None)
     element = next((names.index(name) for name in _ELEMENTS if name in names), None)
-    if len(names) == width - 1 and (element is None or _is_serial(table, 0)):  # the first column has no heading
+    # the first column has no heading
+    if len(names) == width - 1 and (element is None or _is_serial(table, 0)):
         names, named, axes = ["", *names], [("", ""), *named], [axis + 1 for axis in axes]
         element = None if element is None else element + 1
     if max(*axes, element or 0) >= width:  # prose, or headings of several words
         if axes != list(range(axes[0], axes[0] + 3)):
-            raise error_at(path, line, f"the heading has {len(names)} columns, but the first atom has {width}")
+            raise error_at(
+                path, line, f"the heading has {len(names)} columns, but the first atom has {width}"
+            )
         return _from_rows(path, rows, table)._replace(unit=unit)
     if element is None or _is_serial(table, element):
         # Whole numbers under any other heading, such as `type` or `mass`, are not atomic numbers.
-        plausible = [i for i, name in enumerate(names[:width]) if name in ("", "number", *_ELEMENTS)]
-        others = [column for column in range(width) if column in plausible or not is_number(table[0][column])]
+        plausible = [
+            i for i, name in enumerate(names[:width]) if name in ("", "number", *_ELEMENTS)
+        ]
+        others = [
+            column
+            for column in range(width)
+            if column in plausible or not is_number(table[0][column])
+        ]
         element = _element_column(path, rows[0], table, others)
     mass = next((names.index(name) for name in ("mass", "masses") if name in names[:width]), None)
     if mass is not None and named[mass][1] not in ("", "u", "amu", "da", "g/mol"):
@@ -142,7 +192,9 @@ def _column(table: list[list[str]], index: int) -> list[str]:
 def _is_serial(table: list[list[str]], index: int) -> bool:
     """Whether the column counts the atoms."""
     cells = _column(table, index)
-    return all(map(str.isdecimal, cells)) and all(int(b) == int(a) + 1 for a, b in itertools.pairwise(cells))
+    return all(map(str.isdecimal, cells)) and all(
+        int(b) == int(a) + 1 for a, b in itertools.pairwise(cells)
+    )
 
 
 def _element_column(path: Path, first: Line, table: list[list[str]], choices: list[int]) -> int:
@@ -152,7 +204,12 @@ def _element_column(path: Path, first: Line, table: list[list[str]], choices: li
     by_number = [column for column in valid if not _is_serial(table, column)]
     if not by_symbol and not by_number and (len(valid) > 1 or len(table) < 3):
         by_number = valid[-1:]  # H and He, which only look like a count
-    if len({tuple(map(atomic_number, _column(table, column))) for column in by_symbol or by_number}) != 1:
+    if (
+        len(
+            {tuple(map(atomic_number, _column(table, column))) for column in by_symbol or by_number}
+        )
+        != 1
+    ):
         raise error_at(path, first, f"it is unclear which column holds the element: {_NAME_THEM}")
     return (by_symbol or by_number)[0]
 
@@ -164,7 +221,9 @@ def _from_rows(path: Path, rows: list[Line], table: list[list[str]]) -> Layout:
         return Layout(3, (0, 1, 2), 4)
     if width <= 4:
         if len(table) > 2 and table[0][0] in ("0", "1") and _is_serial(table, 0):
-            raise error_at(path, rows[0], "the first column counts the atoms: give their elements in its place")
+            raise error_at(
+                path, rows[0], "the first column counts the atoms: give their elements in its place"
+            )
         return Layout(0, (1, 2, 3), 4)
     if numeric[0] and not numeric[1]:  # a serial number, then the symbol
         inner = _from_rows(path, rows, [row[1:] for row in table])
@@ -172,17 +231,27 @@ def _from_rows(path: Path, rows: list[Line], table: list[list[str]]) -> Layout:
     seconds = _column(table, 1)
     if numeric[0] and all(cell.isdecimal() and atomic_number(cell) for cell in seconds):
         # Gaussian's tables: the centre's number, its atomic number and, in most, its type
-        if _is_serial(table, 0) and (width == 5 or (width == 6 and set(_column(table, 2)) <= {"0", "-1"})):
+        if _is_serial(table, 0) and (
+            width == 5 or (width == 6 and set(_column(table, 2)) <= {"0", "-1"})
+        ):
             return Layout(1, last_three, width)
-        raise error_at(path, rows[0], f"either of the first two columns may be the atomic number: {_NAME_THEM}")
+        raise error_at(
+            path, rows[0], f"either of the first two columns may be the atomic number: {_NAME_THEM}"
+        )
     charged = all(
-        is_number(b) and atomic_number(a) == atomic_number(b) for a, b in zip(_column(table, 0), seconds, strict=False)
+        is_number(b) and atomic_number(a) == atomic_number(b)
+        for a, b in zip(_column(table, 0), seconds, strict=False)
     )
-    if charged and not numeric[0] and len(table) > 1:  # as GAMESS and NWChem write it, with the nuclear charge
-        if width == 5 and (len(set(seconds)) > 1 or len({tuple(row[1:4]) for row in table}) < len(table)):
+    # as GAMESS and NWChem write it, with the nuclear charge
+    if charged and not numeric[0] and len(table) > 1:
+        if width == 5 and (
+            len(set(seconds)) > 1 or len({tuple(row[1:4]) for row in table}) < len(table)
+        ):
             return Layout(0, last_three, width)
         if len(set(seconds)) > 1:
-            raise error_at(path, rows[0], f"the second column may be the nuclear charge or x: {_NAME_THEM}")
+            raise error_at(
+                path, rows[0], f"the second column may be the nuclear charge or x: {_NAME_THEM}"
+            )
     if width == 5 and all(numeric[1:]):
         raise error_at(path, rows[0], f"four numbers follow the element: {_NAME_THEM}")
     if numeric[0] and len(table) > 2 and _is_serial(table, 0):

@@ -1,4 +1,5 @@
-"""The charge and the spin that a geometry's source states, in the words of the programs that write such files.
+"""The charge and the spin that a geometry's source states, in the words of the programs that write
+such files.
 
 What is plain is read. What can be read in two ways gives a `Doubt`, which becomes a warning.
 """
@@ -7,9 +8,10 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxmag.models.elements import atom
+from jaxmag.chemistry.elements import atom
 
-# Each quantity's names. `unpaired` is 2S, and `spin` is whichever of S, 2S and 2S + 1 its writer had in mind.
+# Each quantity's names. `unpaired` is 2S, and `spin` is whichever of S, 2S and 2S + 1 its writer
+# had in mind.
 _KEYS = {
     "charge": r"(?:(?:total|net|molecular)[_ ]?)?charge|chrg|chg",
     "multiplicity": r"(?:(?:spin|molecular)[_ ]?)?(?:multiplicity|multi?)|2s ?\+ ?1",
@@ -21,15 +23,17 @@ _VALUE = rf"[+-]?[0-9]{{1,3}}(?:\.[0-9]*|,[0-9]+|/2|[+-])?|{'|'.join(_MULTIPLETS
 _END_OF_VALUE = r"""(?=$|[\s;|"')\]}]|,(?![0-9])|\.(?![0-9]))"""
 _OF_A_PART = re.compile(r"\b(?:nuclear|partial|mulliken|atomic|point|effective)\s$")
 _PAIR = r"([+-]?[0-9])[\s,;/]+([0-9])"
-_LABELLED_PAIR = re.compile(rf"\bcharge\W+(?:and )?(?:spin[_ ]?)?mult[a-z]*[\s:=)]+{_PAIR}{_END_OF_VALUE}")
+_LABELLED_PAIR = re.compile(
+    rf"\bcharge\W+(?:and )?(?:spin[_ ]?)?mult[a-z]*[\s:=)]+{_PAIR}{_END_OF_VALUE}"
+)
 _BARE_PAIR = re.compile(rf"""[\s#"]*{_PAIR}[\s",;]*""")
 _WHOLE = 1e-3  # how far from a whole number a sum of rounded shares may lie
 
 # The values of "charge", "multiplicity", "unpaired" and "spin", as far as a source gives them.
 Statements = dict[str, int | float]
 
-# Marks a frame of one of jaxmag's runs. Its `initial_charges` may be those that feel the Lorentz force, and
-# it states the molecule's charge and spin in words wherever they are known.
+# Marks a frame of one of jaxmag's runs. Its `initial_charges` may be those that feel the Lorentz
+# force, and it states the molecule's charge and spin in words wherever they are known.
 OWN_FRAME = "field_au"
 
 CHARGE = frozenset({"charge"})
@@ -37,7 +41,10 @@ SPIN = frozenset({"spin"})
 
 
 class Doubt(NamedTuple):
-    """A warning, to follow the file's name. It is moot if the caller sets all that it is `about`."""
+    """A warning, to follow the file's name.
+
+    It is moot if the caller sets all that it is `about`.
+    """
 
     text: str
     about: frozenset[str]
@@ -83,7 +90,9 @@ def statements(texts: Sequence[str]) -> Statements:
 
 
 def _is_statement(before: str, key: str, separator: str) -> bool:
-    """Whether a key and a number speak of the molecule's state, unlike "nuclear charge: 8" or "UHF 2"."""
+    """Whether a key and a number speak of the molecule's state, unlike "nuclear charge: 8" or "UHF
+    2".
+    """
     if _OF_A_PART.search(before[-20:]):
         return False
     is_flag = before.endswith("--")
@@ -104,13 +113,16 @@ def _whole(value: int | float) -> int | None:
 
 
 def _from_spin(spin: int | float, n_electrons: int) -> tuple[int | None, list[Doubt]]:
-    """The multiplicity that `spin=` means. It is 2S + 1 in the OMol25 data, 2S in PySCF, and S in textbooks.
+    """The multiplicity that `spin=` means. It is 2S + 1 in the OMol25 data, 2S in PySCF, and S in
+    textbooks.
 
     The number of electrons allows at most one of the first two, which is taken.
     """
     readings = [round(m) for m in (spin, spin + 1, 2 * spin + 1) if _is_possible(m, n_electrons)]
     if not readings:
-        text = f"states the spin {spin:g}, which {n_electrons} electrons cannot have: it is left out"
+        text = (
+            f"states the spin {spin:g}, which {n_electrons} electrons cannot have: it is left out"
+        )
         return None, [Doubt(f"{text}. State the charge and the multiplicity", SPIN)]
     if len(set(readings)) == 1:
         return readings[0], []
@@ -126,7 +138,9 @@ def interpret(stated: Statements, symbols: Sequence[str]) -> Electrons:
     doubts = []
     charge = _whole(stated["charge"]) if "charge" in stated else None
     if "charge" in stated and charge is None:
-        text = f"states the charge {stated['charge']:g}, which is left out since it is no whole number"
+        text = (
+            f"states the charge {stated['charge']:g}, which is left out since it is no whole number"
+        )
         doubts.append(Doubt(text, CHARGE))
 
     multiplicities = []
@@ -172,12 +186,18 @@ def fits(multiplicity: int, symbols: Sequence[str], charge: int | None) -> bool:
 def with_defaults(stated: Statements, defaults: Statements) -> Statements:
     """`stated`, and the `defaults` of a charge or a spin on which it is silent in any words."""
     states_spin = bool(stated.keys() - {"charge"})
-    kept = {quantity: value for quantity, value in defaults.items() if quantity == "charge" or not states_spin}
+    kept = {
+        quantity: value
+        for quantity, value in defaults.items()
+        if quantity == "charge" or not states_spin
+    }
     return {**kept, **stated}
 
 
 def _from_bare_pair(pair: re.Match[str], symbols: Sequence[str]) -> Electrons:
-    """A comment such as `0 3`, which by the habit of Gaussian and Psi4 is the charge and the multiplicity."""
+    """A comment such as `0 3`, which by the habit of Gaussian and Psi4 is the charge and the
+    multiplicity.
+    """
     charge = int(pair[1])
     multiplicity = int(pair[2])
     written = pair.string[pair.start(1) : pair.end(2)]
@@ -186,7 +206,11 @@ def _from_bare_pair(pair: re.Match[str], symbols: Sequence[str]) -> Electrons:
         return Electrons()
     if not _is_possible(multiplicity, _electron_count(symbols, charge)):
         text = f"{comment}, which cannot be the charge and the multiplicity of its atoms, and is left out"
-        return Electrons(doubts=(Doubt(f"{text}. To state them, write charge= and multiplicity=", CHARGE | SPIN),))
+        return Electrons(
+            doubts=(
+                Doubt(f"{text}. To state them, write charge= and multiplicity=", CHARGE | SPIN),
+            )
+        )
     may_count_frames = charge > 0 and pair[1].isdecimal()
     may_be_a_decimal = written == f"{pair[1]},{pair[2]}"
     if not (may_count_frames or may_be_a_decimal):
@@ -211,7 +235,11 @@ def _mentions(texts: Sequence[str], electrons: Electrons) -> list[Doubt]:
         doubts.append(Doubt(text, CHARGE))
 
     multiplet = re.search(rf"\b(?:{'|'.join(list(_MULTIPLETS)[1:])})\b", prose)
-    open_shell = unread.get("multiplicity", 1) > 1 or unread.get("unpaired", 0) > 0 or unread.get("spin", 0) > 0
+    open_shell = (
+        unread.get("multiplicity", 1) > 1
+        or unread.get("unpaired", 0) > 0
+        or unread.get("spin", 0) > 0
+    )
     if electrons.multiplicity is None and (multiplet or open_shell):
         words = multiplet[0] if multiplet else "a spin"
         text = f"mentions {words}, which is not read. If it holds, set the multiplicity"
@@ -219,11 +247,18 @@ def _mentions(texts: Sequence[str], electrons: Electrons) -> list[Doubt]:
     return doubts
 
 
-def in_comments(above: Sequence[str], below: Sequence[str], symbols: Sequence[str], defaults: Statements) -> Electrons:
-    """What the text `above` a list of atoms states. The text `below` may belong to the next frame, so it only warns."""
+def in_comments(
+    above: Sequence[str], below: Sequence[str], symbols: Sequence[str], defaults: Statements
+) -> Electrons:
+    """What the text `above` a list of atoms states.
+
+    The text `below` may belong to the next frame, so it only warns.
+    """
     stated = with_defaults(statements(above), defaults)
     pairs = [pair for pair in map(_BARE_PAIR.fullmatch, above) if pair]
-    electrons = _from_bare_pair(pairs[-1], symbols) if pairs and not stated else interpret(stated, symbols)
+    electrons = (
+        _from_bare_pair(pairs[-1], symbols) if pairs and not stated else interpret(stated, symbols)
+    )
     if electrons.doubts:
         return electrons
     return electrons._replace(doubts=tuple(_mentions([*above, *below], electrons)))

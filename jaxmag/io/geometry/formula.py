@@ -1,16 +1,19 @@
-"""Chemical formulas as people type them: `D2O`, `13CO`, `H218O`, `12C-16O`, `H₂¹⁸O`, `OH-` and `hcl`."""
+"""Chemical formulas as people type them: `D2O`, `13CO`, `H218O`, `12C-16O`, `H₂¹⁸O`, `OH-` and
+`hcl`.
+"""
 
 import re
 import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxmag.models.elements import atom, isotope_masses
+from jaxmag.chemistry.elements import atom, isotope_masses
 
 _LONGEST = 40  # characters
 _MOST_LETTERS = 16  # whose readings as symbols grow exponentially in number
 
-# Digits before a sign count atoms, as in H2+. A higher charge is written as ++, +2, ^2+, or 2+ after a space.
+# Digits before a sign count atoms, as in H2+. A higher charge is written as ++, +2, ^2+, or 2+
+# after a space.
 _CHARGE = re.compile(r"(?:[\^ ](?P<before>[1-9])?)?(?P<signs>\++|-+)(?P<after>[1-9])?$")
 _SUPERSCRIPTS = re.compile("[⁰¹²³⁴-⁹⁺⁻]+")
 
@@ -27,7 +30,8 @@ class Formula(NamedTuple):
 
 
 def readings(text: str) -> list[Formula]:
-    """Every formula that `text` may be. Mixed letter case is taken at its word; otherwise "CO" may also be cobalt.
+    """Every formula that `text` may be. Mixed letter case is taken at its word; otherwise "CO" may
+    also be cobalt.
 
     >>> readings("H218O+")
     [Formula(atoms=('H', 'H', '18O'), charge=1)]
@@ -87,7 +91,8 @@ def _is_atom(mass_number: str, symbol: str) -> bool:
 def _count(text: str) -> tuple[int, str]:
     """The count that begins `text`, or 0 for none that is plausible, and the text after it.
 
-    The last two or three digits belong to the next atom if they are a mass number of it, as in C18O and H218O.
+    The last two or three digits belong to the next atom if they are a mass number of it, as in C18O
+    and H218O.
     """
     rest = text.lstrip("0123456789")
     digits = text[: len(text) - len(rest)]

@@ -7,12 +7,13 @@ import re
 from pathlib import Path
 
 from jaxmag import units
+from jaxmag.chemistry.elements import atom
 from jaxmag.io.geometry import electrons
 from jaxmag.io.geometry.record import Frames, Record, symbol_at
 from jaxmag.io.text import Line, NumberReader, error_at
-from jaxmag.models.elements import atom
 
-# The bonds that an atom makes, by the number of its electrons. A file leaves out the hydrogens that make them up.
+# The bonds that an atom makes, by the number of its electrons. A file leaves out the hydrogens that
+# make them up.
 _VALENCES = {
     **{5: (3,), 6: (4,), 7: (3,), 8: (2,), 9: (1,)},
     **{14: (4,), 15: (3, 5), 16: (2, 4, 6), 17: (1,)},
@@ -21,7 +22,8 @@ _VALENCES = {
 _AROMATIC = 4
 _ORDERS = {1: 1.0, 2: 2.0, 3: 3.0, _AROMATIC: 1.5}
 _DOUBLET = 2
-_UNPAIRED = {1: 0, _DOUBLET: 1, 3: 2}  # electrons, by the value of RAD: a singlet, a doublet or a triplet
+# electrons, by the value of RAD: a singlet, a doublet or a triplet
+_UNPAIRED = {1: 0, _DOUBLET: 1, 3: 2}
 
 _Bond = tuple[int, int, int]  # two atoms, and the kind
 
@@ -38,23 +40,37 @@ def frames(path: Path, lines: list[Line]) -> Frames:
     """A frame for each record."""
     groups = itertools.groupby(lines, lambda line: line.text.startswith("$$$$"))
     records = [list(group) for is_end, group in groups if not is_end]
-    return [functools.partial(_read, path, record) for record in records if any(line.text for line in record)]
+    return [
+        functools.partial(_read, path, record)
+        for record in records
+        if any(line.text for line in record)
+    ]
 
 
 def _read(path: Path, record: list[Line]) -> Record:
-    start = next((i for i, line in enumerate(record) if re.search(r"V[23]000$", line.text, re.I)), 3)
-    header, body = "\n".join(line.text for line in record[:start]), [line for line in record[start:] if line.text]
+    start = next(
+        (i for i, line in enumerate(record) if re.search(r"V[23]000$", line.text, re.I)), 3
+    )
+    header, body = (
+        "\n".join(line.text for line in record[:start]),
+        [line for line in record[start:] if line.text],
+    )
     try:
         atoms, bonds = (_v3000 if body[0].text.upper().endswith("V3000") else _v2000)(path, body)
-        # ASE writes no bonds, or all as single ones, and a list of atoms without bonds says nothing of valence.
+        # ASE writes no bonds, or all as single ones, and a list of atoms without bonds says nothing
+        # of valence.
         if (bonds or len(atoms) == 1) and not re.search(r"\bASE[0-9]{10}", header):
             _refuse_implicit_hydrogens(path, atoms, bonds)
     except (IndexError, KeyError, ValueError) as error:
         if str(error).startswith(str(path)):
             raise
-        raise error_at(path, (body or record)[0], "the atoms and bonds do not match this counts line") from None
+        raise error_at(
+            path, (body or record)[0], "the atoms and bonds do not match this counts line"
+        ) from None
     flat = re.search(r"^.{20}2D", header, re.MULTILINE)
-    symbols = [symbol_at(path, one.line, one.element, one.stated.get("MASS")) for one in atoms.values()]
+    symbols = [
+        symbol_at(path, one.line, one.element, one.stated.get("MASS")) for one in atoms.values()
+    ]
     return Record(
         symbols,
         [one.position for one in atoms.values()],
@@ -65,7 +81,9 @@ def _read(path: Path, record: list[Line]) -> Record:
 
 
 def _electrons(record: list[Line], atoms: list[_Atom], symbols: list[str]) -> electrons.Electrons:
-    """The atoms' charges, and the spin of an SDF data item such as `> <multiplicity>`, or else of the radicals."""
+    """The atoms' charges, and the spin of an SDF data item such as `> <multiplicity>`, or else of
+    the radicals.
+    """
     items = []
     for line, following in itertools.pairwise(record):
         name = re.match(r">[^<]*<([^>]+)>", line.text)
@@ -109,16 +127,22 @@ def _v2000(path: Path, body: list[Line]) -> tuple[dict[int, _Atom], list[_Bond]]
         if valence:
             stated["VAL"] = -1 if valence == 15 else valence
         if shift:
-            stated["MASS"] = round(atomic_masses[atom(symbol_at(path, line, cells[3])).number]) + shift
+            stated["MASS"] = (
+                round(atomic_masses[atom(symbol_at(path, line, cells[3])).number]) + shift
+            )
         atoms[index] = _Atom(line, cells[3], _position(path, line, cells[:3]), stated)
     rows = [body[count + 1 + index].text for index in range(bond_count)]
-    for line in itertools.takewhile(lambda line: line.text.upper() != "M  END", body[count + 1 + bond_count :]):
+    for line in itertools.takewhile(
+        lambda line: line.text.upper() != "M  END", body[count + 1 + bond_count :]
+    ):
         if match := re.match(r"M\s+(ISO|CHG|RAD)\s*[0-9]+(.*)", line.text.upper()):
             numbers = list(map(int, match[2].split()))
             for index, value in zip(numbers[::2], numbers[1::2], strict=True):
                 atoms[index].stated[match[1].replace("ISO", "MASS")] = value
         elif re.match(r"(\s*-?[0-9]+\.[0-9]+){3}\s+[A-Za-z]", line.text):
-            raise error_at(path, body[0], f"wrong atom count: it says {count}, but more atoms follow")
+            raise error_at(
+                path, body[0], f"wrong atom count: it says {count}, but more atoms follow"
+            )
     return atoms, [(int(row[:3]), int(row[3:6]), int(row[6:9])) for row in rows]
 
 
@@ -136,12 +160,17 @@ def _v3000(path: Path, body: list[Line]) -> tuple[dict[int, _Atom], list[_Bond]]
         elif cells[0] == "COUNTS":
             count = int(cells[1])
         elif block == "ATOM":
-            stated = {key: int(value) for key, value in re.findall(r"\b(MASS|CHG|RAD|VAL)=(-?[0-9]+)", text)}
+            stated = {
+                key: int(value)
+                for key, value in re.findall(r"\b(MASS|CHG|RAD|VAL)=(-?[0-9]+)", text)
+            }
             atoms[int(cells[0])] = _Atom(line, cells[1], _position(path, line, cells[2:5]), stated)
         elif block == "BOND":
             bonds.append((int(cells[2]), int(cells[3]), int(cells[1])))
     if len(atoms) != count:
-        raise error_at(path, body[0], f"wrong atom count: it says {count}, but {len(atoms)} atoms follow")
+        raise error_at(
+            path, body[0], f"wrong atom count: it says {count}, but {len(atoms)} atoms follow"
+        )
     return atoms, bonds
 
 
@@ -156,7 +185,9 @@ def _refuse_implicit_hydrogens(path: Path, atoms: dict[int, _Atom], bonds: list[
             allowed: tuple[int, ...] = (max(valence, 0),)
         else:
             protons = atom(symbol_at(path, one.line, one.element)).number
-            allowed = _VALENCES.get(protons - one.stated.get("CHG", 0), ())[: 1 if _AROMATIC in kinds[index] else None]
+            allowed = _VALENCES.get(protons - one.stated.get("CHG", 0), ())[
+                : 1 if _AROMATIC in kinds[index] else None
+            ]
             used += {0: 0, _DOUBLET: 1}.get(one.stated.get("RAD", 0), 2)
         if missing := int(next((valence for valence in allowed if valence >= used), used) - used):
             raise error_at(

@@ -1,4 +1,6 @@
-"""What the reader of a format hands back, and the words that all formats share: elements, isotopes and units."""
+"""What the reader of a format hands back, and the words that all formats share: elements, isotopes
+and units.
+"""
 
 import functools
 import re
@@ -9,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmag import units
+from jaxmag.chemistry.elements import atom
 from jaxmag.io.geometry.electrons import Electrons
 from jaxmag.io.text import Line, error_at
-from jaxmag.models.elements import atom
 
 MAX_ATOMS = 1_000_000
 ASE_MOMENTUM = float(np.sqrt(units.amu * units.eV))
@@ -27,12 +29,16 @@ _LENGTHS = {
 
 
 class Record(NamedTuple):
-    """One geometry as its file states it. `positions` are in the file's unit, and the rest in atomic units."""
+    """One geometry as its file states it.
+
+    `positions` are in the file's unit, and the rest in atomic units.
+    """
 
     symbols: Sequence[str]
     positions: np.ndarray | Sequence[Sequence[float]]
     unit: float | None = None  # in bohr, if the file or its format states it
-    mentioned_unit: str | None = None  # a unit other than angstrom in free text, which may mean anything
+    # a unit other than angstrom in free text, which may mean anything
+    mentioned_unit: str | None = None
     masses: np.ndarray | None = None
     momenta: np.ndarray | None = None
     electrons: Electrons = Electrons()
@@ -47,7 +53,10 @@ Frames = list[Callable[[], Record]]
 
 def length_unit(name: str) -> float | None:
     """The length in bohr of the unit called `name`, if it is one."""
-    return next((size for names, size in _LENGTHS.items() if re.fullmatch(names, name.strip().lower())), None)
+    return next(
+        (size for names, size in _LENGTHS.items() if re.fullmatch(names, name.strip().lower())),
+        None,
+    )
 
 
 @functools.lru_cache(maxsize=1024)

@@ -14,7 +14,9 @@ def frames(path: Path) -> Frames:
 
     with opened(path) as stored:
         if stored.shape:
-            raise ValueError(f"{path} holds a batch of runs, not one molecule: pick one from `load`, and save that")
+            raise ValueError(
+                f"{path} holds a batch of runs, not one molecule: pick one from `load`, and save that"
+            )
         return [functools.partial(_record, path, index) for index in range(stored.frames)]
 
 
@@ -24,7 +26,9 @@ def _record(path: Path, index: int) -> Record:
     with opened(path) as stored:
         run = stored.read(slice(index, index + 1))
     if run.symbols is None or run.cell is not None:
-        raise ValueError(f"{path}: {PERIODIC if run.symbols else 'the run does not name its elements'}")
+        raise ValueError(
+            f"{path}: {PERIODIC if run.symbols else 'the run does not name its elements'}"
+        )
     positions, momenta = (np.array(x)[0] for x in (run.positions, run.momenta))
     charge = None if run.charge is None else round(run.charge)
     return Record(

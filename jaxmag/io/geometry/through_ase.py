@@ -34,18 +34,28 @@ def frames(path: Path) -> Frames:
     import ase.io
 
     if path.stat().st_size > MAX_BYTES:
-        raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB for a geometry")
+        raise ValueError(
+            f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB for a geometry"
+        )
     is_nwchem_input = path.suffix.lower() == ".nwi"
-    text = "".join(f"{line.text}\n" for line in read_lines(path, indented=True)) if is_nwchem_input else ""
+    text = (
+        "".join(f"{line.text}\n" for line in read_lines(path, indented=True))
+        if is_nwchem_input
+        else ""
+    )
     if re.search(r"\bunits\s+(?!an)", text, re.I):
-        raise ValueError(f"{path} is not in angstrom, which ASE would take it for: save it as XYZ, and set the unit")
+        raise ValueError(
+            f"{path} is not in angstrom, which ASE would take it for: save it as XYZ, and set the unit"
+        )
     try:
         if is_nwchem_input:  # which people edit, and so save in any encoding
             images = ase.io.read(io.StringIO(text), index=":", format="nwchem-in")
         else:
             images = ase.io.read(path, index=":", do_not_split_by_at_sign=True)
     except Exception as error:  # each of ASE's readers fails in its own way
-        raise ValueError(f"{path} is not a geometry that ASE can read: {type(error).__name__} {error}") from None
+        raise ValueError(
+            f"{path} is not a geometry that ASE can read: {type(error).__name__} {error}"
+        ) from None
 
     if path.suffix.lower() in (".log", ".out"):
         in_text = _statements_in_text(path.read_text(encoding="latin-1"), _IN_OUTPUT)
@@ -55,7 +65,10 @@ def frames(path: Path) -> Frames:
 
 
 def _statements_in_text(text: str, patterns: tuple[str, ...]) -> electrons.Statements:
-    """The charge and the spin in a program's input or output, which ASE passes over. Of several jobs, the first."""
+    """The charge and the spin in a program's input or output, which ASE passes over.
+
+    Of several jobs, the first.
+    """
     stated: electrons.Statements = {}
     for pattern in patterns:
         match = re.search(pattern, text, re.MULTILINE)
@@ -68,12 +81,16 @@ def of_atoms(atoms: object) -> Frames:
     import ase
 
     if not isinstance(atoms, ase.Atoms):
-        raise TypeError(f"a geometry comes from a file, a name or an ase.Atoms, got {type(atoms).__name__}")
+        raise TypeError(
+            f"a geometry comes from a file, a name or an ase.Atoms, got {type(atoms).__name__}"
+        )
     return [functools.partial(_record, Path("the Atoms object"), atoms, {})]
 
 
 def _electrons(atoms: "Atoms", in_text: electrons.Statements) -> electrons.Electrons:
-    """From the `info`, or else from the file's text, or else from the atoms' shares, as ASE's own writers take them."""
+    """From the `info`, or else from the file's text, or else from the atoms' shares, as ASE's own
+    writers take them.
+    """
     items = [f"{key}={value}" for key, value in atoms.info.items() if isinstance(value, Real | str)]
     stated = electrons.with_defaults(electrons.statements(items), in_text)
     shares = electrons.from_shares(
@@ -82,7 +99,9 @@ def _electrons(atoms: "Atoms", in_text: electrons.Statements) -> electrons.Elect
     )
     if electrons.OWN_FRAME in atoms.info:
         shares = {}
-    return electrons.interpret(electrons.with_defaults(stated, shares), atoms.get_chemical_symbols())
+    return electrons.interpret(
+        electrons.with_defaults(stated, shares), atoms.get_chemical_symbols()
+    )
 
 
 def _record(path: Path, atoms: "Atoms", in_text: electrons.Statements) -> Record:
@@ -98,7 +117,10 @@ def _record(path: Path, atoms: "Atoms", in_text: electrons.Statements) -> Record
         masses=atoms.get_masses() * units.amu if atoms.has("masses") else None,
         momenta=atoms.get_momenta() * ASE_MOMENTUM if atoms.has("momenta") else None,
         electrons=_electrons(atoms, in_text),
-        spin_projection=float(spin) if isinstance(spin := atoms.info.get("spin_projection"), Real) else None,  # type: ignore[arg-type]
+        spin_projection=float(spin)
+        if isinstance(spin := atoms.info.get("spin_projection"), Real)
+        else None,  # type: ignore[arg-type]
         fixed=len({index for constraint in fixing for index in constraint.index}),
-        notes=["has constraints, but jaxmag has none: every atom will move"] * (len(fixing) < len(atoms.constraints)),
+        notes=["has constraints, but jaxmag has none: every atom will move"]
+        * (len(fixing) < len(atoms.constraints)),
     )

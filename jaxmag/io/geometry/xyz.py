@@ -1,4 +1,6 @@
-"""XYZ in its many dialects: which lines are the atoms of which frame, and what the text around them says."""
+"""XYZ in its many dialects: which lines are the atoms of which frame, and what the text around them
+says.
+"""
 
 import functools
 import re
@@ -9,7 +11,14 @@ import numpy as np
 from jaxmag import units
 from jaxmag.io.geometry import columns, comments, electrons
 from jaxmag.io.geometry.columns import cells_of
-from jaxmag.io.geometry.record import ASE_MOMENTUM, MAX_ATOMS, Frames, Record, atomic_number, symbol_at
+from jaxmag.io.geometry.record import (
+    ASE_MOMENTUM,
+    MAX_ATOMS,
+    Frames,
+    Record,
+    atomic_number,
+    symbol_at,
+)
 from jaxmag.io.text import Line, NumberReader, error_at, is_number, split_cells, without_comment
 
 _COUNT = re.compile(r"([0-9]{1,18})(?:\s+atoms?)?[\s;,]*", re.IGNORECASE)
@@ -17,10 +26,18 @@ _SHORT_LABEL = re.compile(r"[0-9]*[A-Za-z]{1,3}[0-9]*")
 
 
 def frames(path: Path, lines: list[Line]) -> Frames:
-    """Frames begin at a line with an atom count. Titles may come before the first, and a lone frame needs no count."""
-    begin = next((i for i, line in enumerate(lines) if _count(line) is not None or _looks_like_atom(line)), None)
+    """Frames begin at a line with an atom count.
+
+    Titles may come before the first, and a lone frame needs no count.
+    """
+    begin = next(
+        (i for i, line in enumerate(lines) if _count(line) is not None or _looks_like_atom(line)),
+        None,
+    )
     if begin is None:
-        raise ValueError(f"{path} holds no atoms: expected a count, a comment, and then lines such as `H 0 0 0.74`")
+        raise ValueError(
+            f"{path} holds no atoms: expected a count, a comment, and then lines such as `H 0 0 0.74`"
+        )
     titles = lines[:begin]
     if _count(lines[begin]) is None:
         return [functools.partial(_read, path, lines, _uncounted_rows(path, titles, lines[begin:]))]
@@ -44,7 +61,9 @@ def _numbers(line: Line) -> int:
 
 def _begins_frame(lines: list[Line], index: int) -> bool:
     """A whole number with no atoms below it is a note, such as a frequency."""
-    return _count(lines[index]) is not None and any(_numbers(line) >= 3 for line in lines[index + 1 : index + 12])
+    return _count(lines[index]) is not None and any(
+        _numbers(line) >= 3 for line in lines[index + 1 : index + 12]
+    )
 
 
 def _looks_like_atom(line: Line) -> bool:
@@ -55,7 +74,9 @@ def _looks_like_atom(line: Line) -> bool:
 def _is_title(line: Line) -> bool:
     """Whether the line cannot be an atom, not even a broken one."""
     first = cells_of(line)[0]
-    return bool(columns.heading(line)) or (_numbers(line) < 2 and not is_number(first) and not atomic_number(first))
+    return bool(columns.heading(line)) or (
+        _numbers(line) < 2 and not is_number(first) and not atomic_number(first)
+    )
 
 
 def _may_be_atom(line: Line, rows: list[Line]) -> bool:
@@ -71,15 +92,28 @@ def _may_be_atom(line: Line, rows: list[Line]) -> bool:
 
 def _counted_rows(path: Path, block: list[Line]) -> list[Line]:
     if not 0 < (count := _count(block[0]) or 0) <= MAX_ATOMS:
-        raise error_at(path, block[0], f"the atom count must be from 1 to the limit of {MAX_ATOMS:,}")
+        raise error_at(
+            path, block[0], f"the atom count must be from 1 to the limit of {MAX_ATOMS:,}"
+        )
     comment, body = block[min(1, len(block) - 1)], [line for line in block[2:] if cells_of(line)]
-    if len(body) > count and not cells_of(comment) and not _looks_like_atom(body[0]) and _is_spaced(block, body[0]):
+    if (
+        len(body) > count
+        and not cells_of(comment)
+        and not _looks_like_atom(body[0])
+        and _is_spaced(block, body[0])
+    ):
         del body[0]  # the comment, in a file with a blank line after each line
     lost_comment = _looks_like_atom(comment) and not columns.heading(comment)
-    while len(body) > count and _is_title(body[0]) and (not lost_comment or columns.heading(body[0])):
+    while (
+        len(body) > count and _is_title(body[0]) and (not lost_comment or columns.heading(body[0]))
+    ):
         del body[0]
     end = min(count, len(body))
-    while end and not _may_be_atom(body[end - 1], [comment] if lost_comment else body) and _is_note(body[end - 1]):
+    while (
+        end
+        and not _may_be_atom(body[end - 1], [comment] if lost_comment else body)
+        and _is_note(body[end - 1])
+    ):
         end -= 1
     if end == count - 1 and lost_comment:
         body, end = [comment, *body], count
@@ -95,21 +129,28 @@ def _is_spaced(block: list[Line], line: Line) -> bool:
 
 
 def _is_note(line: Line) -> bool:
-    """Of a line that is unlike the atoms above it: whether it is too unlike them to be a mistyped one."""
+    """Of a line that is unlike the atoms above it: whether it is too unlike them to be a mistyped
+    one.
+    """
     cells = cells_of(line)
     return len(cells) != 4 or _numbers(line) != 3
 
 
 def _uncounted_rows(path: Path, titles: list[Line], lines: list[Line]) -> list[Line]:
     """With no count to tell, a line that may be a broken atom is never taken for a title or a note."""
-    above, rows = [line for line in titles if cells_of(line)], [line for line in lines if cells_of(line)]
+    above, rows = (
+        [line for line in titles if cells_of(line)],
+        [line for line in lines if cells_of(line)],
+    )
     if above and not _is_title(above[-1]):
         expected = "expected the atom count, a heading, or an atom with three finite numbers"
         raise error_at(path, above[-1], f"{expected}, got {above[-1].text[:60]!r}")
     while len(rows) > 1 and _is_title(rows[-1]):
         del rows[-1]
     if len(rows) > MAX_ATOMS:
-        raise ValueError(f"{path} has {len(rows):,} atoms, which is past the limit of {MAX_ATOMS:,}")
+        raise ValueError(
+            f"{path} has {len(rows):,} atoms, which is past the limit of {MAX_ATOMS:,}"
+        )
     return rows
 
 
@@ -158,11 +199,23 @@ def _read(path: Path, block: list[Line], rows: list[Line]) -> Record:
 
 def _row(path: Path, line: Line, width: int) -> list[str]:
     cells = cells_of(line)
-    if len(cells) != width and len(quoted := re.findall(r'"[^"]*"|\S+', line.text)) == width and "," not in line.text:
+    if (
+        len(cells) != width
+        and len(quoted := re.findall(r'"[^"]*"|\S+', line.text)) == width
+        and "," not in line.text
+    ):
         cells = [cell.strip('"') for cell in quoted]  # a label with a space or a # in it
     if len(cells) != width:
         cause = "missing column" if len(cells) < width else "too many columns"
-        raise error_at(path, line, f"{cause}: expected an element and x, y, z in {width} columns, got {len(cells)}")
+        raise error_at(
+            path,
+            line,
+            f"{cause}: expected an element and x, y, z in {width} columns, got {len(cells)}",
+        )
     if width > 4 and not set(line.text) & set(';".') and cells == split_cells(line.text, ","):
-        raise error_at(path, line, "commas may be decimal marks here: separate the columns by spaces or semicolons")
+        raise error_at(
+            path,
+            line,
+            "commas may be decimal marks here: separate the columns by spaces or semicolons",
+        )
     return cells

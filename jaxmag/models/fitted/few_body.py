@@ -1,4 +1,6 @@
-"""The fitted surface of five or more atoms, whose terms each involve a few atoms that are near each other."""
+"""The fitted surface of five or more atoms, whose terms each involve a few atoms that are near each
+other.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +15,9 @@ from jaxmag.models.fitted.surface import FittedSurface
 Triangle = tuple[int, int, int]
 
 
-def circuits(triangles: tuple[Triangle, ...], atoms: int) -> Float[np.ndarray, "triangles atoms atoms"]:
+def circuits(
+    triangles: tuple[Triangle, ...], atoms: int
+) -> Float[np.ndarray, "triangles atoms atoms"]:
     """K, with which the flux through a triangle is sum K_kl B . (R_k x R_l) / 2."""
     steps = np.zeros((len(triangles), atoms, atoms))
     for step, corners in zip(steps, triangles, strict=True):
@@ -22,7 +26,8 @@ def circuits(triangles: tuple[Triangle, ...], atoms: int) -> Float[np.ndarray, "
 
 
 class FewBodySurface(FittedSurface):
-    """A `FittedSurface` with other vectors. With r_IJ = R_J - R_I, and the flux f_t through each bond angle t:
+    """A `FittedSurface` with other vectors. With r_IJ = R_J - R_I, and the flux f_t through each
+    bond angle t:
 
     A_I = sum_J (P_IJ B x r_IJ + sum_t P_IJt f_t r_IJ) + n B x c / 2N
     mu = q c + sum_IJ (P_IJ r_IJ + P'_IJ (r_IJ . B) B)
@@ -40,17 +45,25 @@ class FewBodySurface(FittedSurface):
         return -jnp.tensordot(slopes, gradients, 1)
 
     def _vectors(self, positions: Positions, field: Field) -> tuple[Array, Array, Array, Array]:
-        """The vectors (I, J, 1 + triangles, 3); and r_IJ, the fluxes and their gradients, of which they are made."""
+        """The vectors (I, J, 1 + triangles, 3); and r_IJ, the fluxes and their gradients, of which
+        they are made.
+        """
         arms, turn = positions - positions.mean(axis=0), cross_matrix(field)
         bonds, slopes = arms - arms[:, None], circuits(self.triangles, len(arms)) @ (arms @ turn)
         fluxes = (slopes * arms).sum(axis=(1, 2)) / 2
-        vectors = jnp.concatenate([(bonds @ turn.T)[:, :, None], fluxes[:, None] * bonds[:, :, None]], axis=2)
+        vectors = jnp.concatenate(
+            [(bonds @ turn.T)[:, :, None], fluxes[:, None] * bonds[:, :, None]], axis=2
+        )
         return vectors, bonds, fluxes, slopes
 
-    def _own_connection(self, positions: Positions, field: Field, variables: Real) -> Float[Array, "atoms 3"]:
+    def _own_connection(
+        self, positions: Positions, field: Field, variables: Real
+    ) -> Float[Array, "atoms 3"]:
         assert self.connection_fit is not None
         vectors = self._vectors(positions, field)[0]
-        return (self.connection_fit.values(variables).reshape(*vectors.shape[:-1], 1) * vectors).sum(axis=(1, 2))
+        return (
+            self.connection_fit.values(variables).reshape(*vectors.shape[:-1], 1) * vectors
+        ).sum(axis=(1, 2))
 
     def _jacobian(
         self, positions: Positions, field: Field, variables: Array, gradients: Array
@@ -64,14 +77,22 @@ class FewBodySurface(FittedSurface):
 
         def spread(weights: Array, matrix: Real) -> Array:
             """The derivative of sum_J weights_IJ matrix r_IJ."""
-            return (weights - np.eye(atoms) * weights.sum(axis=1))[:, None, :, None] * matrix[:, None]
+            return (weights - np.eye(atoms) * weights.sum(axis=1))[:, None, :, None] * matrix[
+                :, None
+            ]
 
-        through_fluxes = jnp.tensordot((weights[:, :, None, 1:] * bonds[..., None]).sum(axis=1), slopes, 1)
-        through_bonds = spread(weights[..., 0], cross_matrix(field)) + spread(weights[..., 1:] @ fluxes, np.eye(3))
+        through_fluxes = jnp.tensordot(
+            (weights[:, :, None, 1:] * bonds[..., None]).sum(axis=1), slopes, 1
+        )
+        through_bonds = spread(weights[..., 0], cross_matrix(field)) + spread(
+            weights[..., 1:] @ fluxes, np.eye(3)
+        )
         return jnp.tensordot(by_variable, gradients, 1) + through_fluxes + through_bonds
 
     def _own_dipole(self, positions: Positions, field: Field, variables: Real) -> Float[Array, "3"]:
         assert self.dipole_fit is not None
-        plain, along = self.dipole_fit.values(variables).reshape(2, -1) @ (incidence(len(positions)) @ positions)
+        plain, along = self.dipole_fit.values(variables).reshape(2, -1) @ (
+            incidence(len(positions)) @ positions
+        )
         strength: Scalar = along @ field
         return plain + strength * field

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmag.aliases import Self
 from jaxmag.checks import on_device
-from jaxmag.xla import computed_once
+from jaxmag.compiler.xla import computed_once
 
 
 @functools.cache
@@ -35,7 +35,10 @@ def products(shape: np.ndarray, field: np.ndarray) -> Int[np.ndarray, "terms var
 def exponents(pairs: int, degrees: tuple[int, ...]) -> Int[np.ndarray, "terms variables"]:
     """The terms of a polynomial in which order k in the field goes with shapes up to `degrees[k]`."""
     return np.concatenate(
-        [products(up_to_degree(pairs, degree), of_degree(pairs + 1, order)) for order, degree in enumerate(degrees)]
+        [
+            products(up_to_degree(pairs, degree), of_degree(pairs + 1, order))
+            for order, degree in enumerate(degrees)
+        ]
     )
 
 
@@ -54,7 +57,8 @@ def _monomials(degree: int, x: Float[Array, " variables"]) -> Float[Array, " mon
     table of powers does not.
     """
     powers = up_to_degree(len(x), degree)
-    product = jnp.ones(len(powers)) + 0.0 * x[0]  # under vmap a constant must be batched, as its derivative is
+    # under vmap a constant must be batched, as its derivative is
+    product = jnp.ones(len(powers)) + 0.0 * x[0]
     for variable, column in enumerate(powers.T):
         square = x[variable]
         for bit in range(degree.bit_length()):
@@ -69,10 +73,13 @@ def _lowered(powers: Int[np.ndarray, "terms variables"]) -> Int[np.ndarray, "var
     return np.array([places((powers - unit).clip(0), powers) for unit in units])
 
 
-def _change(terms: Float[Array, " terms"], powers: np.ndarray, change: Float[Array, " variables"]) -> Array:
+def _change(
+    terms: Float[Array, " terms"], powers: np.ndarray, change: Float[Array, " variables"]
+) -> Array:
     """The change of `terms`, with these `powers`, for a small `change` of the variables.
 
-    The derivative of a term is another term. Differentiating the squarings takes minutes to compile.
+    The derivative of a term is another term. Differentiating the squarings takes minutes to
+    compile.
     """
     lowered = terms.at[_lowered(powers)].get(mode="promise_in_bounds")  # (variables, terms)
     return change @ (lowered * powers.T.astype(float))
@@ -85,8 +92,12 @@ def _monomials_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple[Array,
 
 
 @computed_once
-def _terms(degrees: tuple[int, ...], variables: Float[Array, " variables"]) -> Float[Array, " terms"]:
-    """The terms of `exponents`: for each order in the field, the monomials of the shape times those of that order."""
+def _terms(
+    degrees: tuple[int, ...], variables: Float[Array, " variables"]
+) -> Float[Array, " terms"]:
+    """The terms of `exponents`: for each order in the field, the monomials of the shape times those
+    of that order.
+    """
     pairs = len(variables) // 2
     shape = _monomials(degrees[0], variables[:pairs])
     field = _monomials(len(degrees) - 1, variables[pairs:])
@@ -94,35 +105,48 @@ def _terms(degrees: tuple[int, ...], variables: Float[Array, " variables"]) -> F
     first = 0
     for order, degree in enumerate(degrees):
         last = first + len(of_degree(pairs + 1, order))
-        blocks.append(jnp.outer(shape[: len(up_to_degree(pairs, degree))], field[first:last]).ravel())
+        blocks.append(
+            jnp.outer(shape[: len(up_to_degree(pairs, degree))], field[first:last]).ravel()
+        )
         first = last
     return jnp.concatenate(blocks)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _diatomic_terms(degrees: tuple[int, ...], variables: Float[Array, "3"]) -> Float[Array, " terms"]:
-    """`_terms`, differentiated all at once. A diatomic has few terms in many blocks, which would each be compiled."""
+def _diatomic_terms(
+    degrees: tuple[int, ...], variables: Float[Array, "3"]
+) -> Float[Array, " terms"]:
+    """`_terms`, differentiated all at once.
+
+    A diatomic has few terms in many blocks, which would each be compiled.
+    """
     return _terms(degrees, variables)
 
 
 @_diatomic_terms.defjvp
-def _diatomic_terms_jvp(degrees: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _diatomic_terms_jvp(
+    degrees: tuple[int, ...], primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
     terms = _diatomic_terms(degrees, primals[0])
     return terms, _change(terms, exponents(1, degrees), tangents[0])
 
 
 class Polynomial(eqx.Module):
-    """Several polynomials with the same terms, and their derivatives by all variables but the last, the strength.
+    """Several polynomials with the same terms, and their derivatives by all variables but the last,
+    the strength.
 
     A derivative has no term that the polynomial lacks, so one matrix product gives them all.
     """
 
-    table: Float[Array, "results terms"]  # the outputs, then their derivatives by one variable after another
+    # the outputs, then their derivatives by one variable after another
+    table: Float[Array, "results terms"]
     outputs: int = eqx.field(static=True)
     degrees: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, pairs: int, degrees: Sequence[int], coefficients: np.ndarray, *, slopes: bool) -> Self:
+    def of(
+        cls, pairs: int, degrees: Sequence[int], coefficients: np.ndarray, *, slopes: bool
+    ) -> Self:
         """From the `coefficients` (terms, outputs) of `exponents(pairs, degrees)`."""
         powers = exponents(pairs, tuple(degrees))
         table = np.zeros((len(powers), 1 + 2 * pairs * slopes, coefficients.shape[1]))
@@ -130,7 +154,9 @@ class Polynomial(eqx.Module):
         lowered = _lowered(powers) if slopes else np.empty((0, len(powers)), int)
         for variable in range(table.shape[1] - 1):
             holds = powers[:, variable] > 0
-            table[lowered[variable, holds], 1 + variable] = powers[holds, variable, None] * coefficients[holds]
+            table[lowered[variable, holds], 1 + variable] = (
+                powers[holds, variable, None] * coefficients[holds]
+            )
         return cls(on_device(table.reshape(len(table), -1).T), table.shape[2], tuple(degrees))
 
     @property
@@ -138,6 +164,8 @@ class Polynomial(eqx.Module):
         return np.asarray(self.table)[: self.outputs].T
 
     @computed_once
-    def __call__(self, variables: Float[Array, " variables"]) -> Float[Array, "derivatives outputs"]:
+    def __call__(
+        self, variables: Float[Array, " variables"]
+    ) -> Float[Array, "derivatives outputs"]:
         terms = _diatomic_terms if len(variables) == 3 else _terms
         return (self.table @ terms(self.degrees, variables)).reshape(-1, self.outputs)

@@ -55,13 +55,17 @@ class SparsePolynomial(eqx.Module):
 
     def __call__(self, variables: Real) -> Float[Array, "derivatives outputs"]:
         """As a `Polynomial`: the values, then their derivatives by all variables but the last."""
-        return jnp.vstack([self.values(variables), (self.coefficients @ self.monomials.slopes(variables)).T])
+        return jnp.vstack(
+            [self.values(variables), (self.coefficients @ self.monomials.slopes(variables)).T]
+        )
 
 
 class BilinearPolynomial(eqx.Module):
-    """One polynomial, as `partners . table . monomials`. For degree six, both need degree three alone.
+    """One polynomial, as `partners . table . monomials`. For degree six, both need degree three
+    alone.
 
-    Most monomials meet only a few of the partners. Those come first, and the table is kept without the empty corner.
+    Most monomials meet only a few of the partners. Those come first, and the table is kept without
+    the empty corner.
     """
 
     monomials: Monomials
@@ -70,25 +74,37 @@ class BilinearPolynomial(eqx.Module):
     narrow: Float[Array | np.ndarray, "first rest"]
 
     @classmethod
-    def of(cls, monomials: np.ndarray, partners: np.ndarray, table: np.ndarray, variables: int) -> Self:
+    def of(
+        cls, monomials: np.ndarray, partners: np.ndarray, table: np.ndarray, variables: int
+    ) -> Self:
         """From the factors of both, and a `table` of the shape (partners, monomials)."""
         order = np.argsort(-np.count_nonzero(table, axis=0), kind="stable")
-        met = np.logical_or.accumulate(table[:, order[::-1]] != 0.0, axis=1)[:, ::-1]  # by a monomial or a later one
+        # by a monomial or a later one
+        met = np.logical_or.accumulate(table[:, order[::-1]] != 0.0, axis=1)[:, ::-1]
         few = np.argmax(np.arange(len(order), 0, -1) * (~met).sum(axis=0))
         rows = np.argsort(~met[:, few], kind="stable")
         table = table[np.ix_(rows, order)]
         blocks = table[:, :few], table[: met[:, few].sum(), few:]
         return cls(
-            Monomials.of(monomials[order], variables), Monomials.of(partners[rows], variables), *on_device(blocks)
+            Monomials.of(monomials[order], variables),
+            Monomials.of(partners[rows], variables),
+            *on_device(blocks),
         )
 
     @property
     def coefficients(self) -> Float[np.ndarray, "partners monomials"]:
-        return np.hstack([self.wide, np.pad(self.narrow, ((0, len(self.wide) - len(self.narrow)), (0, 0)))])
+        return np.hstack(
+            [self.wide, np.pad(self.narrow, ((0, len(self.wide) - len(self.narrow)), (0, 0)))]
+        )
 
     def _value(self, variables: Real) -> Float[Array, ""]:
-        (first, rest), partners = jnp.split(self.monomials(variables), [self.wide.shape[1]]), self.partners(variables)
-        return (partners * (self.wide @ first)).sum() + (partners[: len(self.narrow)] * (self.narrow @ rest)).sum()
+        (first, rest), partners = (
+            jnp.split(self.monomials(variables), [self.wide.shape[1]]),
+            self.partners(variables),
+        )
+        return (partners * (self.wide @ first)).sum() + (
+            partners[: len(self.narrow)] * (self.narrow @ rest)
+        ).sum()
 
     def __call__(self, variables: Real) -> Float[Array, "derivatives 1"]:
         """As a `Polynomial`."""

@@ -1,4 +1,6 @@
-"""W = (Omega - Z Bt) M^-1, the matrix of the velocity-dependent force, in the cheapest form that a model allows."""
+"""W = (Omega - Z Bt) M^-1, the matrix of the velocity-dependent force, in the cheapest form that a
+model allows.
+"""
 
 from jaxmag.aliases import Field
 from jaxmag.models.evaluation import Evaluation, PlanarCurvature

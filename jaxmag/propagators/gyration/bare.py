@@ -1,19 +1,26 @@
-"""W without curvature: a rotation of each atom's momentum about the field, linear in the number of atoms."""
+"""W without curvature: a rotation of each atom's momentum about the field, linear in the number of
+atoms.
+"""
 
 import jax.numpy as jnp
 
 from jaxmag.aliases import Duration, Momenta, PerAtom, Scalar
+from jaxmag.compiler.xla import computed_once
 from jaxmag.propagators.gyration.interface import Gyration
 from jaxmag.propagators.gyration.stumpff import stumpff
-from jaxmag.xla import computed_once
 
 
 class BareGyration(Gyration):
-    """For each atom (hW)^3 = -z hW with z = (h B Z/m)^2, so every function of hW is a quadratic in it."""
+    """For each atom (hW)^3 = -z hW with z = (h B Z/m)^2, so every function of hW is a quadratic in
+    it.
+    """
 
     def _cross(self, v: Momenta) -> Momenta:
         x, y, z = self.field[0], self.field[1], self.field[2]
-        return jnp.stack([v[:, 1] * z - v[:, 2] * y, v[:, 2] * x - v[:, 0] * z, v[:, 0] * y - v[:, 1] * x], axis=1)
+        return jnp.stack(
+            [v[:, 1] * z - v[:, 2] * y, v[:, 2] * x - v[:, 0] * z, v[:, 0] * y - v[:, 1] * x],
+            axis=1,
+        )
 
     _shared_cross = computed_once(_cross)
 

@@ -1,4 +1,6 @@
-"""W as a general matrix: a series on the vector where that reaches round-off, and a matrix function elsewhere."""
+"""W as a general matrix: a series on the vector where that reaches round-off, and a matrix function
+elsewhere.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,9 +12,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmag.aliases import Curvature, Duration, Momenta, Scalar
+from jaxmag.compiler.xla import (
+    batch_cond,
+    batch_max,
+    checkpointed,
+    computed_once,
+    differentiated_as,
+    sum_of_products,
+)
 from jaxmag.propagators.gyration.exponential import Square, exponential
 from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
-from jaxmag.xla import batch_max, computed_once, differentiated_as, either, recomputed, sum_of_products
 
 Flat = Float[Array, " coordinates"]
 
@@ -33,15 +42,20 @@ def _exp(columns: Square, v: Flat) -> Flat:
 def _phi1(columns: Square, v: Flat) -> Flat:
     """exp([[X, 0], [v, 0]]) has v phi1(X) in its last row."""
     length = lax.stop_gradient(jnp.abs(v).sum()) + 1e-300
-    return length * exponential(jnp.pad(jnp.vstack([columns, v / length]), ((0, 0), (0, 1))))[-1, :-1]
+    return (
+        length * exponential(jnp.pad(jnp.vstack([columns, v / length]), ((0, 0), (0, 1))))[-1, :-1]
+    )
 
 
 def _resolvent(columns: Square, v: Flat) -> Flat:
     return jnp.linalg.solve(jnp.eye(len(v)) - columns.T, v)
 
 
-def _function(taylor: list[float], by_matrix: Callable, known: bool, columns: Square, norm: Scalar, v: Flat) -> Flat:
-    """A function of a matrix on `v`, by a series that is exact for the whole batch, or else `by_matrix`.
+def _function(
+    taylor: list[float], by_matrix: Callable, known: bool, columns: Square, norm: Scalar, v: Flat
+) -> Flat:
+    """A function of a matrix on `v`, by a series that is exact for the whole batch, or else
+    `by_matrix`.
 
     The series is as short as can be, unless its length must be `known`.
     """
@@ -50,9 +64,11 @@ def _function(taylor: list[float], by_matrix: Callable, known: bool, columns: Sq
 
     def by_series(columns: Square, v: Flat) -> Flat:
         last, factors = degree if known else batch_max((norm > limits).sum()), jnp.array(taylor)
-        return lax.fori_loop(0, last, lambda k, y: factors[last - 1 - k] * v + _times(columns, y), factors[last] * v)
+        return lax.fori_loop(
+            0, last, lambda k, y: factors[last - 1 - k] * v + _times(columns, y), factors[last] * v
+        )
 
-    return either(norm > limits[-1], recomputed(by_matrix), by_series, columns, v)
+    return batch_cond(norm > limits[-1], checkpointed(by_matrix), by_series, columns, v)
 
 
 @dataclass
@@ -71,11 +87,16 @@ class DenseGyration(Gyration):
     def apply(self, v: Momenta) -> Momenta:
         return _times(self._columns, v.reshape(-1)).reshape(v.shape)
 
-    def _applied(self, taylor: list[float], by_matrix: Callable, h: Duration, v: Momenta) -> Momenta:
-        # A bound on the spectral radius of hW: the largest column sum of its antisymmetric, mass-weighted form.
+    def _applied(
+        self, taylor: list[float], by_matrix: Callable, h: Duration, v: Momenta
+    ) -> Momenta:
+        # A bound on the spectral radius of hW: the largest column sum of its antisymmetric,
+        # mass-weighted form.
         columns, roots = h * self._columns, jnp.repeat(jnp.sqrt(self.masses), 3)
         norm = lax.stop_gradient(((jnp.abs(columns) / roots).sum(axis=1) * roots).max())
-        function = differentiated_as(*(partial(_function, taylor, by_matrix, known) for known in (False, True)))
+        function = differentiated_as(
+            *(partial(_function, taylor, by_matrix, known) for known in (False, True))
+        )
         return function(columns, norm, v.reshape(-1)).reshape(v.shape)
 
     def exp(self, h: Duration, *vectors: Momenta) -> Momenta:

@@ -6,7 +6,7 @@ from jax import lax
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from jaxmag.xla import batch_max, differentiated_as
+from jaxmag.compiler.xla import batch_max, differentiated_as
 
 Square = Float[Array, "size size"]
 
@@ -28,16 +28,21 @@ def _halved(matrix: Square, halvings: Array) -> Square:
 def _by_pade(matrix: Square) -> Square:
     """`jax.scipy.linalg.expm`, scaled here so that it is exact to round-off.
 
-    Left to itself it halves once too few, which costs up to 1e-8 for norms above 5.4, and returns NaN past 7e5.
+    Left to itself it halves once too few, which costs up to 1e-8 for norms above 5.4, and returns
+    NaN past 7e5.
     """
     halvings = _halvings(matrix, 5.0)
 
     def square(power: Square, count: Array) -> tuple[Square, None]:
         return lax.cond(
-            count < batch_max(halvings), lambda: jnp.where(count < halvings, power @ power, power), lambda: power
+            count < batch_max(halvings),
+            lambda: jnp.where(count < halvings, power @ power, power),
+            lambda: power,
         ), None
 
-    return lax.scan(square, expm(_halved(matrix, halvings), max_squarings=0), jnp.arange(_MAX_SQUARINGS))[0]
+    return lax.scan(
+        square, expm(_halved(matrix, halvings), max_squarings=0), jnp.arange(_MAX_SQUARINGS)
+    )[0]
 
 
 def _product(first: Square, second: Square) -> Square:
@@ -60,13 +65,17 @@ def _by_taylor(matrix: Square) -> Square:
         return jnp.where(summing, unit + product, jnp.where(-degree < halvings, product, power))
 
     def if_needed(power: Square, degree: Array) -> tuple[Square, None]:
-        return lax.cond(-degree < batch_max(halvings), multiply, lambda power, _: power, power, degree), None
+        return lax.cond(
+            -degree < batch_max(halvings), multiply, lambda power, _: power, power, degree
+        ), None
 
-    degrees = jnp.asarray(np.arange(_TAYLOR_DEGREE, -_MAX_SQUARINGS, -1))  # those from 0 down count the squarings
+    # those from 0 down count the squarings
+    degrees = jnp.asarray(np.arange(_TAYLOR_DEGREE, -_MAX_SQUARINGS, -1))
     return lax.scan(if_needed, jnp.asarray(unit), degrees)[0]
 
 
-# `expm` branches on each matrix's own norm, and JAX cannot transpose a batch of derivatives through such a branch.
+# `expm` branches on each matrix's own norm, and JAX cannot transpose a batch of derivatives through
+# such a branch.
 by_expm = differentiated_as(_by_pade, _by_taylor)
 
 

@@ -59,7 +59,9 @@ class Gyration(abc.ABC):
     def matrix(self) -> Float[Array, "coordinates coordinates"]:
         """W as a (3N, 3N) matrix."""
         cross, size = sum(self.field[k] * _CROSS[k] for k in range(3)), 3 * len(self.masses)
-        lorentz = (np.eye(size // 3) * self.charges)[:, None, :, None] * jnp.asarray(cross)[:, None, :]
+        lorentz = (np.eye(size // 3) * self.charges)[:, None, :, None] * jnp.asarray(cross)[
+            :, None, :
+        ]
         return jnp.asarray(self.berry() - lorentz.reshape(size, size)) / jnp.repeat(self.masses, 3)
 
     def frequency(self) -> Scalar:
@@ -67,7 +69,9 @@ class Gyration(abc.ABC):
         roots = jnp.repeat(jnp.sqrt(self.masses), 3)
         return jnp.linalg.norm(self.matrix() * roots / roots[:, None], ord=2)
 
-    def series(self, coefficients: Sequence[float], h: Duration, v: Unchecked[Momenta]) -> Unchecked[Momenta]:
+    def series(
+        self, coefficients: Sequence[float], h: Duration, v: Unchecked[Momenta]
+    ) -> Unchecked[Momenta]:
         """The sum of `coefficients`[k] (`h` W)^k `v`."""
 
         def horner(total: Vectors, coefficient: Array) -> tuple[Vectors, None]:

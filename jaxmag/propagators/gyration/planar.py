@@ -1,8 +1,8 @@
 """W for two atoms in a plane, whose functions have closed forms.
 
-Mass-weighted, hW is an antisymmetric 4x4 matrix. Such a matrix is L + R, a left and a right multiplication by
-imaginary quaternions: L and R commute, L^2 = -alpha and R^2 = -beta. So every function of hW is
-c0 + c1 L + c2 R + c3 L R, with four numbers that depend on alpha and beta alone.
+Mass-weighted, hW is an antisymmetric 4x4 matrix. Such a matrix is L + R, a left and a right
+multiplication by imaginary quaternions: L and R commute, L^2 = -alpha and R^2 = -beta. So every
+function of hW is c0 + c1 L + c2 R + c3 L R, with four numbers that depend on alpha and beta alone.
 """
 
 from collections.abc import Callable
@@ -15,11 +15,17 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxmag.aliases import Curvature, Duration, Scalar
+from jaxmag.compiler.xla import (
+    any_of,
+    batch_cond,
+    computed_once,
+    differentiated_forwards,
+    materialize,
+)
 from jaxmag.components import Components, Vectors, in_form_of
 from jaxmag.models.evaluation import PlanarCurvature
 from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
 from jaxmag.propagators.gyration.stumpff import Four, any_angle, small_angle
-from jaxmag.xla import any_of, computed_once, differentiated_forwards, either, materialize
 
 Quaternion = tuple[Scalar, Scalar, Scalar]  # an imaginary one
 
@@ -36,11 +42,13 @@ def _cos_and_sinc(alpha: Scalar, beta: Scalar) -> tuple[tuple[Scalar, ...], ...]
     def by(functions: Callable) -> Callable:
         return lambda alpha, beta: (functions(alpha)[:2], functions(beta)[:2])
 
-    return either(jnp.maximum(alpha, beta) > 1.0, by(any_angle), by(small_angle), alpha, beta)
+    return batch_cond(jnp.maximum(alpha, beta) > 1.0, by(any_angle), by(small_angle), alpha, beta)
 
 
 def _phi1_small(alpha: Scalar, beta: Scalar) -> Four:
-    """The series in Y = (hW)^2 for alpha + beta up to 1, reduced by Y^2 = -2 (alpha + beta) Y - (alpha - beta)^2."""
+    """The series in Y = (hW)^2 for alpha + beta up to 1, reduced by Y^2 = -2 (alpha + beta) Y -
+    (alpha - beta)^2.
+    """
     total, gap = alpha + beta, (alpha - beta) ** 2
 
     @computed_once
@@ -57,12 +65,17 @@ def _phi1_small(alpha: Scalar, beta: Scalar) -> Four:
 
 @differentiated_forwards
 def _phi1(alpha: Scalar, beta: Scalar) -> Four:
-    """The series for hW halved until it is small, and then phi1(2X) = phi1(X) + X phi1(X)^2 / 2 for each halving."""
+    """The series for hW halved until it is small, and then phi1(2X) = phi1(X) + X phi1(X)^2 / 2 for
+    each halving.
+    """
 
     def doubled(state: tuple[Scalar, Four]) -> tuple[Scalar, Four]:
         share, (c0, c1, c2, c3) = state
         a, b = share * alpha, share * beta
-        s0, s1 = c0 * c0 - a * c1 * c1 - b * c2 * c2 + a * b * c3 * c3, 2.0 * (c0 * c1 - b * c2 * c3)
+        s0, s1 = (
+            c0 * c0 - a * c1 * c1 - b * c2 * c2 + a * b * c3 * c3,
+            2.0 * (c0 * c1 - b * c2 * c3),
+        )
         s2, s3 = 2.0 * (c0 * c2 - a * c1 * c3), 2.0 * (c0 * c3 + c1 * c2)
         new = (
             c0 - (a * s1 + b * s2) / 2,
@@ -74,7 +87,9 @@ def _phi1(alpha: Scalar, beta: Scalar) -> Four:
 
     size = lax.stop_gradient(alpha + beta)
     share = lax.while_loop(
-        lambda x: any_of(x * size > 1.0), lambda x: jnp.where(x * size > 1.0, x / 4.0, x), jnp.ones_like(size)
+        lambda x: any_of(x * size > 1.0),
+        lambda x: jnp.where(x * size > 1.0, x / 4.0, x),
+        jnp.ones_like(size),
     )
 
     def where_needed(state: tuple[Scalar, Four]) -> tuple[Scalar, Four]:
@@ -91,7 +106,12 @@ def _phi1(alpha: Scalar, beta: Scalar) -> Four:
 def _resolvent(alpha: Scalar, beta: Scalar) -> Four:
     total = alpha + beta
     inverse = 1.0 / (1.0 + 2.0 * total + (alpha - beta) ** 2)
-    return (1.0 + total) * inverse, (1.0 + alpha - beta) * inverse, (1.0 - alpha + beta) * inverse, 2.0 * inverse
+    return (
+        (1.0 + total) * inverse,
+        (1.0 + alpha - beta) * inverse,
+        (1.0 - alpha + beta) * inverse,
+        2.0 * inverse,
+    )
 
 
 def _in_plane(v: Vectors | Components) -> Four:
@@ -143,12 +163,20 @@ class PlanarGyration(Gyration):
     @computed_once
     def _left_and_right(self, h1: Scalar, h2: Scalar) -> tuple[Quaternion, Quaternion]:
         w01, w02, w03, w12, w13, w23 = self._elements()
-        return (h1 * w01 + h2 * w23, w02 - w13, w03 + w12), (h1 * w01 - h2 * w23, w02 + w13, w03 - w12)
+        return (h1 * w01 + h2 * w23, w02 - w13, w03 + w12), (
+            h1 * w01 - h2 * w23,
+            w02 + w13,
+            w03 - w12,
+        )
 
-    def _function(self, coefficients: Callable[[Scalar, Scalar], Four], h: Duration, vectors: tuple) -> Vectors:
+    def _function(
+        self, coefficients: Callable[[Scalar, Scalar], Four], h: Duration, vectors: tuple
+    ) -> Vectors:
         h1, h2 = 0.5 * h / self.masses[0], 0.5 * h / self.masses[1]
         left, right = self._left_and_right(h1, h2)
-        c0, c1, c2, c3 = coefficients(*(i * i + h1 * h2 * (j * j + k * k) for i, j, k in (left, right)))
+        c0, c1, c2, c3 = coefficients(
+            *(i * i + h1 * h2 * (j * j + k * k) for i, j, k in (left, right))
+        )
 
         def multiply(quaternion: Quaternion, hand: int, v: Four) -> Four:
             i, j, k = quaternion

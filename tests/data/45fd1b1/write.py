@@ -1,4 +1,5 @@
-"""What wrote the files beside this one, with the jaxmag of commit 45fd1b1. They stand for users' data: keep them.
+"""What wrote the files beside this one, with the jaxmag of commit 45fd1b1. They stand for users'
+data: keep them.
 
 It was run with JAX_ENABLE_X64=1, on Python 3.11 and JAX 0.10.1.
 """
@@ -17,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmag as jm
+from tests.fitting.molecules import toy
 from tests.support import DT, START, WAVY
-from tests.surfaces.molecules import toy
 
 HERE = Path(__file__).parent
 FIVE_ATOMS = np.array([[0, 0, 0], [1.7, 0, 1.2], [-1.7, 0, 1.2], [0, 2.0, -1.4], [0, -2.0, -1.4]])
@@ -83,7 +84,9 @@ def contents(thing, name):
         return {}
     else:
         array = np.asarray(thing)
-        return {name: (np.stack([array.real, array.imag]) if np.iscomplexobj(array) else array).tolist()}
+        return {
+            name: (np.stack([array.real, array.imag]) if np.iscomplexobj(array) else array).tolist()
+        }
     found = {}
     for field in fields:
         if field not in ("memory", "extra"):
@@ -110,16 +113,31 @@ def _results(scratch):
     run = jm.simulate(heh, START, **RUN)
     spectrum = jm.spectrum(jm.simulate(heh, START, field=1.0, dt=DT, steps=1280, save_every=10))
     minimum = jm.optimize_geometry(ion, field=0.1)
-    tuning = jm.tune(heh, START, field=1.0, dt=DT, propagator=jm.EXP(jm.schemes.OM), steps=20, iterations=2, guesses=1)
+    tuning = jm.tune(
+        heh,
+        START,
+        field=1.0,
+        dt=DT,
+        propagator=jm.EXP(jm.schemes.OM),
+        steps=20,
+        iterations=2,
+        guesses=1,
+    )
     wave_function = jm.HartreeFock("He H", "6-31G", charge=1)
     evaluation = wave_function.evaluate(BOND, FIELD)
     return {
         "run": run,
-        "sweep": jm.sweep(heh, START, fields=[0.1, 1.0], dt=DT, steps=4, save_every=2, propagator=jm.ACM()),
-        "saved_run": jm.simulate_to_file(scratch / "run.h5md", heh, START, **RUN)._replace(path=Path("run.h5md")),
+        "sweep": jm.sweep(
+            heh, START, fields=[0.1, 1.0], dt=DT, steps=4, save_every=2, propagator=jm.ACM()
+        ),
+        "saved_run": jm.simulate_to_file(scratch / "run.h5md", heh, START, **RUN)._replace(
+            path=Path("run.h5md")
+        ),
         "state": START,
         "evaluation": evaluation,
-        "electronic_properties": wave_function.electronic_properties(jnp.asarray(BOND), jnp.asarray(FIELD), evaluation),
+        "electronic_properties": wave_function.electronic_properties(
+            jnp.asarray(BOND), jnp.asarray(FIELD), evaluation
+        ),
         "properties": jm.properties(wave_function, BOND, field=FIELD),
         "spectrum": spectrum,
         "peaks": spectrum.peaks(),
@@ -127,7 +145,9 @@ def _results(scratch):
         "infrared_lines": jm.infrared_lines(ion, minimum, field=0.1),
         "mode_scan": jm.mode_scan(ion, fields=[0.0, 0.1]),
         "levels": jm.levels(ion, field=0.1, vibrations=1, rotations=1),
-        "quantum_lines": jm.quantum_lines(ion, field=0.1, temperature=10.0, vibrations=1, rotations=1),
+        "quantum_lines": jm.quantum_lines(
+            ion, field=0.1, temperature=10.0, vibrations=1, rotations=1
+        ),
         "plan": jm.recommend(heh, START, field=1.0, duration=100 * DT, tolerance=1e-4),
         "tuning": tuning,
         "errors": tuning.errors,
@@ -146,7 +166,10 @@ def _write_five_atoms():
     exploration._ROUGH_TERMS_A_PAIR = 15
     with warnings.catch_warnings(action="ignore"):
         surface = jm.fit_surface(**fit())
-    jm.save_surface(HERE / "five_atoms.json", dataclasses.replace(surface, points=surface.points.select(np.arange(3))))
+    jm.save_surface(
+        HERE / "five_atoms.json",
+        dataclasses.replace(surface, points=surface.points.select(np.arange(3))),
+    )
 
 
 def _write_scan(scratch):

@@ -1,0 +1,1 @@
+"""The only room that knows how XLA compiles, and what JAX does inside."""

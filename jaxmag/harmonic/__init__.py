@@ -1,0 +1,1 @@
+"""Minima, Hessians, normal modes and their infrared lines in a field."""

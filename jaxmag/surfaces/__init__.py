@@ -1,1 +1,0 @@
-"""Sampling a model, and fitting a fast one to the samples. Whoever calls hands in the writer of checkpoints."""
