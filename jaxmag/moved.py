@@ -9,6 +9,7 @@ import importlib.util
 import sys
 from types import ModuleType
 
+from jaxmag.compiler.opaque import Opaque
 from jaxmag.harmonic.geometry import optimize_geometry
 from jaxmag.harmonic.mode_scan import ModeScan, mode_scan
 from jaxmag.harmonic.modes import NormalModes, normal_modes
@@ -47,6 +48,7 @@ FORMER_PATHS: dict[str, object] = {
     "models.hartree_fock.MP2": MP2,
     "models.interface.Evaluation": Evaluation,
     "models.interface.PlanarCurvature": PlanarCurvature,
+    "models.opaque.Opaque": Opaque,
     "models.planar_diatomic.PlanarDiatomic": PlanarDiatomic,
     "models.planar_diatomic.heh_plus": heh_plus,
     "models.spatial_diatomic.SpatialDiatomic": SpatialDiatomic,

@@ -8,9 +8,10 @@ import numpy as np
 
 import jaxmag as jm
 from jaxmag.aliases import Real
+from jaxmag.chemistry.formulas import UNNAMED
 from jaxmag.field_units import FieldUnit
 from jaxmag.fitting.judging import poor_quantity, residuals
-from jaxmag.models.names import UNNAMED, formula, method_name
+from jaxmag.models.names import formula, method_name
 
 # By the name that `describe` gives a method. The figures are the usual ones for the stretches of
 # small molecules.

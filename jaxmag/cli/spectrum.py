@@ -10,10 +10,11 @@ import jaxmag as jm
 from jaxmag import field_units
 from jaxmag.analysis.arguments import atom_indices
 from jaxmag.analysis.spectrum import without_drift
+from jaxmag.chemistry.formulas import atom_labels_of, formula_of
+from jaxmag.chemistry.method_names import method_name_of
 from jaxmag.cli import options, output, process, surface_fields
 from jaxmag.cli.results import Results
 from jaxmag.io.geometry import H5MD_SUFFIXES
-from jaxmag.models.names import atom_labels_of, formula_of, method_name_of
 
 
 def spectrum(

@@ -31,7 +31,7 @@ def _attempt(
     """The point, or else where and why it failed, and the number of evaluations that it took."""
     probe = Probe(model, dboc=settings.dboc)
     try:
-        return probe.following(anchor, positions, field), probe.evaluations
+        return probe.warm_start(anchor, positions, field), probe.evaluations
     except ValueError as error:
         return f"at {settings.place(positions, field)}: {error}", probe.evaluations
 

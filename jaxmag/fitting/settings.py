@@ -9,10 +9,9 @@ from jaxmag.checks import as_count, as_flag, as_key, as_positions, as_real, as_s
 from jaxmag.fitting import rules
 from jaxmag.fitting.records import FitSettings
 from jaxmag.fitting.survey import refuse_periodic
-from jaxmag.models.charge_and_spin import ChargeAndSpin, charge_and_spin
 from jaxmag.models.fitted.invariants import distances
 from jaxmag.models.input_mistakes import warn_of_angstrom
-from jaxmag.models.interface import AbstractModel
+from jaxmag.models.interface import AbstractModel, ChargeAndSpin, charge_and_spin
 
 _FEWEST_ROUNDS = 14  # `max_points` must pay for this many rounds of scouts
 

@@ -11,9 +11,8 @@ from jaxmag.chemistry.bond_graph import torsions
 from jaxmag.fitting import rules
 from jaxmag.fitting.records import FitSettings, Survey
 from jaxmag.harmonic.minimiser import Minimiser
-from jaxmag.models.charge_and_spin import charge_and_spin
 from jaxmag.models.fitted.invariants import distances
-from jaxmag.models.interface import AbstractModel
+from jaxmag.models.interface import AbstractModel, charge_and_spin
 from jaxmag.models.probe import Point, Probe
 
 _SAME = 2e-5  # atomic units, for results that a symmetry makes equal
@@ -114,7 +113,7 @@ def _rotors(probe: Probe, settings: FitSettings, lowest: Point) -> tuple[int, ..
         for _ in range(11):
             try:
                 turned = twists.turned(point.positions, np.array(which), np.array(np.pi / 6))
-                point = probe.following(point, np.asarray(turned), point.field)
+                point = probe.warm_start(point, np.asarray(turned), point.field)
             except ValueError:
                 return False
             if point.energy > lowest.energy + rules.REACH * settings.max_energy:
@@ -137,7 +136,7 @@ def _strongest(probe: Probe, settings: FitSettings, start: Point) -> float:
         return high
     try:
         middle, end = (
-            probe.following(start, start.positions, (low + x * _WIDEST) * np.eye(3)[2])
+            probe.warm_start(start, start.positions, (low + x * _WIDEST) * np.eye(3)[2])
             for x in (0.5, 1.0)
         )
     except ValueError as error:

@@ -13,9 +13,8 @@ from jaxmag.checks import as_count, as_field, as_real
 from jaxmag.chemistry.elements import atoms
 from jaxmag.fitting.checkpoints import Writer, checkpoints
 from jaxmag.fitting.survey import refuse_periodic, total_charge
-from jaxmag.models.charge_and_spin import ChargeAndSpin, charge_and_spin
 from jaxmag.models.evaluation import Evaluation
-from jaxmag.models.interface import AbstractModel
+from jaxmag.models.interface import AbstractModel, ChargeAndSpin, charge_and_spin
 from jaxmag.models.probe import Probe
 from jaxmag.models.tables.interface import AbstractTable, Samples
 from jaxmag.models.tables.planar_diatomic import PlanarDiatomic

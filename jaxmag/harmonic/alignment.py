@@ -73,7 +73,7 @@ def survey_directions(probe: Probe, point: Point) -> list[Point]:
     """
 
     def along(direction: np.ndarray) -> Point:
-        return probe.following(point, point.positions, _field_along(direction, point.field))
+        return probe.warm_start(point, point.positions, _field_along(direction, point.field))
 
     axes = _icosahedral_axes()
     try:
@@ -143,7 +143,7 @@ def _worst_direction(held: Minimiser, lowest: Point, start: Point) -> Point:
         last = visited[-1]
         field = _field_along(direction, lowest.field)
         anchor = last if field @ last.field > 0.0 else lowest
-        point = held.probe.following(anchor, last.positions, field)
+        point = held.probe.warm_start(anchor, last.positions, field)
         visited.append(held.relax(point, minimum=False).point)
         return visited[-1]
 

@@ -54,7 +54,7 @@ def _has_well(probe: Probe, point: Point, gap: _Gap) -> bool:
     pulled, lowest = point, point.energy
     for distance in _PULLS:
         try:
-            pulled = probe.following(pulled, point.positions + distance * pull, point.field)
+            pulled = probe.warm_start(pulled, point.positions + distance * pull, point.field)
         except ValueError:
             return True
         if pulled.energy > lowest + _SHALLOWEST_WELL:

@@ -52,7 +52,7 @@ def slopes(
         )
 
         def at(shift: np.ndarray) -> np.ndarray:
-            point = probe.following(centre, positions + shift, field)
+            point = probe.warm_start(centre, positions + shift, field)
             return np.append(-point.forces, _dipole(point.dipole, with_dipole))
 
         found = np.array(

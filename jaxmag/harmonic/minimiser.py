@@ -159,7 +159,7 @@ class Minimiser:
         positions, matrix = turned(self.masses, point.positions, angles)
         each_atom = np.kron(np.eye(len(positions)), matrix)
         self.inverse = each_atom @ self.inverse @ each_atom.T
-        return self.probe.following(point, positions, field)
+        return self.probe.warm_start(point, positions, field)
 
     @property
     def spent(self) -> bool:
@@ -189,7 +189,7 @@ class Minimiser:
         )
         lower = point.energy - 1e-12 * (1.0 + abs(point.energy)) - 100 * self.tolerance**2
         try:
-            pushed = self.probe.following(point, positions, point.field)
+            pushed = self.probe.warm_start(point, positions, point.field)
             if at_once and (pushed := self._shape(pushed, True).point).energy >= lower:
                 return None
             other = self._stationary(pushed)
@@ -207,7 +207,7 @@ class Minimiser:
 
         def moved(point: Point, step: np.ndarray) -> Point:
             shift = self._without_turns(point, step) if held else step.reshape(-1, 3)
-            return self.probe.following(point, point.positions + shift, point.field)
+            return self.probe.warm_start(point, point.positions + shift, point.field)
 
         # which leaves room for a torque
         tolerance = self.tolerance / 2 if held and not self.fixed else self.tolerance

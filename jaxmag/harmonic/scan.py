@@ -75,7 +75,7 @@ def _newton_step(minimiser: Minimiser, point: Point, hessian: np.ndarray) -> Rel
     if not _NEAR_ENOUGH < np.abs(step).max() < _LONGEST_NEWTON_STEP:
         return None
     try:
-        nearer = minimiser.probe.following(
+        nearer = minimiser.probe.warm_start(
             point, point.positions + step.reshape(-1, 3), point.field
         )
     except ValueError:
@@ -124,7 +124,7 @@ def _minimum(
     The Hessian that gives the lines also tells a saddle point.
     """
     probe = minimiser.probe
-    start = probe.following(anchor, anchor.positions, field)
+    start = probe.warm_start(anchor, anchor.positions, field)
     lower: Relaxed | None = minimiser.relax(start, minimum=False)
     newton_steps = 0
     while lower is not None:

@@ -91,7 +91,7 @@ def _rotation_slopes(
     fields = weak_fields(probe.model)
     try:
         centre = probe.fresh(positions, np.zeros(3))
-        points = [probe.following(centre, positions, field) for field in fields]
+        points = [probe.warm_start(centre, positions, field) for field in fields]
     except ValueError:  # the model does not hold in weak fields of all directions
         return None
     rotations = np.array(

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxmag import units
 from jaxmag.checks import encoding_of, on_device, require_x64
 from jaxmag.io.geometry import ASE_MOMENTUM
-from jaxmag.models.charge_and_spin import ChargeAndSpin
+from jaxmag.models.interface import ChargeAndSpin
 from jaxmag.propagators.state import State
 from jaxmag.simulation.trajectory import Trajectory
 

@@ -15,7 +15,7 @@ from jaxmag import units
 from jaxmag.io import restart
 from jaxmag.io.files import whole_file
 from jaxmag.io.journal import journal_of, transaction
-from jaxmag.models.charge_and_spin import ChargeAndSpin
+from jaxmag.models.interface import ChargeAndSpin
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.simulation.trajectory import SweepEnd, Trajectory
 from jaxmag.version import __version__

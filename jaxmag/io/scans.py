@@ -12,8 +12,7 @@ from jaxmag.harmonic.mode_scan import ModeScan, signed_strengths
 from jaxmag.harmonic.scan import AtField
 from jaxmag.io.files import read_document, whole_file, write_columns, write_document
 from jaxmag.io.same_work import Values, require_same_settings, require_same_values
-from jaxmag.models.charge_and_spin import charge_and_spin
-from jaxmag.models.interface import AbstractModel
+from jaxmag.models.interface import AbstractModel, charge_and_spin
 from jaxmag.models.probe import Point, Probe
 
 VERSION = 1
@@ -77,7 +76,7 @@ def resume_record(
     )
     require_same_settings(path, old, settings, settings)
     for one in done:
-        start = probe.following(start, one.positions, one.field)
+        start = probe.warm_start(start, one.positions, one.field)
         require_same_values(
             path, probe.model, *(Values(x.energy, None, None, None) for x in (one, start))
         )

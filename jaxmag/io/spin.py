@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from jaxmag.checks import as_count, as_scalar
-from jaxmag.models.charge_and_spin import ChargeAndSpin
+from jaxmag.models.interface import ChargeAndSpin
 
 
 def in_description(text: object) -> ChargeAndSpin | None:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxmag import printing, units
 from jaxmag.aliases import Field, FieldLike, Numbers, Positions, PositionsLike, Vector
 from jaxmag.checks import as_array, as_particles, as_positions, refusing_derivatives
-from jaxmag.models.callback import on_host
+from jaxmag.compiler.callback import on_host
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.interface import AbstractModel
 

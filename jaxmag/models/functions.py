@@ -36,10 +36,9 @@ from jaxmag.checks import (
     is_traced,
     require_double,
 )
-from jaxmag.models.axis import field_direction
+from jaxmag.compiler.opaque import Opaque, enclosed, opened, up_to_date
 from jaxmag.models.evaluation import Evaluation
-from jaxmag.models.interface import AbstractModel, ElectronicProperties
-from jaxmag.models.opaque import Opaque, enclosed, opened, up_to_date
+from jaxmag.models.interface import AbstractModel, ElectronicProperties, field_direction
 from jaxmag.status import Status
 
 _MANY_ATOMS = 256  # from here on, summing the energy adds a tenth or more to the time of the forces

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from jaxmag import printing, units
 from jaxmag.aliases import (
@@ -19,6 +20,9 @@ from jaxmag.aliases import (
     StatusCode,
     Vector,
 )
+from jaxmag.checks import is_traced
+from jaxmag.chemistry.formulas import formula_of
+from jaxmag.chemistry.method_names import method_name_of
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.status import Status
 
@@ -260,17 +264,15 @@ class AbstractModel(eqx.Module):
 
     @printing.summary
     def __repr__(self) -> str:
-        from jaxmag.models import names  # which imports this file
-
         if not type(self).describe.__module__.startswith("jaxmag."):
             # a user's description may be made of this text, and files keep it
             return eqx.tree_pformat(self)
 
         molecule = printing.counted(self.masses.shape[-1], "atom")
         if self.symbols is not None and self.masses.ndim == 1:
-            molecule = names.formula(self)
+            molecule = formula_of(self.symbols, self.masses, self.charge, self.geometry)
         heading = f"{type(self).__name__}: {printing.batch_of(self.masses.shape[:-1], 'models')}{molecule}"
-        method = names.method_name(self)
+        method = method_name_of(self.describe())
         if method != type(self).__name__:
             heading += f", {method}"
         masses = printing.numbers(self.masses, ".6g", "u", units.amu)
@@ -289,3 +291,38 @@ class AbstractModel(eqx.Module):
             for name, text in printing.members(self).items()
             if name not in in_the_heading
         }
+
+
+class ChargeAndSpin(NamedTuple):
+    """What a model states of its electrons, as files keep it."""
+
+    charge: int | float
+    multiplicity: int | None = None
+    spin_projection: float | None = None
+
+
+def charge_and_spin(model: AbstractModel) -> ChargeAndSpin | None:
+    """None unless the numbers agree with `charges`: a user's class may have given these names
+    another meaning.
+    """
+    charge, electrons = model.charge, model.electrons
+    if not (
+        isinstance(charge, int | float) and isinstance(electrons, int | float) and electrons > 0
+    ):
+        return None
+    if (
+        not is_traced(model.charges)
+        and abs(np.sum(np.asarray(model.charges)) - electrons - charge) > 1e-4
+    ):
+        return None
+    charge = round(charge) if abs(charge - round(charge)) < 1e-4 else charge
+    if not isinstance(model.multiplicity, int):
+        return ChargeAndSpin(charge)
+    spin = float(model.spin_projection) if isinstance(model.spin_projection, int | float) else None
+    return ChargeAndSpin(charge, model.multiplicity, spin)
+
+
+def field_direction(field: Float[Array, "*fields 3"]) -> Float[Array, "*fields 3"]:
+    """The unit vector along each field. A zero field counts as along z."""
+    field = jnp.where((field == 0.0).all(axis=-1, keepdims=True), np.array([0.0, 0.0, 1.0]), field)
+    return field / jnp.sqrt((field**2).sum(axis=-1, keepdims=True))

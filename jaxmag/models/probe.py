@@ -80,7 +80,7 @@ class Probe:
         """In the state that the model finds by itself."""
         return self._point(positions, field, None)
 
-    def following(
+    def warm_start(
         self, anchor: Point, positions: np.ndarray, field: np.ndarray, halvings: int = _HALVINGS
     ) -> Point:
         """In the state of `anchor`, by way of points in between if the step is too long."""
@@ -92,8 +92,8 @@ class Probe:
         between = (anchor.field + field) / 2
         if (length := np.linalg.norm(between)) > 0.0:  # round the weak fields, not through them
             between *= (np.linalg.norm(anchor.field) + np.linalg.norm(field)) / (2 * length)
-        halfway = self.following(anchor, (anchor.positions + positions) / 2, between, halvings - 1)
-        return self.following(halfway, positions, field, halvings - 1)
+        halfway = self.warm_start(anchor, (anchor.positions + positions) / 2, between, halvings - 1)
+        return self.warm_start(halfway, positions, field, halvings - 1)
 
     def _point(
         self, positions: np.ndarray, field: np.ndarray, previous: Evaluation | None

@@ -1,7 +1,7 @@
 """What to do about a level that the model cannot hold."""
 
+from jaxmag.chemistry.formulas import formula_of
 from jaxmag.models.interface import AbstractModel
-from jaxmag.models.names import formula_of
 from jaxmag.models.surface import AbstractSurface
 from jaxmag.rovibrational.electronic_state import is_open_shell
 

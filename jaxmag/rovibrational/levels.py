@@ -17,9 +17,9 @@ from jaxmag.checks import (
     namespace,
     on_device,
 )
-from jaxmag.models.axis import field_direction
 from jaxmag.models.functions import as_model, field_for
 from jaxmag.models.input_mistakes import warn_of_angstrom
+from jaxmag.models.interface import field_direction
 from jaxmag.propagators.state import own_geometry
 from jaxmag.rovibrational.electronic_state import refuse_orbital_momentum, warn_of_spin
 from jaxmag.rovibrational.linear_algebra import constant

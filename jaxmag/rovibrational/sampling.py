@@ -121,7 +121,7 @@ class Sampler:
                 key=lambda x: np.abs(x.positions - positions).sum() + abs(x.field[2] - field[2]),
             )
             try:
-                self.anchors.append(point := self.probe.following(near, positions, field))
+                self.anchors.append(point := self.probe.warm_start(near, positions, field))
             except ValueError:
                 point = near._replace(energy=np.nan)
             rows.append((point.energy, point.forces, point.curvature, point.dipole, 0))

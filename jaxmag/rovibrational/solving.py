@@ -15,9 +15,8 @@ from jaxtyping import PyTree
 from jaxmag import units
 from jaxmag.aliases import Real
 from jaxmag.checks import is_traced, known_values, namespace
-from jaxmag.models.charge_and_spin import charge_and_spin
 from jaxmag.models.input_mistakes import raise_at_start
-from jaxmag.models.interface import AbstractModel
+from jaxmag.models.interface import AbstractModel, charge_and_spin
 from jaxmag.rovibrational.advice import fewer_levels, wider_range
 from jaxmag.rovibrational.basis import Sizes
 from jaxmag.rovibrational.electronic_state import ORBITAL_MOMENTUM

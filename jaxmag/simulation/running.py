@@ -16,8 +16,8 @@ from jaxtyping import Array, Int, PyTree
 
 from jaxmag.aliases import Count, Real
 from jaxmag.checks import is_traced, namespace, on_device
-from jaxmag.models.callback import interruptible
-from jaxmag.models.charge_and_spin import charge_and_spin
+from jaxmag.compiler.callback import interruptible
+from jaxmag.models.interface import charge_and_spin
 from jaxmag.models.phase_space import require_plain_velocities
 from jaxmag.propagators.exact_kick import ExactKick
 from jaxmag.propagators.exp import EXP

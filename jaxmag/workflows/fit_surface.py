@@ -155,7 +155,7 @@ def _resumed_fit(
     if (points := earlier.points) is not None:
         strongest = points.select(np.linalg.norm(points.fields, axis=1).argsort()[-1:])
         now = as_points(
-            [probe.following(start, strongest.positions[0], strongest.fields[0])], [False]
+            [probe.warm_start(start, strongest.positions[0], strongest.fields[0])], [False]
         )
         require_same_values(
             file,

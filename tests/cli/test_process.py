@@ -13,8 +13,8 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import jaxmag as jm
 from jaxmag.cli import cache, termination
+from jaxmag.compiler.callback import on_host
 from jaxmag.io import h5md, journal
-from jaxmag.models.callback import on_host
 from tests.support import TRAP_START, assert_identical, python
 
 MAIN = "from jaxmag.cli import main; main()"

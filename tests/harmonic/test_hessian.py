@@ -46,7 +46,7 @@ def test_point_groups_in_any_frame(kinds, positions, field, order, needed):
 
 def plain_slopes(probe, centre):
     def at(shift):
-        point = probe.following(centre, centre.positions + shift.reshape(-1, 3), centre.field)
+        point = probe.warm_start(centre, centre.positions + shift.reshape(-1, 3), centre.field)
         return np.append(-point.forces, point.dipole)
 
     return np.transpose([at(h) - at(-h) for h in 2e-4 * np.eye(centre.positions.size)]) / 4e-4

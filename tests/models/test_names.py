@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 import jaxmag as jm
 from jaxmag.chemistry.elements import atoms
-from jaxmag.models.names import atom_labels, formula, formula_of, method_name, method_name_of
+from jaxmag.chemistry.formulas import formula_of
+from jaxmag.chemistry.method_names import method_name_of
+from jaxmag.models.names import atom_labels, formula, method_name
 
 
 def named(names, charge=0, positions=None):

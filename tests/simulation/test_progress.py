@@ -97,7 +97,7 @@ def test_a_terminal_gets_one_display_for_nested_lines(monkeypatch):
 # machine's speed.
 CELL = """
 import pathlib, time, jax, jax.numpy as jnp, numpy as np, jaxmag as jm
-from jaxmag.models.callback import on_host
+from jaxmag.compiler.callback import on_host
 jax.config.update("jax_enable_x64", True)
 
 def spring(x):

@@ -11,7 +11,7 @@ import pytest
 
 import jaxmag as jm
 from jaxmag.compiler import xla
-from jaxmag.models.callback import on_host
+from jaxmag.compiler.callback import on_host
 from jaxmag.simulation import running
 from tests.support import DT, HEH, SHORT, START, TRAP, TRAP_START, assert_identical
 

@@ -17,8 +17,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike
 
 from jaxmag.checks import is_traced
+from jaxmag.compiler.callback import on_host
 from jaxmag.london.method import Calculation, Failure, Method, Solution, Work
-from jaxmag.models.callback import on_host
 from jaxmag.models.evaluation import no_derivative
 from jaxmag.status import Status
 

@@ -26,9 +26,8 @@ from jaxmag.chemistry.elements import atoms
 from jaxmag.london.method import Calculation, Method, Solution, Work
 from jaxmag.machine import host_memory
 from jaxmag.models.ab_initio.electronic_call import Start, solve
-from jaxmag.models.axis import field_direction
 from jaxmag.models.evaluation import Evaluation, no_derivative
-from jaxmag.models.interface import AbstractModel, ElectronicProperties
+from jaxmag.models.interface import AbstractModel, ElectronicProperties, field_direction
 from jaxmag.status import Status, raise_if_known
 
 

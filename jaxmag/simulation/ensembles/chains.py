@@ -12,8 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxmag import units
 from jaxmag.aliases import Field, Real, Scalar
-from jaxmag.models.axis import field_direction
-from jaxmag.models.interface import AbstractModel
+from jaxmag.models.interface import AbstractModel, field_direction
 from jaxmag.simulation.ensembles.moves import (
     TRAVEL_NOISE,
     TURN_NOISE,

@@ -35,8 +35,8 @@ from jaxmag.checks import (
     refusing_derivatives,
 )
 from jaxmag.chemistry.bond_graph import Torsions, torsions
+from jaxmag.compiler.callback import interruptible
 from jaxmag.compiler.xla import quickly_compiled
-from jaxmag.models.callback import interruptible
 from jaxmag.models.functions import as_model
 from jaxmag.models.input_mistakes import raise_at_start, warn_of_angstrom
 from jaxmag.models.interface import AbstractModel

@@ -16,9 +16,8 @@ from jaxmag import units
 from jaxmag.aliases import Field, Positions, Scalar
 from jaxmag.chemistry.bond_graph import Torsions
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
-from jaxmag.models.axis import field_direction
 from jaxmag.models.evaluation import Evaluation
-from jaxmag.models.interface import AbstractModel
+from jaxmag.models.interface import AbstractModel, field_direction
 from jaxmag.propagators.state import kinetic_energy
 
 TURN_NOISE = 7

@@ -1,0 +1,59 @@
+"""Methods and basis sets as chemists write them."""
+
+import re
+
+_MULTIPLICITIES = {2: "doublet", 3: "triplet", 4: "quartet", 5: "quintet", 6: "sextet"}
+
+# The patterns of `describe()` in ab_initio.py, fitted/surface.py and diatomic_table.py, as files
+# hold them.
+_AB_INITIO = re.compile(r"(?P<method>HartreeFock|MP2|FCI), (?P<settings>basis=.*)")
+_SETTING = re.compile(r"(\w+)=(.*?)(?:, (?=[a-z_]+=)|$)")
+_FIT = re.compile(r"surface fitted to (?P<source>.*) from \S+ to \S+ B0(?P<dboc>, with the DBOC)?")
+_TABLE = re.compile(r"surface of (?P<source>.*) at \S+ B0")
+_BARE_TABLES = ("PlanarDiatomic", "SpatialDiatomic")
+_FILE_DIGEST = re.compile(r"#[0-9a-f]{8}\b")
+
+
+def method_name_of(description: str) -> str:
+    """`method_name` from the words of `describe`, which are all that a surface or a run keeps of
+    its model.
+    """
+    fit = _FIT.fullmatch(description)
+    if fit:
+        return f"fit of {method_name_of(fit['source'])}{' with the DBOC' if fit['dboc'] else ''}"
+    table = _TABLE.fullmatch(description)
+    if table:
+        return f"table of {method_name_of(table['source'])}"
+    if description in _BARE_TABLES:
+        return "table"
+    ab_initio = _AB_INITIO.fullmatch(description)
+    if ab_initio:
+        return _ab_initio_name(ab_initio["method"], dict(_SETTING.findall(ab_initio["settings"])))
+    return description
+
+
+def _ab_initio_name(method: str, settings: dict[str, str]) -> str:
+    spin_projection = float(settings.get("spin_projection", 0))
+    is_unrestricted = spin_projection != 0 or "unrestricted" in settings
+    if method == "HartreeFock":
+        method = "UHF" if is_unrestricted else "RHF"
+    elif method == "MP2" and is_unrestricted:
+        method = "UMP2"
+    if "density_fitting" in settings:
+        method = f"DF-{method}"
+
+    basis = _FILE_DIGEST.sub("", settings["basis"])
+    if settings.get("uncontracted") == "True":
+        basis = f"unc-{basis}"
+
+    remarks = ["Cartesian"] if "cartesian" in settings else []
+    multiplicity = int(settings.get("multiplicity", round(2 * abs(spin_projection)) + 1))
+    if multiplicity > 1:
+        remarks.append(_MULTIPLICITIES.get(multiplicity, f"multiplicity {multiplicity}"))
+        in_halves = multiplicity % 2 == 0
+        remarks.append(
+            f"M_S = {2 * spin_projection:g}/2" if in_halves else f"M_S = {spin_projection:g}"
+        )
+    if "root" in settings:
+        remarks.append(f"excited state {settings['root']}")
+    return f"{method}/{basis}" + (f" ({', '.join(remarks)})" if remarks else "")
