@@ -18,11 +18,11 @@ from jaxmag.analysis.spectrum import Peaks, Spectrum, spectrum
 from jaxmag.harmonic.geometry import optimize_geometry
 from jaxmag.harmonic.mode_scan import ModeScan, mode_scan
 from jaxmag.harmonic.modes import NormalModes, normal_modes
-from jaxmag.io.atoms import to_ase
 from jaxmag.io.geometry import Geometry, Molecule, read_geometry, read_molecule
 from jaxmag.io.propagators import load_propagator, save_propagator
-from jaxmag.io.runs import load, load_settings, save
-from jaxmag.io.streaming import SavedRun, simulate_to_file
+from jaxmag.io.runs.extxyz import to_ase
+from jaxmag.io.runs.saving import load, load_settings, save
+from jaxmag.io.runs.streaming import SavedRun, simulate_to_file
 from jaxmag.io.surfaces import load_surface, save_surface
 from jaxmag.io.table import read_table
 from jaxmag.models.ab_initio.fci import FCI

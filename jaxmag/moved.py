@@ -13,6 +13,9 @@ from jaxmag.compiler.opaque import Opaque
 from jaxmag.harmonic.geometry import optimize_geometry
 from jaxmag.harmonic.mode_scan import ModeScan, mode_scan
 from jaxmag.harmonic.modes import NormalModes, normal_modes
+from jaxmag.io.runs.extxyz import to_ase
+from jaxmag.io.runs.saving import load, load_settings, save
+from jaxmag.io.runs.streaming import SavedRun, simulate_to_file
 from jaxmag.london.basis_sets.catalogue import BasisSet
 from jaxmag.models.ab_initio.fci import FCI
 from jaxmag.models.ab_initio.hartree_fock import MP2, AbstractSelfConsistent, HartreeFock
@@ -36,6 +39,12 @@ FORMER_PATHS: dict[str, object] = {
     "analysis.mode_scan.mode_scan": mode_scan,
     "analysis.modes.NormalModes": NormalModes,
     "analysis.modes.normal_modes": normal_modes,
+    "io.atoms.to_ase": to_ase,
+    "io.runs.load": load,
+    "io.runs.load_settings": load_settings,
+    "io.runs.save": save,
+    "io.streaming.SavedRun": SavedRun,
+    "io.streaming.simulate_to_file": simulate_to_file,
     "io.surfaces.fit_surface": fit_surface,
     "io.surfaces.tabulate": tabulate,
     "london.catalogue.BasisSet": BasisSet,

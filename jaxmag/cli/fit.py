@@ -9,10 +9,10 @@ import typer
 
 from jaxmag import field_units, units
 from jaxmag.cli import molecule, options, output, process
-from jaxmag.cli.fit_figure import draw_fit, quantities_of
 from jaxmag.cli.results import Results
 from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.names import formula, method_name
+from jaxmag.plot.fit import fit_figure, quantities_of
 from jaxmag.workflows.fit_surface import fit_surface
 
 _UNITS = {"energy": "hartree", "forces": "hartree/bohr", "curvature": "au", "dipole": "e bohr"}
@@ -113,7 +113,8 @@ def fit(
         )
         print(title)
         _print_errors(surface, method_name(model))
-        draw_fit(surface, picture, title, field_unit, overwrite=overwrite or resume)
+        figure = fit_figure(surface, title, field_unit)
+        output.save_figure(figure, picture, overwrite or resume)
     print(f"\nWrote {out} and {picture}")
 
 

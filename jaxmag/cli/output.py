@@ -6,9 +6,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxmag.field_units import FieldUnit
 from jaxmag.io.files import whole_file
+from jaxmag.plot.axes import field_label as field_label
 from jaxmag.plot.axes import legend_below as legend_below
+from jaxmag.plot.axes import literal as literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,16 +40,6 @@ def latest(path: Path) -> Path:
     while path.with_name(f"{path.stem}-{number + 1}{path.suffix}").exists():
         number += 1
     return path if number == 1 else path.with_name(f"{path.stem}-{number}{path.suffix}")
-
-
-def literal(text: str) -> str:
-    """Text that Matplotlib neither reads as mathematics nor hides from a legend."""
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
-
-
-def field_label(strength: float, unit: FieldUnit) -> str:
-    """A field for a figure's title or legend."""
-    return f"{strength / unit.size:.6g} {unit.symbol}"
 
 
 def save_figure(drawing: "Figure", path: Path, overwrite: bool) -> None:

@@ -14,7 +14,7 @@ from jaxmag import field_units
 from jaxmag.cli import caveats, molecule, options, output, plans, process
 from jaxmag.io.files import refuse_existing
 from jaxmag.io.geometry import H5MD_SUFFIXES
-from jaxmag.io.runs import is_extxyz
+from jaxmag.io.runs.saving import is_extxyz
 
 
 @options.grouped

@@ -3,7 +3,7 @@
 import warnings
 from typing import TYPE_CHECKING
 
-from jaxmag.io.extxyz import frames_as_atoms
+from jaxmag.io.runs.extxyz import frames_as_atoms
 from jaxmag.simulation.trajectory import Trajectory
 
 if TYPE_CHECKING:

@@ -9,8 +9,27 @@ from jaxmag.simulation.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 else:
-    Axes = object  # Matplotlib is imported with the first figure
+    Axes = Figure = object  # Matplotlib is imported with the first figure
+
+
+def new_figure(width: float = 7.0, height: float = 4.5, dpi: int = 150) -> Figure:
+    """An empty figure of this size in inches, which pyplot does not know and so never shows."""
+    import matplotlib.figure
+
+    return matplotlib.figure.Figure(figsize=(width, height), dpi=dpi, layout="constrained")
+
+
+def literal(text: str) -> str:
+    """Text that Matplotlib neither reads as mathematics nor hides from a legend."""
+    escaped = text.replace("$", r"\$")
+    return f" {escaped}" if text.startswith("_") else escaped
+
+
+def field_label(strength: float, unit: field_units.FieldUnit) -> str:
+    """A field for a figure's title or legend."""
+    return f"{strength / unit.size:.6g} {unit.symbol}"
 
 
 def labelled(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:

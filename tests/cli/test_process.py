@@ -12,9 +12,10 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxmag as jm
-from jaxmag.cli import cache, termination
+from jaxmag.cli import cache, process
 from jaxmag.compiler.callback import on_host
-from jaxmag.io import h5md, journal
+from jaxmag.io import journal
+from jaxmag.io.runs import h5md
 from tests.support import TRAP_START, assert_identical, python
 
 MAIN = "from jaxmag.cli import main; main()"
@@ -75,17 +76,17 @@ def test_sigterm_reaches_a_model_outside_jax_where_ctrl_c_is_ignored(request, un
             found = on_host(spring, positions.ravel(), 4)
             return jm.Evaluation(found[0], found[None, 1:])
 
-    with pytest.raises(SystemExit, match="143"), termination.interrupted_by_sigterm():
+    with pytest.raises(SystemExit, match="143"), process.interrupted_by_sigterm():
         jm.simulate(Outside(), TRAP_START, field=1.0, dt=0.1, steps=3000, save_every=3000)
     assert next(calls) <= 22
 
 
 def test_a_command_that_does_not_stop_is_ended_and_a_second_signal_spares_its_saving(monkeypatch):
     ended = threading.Event()
-    monkeypatch.setattr(termination, "_GRACE_SECONDS", 0.0)
-    monkeypatch.setattr(termination, "_exit_at_once", ended.set)
+    monkeypatch.setattr(process, "_GRACE_SECONDS", 0.0)
+    monkeypatch.setattr(process, "_exit_at_once", ended.set)
     saved = False
-    with pytest.raises(SystemExit, match="143"), termination.interrupted_by_sigterm():
+    with pytest.raises(SystemExit, match="143"), process.interrupted_by_sigterm():
         with pytest.raises(KeyboardInterrupt):
             signal.raise_signal(signal.SIGTERM)
         signal.raise_signal(signal.SIGTERM)

@@ -10,7 +10,7 @@ import pytest
 import jaxmag as jm
 from jaxmag import field_units
 from jaxmag.cli.fit import _field_range
-from jaxmag.cli.fit_figure import fit_figure
+from jaxmag.plot.fit import fit_figure
 
 
 @pytest.mark.parametrize(

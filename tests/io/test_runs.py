@@ -15,7 +15,8 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag.io import h5md, journal, streaming
+from jaxmag.io import journal
+from jaxmag.io.runs import h5md, streaming
 from tests.support import (
     BRIEF,
     DATA,

@@ -14,7 +14,8 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag.io import h5md, journal, lease
+from jaxmag.io import journal, lease
+from jaxmag.io.runs import h5md
 from tests.support import HEH, SHORT, START, assert_identical
 
 SETTINGS = SHORT | {"field": 10.0}

@@ -10,7 +10,7 @@ from jaxmag.io.geometry.record import PERIODIC, Frames, Record
 
 
 def frames(path: Path) -> Frames:
-    from jaxmag.io.stored import opened
+    from jaxmag.io.runs.stored import opened
 
     with opened(path) as stored:
         if stored.shape:
@@ -21,7 +21,7 @@ def frames(path: Path) -> Frames:
 
 
 def _record(path: Path, index: int) -> Record:
-    from jaxmag.io.stored import opened
+    from jaxmag.io.runs.stored import opened
 
     with opened(path) as stored:
         run = stored.read(slice(index, index + 1))

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxmag.aliases import PathLike, Unchecked
-from jaxmag.io import extxyz
 from jaxmag.io.files import whole_file
 from jaxmag.io.geometry import H5MD_SUFFIXES
+from jaxmag.io.runs import extxyz
 from jaxmag.simulation.memory import check_output_fits
 from jaxmag.simulation.trajectory import Trajectory
 
@@ -52,7 +52,7 @@ def save(
         notes: Anything that JSON can hold, which H5MD keeps for `load_settings`.
         overwrite: Replace a file that exists.
     """
-    from jaxmag.io import h5md
+    from jaxmag.io.runs import h5md
 
     path = Path(path)
     if not isinstance(run, Trajectory):
@@ -92,7 +92,7 @@ def load(path: PathLike, frames: Unchecked[slice] = slice(None)) -> Trajectory:
         The run. Its `.final` is always the end of the file, and from H5MD it continues the run
         exactly.
     """
-    from jaxmag.io.stored import opened
+    from jaxmag.io.runs.stored import opened
 
     path = Path(path)
     if not isinstance(frames, slice) or (frames.step or 1) < 0:
@@ -127,7 +127,7 @@ def load_settings(path: PathLike) -> dict:
         Its "notes", its "dt", and the library "versions"; for a streamed run also the "model", the
         "propagator", the "steps" and "save_every".
     """
-    from jaxmag.io.stored import opened
+    from jaxmag.io.runs.stored import opened
 
     with opened(Path(path)) as stored:
         return {**stored.settings, "versions": stored.versions}

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxmag import units
-from jaxmag.io import restart
 from jaxmag.io.files import whole_file
 from jaxmag.io.journal import journal_of, transaction
+from jaxmag.io.runs import restart
 from jaxmag.models.interface import ChargeAndSpin
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.simulation.trajectory import SweepEnd, Trajectory

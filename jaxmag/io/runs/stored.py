@@ -14,10 +14,19 @@ import numpy as np
 
 from jaxmag import units
 from jaxmag.checks import require_x64
-from jaxmag.io import restart
 from jaxmag.io.files import check_version
-from jaxmag.io.h5md import DIPOLE, MOMENTUM, POSITION, TOTAL, UNITS, VELOCITY, VERSION, datasets
 from jaxmag.io.journal import Committed
+from jaxmag.io.runs import restart
+from jaxmag.io.runs.h5md import (
+    DIPOLE,
+    MOMENTUM,
+    POSITION,
+    TOTAL,
+    UNITS,
+    VELOCITY,
+    VERSION,
+    datasets,
+)
 from jaxmag.io.spin import in_description
 from jaxmag.simulation.memory import frame_bytes
 from jaxmag.simulation.trajectory import Trajectory

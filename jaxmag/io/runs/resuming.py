@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxmag.aliases import Real
-from jaxmag.io import h5md
+from jaxmag.io.runs import h5md
+from jaxmag.io.runs.stored import StoredRun, opened
 from jaxmag.io.same_work import Values, as_begun, require_same_settings, require_same_values
-from jaxmag.io.stored import StoredRun, opened
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.simulation.layout import Layout

@@ -20,7 +20,9 @@ from jaxmag.propagators.state import State
 from jaxmag.simulation.trajectory import Trajectory
 
 if TYPE_CHECKING:
-    import ase
+    from ase import Atoms
+else:
+    Atoms = object  # ASE is imported where it is used
 
 _NUCLEAR = "nuclear_charges"
 # of a PhaseSpaceModel. ASE's own are always the mass times the velocity
@@ -35,7 +37,7 @@ def _shared_out(total: int | float, atoms: int) -> np.ndarray:
 
 
 @no_type_check  # ASE is imported only when it is needed
-def frames_as_atoms(run: Trajectory) -> Iterator["ase.Atoms"]:
+def frames_as_atoms(run: Trajectory) -> Iterator[Atoms]:
     """A single run's frames, up to any failure.
 
     Those of a failed run are marked with its status.
@@ -175,3 +177,23 @@ def read_run(path: Path, streamed: bool) -> Trajectory:
             if name in stated
         },
     )
+
+
+def to_ase(run: Trajectory) -> list[Atoms]:
+    """A run as a list of `ase.Atoms`, which `ase.visualize.view` animates and `ase.io.write` saves
+    in any format.
+
+    Args:
+        run: A single run. If it failed there is a warning, and the list ends at the failure.
+
+    Returns:
+        An `Atoms` for each frame, in ASE's units. It has the masses, kinetic momenta, potential
+        energy, and any dipole and cell; `info` has `time_fs`, `total_energy` and `field_au`.
+    """
+    if run.status.ndim:
+        raise ValueError(
+            f"to_ase takes one run, but this is a batch of shape {run.status.shape}: pick one by index"
+        )
+    for failure in run.failures():
+        warnings.warn(f"the frames end where the run failed, {failure}", stacklevel=2)
+    return list(frames_as_atoms(run))

@@ -15,12 +15,12 @@ import numpy as np
 from jaxmag import printing, units
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, PathLike, ScalarLike, Unchecked
 from jaxmag.checks import as_field, as_fields, is_traced
-from jaxmag.io import extxyz
-from jaxmag.io.background import in_background
 from jaxmag.io.files import refuse_existing, whole_file
 from jaxmag.io.journal import sole_writer
 from jaxmag.io.propagators import describe_propagator
-from jaxmag.io.runs import is_extxyz, shared_times, store_of
+from jaxmag.io.runs import extxyz
+from jaxmag.io.runs.background import in_background
+from jaxmag.io.runs.saving import is_extxyz, shared_times, store_of
 from jaxmag.io.same_work import refuse_both
 from jaxmag.models.input_mistakes import raise_at_start
 from jaxmag.propagators.interface import AbstractPropagator
@@ -112,9 +112,9 @@ def simulate_to_file(
     Returns:
         The number of frames, and each run's status, energy error and last state.
     """
-    from jaxmag.io import h5md
-    from jaxmag.io.resuming import resume_run
-    from jaxmag.io.stored import opened
+    from jaxmag.io.runs import h5md
+    from jaxmag.io.runs.resuming import resume_run
+    from jaxmag.io.runs.stored import opened
 
     if (field is None) == (fields is None):
         raise TypeError("simulate_to_file needs either field= or fields=")
@@ -233,7 +233,7 @@ def _settings(request: Request, notes: dict | None) -> dict:
 
 def _export(store: Path, text: Path | None, first: int) -> None:
     """Copy the frames from `first` on to the extended XYZ file, which is replaced if `first` is 0."""
-    from jaxmag.io.stored import opened
+    from jaxmag.io.runs.stored import opened
 
     if text is None:
         return

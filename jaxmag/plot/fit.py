@@ -1,19 +1,13 @@
 """The picture of `jaxmag fit`: fitted against computed values, and their differences."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmag.cli import output
 from jaxmag.field_units import FieldUnit
 from jaxmag.fitting.judging import computed_and_fitted
-from jaxmag.io.files import whole_file
 from jaxmag.models.fitted.surface import FittedSurface
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from jaxmag.plot.axes import Axes, Figure, literal, new_figure
 
 _NO_DIPOLE = 1e-8  # e bohr: what is left where symmetry forbids one
 _LABELS = {
@@ -74,10 +68,8 @@ def _comparisons(surface: FittedSurface) -> dict[str, _Comparison]:
     return comparisons
 
 
-def _draw_column(upper: "Axes", lower: "Axes", name: str, comparison: _Comparison) -> None:
-    """Fitted against computed values, and below them the differences, which are too small to see
-    there.
-    """
+def _draw_column(upper: Axes, lower: Axes, name: str, comparison: _Comparison) -> None:
+    """Fitted against computed values, and below them the residuals, which do not show there."""
     computed, fitted, held_out = comparison
     differences = fitted - computed
     for chosen, label, color in ((~held_out, "in the fit", "0.7"), (held_out, "held out", "C0")):
@@ -94,30 +86,22 @@ def _draw_column(upper: "Axes", lower: "Axes", name: str, comparison: _Compariso
     lower.locator_params(axis="x", nbins=5)
 
 
-def fit_figure(surface: FittedSurface, title: str, field_unit: FieldUnit) -> "Figure":
-    """A column for each quantity."""
-    from matplotlib.figure import Figure
-
+def fit_figure(surface: FittedSurface, title: str, field_unit: FieldUnit) -> Figure:
+    """A column for each quantity of a fit, with its parity plot above its residuals."""
     comparisons = _comparisons(surface)
-    figure = Figure(figsize=(3.6 * len(comparisons), 6.2), dpi=100, layout="constrained")
+    figure = new_figure(3.6 * len(comparisons), 6.2, dpi=100)
     upper_row, lower_row = figure.subplots(2, len(comparisons), sharex="col")
     for upper, lower, name in zip(upper_row, lower_row, comparisons, strict=True):
         _draw_column(upper, lower, name, comparisons[name])
     upper_row[0].legend(markerscale=3)
 
+    strongest_valid = surface.fields[1]
     strongest_sampled = float(np.linalg.norm(surface.points.fields, axis=1).max())
-    if strongest_sampled > surface.fields[1] and not np.isclose(
-        strongest_sampled, surface.fields[1]
-    ):
+    if strongest_sampled > strongest_valid and not np.isclose(strongest_sampled, strongest_valid):
         rounded = float(f"{strongest_sampled / field_unit.size:.2g}") * field_unit.size
-        title += f"\nThe points in the fit reach about {field_unit.format(rounded)}, where the field's effect is clear"
-    figure.suptitle(output.literal(title), fontsize="medium")
+        title += (
+            f"\nThe points in the fit reach about {field_unit.format(rounded)}, "
+            "where the field's effect is clear"
+        )
+    figure.suptitle(literal(title), fontsize="medium")
     return figure
-
-
-def draw_fit(
-    surface: FittedSurface, path: Path, title: str, field_unit: FieldUnit, *, overwrite: bool
-) -> None:
-    figure = fit_figure(surface, title, field_unit)
-    with whole_file(path, overwrite) as scratch:
-        figure.savefig(scratch)
