@@ -31,7 +31,7 @@ SLOW = (
 MODULES = [module.name for module in pkgutil.walk_packages(jm.__path__, "jaxmag.")]
 LAYERS = [
     "aliases",
-    "units field_units checks machine version waiting compiler components",
+    "units field_units checks machine version waiting pacing compiler components",
     "status",
     "printing",
     "chemistry",

@@ -18,15 +18,15 @@ from jaxmag import field_units
 from jaxmag.aliases import Real
 from jaxmag.checks import on_device
 from jaxmag.io.geometry import catalogue, is_name
-from jaxmag.io.propagators import KINDS
 from jaxmag.io.surfaces import SHIPPED, is_shipped
 from jaxmag.london.method import BasisWarning
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
 from jaxmag.models.input_mistakes import likely_slip
+from jaxmag.propagators import registry
 
 Choice = TypeVar("Choice")
 
-PROPAGATORS = ", ".join(KINDS)
+PROPAGATORS = ", ".join(registry.PROPAGATORS)
 SCHEMES = {name: value for name, value in vars(jm.schemes).items() if isinstance(value, jm.Scheme)}
 # The unit "" is that of a bare number. A time has none, since "0.1" could well mean fs or atomic
 # units.
@@ -381,7 +381,7 @@ def propagator(name: str, scheme: str | None) -> jm.AbstractPropagator:
 
     As a scheme it lends its coefficients, and its settings to its own kind.
     """
-    kind = _named("propagator", name, KINDS)
+    kind = _named("propagator", name, registry.PROPAGATORS)
     if not isinstance(kind, type):
         if scheme is not None:
             raise ValueError(f"{name} brings its own scheme: leave --scheme out")

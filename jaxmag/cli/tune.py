@@ -11,6 +11,7 @@ import jaxmag as jm
 from jaxmag import field_units
 from jaxmag.cli import caveats, options, output, process
 from jaxmag.cli.results import Results
+from jaxmag.propagators.registry import KICKS
 
 
 def tune(
@@ -23,7 +24,7 @@ def tune(
         ),
     ] = "100",
     propagator: Annotated[
-        str, typer.Option(help="ACM, TAJ, EXP, ExactKick, or a file to tune further.")
+        str, typer.Option(help=f"ACM, {', '.join(KICKS)}, or a file to tune further.")
     ] = "ExactKick",
     scheme: Annotated[
         str | None,

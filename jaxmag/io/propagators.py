@@ -7,22 +7,13 @@ import numpy as np
 
 from jaxmag.aliases import PathLike, Unchecked
 from jaxmag.io.files import read_document, write_document
-from jaxmag.propagators.acm import ACM
-from jaxmag.propagators.exact_kick import ExactKick
-from jaxmag.propagators.exp import EXP
-from jaxmag.propagators.field_free import FieldFree
-from jaxmag.propagators.filtered import FilteredVerlet
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.langevin import Langevin
+from jaxmag.propagators.registry import PROPAGATORS, SETTINGS, is_listed
 from jaxmag.propagators.schemes import Scheme
-from jaxmag.propagators.taj import TAJ
 from jaxmag.tuning.result import Tuning
 
 VERSION = 1
-KINDS: dict[str, type] = {
-    kind.__name__: kind for kind in (ACM, TAJ, EXP, ExactKick, FieldFree, FilteredVerlet)
-}
-_OPTIONS = ("coupling", "degree", "use_expm")
 
 
 def describe_propagator(propagator: AbstractPropagator) -> dict[str, object]:
@@ -34,8 +25,8 @@ def describe_propagator(propagator: AbstractPropagator) -> dict[str, object]:
         }
         return {**describe_propagator(propagator.propagator), "thermostat": bath}
     values = {"a": propagator.scheme.a, "b": propagator.scheme.b}
-    values |= {name: vars(propagator)[name] for name in _OPTIONS if name in vars(propagator)}
-    if type(propagator) not in KINDS.values():
+    values |= {name: vars(propagator)[name] for name in SETTINGS if name in vars(propagator)}
+    if not is_listed(propagator):
         values["parameters"] = np.concatenate(
             [np.ravel(leaf) for leaf in jax.tree.leaves(propagator)]
         )
@@ -57,8 +48,10 @@ def save_propagator(
         overwrite: Whether to replace a file that exists.
     """
     propagator = result.propagator if isinstance(result, Tuning) else result
-    if type(propagator) not in KINDS.values():
-        raise TypeError(f"only {', '.join(KINDS)} can be saved, got {type(propagator).__name__}")
+    if not is_listed(propagator):
+        raise TypeError(
+            f"only {', '.join(PROPAGATORS)} can be saved, got {type(propagator).__name__}"
+        )
     content = describe_propagator(propagator)
     if isinstance(result, Tuning):
         errors = {
@@ -92,12 +85,12 @@ def load_propagator(path: PathLike) -> AbstractPropagator:
             "a",
             "b",
             "tuned_for",
-            *_OPTIONS,
+            *SETTINGS,
         }:
             raise ValueError(f"unknown entry {min(unknown)!r}")
-        if not isinstance(name := content["propagator"], str) or name not in KINDS:
-            raise ValueError(f"unknown propagator {name!r}: choose from {', '.join(KINDS)}")
-        options = {option: content[option] for option in _OPTIONS if option in content}
+        if not isinstance(name := content["propagator"], str) or name not in PROPAGATORS:
+            raise ValueError(f"unknown propagator {name!r}: choose from {', '.join(PROPAGATORS)}")
+        options = {option: content[option] for option in SETTINGS if option in content}
         if not isinstance(options.get("use_expm", False), bool):
             raise ValueError("use_expm must be true or false")
-        return KINDS[name](Scheme(content["a"], content["b"]), **options)
+        return PROPAGATORS[name](Scheme(content["a"], content["b"]), **options)

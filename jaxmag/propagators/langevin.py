@@ -12,6 +12,7 @@ from jaxmag.checks import as_key, as_scalar
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.exp import EXP
 from jaxmag.propagators.interface import AbstractPropagator
+from jaxmag.propagators.registry import KICKS
 from jaxmag.propagators.schemes import Scheme
 from jaxmag.propagators.snapshot import Snapshot, recast
 from jaxmag.propagators.splitting import AbstractSplitting
@@ -75,8 +76,10 @@ class Langevin(AbstractPropagator):
         key: Unchecked[Array],
     ) -> None:
         if not isinstance(propagator, AbstractSplitting):
+            *others, last = KICKS
             raise TypeError(
-                f"Langevin wraps a kick (EXP, TAJ, ExactKick or FieldFree), got {type(propagator).__name__}"
+                f"Langevin wraps a kick ({', '.join(others)} or {last}), "
+                f"got {type(propagator).__name__}"
             )
         self.propagator = propagator
         self.temperature = as_scalar("temperature", temperature, minimum=0.0)

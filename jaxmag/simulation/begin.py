@@ -1,18 +1,27 @@
 """How one run begins, from a start or from the end of an earlier run."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from jaxmag.aliases import Count, Field, Scalar, StatusCode
+from jaxmag.checks import is_traced
+from jaxmag.compiler.callback import interruptible
 from jaxmag.models.evaluation import Evaluation, PlanarCurvature
 from jaxmag.models.interface import AbstractModel
+from jaxmag.models.phase_space import require_plain_velocities
 from jaxmag.propagators.interface import AbstractPropagator, first_evaluation, first_state
+from jaxmag.propagators.registry import is_listed_kick
 from jaxmag.propagators.snapshot import Snapshot, recast
 from jaxmag.propagators.state import kinetic_energy
-from jaxmag.simulation.layout import Runs
+from jaxmag.simulation.batching import map_runs, plan
+from jaxmag.simulation.layout import Layout, Runs
+from jaxmag.simulation.request import DEFAULT, Request
 from jaxmag.status import Status, first_failure, unless
 
 
@@ -131,3 +140,32 @@ def begin_run(
     scale = jnp.where(state.drift == 0.0, gain, 0.0) + noise + propagator.bath_energy(model)
     scale = lax.stop_gradient(jnp.maximum(state.energy_scale, scale))
     return state.replace(status=status, energy_scale=scale, method=method)
+
+
+def _is_sound(propagator: AbstractPropagator) -> bool:
+    return all(
+        abs(np.sum(np.asarray(x)) - 1.0) < 1e-6 for x in (propagator.scheme.a, propagator.scheme.b)
+    )
+
+
+def begin(request: Request, layout: Layout, slack: float = 1.0) -> Snapshot:
+    """The state of every run at its start.
+
+    `slack` loosens the test of whether a stored evaluation still holds.
+    """
+    propagator = request.propagator
+    if is_listed_kick(propagator) and not is_traced(request) and _is_sound(propagator):
+        require_plain_velocities(request.model, type(propagator).__name__)
+        propagator = DEFAULT  # these all begin alike, and so share a compilation
+    shared = (
+        request.model,
+        propagator,
+        request.dt,
+        np.array(slack),
+        np.array(request.propagator.fingerprint, np.int32),
+    )
+    blocks = plan(request.model, math.prod(layout.shape), (), layout.batch_size)
+    with interruptible():
+        return jax.block_until_ready(
+            map_runs(begin_run, shared, layout.runs, blocks, layout.shape, loop=False)
+        )

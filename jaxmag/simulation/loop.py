@@ -41,7 +41,7 @@ class Frames(NamedTuple):
 
 
 class Paused(NamedTuple):
-    """A run between two pieces, which may be cut anywhere between its frames."""
+    """A run between two chunks, which may be cut anywhere between its frames."""
 
     state: Snapshot
     # NaN if `state` is at a frame itself
@@ -68,10 +68,10 @@ class Loop(NamedTuple):
         after = self._advanced(state, steps, self._kinetic(state), at_frame=True)
         return after, self._saved(after)
 
-    def piece(
-        self, run: Paused, frames: Count, first: Count, every: Count, room: int
+    def chunk(
+        self, run: Paused, frames: Count, first: Count, every: Count, buffer_frames: int
     ) -> tuple[Paused, Frames]:
-        """Up to `room` frames: one after the `first` steps, and then one `every` so many.
+        """Up to `buffer_frames` frames: one after the `first` steps, and then one `every` so many.
 
         With no `frames`, the run pauses after the `first` steps, and goes on from there to the same
         bits as if it had not. The counts are data, so one compilation serves every run.
@@ -93,7 +93,7 @@ class Loop(NamedTuple):
 
         def fill(run: Paused) -> tuple[Paused, Frames]:
             shapes = jax.eval_shape(self._saved, run.state)
-            buffers = jax.tree.map(lambda x: jnp.zeros((room, *x.shape)), shapes)
+            buffers = jax.tree.map(lambda x: jnp.zeros((buffer_frames, *x.shape)), shapes)
             return lax.fori_loop(0, jnp.maximum(frames, 1), save, (run, buffers))
 
         return checkpointed(fill, kernel=True)(run)

@@ -14,15 +14,18 @@ from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, ScalarLike, Uncheck
 from jaxmag.checks import is_traced, known_values
 from jaxmag.models.functions import field_for, fields_for
 from jaxmag.models.input_mistakes import raise_at_start
+from jaxmag.pacing import next_chunk_size
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
+from jaxmag.simulation.begin import begin
+from jaxmag.simulation.chunks import TracedError, run_in_chunks
 from jaxmag.simulation.layout import Layout, at_one_field, over_fields, warn_of_slips
 from jaxmag.simulation.memory import check_output_fits
 from jaxmag.simulation.progress import bar_number, counter
 from jaxmag.simulation.request import DEFAULT, Request, as_request, as_start
-from jaxmag.simulation.running import TracedError, begin, in_pieces, transformed
 from jaxmag.simulation.trajectory import SimulationError, Trajectory
+from jaxmag.simulation.transformed import run_transformed
 from jaxmag.status import Status
 
 
@@ -132,19 +135,19 @@ def _run(request: Request, layout: Layout, throw: bool, progress: bool) -> Traje
         seconds_per_evaluation = time.perf_counter() - began
         if throw and not layout.shape:
             raise_at_start(request.model, start.positions, start.field, start.status)
-        steps_per_second = 1.0 / (request.propagator.evaluations * seconds_per_evaluation)
-        run = _from_start(request, layout, start, progress, steps_per_second)
+        first_steps = next_chunk_size(1, request.propagator.evaluations * seconds_per_evaluation)
+        run = _from_start(request, layout, start, progress, first_steps)
     return _raise_on_failure(run) if throw else run
 
 
 def _from_start(
-    request: Request, layout: Layout, start: Snapshot, progress: bool, rate: float
+    request: Request, layout: Layout, start: Snapshot, progress: bool, first_steps: float
 ) -> Trajectory:
     if not is_traced((request, start)):
         with suppress(TracedError), counter("Simulating", request.steps, progress) as count:
-            return in_pieces(request, layout, start, count, rate)
+            return run_in_chunks(request, layout, start, count, first_steps)
     with bar_number() if progress else nullcontext() as bar:
-        return transformed(request, layout, start, bar)
+        return run_transformed(request, layout, start, bar)
 
 
 @contextmanager

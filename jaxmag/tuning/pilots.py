@@ -21,9 +21,10 @@ from jaxmag.propagators.schemes import M14
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
 from jaxmag.simulation.batching import map_runs, plan
+from jaxmag.simulation.begin import begin
+from jaxmag.simulation.chunks import run_in_chunks, with_scheme_as_data
 from jaxmag.simulation.layout import Layout
 from jaxmag.simulation.request import as_request
-from jaxmag.simulation.running import as_data, begin, in_pieces
 from jaxmag.simulation.trajectory import Trajectory
 from jaxmag.status import Status
 from jaxmag.tuning.plan import in_words
@@ -185,14 +186,14 @@ class Pilots:
         method = (
             propagator
             if isinstance(propagator, ACM)
-            else as_data(ExactKick(propagator.scheme), least=1)
+            else with_scheme_as_data(ExactKick(propagator.scheme), least=1)
         )
         while size := min(_PIECE, 2 + done, grid.frames - done):
             self._pay(self.size * size * count * propagator.evaluations)
             self.tell(
                 f"Pilots: {self.spent:,} evaluations, at {in_words((done + size) * grid.interval)}"
             )
-            run = in_pieces(
+            run = run_in_chunks(
                 as_request(self.model, method, dt, size * count, count),
                 self.layout,
                 state,

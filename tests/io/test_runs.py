@@ -42,7 +42,7 @@ def run():
 @pytest.fixture
 def small_chunks(monkeypatch):
     monkeypatch.setattr(streaming, "_CHUNK_SECONDS", 0.0)
-    monkeypatch.setattr("jaxmag.simulation.running._PIECE_FRAMES", 4)
+    monkeypatch.setattr("jaxmag.simulation.chunks._BUFFER_FRAMES", 4)
 
 
 def assert_same_frames(loaded, run, tolerance=1e-15):

@@ -1,4 +1,4 @@
-"""The clock decides where a run is cut into pieces, and no result shows it."""
+"""The clock decides where a run is cut into chunks, and no result shows it."""
 
 import jax
 import jax.numpy as jnp
@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag.simulation import running
+from jaxmag import pacing
 from tests.support import HEH, SHORT, START, TRAP, TRAP_START, assert_identical
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
 
 def cut_both_ways(monkeypatch, call):
-    """The result of `call` in pieces of one step, which equals that in one piece."""
+    """The result of `call` in chunks of one step, which equals that in one chunk."""
     results = []
     for seconds in (1e9, 0.0):
-        monkeypatch.setattr(running, "PIECE_SECONDS", seconds)
+        monkeypatch.setattr(pacing, "CHUNK_SECONDS", seconds)
         results.append(call())
     assert_identical(*results)
     return results[-1]
@@ -89,7 +89,7 @@ def test_the_file_of_a_failed_run_ends_at_the_failure(monkeypatch, tmp_path):
 def test_an_ensemble(monkeypatch):
     results = []
     for seconds in (1e3, 0.0):
-        monkeypatch.setattr("jaxmag.simulation.ensembles.ensemble.PIECE_SECONDS", seconds)
+        monkeypatch.setattr(pacing, "CHUNK_SECONDS", seconds)
         results.append(
             jm.ensemble(
                 TRAP, [[0, 0, 0]], temperature=300.0, key=jax.random.key(0), samples=4, field=1.0

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
+from jaxmag import pacing
 from jaxmag.compiler import xla
 from jaxmag.compiler.callback import on_host
-from jaxmag.simulation import running
 from tests.support import DT, HEH, SHORT, START, TRAP, TRAP_START, assert_identical
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -66,9 +66,9 @@ def test_the_kick_and_the_model_stand_in_the_loop_once():
 
 
 @pytest.mark.parametrize("seconds", [0.0, 1e-4])
-def test_where_the_pieces_are_cut_changes_no_bit(monkeypatch, seconds):
+def test_where_the_chunks_are_cut_changes_no_bit(monkeypatch, seconds):
     whole = jm.simulate(HEH, START, field=10.0, **SHORT)
-    monkeypatch.setattr(running, "PIECE_SECONDS", seconds)
+    monkeypatch.setattr(pacing, "CHUNK_SECONDS", seconds)
     assert_identical(jm.simulate(HEH, START, field=10.0, **SHORT), whole)
 
 

@@ -13,9 +13,10 @@ from jaxmag.io.runs.stored import StoredRun, opened
 from jaxmag.io.same_work import Values, as_begun, require_same_settings, require_same_values
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
 from jaxmag.propagators.snapshot import Snapshot
+from jaxmag.simulation.begin import begin
+from jaxmag.simulation.chunks import chunks
 from jaxmag.simulation.layout import Layout
 from jaxmag.simulation.request import Request
-from jaxmag.simulation.running import begin, pieces
 from jaxmag.simulation.trajectory import Trajectory
 from jaxmag.version import __version__
 
@@ -116,7 +117,7 @@ def _continued(stored: StoredRun, request: Request, layout: Layout) -> Snapshot:
 
     if running.any():
         before = stored.values(h5md.DIPOLE, slice(-1, None), 3) if stored.has_dipoles else None
-        now = next(pieces(request._replace(frames=0), layout, state)).frames.dipoles
+        now = next(chunks(request._replace(frames=0), layout, state)).frames.dipoles
         require_same_values(
             stored.path, request.model, values(stored.final, before), values(state, now)
         )

@@ -26,10 +26,12 @@ from jaxmag.models.input_mistakes import raise_at_start
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
+from jaxmag.simulation.begin import begin
+from jaxmag.simulation.chunks import Chunk, chunks
+from jaxmag.simulation.collect import as_trajectory
 from jaxmag.simulation.layout import at_one_field, over_fields, warn_of_slips
 from jaxmag.simulation.progress import counter
 from jaxmag.simulation.request import DEFAULT, Request, as_request, as_start
-from jaxmag.simulation.running import Piece, begin, pieces, trajectory
 from jaxmag.simulation.trajectory import Trajectory
 from jaxmag.status import Status
 
@@ -136,22 +138,22 @@ def simulate_to_file(
     path, settings = Path(path), _settings(request, notes)
     text = path if is_extxyz(path, layout.shape) else None
     store = store_of(path) if text else path
-    # The clock counts from the start, so that it does not depend on where the pieces were cut.
+    # The clock counts from the start, so that it does not depend on where the chunks were cut.
     origin = (
         float(shared_times(np.asarray(start.time)[..., None])[0])
         if isinstance(start, Snapshot)
         else 0.0
     )
 
-    def as_run(piece: Piece) -> tuple[Trajectory, h5md.Clock]:
-        steps = request.save_every * (piece.first + np.arange(piece.frames.total_energy.shape[-1]))
+    def as_run(chunk: Chunk) -> tuple[Trajectory, h5md.Clock]:
+        steps = request.save_every * (chunk.first + np.arange(chunk.frames.total_energy.shape[-1]))
         clock = h5md.Clock(steps, origin + settings["dt"] * steps)
-        times = np.broadcast_to(clock.times, piece.frames.total_energy.shape)
-        return trajectory(request, layout, times, piece.frames, piece.state), clock
+        times = np.broadcast_to(clock.times, chunk.frames.total_energy.shape)
+        return as_trajectory(request, layout, times, chunk.frames, chunk.state), clock
 
-    def write(piece: Piece) -> None:
-        h5md.append(store, *as_run(piece))
-        _export(store, text, piece.first)
+    def write(chunk: Chunk) -> None:
+        h5md.append(store, *as_run(chunk))
+        _export(store, text, chunk.first)
 
     with sole_writer(store):
         if resume and store.exists():
@@ -166,18 +168,18 @@ def simulate_to_file(
             _refuse_tracers(state)
             if not layout.shape:
                 raise_at_start(request.model, state.positions, state.field, state.status)
-            h5md.create(store, *as_run(next(pieces(request, layout, state))), settings, overwrite)
+            h5md.create(store, *as_run(next(chunks(request, layout, state))), settings, overwrite)
         _export(store, text, 0)
         steps = done * request.save_every
         with (
             counter("Simulating", request.steps, progress, steps) as count,
             in_background(write) as hand_over,
         ):
-            for piece in _gathered(pieces(request, layout, state, done + 1), len(layout.shape)):
-                count(piece.steps - steps)
-                if piece.frames.total_energy.size:
-                    hand_over(piece)
-                state, steps = piece.state, piece.steps
+            for chunk in _gathered(chunks(request, layout, state, done + 1), len(layout.shape)):
+                count(chunk.steps - steps)
+                if chunk.frames.total_energy.size:
+                    hand_over(chunk)
+                state, steps = chunk.state, chunk.steps
         if (status := np.asarray(state.status)).any():
             _export(store, text, 0)  # marks the frames with the failure
         with opened(store) as stored:
@@ -191,15 +193,15 @@ def simulate_to_file(
     return saved
 
 
-def _gathered(parts: Iterator[Piece], axis: int) -> Iterator[Piece]:
-    """Quick pieces joined into chunks, since each write waits for the disk.
+def _gathered(parts: Iterator[Chunk], axis: int) -> Iterator[Chunk]:
+    """Quick chunks joined into longer ones, since each write waits for the disk.
 
-    A piece without frames stays alone.
+    A chunk without frames stays alone.
     """
-    held, due = list[Piece](), time.monotonic() + _CHUNK_SECONDS
-    for piece in itertools.chain(parts, [None]):
-        empty = piece is None or not piece.frames.total_energy.size
-        held += [] if piece is None or empty else [piece]
+    held, due = list[Chunk](), time.monotonic() + _CHUNK_SECONDS
+    for chunk in itertools.chain(parts, [None]):
+        empty = chunk is None or not chunk.frames.total_energy.size
+        held += [] if chunk is None or empty else [chunk]
         if held and (
             empty
             or time.monotonic() > due
@@ -208,8 +210,8 @@ def _gathered(parts: Iterator[Piece], axis: int) -> Iterator[Piece]:
             frames = jax.tree.map(lambda *x: np.concatenate(x, axis), *(one.frames for one in held))
             yield held[-1]._replace(first=held[0].first, frames=frames)
             held, due = [], time.monotonic() + _CHUNK_SECONDS
-        if piece is not None and empty:
-            yield piece
+        if chunk is not None and empty:
+            yield chunk
 
 
 def _refuse_tracers(*trees: object) -> None:
@@ -241,5 +243,5 @@ def _export(store: Path, text: Path | None, first: int) -> None:
         opened(store) as stored,
         nullcontext(text) if first else whole_file(text, overwrite=True) as target,
     ):
-        for piece in stored.pieces(first):
-            extxyz.append_frames(target, stored.read(piece))
+        for chunk in stored.pieces(first):
+            extxyz.append_frames(target, stored.read(chunk))

@@ -41,6 +41,7 @@ from jaxmag.models.functions import as_model
 from jaxmag.models.input_mistakes import raise_at_start, warn_of_angstrom
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import require_plain_velocities
+from jaxmag.pacing import next_chunk_size
 from jaxmag.propagators.state import State, maxwell_momenta, own_geometry
 from jaxmag.simulation.ensembles.chains import (
     FIRST_ROUND,
@@ -52,7 +53,6 @@ from jaxmag.simulation.ensembles.chains import (
     last_positions,
 )
 from jaxmag.simulation.ensembles.moves import Rotors, walker_at
-from jaxmag.simulation.running import PIECE_SECONDS
 from jaxmag.status import Status, first_failure, unless
 
 # the share of trajectories that may reach the end of the model's range in silence
@@ -222,14 +222,14 @@ def _at_field(
     except ValueError as error:
         raise ValueError(f"no ensemble at {np.linalg.norm(field):g} B0: {error}") from None
     iterations, going = 1, True
-    while going:  # in pieces, between which Ctrl-C is heard
+    while going:  # in chunks, between which Ctrl-C is heard
         began = time.monotonic()
         with interruptible():
             chains, more = _advance(
                 model, field, temperature, key, chains, max_steps, np.array(iterations)
             )
             going = bool(more)
-        iterations = max(1, int(iterations * PIECE_SECONDS / (2 * (time.monotonic() - began))))
+        iterations = max(1, int(next_chunk_size(iterations, time.monotonic() - began) / 2))
     return _last_positions(model, chains, samples), status, chains.report
 
 
