@@ -20,6 +20,7 @@ from jaxmag.london.basis_sets.catalogue import BasisSet
 from jaxmag.models.ab_initio.fci import FCI
 from jaxmag.models.ab_initio.hartree_fock import MP2, AbstractSelfConsistent, HartreeFock
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
+from jaxmag.models.adapter import _Adapter
 from jaxmag.models.evaluation import Evaluation, PlanarCurvature
 from jaxmag.models.tables.interface import AbstractTable, Samples
 from jaxmag.models.tables.planar_diatomic import PlanarDiatomic, heh_plus
@@ -52,6 +53,7 @@ FORMER_PATHS: dict[str, object] = {
     "models.diatomic_table.AbstractTable": AbstractTable,
     "models.diatomic_table.Samples": Samples,
     "models.fci.FCI": FCI,
+    "models.functions._Adapter": _Adapter,
     "models.hartree_fock.AbstractSelfConsistent": AbstractSelfConsistent,
     "models.hartree_fock.HartreeFock": HartreeFock,
     "models.hartree_fock.MP2": MP2,

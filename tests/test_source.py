@@ -14,7 +14,7 @@ from tests.support import ROOT
 SOURCES = {
     str(path.relative_to(ROOT / "jaxmag")): path for path in sorted((ROOT / "jaxmag").rglob("*.py"))
 }
-ADAPTERS = ("models/functions.py", "compiler/opaque.py")  # where a user's plain object enters
+ADAPTERS = ("models/adapter.py", "compiler/opaque.py")  # where a user's plain object enters
 
 
 def public():

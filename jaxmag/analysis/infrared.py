@@ -28,7 +28,7 @@ from jaxmag.harmonic.geometry import first_point
 from jaxmag.harmonic.hessian import NO_DIPOLE
 from jaxmag.harmonic.minimiser import is_fixed
 from jaxmag.harmonic.modes import small_oscillations
-from jaxmag.models.functions import as_model
+from jaxmag.models.adapter import as_model
 from jaxmag.models.interface import field_direction
 from jaxmag.models.probe import Probe
 from jaxmag.simulation.trajectory import Trajectory

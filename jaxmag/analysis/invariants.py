@@ -23,7 +23,7 @@ from jaxmag.analysis.arguments import (
 from jaxmag.checks import as_field, as_positions, is_traced
 from jaxmag.harmonic.geometry import SAME_STATE
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
-from jaxmag.models.functions import as_model
+from jaxmag.models.adapter import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import require_plain_velocities
 from jaxmag.propagators.gyration import gyration

@@ -9,7 +9,7 @@ from jaxmag.aliases import ModelLike, PositionsLike, Unchecked
 from jaxmag.analysis.properties import solved
 from jaxmag.checks import as_field, as_positions, is_traced
 from jaxmag.harmonic.modes import weighted_rotation
-from jaxmag.models.functions import as_model
+from jaxmag.models.adapter import as_model
 from jaxmag.models.input_mistakes import warn_of_angstrom
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.state import own_geometry

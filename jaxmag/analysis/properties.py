@@ -14,9 +14,9 @@ from jaxmag.checks import as_field, as_positions, is_traced, namespace, on_devic
 from jaxmag.compiler.xla import quickly_compiled
 from jaxmag.london.method import Work
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
+from jaxmag.models.adapter import as_model
 from jaxmag.models.evaluation import Evaluation, no_derivative
 from jaxmag.models.fitted.surface import FittedSurface
-from jaxmag.models.functions import as_model
 from jaxmag.models.input_mistakes import raise_at_start, warn_of_angstrom
 from jaxmag.models.interface import AbstractModel, ElectronicProperties
 from jaxmag.models.tables.interface import AbstractTable

@@ -21,7 +21,7 @@ from jaxmag.io.geometry import catalogue, is_name
 from jaxmag.io.surfaces import SHIPPED, is_shipped
 from jaxmag.london.method import BasisWarning
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
-from jaxmag.models.input_mistakes import likely_slip
+from jaxmag.models.input_mistakes import likely_mistake
 from jaxmag.propagators import registry
 
 Choice = TypeVar("Choice")
@@ -362,7 +362,7 @@ def refuse_tesla(
         status = jm.Status(
             int(model.check_start(*on_device((positions, np.zeros(np.shape(positions)), field))))
         )
-        if slip := likely_slip(model, np.asarray(positions), field, status):
+        if slip := likely_mistake(model, np.asarray(positions), field, status):
             raise ValueError(slip.partition(" In Python")[0])
 
 

@@ -165,7 +165,7 @@ def _is_opaque(node: object) -> bool:
     return isinstance(node, Opaque)
 
 
-def enclosed(tree: PyTree) -> PyTree:
+def wrap_opaque(tree: PyTree) -> PyTree:
     """`tree` with each leaf that is neither an array nor a plain value in an `Opaque`."""
     return jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, (jax.Array, np.ndarray, *_VALUES)) else Opaque(leaf),
@@ -173,14 +173,14 @@ def enclosed(tree: PyTree) -> PyTree:
     )
 
 
-def opened(tree: PyTree) -> PyTree:
-    """The reverse of `enclosed`."""
+def unwrap_opaque(tree: PyTree) -> PyTree:
+    """The reverse of `wrap_opaque`."""
     return jax.tree.map(
         lambda node: node.content if _is_opaque(node) else node, tree, is_leaf=_is_opaque
     )
 
 
-def up_to_date(tree: PyTree) -> PyTree:
+def with_fresh_digests(tree: PyTree) -> PyTree:
     """`tree` with its digests taken now."""
     leaves, structure = jax.tree.flatten(tree, is_leaf=_is_opaque)
     now = [Opaque(leaf.content) if _is_opaque(leaf) else leaf for leaf in leaves]

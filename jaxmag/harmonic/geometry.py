@@ -11,7 +11,7 @@ from jaxmag.field_units import FIELD_UNITS, FieldUnit
 from jaxmag.harmonic.fragments import warn_of_dissociation
 from jaxmag.harmonic.minimiser import Minimiser, Relaxed, is_fixed
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
-from jaxmag.models.functions import as_model
+from jaxmag.models.adapter import as_model
 from jaxmag.models.input_mistakes import warn_of_angstrom
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe

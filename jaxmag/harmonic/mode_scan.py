@@ -16,7 +16,7 @@ from jaxmag.harmonic.geometry import first_point, warn_of_crossing
 from jaxmag.harmonic.minimiser import centre_of_mass, is_fixed
 from jaxmag.harmonic.mode_printing import wavenumber_table
 from jaxmag.harmonic.scan import AtField, scan
-from jaxmag.models.functions import as_model
+from jaxmag.models.adapter import as_model
 from jaxmag.models.probe import Probe
 from jaxmag.simulation.progress import counter
 

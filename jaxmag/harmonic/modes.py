@@ -15,7 +15,7 @@ from jaxmag.harmonic.hessian import along_arcs, slopes
 from jaxmag.harmonic.minimiser import energy_noise, is_fixed, shape_forces, vibrations
 from jaxmag.harmonic.mode_printing import wavenumber_table
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
-from jaxmag.models.functions import as_model
+from jaxmag.models.adapter import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
 

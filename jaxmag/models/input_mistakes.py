@@ -59,7 +59,7 @@ def _other_order(geometry: np.ndarray, positions: np.ndarray) -> bool:
     return any(fits) and not fits[0]
 
 
-def likely_slip(
+def likely_mistake(
     model: AbstractModel, positions: np.ndarray, field: np.ndarray, status: Status
 ) -> str | None:
     """A likelier cause than the status's own for a failure at a start."""
@@ -86,6 +86,6 @@ def raise_at_start(model: AbstractModel, positions: Real, field: Real, status: R
         return
     known = not is_traced((model, positions, field))
     raise ValueError(
-        (known and likely_slip(model, np.asarray(positions), np.asarray(field), code))
+        (known and likely_mistake(model, np.asarray(positions), np.asarray(field), code))
         or code.message
     )

@@ -1,7 +1,5 @@
 """Models whose energy or screening depends on the momenta of the nuclei."""
 
-from collections.abc import Callable
-
 import jax
 from jaxtyping import Array
 
@@ -9,29 +7,29 @@ from jaxmag.aliases import (
     Field,
     FieldLike,
     Momenta,
-    Numbers,
     PerAtom,
     Positions,
     PositionsLike,
+    Scalar,
     Unchecked,
     Vector,
 )
-from jaxmag.checks import as_array, as_field, as_particles, as_positions
+from jaxmag.checks import as_array, as_field, as_positions
 from jaxmag.components import Vectors
 from jaxmag.models.evaluation import Evaluation
-from jaxmag.models.functions import as_pytree, shaped
+from jaxmag.models.functions import AbstractFunctionModel, checked_result, point_charge_dipole
 from jaxmag.models.interface import AbstractModel
 
-_ARGUMENTS = "(positions, momenta, field)"
 
+class PhaseSpaceModel(AbstractFunctionModel):
+    """A model from JAX functions of `(positions, momenta, field)`, which only `ACM` can run.
 
-class PhaseSpaceModel(AbstractModel):
-    """A model from JAX functions of `(positions, momenta, field)`. Of the propagators, only `ACM`
-    can run it.
+    With H = p^2/2M + `energy`, the motion follows by autodiff:
 
-    With H = p^2/2M + `energy`, the motion is dx/dt = v = dH/dp and dp/dt = -dH/dx + (Omega - Z Bt)
-    v, by autodiff. The velocity is not p/M, so whatever assumes that is refused: the thermostat,
-    Maxwell starts, and harmonic lines.
+        dx/dt = v = dH/dp,    dp/dt = -dH/dx + (Omega - Z Bt) v
+
+    The velocity is not p/M, so whatever assumes that is refused: the thermostat, Maxwell starts,
+    and harmonic lines.
 
     Args:
         masses: M, shape (N,), in electron masses.
@@ -43,31 +41,14 @@ class PhaseSpaceModel(AbstractModel):
             point charges.
 
     Examples:
-        >>> heavier = PhaseSpaceModel([1.0], [0.0], lambda positions, momenta, field: -0.25 * (momenta**2).sum())
+        >>> def energy(positions, momenta, field):
+        ...     return -0.25 * (momenta**2).sum()
+        >>> heavier = PhaseSpaceModel([1.0], [0.0], energy)
         >>> heavier.velocities([[0, 0, 0]], [[2, 0, 0]], 0.0).tolist()
         [[1.0, 0.0, 0.0]]
     """
 
-    masses: PerAtom
-    charges: PerAtom
-    energy: Callable
-    curvature: Callable | None
-    dipole: Callable | None
-
-    def __init__(
-        self,
-        masses: Unchecked[Numbers],
-        charges: Unchecked[Numbers],
-        energy: Unchecked[Callable],
-        curvature: Unchecked[Callable | None] = None,
-        dipole: Unchecked[Callable | None] = None,
-    ) -> None:
-        self.masses, self.charges = as_particles(masses, charges)
-        self.energy = as_pytree("energy", energy, _ARGUMENTS)
-        self.curvature = (
-            None if curvature is None else as_pytree("curvature", curvature, _ARGUMENTS)
-        )
-        self.dipole = None if dipole is None else as_pytree("dipole", dipole, _ARGUMENTS)
+    _function_arguments = "(positions, momenta, field)"
 
     def evaluate(
         self,
@@ -88,12 +69,11 @@ class PhaseSpaceModel(AbstractModel):
         """
         if momenta is None:
             require_plain_velocities(self, "This call")
-        held, where = (
-            AtMomenta(self, self._momenta(momenta)),
-            as_positions(positions, len(self.masses)),
-        )
-        found = held.evaluate(where, as_field(field))
-        return found.with_dipole(held.dipole_at(where, as_field(field), found))
+        ordinary_model = AtMomenta(self, self._as_momenta(momenta))
+        positions = as_positions(positions, len(self.masses))
+        field = as_field(field)
+        evaluation = ordinary_model.evaluate(positions, field)
+        return evaluation.with_dipole(ordinary_model.dipole_at(positions, field, evaluation))
 
     def velocities(
         self,
@@ -111,14 +91,13 @@ class PhaseSpaceModel(AbstractModel):
         Returns:
             Shape (N, 3).
         """
-        moving = self._momenta(momenta)
-        return (
-            mechanical_momenta(self, self.evaluate(positions, field, moving), moving)
-            / self.masses[:, None]
-        )
+        momenta = self._as_momenta(momenta)
+        evaluation = self.evaluate(positions, field, momenta)
+        return mechanical_momenta(self, evaluation, momenta) / self.masses[:, None]
 
-    def _momenta(self, momenta: object) -> Momenta:
-        if (array := as_array("momenta", momenta)).shape != (len(self.masses), 3):
+    def _as_momenta(self, momenta: object) -> Momenta:
+        array = as_array("momenta", momenta)
+        if array.shape != (len(self.masses), 3):
             raise ValueError(f"momenta must have shape ({len(self.masses)}, 3), got {array.shape}")
         return array
 
@@ -126,14 +105,15 @@ class PhaseSpaceModel(AbstractModel):
 class AtMomenta(AbstractModel):
     """A `PhaseSpaceModel` at fixed momenta, which is an ordinary model.
 
-    An evaluation's memory is dE/dp.
+    The `memory` of its evaluations is dE/dp, shape (N, 3), by which the velocity differs from p/M.
     """
 
     model: PhaseSpaceModel
     momenta: Array
 
     def __init__(self, model: PhaseSpaceModel, momenta: Array) -> None:
-        self.model, self.momenta = model, momenta
+        self.model = model
+        self.momenta = momenta
 
     @property  # type: ignore[misc]
     def masses(self) -> PerAtom:  # type: ignore[override]
@@ -144,45 +124,45 @@ class AtMomenta(AbstractModel):
         return self.model.charges
 
     def evaluate(self, positions: Positions, field: Field) -> Evaluation:  # type: ignore[override]
-        energy, (by_positions, by_momenta) = jax.value_and_grad(
-            lambda x, p: shaped("energy", self.model.energy(x, p, field), ()), (0, 1)
-        )(positions, self.momenta)
-        if (curvature := self.model.curvature) is None:
-            return Evaluation(energy, -by_positions, memory=by_momenta)
-        matrix = shaped(
-            "curvature", curvature(positions, self.momenta, field), (positions.size, positions.size)
-        )
-        return Evaluation(energy, -by_positions, matrix, memory=by_momenta)
+        def energy_at(positions: Positions, momenta: Momenta) -> Scalar:
+            return checked_result("energy", self.model.energy(positions, momenta, field), ())
+
+        energy_and_gradients = jax.value_and_grad(energy_at, argnums=(0, 1))
+        energy, (de_dx, de_dp) = energy_and_gradients(positions, self.momenta)
+        curvature = None
+        if self.model.curvature is not None:
+            matrix = self.model.curvature(positions, self.momenta, field)
+            curvature = checked_result("curvature", matrix, (positions.size, positions.size))
+        return Evaluation(energy, -de_dx, curvature, memory=de_dp)
 
     def dipole_at(
         self, positions: Positions, field: Field, evaluation: Evaluation
     ) -> Vector | None:
         if self.model.dipole is not None:
-            return shaped("dipole", self.model.dipole(positions, self.momenta, field), (3,))
-        return (
-            (self.charges[:, None] * positions).sum(axis=0)
-            if self.model.curvature is None
-            else None
-        )
+            return checked_result("dipole", self.model.dipole(positions, self.momenta, field), (3,))
+        if self.model.curvature is not None:
+            return None  # electrons screen the charges, and their dipole is unknown
+        return point_charge_dipole(self.charges, positions)
 
 
 def at_momenta(model: AbstractModel, momenta: Array) -> AbstractModel:
-    """Any other model is the same at all momenta."""
+    """A `PhaseSpaceModel` with its momenta fixed. Any other model is the same at all momenta."""
     return AtMomenta(model, momenta) if isinstance(model, PhaseSpaceModel) else model
 
 
 def mechanical_momenta(model: AbstractModel, evaluation: Evaluation, momenta: Vectors) -> Vectors:
-    """M dH/dp, from an `evaluation` at these `momenta`."""
-    return (
-        momenta + model.masses[:, None] * evaluation.memory
-        if isinstance(model, PhaseSpaceModel)
-        else momenta
-    )
+    """Mass times velocity, M dH/dp = p + M dE/dp, from an `evaluation` at these `momenta`."""
+    if not isinstance(model, PhaseSpaceModel):
+        return momenta
+    de_dp = evaluation.memory
+    return momenta + model.masses[:, None] * de_dp
 
 
 def require_plain_velocities(model: AbstractModel, what: str) -> None:
+    """Refuse a `PhaseSpaceModel` for the call named `what`, which takes the velocity as p/M."""
     if isinstance(model, PhaseSpaceModel):
         raise TypeError(
-            f"{what} assumes that the velocity is p/M, but the energy of a PhaseSpaceModel depends on the momenta. "
-            "Run such a model from a State(positions, momenta) with propagator=ACM(), and read the run's .velocities"
+            f"{what} assumes that the velocity is p/M, but the energy of a PhaseSpaceModel depends "
+            "on the momenta. Run such a model from a State(positions, momenta) with "
+            "propagator=ACM(), and read the run's .velocities"
         )

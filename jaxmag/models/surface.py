@@ -24,8 +24,8 @@ from jaxmag.checks import as_array, as_field, as_particles, as_positions, is_tra
 from jaxmag.chemistry.elements import atom
 from jaxmag.chemistry.isotopologues import place_isotopes
 from jaxmag.compiler.xla import computed_once, quickly_compiled
+from jaxmag.models.adapter import field_for
 from jaxmag.models.evaluation import Evaluation
-from jaxmag.models.functions import field_for
 from jaxmag.models.input_mistakes import raise_at_start
 from jaxmag.models.interface import AbstractModel, field_direction
 from jaxmag.status import Status

@@ -20,8 +20,8 @@ from jaxmag.aliases import (
     Unchecked,
 )
 from jaxmag.checks import as_array, as_scalar
+from jaxmag.models.adapter import as_model, field_for
 from jaxmag.models.evaluation import Evaluation
-from jaxmag.models.functions import as_model, field_for
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import require_plain_velocities
 from jaxmag.propagators.schemes import Scheme

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmag import printing, units
 from jaxmag.aliases import ModelLike, PositionsLike, ScalarLike, Unchecked
 from jaxmag.checks import as_array, as_flag, as_key, as_scalar, is_traced
-from jaxmag.models.functions import as_model
+from jaxmag.models.adapter import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import require_plain_velocities
 

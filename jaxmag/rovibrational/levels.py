@@ -17,7 +17,7 @@ from jaxmag.checks import (
     namespace,
     on_device,
 )
-from jaxmag.models.functions import as_model, field_for
+from jaxmag.models.adapter import as_model, field_for
 from jaxmag.models.input_mistakes import warn_of_angstrom
 from jaxmag.models.interface import field_direction
 from jaxmag.propagators.state import own_geometry

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmag.aliases import ModelLike, Scalar
 from jaxmag.checks import as_array, as_count, as_particles, as_scalar, is_traced, require_double
-from jaxmag.models.functions import as_model
+from jaxmag.models.adapter import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.exp import EXP
 from jaxmag.propagators.interface import AbstractPropagator

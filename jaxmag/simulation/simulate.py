@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, ScalarLike, Unchecked
 from jaxmag.checks import is_traced, known_values
-from jaxmag.models.functions import field_for, fields_for
+from jaxmag.models.adapter import field_for, fields_for
 from jaxmag.models.input_mistakes import raise_at_start
 from jaxmag.pacing import next_chunk_size
 from jaxmag.propagators.interface import AbstractPropagator

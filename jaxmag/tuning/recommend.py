@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, ScalarLike, Unchecked
 from jaxmag.checks import as_count, as_field, as_fields, as_flag, as_real, as_scalar, is_traced
-from jaxmag.models.functions import as_model
+from jaxmag.models.adapter import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.state import State

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxmag.aliases import Field, FieldsLike, ModelLike, ScalarLike, Unchecked
 from jaxmag.checks import as_array, as_count, as_field, as_fields, as_real, as_scalar
-from jaxmag.models.functions import as_model
+from jaxmag.models.adapter import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import at_momenta
 from jaxmag.propagators.field_free import FieldFree

@@ -21,8 +21,8 @@ from jaxmag.io.same_work import Values, as_begun, require_same_settings, require
 from jaxmag.io.surfaces import VERSION, claimed, form_of, last_surface, write_surface
 from jaxmag.machine import host_memory, host_threads
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
+from jaxmag.models.adapter import as_model
 from jaxmag.models.fitted.surface import FittedSurface
-from jaxmag.models.functions import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
 

@@ -11,7 +11,7 @@ from jaxmag.io.files import read_document
 from jaxmag.io.same_work import Values, as_begun, require_same_settings, require_same_values
 from jaxmag.io.surfaces import VERSION, claimed, form_of, write_surface
 from jaxmag.io.tabulated import PLAN, read_samples, sample_entries
-from jaxmag.models.functions import as_model
+from jaxmag.models.adapter import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Probe
 from jaxmag.models.tables.interface import AbstractTable, Samples

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag.models.functions import as_model
+from jaxmag.models.adapter import as_model
 from tests.support import (
     BRIEF,
     OBLIQUE,

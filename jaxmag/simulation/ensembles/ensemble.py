@@ -37,7 +37,7 @@ from jaxmag.checks import (
 from jaxmag.chemistry.bond_graph import Torsions, torsions
 from jaxmag.compiler.callback import interruptible
 from jaxmag.compiler.xla import quickly_compiled
-from jaxmag.models.functions import as_model
+from jaxmag.models.adapter import as_model
 from jaxmag.models.input_mistakes import raise_at_start, warn_of_angstrom
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import require_plain_velocities
