@@ -1,6 +1,4 @@
-"""Text files as people save them: the one place that decodes them, splits them and reads their
-numbers.
-"""
+"""Text files as people save them: decoding them, splitting them and reading their numbers."""
 
 import csv
 import math
@@ -26,23 +24,30 @@ _PLAIN = str.maketrans(
         0x1A: "",
     }
 )
+# With a decimal point or comma, and an exponent as in 1e3, Fortran's 1d3 or Mathematica's 1*^3.
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:(?:[eEdD]|\*\^)[+-]?[0-9]+)?")
 
 
 class Line(NamedTuple):
+    """A line of a file, with its number from 1 for messages."""
+
     number: int
     text: str
 
 
 def read_text(path: Path) -> str:
-    """The text of a file in UTF-8, -16 or -32, or in a code page, whose letters matter only in
-    comments.
+    """The text of a file in UTF-8, -16 or -32, with plain signs and spaces for typographic ones.
+
+    Anything else is read as Windows-1252, since letters beyond ASCII matter only in comments.
     """
+    too_large = f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB for a text file"
     with open(path, "rb") as file:
-        if path.stat().st_size > MAX_BYTES or len(raw := file.read(MAX_BYTES + 1)) > MAX_BYTES:
-            raise ValueError(
-                f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB for a text file"
-            )
+        if path.stat().st_size > MAX_BYTES:
+            raise ValueError(too_large)
+        raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:  # a pipe does not state its size
+        raise ValueError(too_large)
+
     try:
         text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError:
@@ -65,11 +70,15 @@ def read_lines(path: Path, *, indented: bool = False) -> list[Line]:
 
 
 def error_at(path: Path, line: Line, cause: str) -> ValueError:
+    """An error to raise, which names the file and the line."""
     return ValueError(f"{path}, line {line.number}: {cause}")
 
 
 def without_comment(text: str) -> str:
-    """A spreadsheet's error cell, such as #DIV/0!, is no comment: its row must not vanish."""
+    """The text before any comment, which begins at # or !, or at a leading % or //.
+
+    A spreadsheet's error cell, such as #DIV/0!, is no comment: its row must not vanish.
+    """
     if re.search(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)", text):
         return text
     return re.split(r"#|!|^%|^//", text, maxsplit=1)[0].strip()
@@ -80,17 +89,17 @@ def split_cells(text: str, delimiter: str | None) -> list[str]:
 
     `None` splits at white space.
     """
-    try:
-        cells = (
-            text.split()
-            if delimiter is None
-            else next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-        )
-    except csv.Error:  # a cell of absurd length
-        cells = [text]
+    if delimiter is None:
+        cells = text.split()
+    else:
+        try:
+            cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:  # a cell of absurd length
+            cells = [text]
     cells = [cell.strip().strip("\"'").strip() for cell in cells]
-    filled = [index for index, cell in enumerate(cells) if cell]
-    return cells[: filled[-1] + 1] if filled else []
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def is_number(cell: str) -> bool:
@@ -98,18 +107,20 @@ def is_number(cell: str) -> bool:
 
 
 class NumberReader:
-    """Reads decimal points, decimal commas, and Fortran's and Mathematica's exponents.
+    """Reads the numbers of one file, which may have decimal points or decimal commas.
 
-    Mixed marks are ambiguous.
+    A file with both is refused, since one of them may separate thousands.
     """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.first_use: dict[str, int] = {}
+        self.first_use: dict[str, int] = {}  # the line on which each decimal mark first stood
 
     def __call__(self, cell: str, line: Line, name: str) -> float:
+        """The number in a `cell` of this `line`. An error calls it by `name`."""
         plain = cell.replace(",", ".").lower().replace("d", "e").replace("*^", "e")
-        if not is_number(cell) or not math.isfinite(value := float(plain)):
+        value = float(plain) if is_number(cell) else math.nan
+        if not math.isfinite(value):
             raise error_at(self.path, line, f"{name} must be a finite number, got {cell[:40]!r}")
         for mark in ".,":
             if mark in cell:
@@ -119,6 +130,11 @@ class NumberReader:
                 self.path,
                 line,
                 f"{cell!r} is ambiguous: line {self.first_use['.']} has a decimal point and line "
-                f"{self.first_use[',']} a decimal comma. Use one of them, and no thousands separator",
+                f"{self.first_use[',']} a decimal comma. Use one of them, and no thousands "
+                "separator",
             )
         return value
+
+    def position(self, cells: list[str], line: Line) -> list[float]:
+        """The numbers in the three cells of x, y and z."""
+        return [self(cell, line, axis) for cell, axis in zip(cells, "xyz", strict=True)]

@@ -1,18 +1,24 @@
-"""Users' geometries.
+"""Users' geometries, from a file, a name or ASE's `Atoms`.
 
-Each format has a module that gives `Record`s; the unit and the frame are settled here.
+Each format has a module whose `frames` gives a `Record` for each geometry, as the file states it.
+The unit, the frame and the warnings are settled here, in `read_source`. In the order of reading:
+
+- `record`: what a reader hands back, and the names of elements and units.
+- `electrons`: the charge and the spin, in the words of many programs.
+- `xyz`, with its `columns` and `comments`; `gaussian`, `turbomole`, `mdl` and `pdb`; `run`, for
+  jaxmag's own H5MD; and `through_ase`, for every other format.
+- `catalogue`: the molecules that are known by name, and `formula`, which parses such a name.
 """
 
 import dataclasses
 import os
-import re
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxmag import printing
+from jaxmag import printing, units
 from jaxmag.aliases import PathLike, Unchecked
 from jaxmag.io.geometry import catalogue, gaussian, mdl, pdb, run, through_ase, turbomole, xyz
 from jaxmag.io.geometry.record import (
@@ -120,8 +126,9 @@ def _printed(molecule: Geometry | Molecule, electrons: dict[str, int | float | N
 def read_geometry(
     path: Unchecked[Source], *, unit: str | None = None, frame: int | None = None
 ) -> Geometry:
-    """Read a molecule's atoms from a file, or take them by name. A charge or a spin that is lost
-    gives a warning.
+    """Read a molecule's atoms from a file, or take them by name.
+
+    A charge or a spin that the source states is left out, with a warning.
 
     Args:
         path: XYZ in any dialect, a Gaussian input, a Turbomole `coord`, a mol, SDF or PDB file, a
@@ -139,17 +146,21 @@ def read_geometry(
         >>> read_geometry("H2O").symbols
         ('O', 'H', 'H')
     """
-    found = read_source(path, unit, frame)
-    charge_was_typed = found.charge in (1, -1) and str(path).endswith(("+", "-"))
-    lost = [f"the charge {found.charge}"] * bool(found.charge and not charge_was_typed)
-    lost += [f"the multiplicity {found.multiplicity}"] * ((found.multiplicity or 1) > 1)
+    molecule = read_source(path, unit, frame)
+    charge_was_typed = molecule.charge in (1, -1) and str(path).endswith(("+", "-"))
+    lost = []
+    if molecule.charge and not charge_was_typed:
+        lost.append(f"the charge {molecule.charge}")
+    if (molecule.multiplicity or 1) > 1:
+        lost.append(f"the multiplicity {molecule.multiplicity}")
     if lost:
         warnings.warn(
-            f"{path!s:.80} has {' and '.join(lost)}, which read_geometry leaves out, so that a model would be a "
-            "neutral singlet. Use read_molecule, and give the model its charge and spin",
+            f"{path!s:.80} has {' and '.join(lost)}, which read_geometry leaves out, so that a "
+            "model would be a neutral singlet. Use read_molecule, and give the model its charge "
+            "and spin",
             stacklevel=2,
         )
-    return Geometry(found.symbols, found.positions, found.masses, found.momenta)
+    return Geometry(molecule.symbols, molecule.positions, molecule.masses, molecule.momenta)
 
 
 def read_molecule(
@@ -179,40 +190,35 @@ def read_source(
     frame: int | None,
     settled: frozenset[str] = frozenset(),
 ) -> Molecule:
-    """`read_molecule`, with no warning of an unclear "charge" or "spin" that the caller has
-    `settled` otherwise.
+    """The work of `read_molecule`.
+
+    There is no warning of an unclear "charge" or "spin" that the caller has `settled` otherwise.
     """
-    asked = None if unit is None else length_unit(unit)
-    if unit is not None and asked is None:
+    asked_unit = None if unit is None else length_unit(unit)
+    if unit is not None and asked_unit is None:
         raise ValueError(f"unit must be angstrom, bohr, nm or pm, got {unit!r}")
-    if not isinstance(source, str | os.PathLike):
-        path, frames = Path("the Atoms object"), through_ase.of_atoms(source)
-    elif (path := Path(source)).suffix.lower() in H5MD_SUFFIXES:
-        frames, frame = run.frames(path), -1 if frame is None else frame
-    else:
+
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)
         frames = _frames(path)
+    else:
+        path = through_ase.ATOMS_OBJECT
+        frames = through_ase.of_atoms(source)
+    if frame is None and path.suffix.lower() in H5MD_SUFFIXES:
+        frame = -1
     record = _choose(path, frames, frame)
     if not 0 < len(record.symbols) <= MAX_ATOMS:
         raise ValueError(
-            f"{path} must hold a molecule of 1 to {MAX_ATOMS:,} atoms, but has {len(record.symbols):,}"
+            f"{path} must hold a molecule of 1 to {MAX_ATOMS:,} atoms, but has "
+            f"{len(record.symbols):,}"
         )
-    if asked and record.unit and asked != record.unit:
+    if asked_unit and record.unit and asked_unit != record.unit:
         raise ValueError(f"{path} has its own unit, which is not {unit}: leave the unit out")
-    notes = list(record.notes)
-    if record.mentioned_unit and not (asked or record.unit):
-        notes.append(
-            f"mentions {record.mentioned_unit} but is read in angstrom. If that is wrong, set the unit"
-        )
-    if record.fixed:
-        notes.append(
-            f"fixes {record.fixed} of its atoms, but jaxmag has no constraints: every atom will move"
-        )
-    notes += [doubt.text for doubt in record.electrons.doubts if not doubt.about <= settled]
-    for note in notes:
+
+    known_unit = asked_unit or record.unit
+    for note in _notes(record, known_unit, settled):
         warnings.warn(f"{path} {note}", stacklevel=4)
-    positions = np.asarray(record.positions, float) * (
-        asked or record.unit or length_unit("angstrom")
-    )
+    positions = np.asarray(record.positions, float) * (known_unit or units.angstrom)
     return Molecule(
         symbols=tuple(record.symbols),
         positions=positions,
@@ -229,27 +235,50 @@ def is_name(path: PathLike) -> bool:
     return catalogue.find(str(path)) is not None
 
 
+def _notes(record: Record, known_unit: float | None, settled: frozenset[str]) -> list[str]:
+    """The warnings about a geometry, each to follow the name of its file."""
+    notes = list(record.notes)
+    if record.mentioned_unit and not known_unit:
+        notes.append(
+            f"mentions {record.mentioned_unit} but is read in angstrom. If that is wrong, set the "
+            "unit"
+        )
+    if record.fixed:
+        notes.append(
+            f"fixes {record.fixed} of its atoms, but jaxmag has no constraints: every atom will "
+            "move"
+        )
+    return notes + [doubt.text for doubt in record.electrons.doubts if not doubt.about <= settled]
+
+
 def _frames(path: Path) -> Frames:
+    """The frames of a file, by the reader for its suffix, or else of the molecule of that name."""
+    suffix = path.suffix.lower()
+    if suffix in H5MD_SUFFIXES:
+        return run.frames(path)
     if not path.is_file():
         named = catalogue.find(str(path))
         if named is not None:
             return [named.record]
-        if not path.exists() and not path.suffix and len(path.parts) == 1:
+        if not path.exists() and not suffix and len(path.parts) == 1:
             raise FileNotFoundError(
-                f"{path} is no file, nor a molecule that jaxmag knows by name. {catalogue.suggestion(str(path))}"
-                "Any other molecule needs a geometry file, such as XYZ"
+                f"{path} is no file, nor a molecule that jaxmag knows by name. "
+                f"{catalogue.suggestion(str(path))}Any other molecule needs a geometry file, such "
+                "as XYZ"
             )
-    if (reader := _READERS.get(path.suffix.lower())) is None:
+    if suffix not in _READERS:
         return through_ase.frames(path)
-    lines = read_lines(path, indented=reader in (mdl.frames, pdb.frames))
-    if reader is xyz.frames and any(
-        re.match(r"\$coord\b", line.text, re.IGNORECASE) for line in lines[:1000]
-    ):
+
+    reader = _READERS[suffix]
+    has_fixed_columns = reader in (mdl.frames, pdb.frames)
+    lines = read_lines(path, indented=has_fixed_columns)
+    if reader is xyz.frames and turbomole.has_coord_group(lines):  # its usual name has no suffix
         reader = turbomole.frames
     return reader(path, lines)
 
 
 def _choose(path: Path, frames: Frames, frame: int | None) -> Record:
+    """Parse the frame of that index, which may be left out if there is only one."""
     if not frames:
         raise ValueError(f"{path} holds no atoms")
     if frame is None and len(frames) > 1:

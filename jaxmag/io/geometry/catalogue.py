@@ -142,17 +142,20 @@ class Match(NamedTuple):
         return record._replace(symbols=symbols, electrons=self._ionized(self.typed))
 
     def _ionized(self, ion: Formula) -> Electrons:
+        """The ion's charge, with the lowest multiplicity and a warning that this is a guess."""
         n_electrons = sum(atom(name).number for name in ion.atoms) - ion.charge
         multiplicity = 1 + n_electrons % 2
         text = (
-            f"is taken as {self.name} with the charge {ion.charge:+d}, in the neutral's geometry and with the lowest "
-            f"multiplicity, {multiplicity}. If its ground state has another, set the multiplicity"
+            f"is taken as {self.name} with the charge {ion.charge:+d}, in the neutral's geometry "
+            f"and with the lowest multiplicity, {multiplicity}. If its ground state has another, "
+            "set the multiplicity"
         )
         return Electrons(ion.charge, multiplicity, (Doubt(text, SPIN),))
 
 
 @functools.cache
 def _entries() -> dict[str, Record]:
+    """Every molecule by its name: ASE's G2 set, and those of the tables above."""
     # the same data as `ase.collections`, which takes five times as long to import
     from ase.data import g2
     from ase.symbols import string2symbols

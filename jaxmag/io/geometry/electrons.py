@@ -1,7 +1,7 @@
-"""The charge and the spin that a geometry's source states, in the words of the programs that write
-such files.
+"""The charge and the spin that a geometry's source states, in the words of many programs.
 
-What is plain is read. What can be read in two ways gives a `Doubt`, which becomes a warning.
+`statements` finds keys and values in text, and `interpret` tells what they mean for the atoms. What
+is plain is read. What can be read in two ways gives a `Doubt`, which becomes a warning.
 """
 
 import re
@@ -59,7 +59,7 @@ class Electrons(NamedTuple):
 
 
 def _number(value: str) -> int | float:
-    """From 3, 0.5, 1/2, 2+ or triplet."""
+    """The value of a text such as 3, 0.5, 1/2, 2+ or triplet."""
     if value in _MULTIPLETS:
         return _MULTIPLETS[value]
     if value.endswith("/2"):
@@ -82,7 +82,9 @@ def statements(texts: Sequence[str]) -> Statements:
             stated.setdefault("charge", int(pair[1]))
             stated.setdefault("multiplicity", int(pair[2]))
         for quantity, keys in _KEYS.items():
-            pattern = rf"""(?<!\w)(?<!\w-)({keys})["']?(\s*[=:]\s*|\s+)["'\[{{]?({_VALUE}){_END_OF_VALUE}"""
+            key = rf"""(?<!\w)(?<!\w-)({keys})["']?"""
+            separator = r"(\s*[=:]\s*|\s+)"
+            pattern = rf"""{key}{separator}["'\[{{]?({_VALUE}){_END_OF_VALUE}"""
             for match in re.finditer(pattern, text):
                 if _is_statement(text[: match.start()], key=match[1], separator=match[2].strip()):
                     stated.setdefault(quantity, _number(match[3]))
@@ -90,8 +92,9 @@ def statements(texts: Sequence[str]) -> Statements:
 
 
 def _is_statement(before: str, key: str, separator: str) -> bool:
-    """Whether a key and a number speak of the molecule's state, unlike "nuclear charge: 8" or "UHF
-    2".
+    """Whether a key and a number give the molecule's state, unlike "nuclear charge: 8" or "UHF 2".
+
+    `before` is the text that precedes the key.
     """
     if _OF_A_PART.search(before[-20:]):
         return False
@@ -109,14 +112,15 @@ def _is_possible(multiplicity: int | float, n_electrons: int) -> bool:
 
 
 def _whole(value: int | float) -> int | None:
+    """The whole number that `value` is but for rounding, if it is one."""
     return round(value) if abs(value - round(value)) < _WHOLE else None
 
 
 def _from_spin(spin: int | float, n_electrons: int) -> tuple[int | None, list[Doubt]]:
-    """The multiplicity that `spin=` means. It is 2S + 1 in the OMol25 data, 2S in PySCF, and S in
-    textbooks.
+    """The multiplicity that `spin=` means, and any doubt about it.
 
-    The number of electrons allows at most one of the first two, which is taken.
+    It is 2S + 1 in the OMol25 data, 2S in PySCF, and S in textbooks. The number of electrons allows
+    at most one of the first two, which is taken.
     """
     readings = [round(m) for m in (spin, spin + 1, 2 * spin + 1) if _is_possible(m, n_electrons)]
     if not readings:
@@ -127,8 +131,8 @@ def _from_spin(spin: int | float, n_electrons: int) -> tuple[int | None, list[Do
     if len(set(readings)) == 1:
         return readings[0], []
     text = (
-        f"states the spin {spin:g}, which is read as the multiplicity {readings[0]}, though as S it would "
-        f"mean {readings[-1]}. To be sure, state the multiplicity in its place"
+        f"states the spin {spin:g}, which is read as the multiplicity {readings[0]}, though as S "
+        f"it would mean {readings[-1]}. To be sure, state the multiplicity in its place"
     )
     return readings[0], [Doubt(text, SPIN)]
 
@@ -154,12 +158,15 @@ def interpret(stated: Statements, symbols: Sequence[str]) -> Electrons:
 
     multiplicity = _whole(multiplicities[0]) if multiplicities else None
     if multiplicities and multiplicity is None:
-        text = f"implies the multiplicity {multiplicities[0]:g}, which is left out since it is no whole number"
+        text = (
+            f"implies the multiplicity {multiplicities[0]:g}, which is left out since it is no "
+            "whole number"
+        )
         doubts.append(Doubt(text, SPIN))
     elif multiplicities and _whole(multiplicities[-1]) != multiplicity:
         text = (
-            f"states the multiplicity {multiplicity}, which is read, but also {stated['unpaired']:g} unpaired "
-            "electrons: remove one of them"
+            f"states the multiplicity {multiplicity}, which is read, but also "
+            f"{stated['unpaired']:g} unpaired electrons: remove one of them"
         )
         doubts.append(Doubt(text, SPIN))
     return Electrons(charge, multiplicity, tuple(doubts))
@@ -195,9 +202,7 @@ def with_defaults(stated: Statements, defaults: Statements) -> Statements:
 
 
 def _from_bare_pair(pair: re.Match[str], symbols: Sequence[str]) -> Electrons:
-    """A comment such as `0 3`, which by the habit of Gaussian and Psi4 is the charge and the
-    multiplicity.
-    """
+    """Read a comment such as `0 3` as the charge and the multiplicity, as Gaussian and Psi4 do."""
     charge = int(pair[1])
     multiplicity = int(pair[2])
     written = pair.string[pair.start(1) : pair.end(2)]
@@ -205,7 +210,10 @@ def _from_bare_pair(pair: re.Match[str], symbols: Sequence[str]) -> Electrons:
     if charge == multiplicity == 0:
         return Electrons()
     if not _is_possible(multiplicity, _electron_count(symbols, charge)):
-        text = f"{comment}, which cannot be the charge and the multiplicity of its atoms, and is left out"
+        text = (
+            f"{comment}, which cannot be the charge and the multiplicity of its atoms, and is "
+            "left out"
+        )
         return Electrons(
             doubts=(
                 Doubt(f"{text}. To state them, write charge= and multiplicity=", CHARGE | SPIN),
@@ -216,8 +224,8 @@ def _from_bare_pair(pair: re.Match[str], symbols: Sequence[str]) -> Electrons:
     if not (may_count_frames or may_be_a_decimal):
         return Electrons(charge, multiplicity)
     text = (
-        f"{comment}, which is read as the charge and the multiplicity. If so, write charge={charge} "
-        f"multiplicity={multiplicity}; if not, remove it"
+        f"{comment}, which is read as the charge and the multiplicity. If so, write "
+        f"charge={charge} multiplicity={multiplicity}; if not, remove it"
     )
     return Electrons(charge, multiplicity, (Doubt(text, CHARGE | SPIN),))
 
@@ -235,11 +243,8 @@ def _mentions(texts: Sequence[str], electrons: Electrons) -> list[Doubt]:
         doubts.append(Doubt(text, CHARGE))
 
     multiplet = re.search(rf"\b(?:{'|'.join(list(_MULTIPLETS)[1:])})\b", prose)
-    open_shell = (
-        unread.get("multiplicity", 1) > 1
-        or unread.get("unpaired", 0) > 0
-        or unread.get("spin", 0) > 0
-    )
+    lowest_values = {"multiplicity": 1, "unpaired": 0, "spin": 0}
+    open_shell = any(unread.get(name, lowest) > lowest for name, lowest in lowest_values.items())
     if electrons.multiplicity is None and (multiplet or open_shell):
         words = multiplet[0] if multiplet else "a spin"
         text = f"mentions {words}, which is not read. If it holds, set the multiplicity"

@@ -1,6 +1,4 @@
-"""Chemical formulas as people type them: `D2O`, `13CO`, `H218O`, `12C-16O`, `H₂¹⁸O`, `OH-` and
-`hcl`.
-"""
+"""Chemical formulas as people type them: `D2O`, `13CO`, `H218O`, `12C-16O`, `H₂¹⁸O` or `oh-`."""
 
 import re
 import unicodedata
@@ -30,8 +28,9 @@ class Formula(NamedTuple):
 
 
 def readings(text: str) -> list[Formula]:
-    """Every formula that `text` may be. Mixed letter case is taken at its word; otherwise "CO" may
-    also be cobalt.
+    """Every formula that `text` may be.
+
+    Mixed letter case is taken at its word; otherwise "CO" may also be cobalt.
 
     >>> readings("H218O+")
     [Formula(atoms=('H', 'H', '18O'), charge=1)]
@@ -53,6 +52,7 @@ def readings(text: str) -> list[Formula]:
 
 
 def _without_charge(text: str) -> tuple[str, int]:
+    """The text before the charge at its end, and that charge."""
     match = _CHARGE.search(text)
     if match is None:
         return text, 0

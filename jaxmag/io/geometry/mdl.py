@@ -25,7 +25,11 @@ _DOUBLET = 2
 # electrons, by the value of RAD: a singlet, a doublet or a triplet
 _UNPAIRED = {1: 0, _DOUBLET: 1, 3: 2}
 
-_Bond = tuple[int, int, int]  # two atoms, and the kind
+_RADICAL_CODE = 4  # in V2000's column of charges, whose other codes are 4 less the charge
+_ZERO_VALENCE_CODE = 15  # in V2000's column of valences; V3000 writes -1
+_HEADER_LINES = 3  # above the counts line
+
+_Bond = tuple[int, int, int]  # the numbers of two atoms, and the kind of bond
 
 
 @dataclasses.dataclass
@@ -48,41 +52,39 @@ def frames(path: Path, lines: list[Line]) -> Frames:
 
 
 def _read(path: Path, record: list[Line]) -> Record:
-    start = next(
-        (i for i, line in enumerate(record) if re.search(r"V[23]000$", line.text, re.I)), 3
-    )
-    header, body = (
-        "\n".join(line.text for line in record[:start]),
-        [line for line in record[start:] if line.text],
-    )
+    """One molecule: a header, a counts line that ends in the version, the atoms and the bonds."""
+    counts_lines = (i for i, line in enumerate(record) if re.search(r"V[23]000$", line.text, re.I))
+    start = next(counts_lines, _HEADER_LINES)
+    header = "\n".join(line.text for line in record[:start])
+    body = [line for line in record[start:] if line.text]
     try:
-        atoms, bonds = (_v3000 if body[0].text.upper().endswith("V3000") else _v2000)(path, body)
+        read_body = _v3000 if body[0].text.upper().endswith("V3000") else _v2000
+        atoms, bonds = read_body(path, body)
         # ASE writes no bonds, or all as single ones, and a list of atoms without bonds says nothing
         # of valence.
         if (bonds or len(atoms) == 1) and not re.search(r"\bASE[0-9]{10}", header):
             _refuse_implicit_hydrogens(path, atoms, bonds)
     except (IndexError, KeyError, ValueError) as error:
-        if str(error).startswith(str(path)):
+        if str(error).startswith(str(path)):  # one of ours, which names its line
             raise
         raise error_at(
             path, (body or record)[0], "the atoms and bonds do not match this counts line"
         ) from None
-    flat = re.search(r"^.{20}2D", header, re.MULTILINE)
-    symbols = [
-        symbol_at(path, one.line, one.element, one.stated.get("MASS")) for one in atoms.values()
-    ]
-    return Record(
-        symbols,
-        [one.position for one in atoms.values()],
-        units.angstrom,
-        electrons=_electrons(record, list(atoms.values()), symbols),
-        notes=["is marked as a 2D drawing, whose distances are not the molecule's"] if flat else [],
-    )
+
+    notes = []
+    if re.search(r"^.{20}2D", header, re.MULTILINE):
+        notes.append("is marked as a 2D drawing, whose distances are not the molecule's")
+    sites = list(atoms.values())
+    symbols = [symbol_at(path, site.line, site.element, site.stated.get("MASS")) for site in sites]
+    positions = [site.position for site in sites]
+    state = _electrons(record, sites, symbols)
+    return Record(symbols, positions, units.angstrom, electrons=state, notes=notes)
 
 
 def _electrons(record: list[Line], atoms: list[_Atom], symbols: list[str]) -> electrons.Electrons:
-    """The atoms' charges, and the spin of an SDF data item such as `> <multiplicity>`, or else of
-    the radicals.
+    """The sum of the atoms' formal charges, and the spin.
+
+    The spin is that of an SDF data item such as `> <multiplicity>`, or else that of the radicals.
     """
     items = []
     for line, following in itertools.pairwise(record):
@@ -90,11 +92,12 @@ def _electrons(record: list[Line], atoms: list[_Atom], symbols: list[str]) -> el
         if name:
             items.append(f"{name[1]}={following.text.strip()}")
     stated = electrons.statements(items)
-    formal_charge = sum(one.stated.get("CHG", 0) for one in atoms)
+    formal_charge = sum(site.stated.get("CHG", 0) for site in atoms)
     if formal_charge or "charge" not in stated:
         stated["charge"] = formal_charge
 
-    radicals = [_UNPAIRED[one.stated["RAD"]] for one in atoms if one.stated.get("RAD") in _UNPAIRED]
+    radical_codes = [site.stated.get("RAD", 0) for site in atoms]
+    radicals = [_UNPAIRED[code] for code in radical_codes if code in _UNPAIRED]
     state = electrons.interpret(stated, symbols)
     if state.multiplicity is not None or not radicals:
         return state
@@ -103,58 +106,76 @@ def _electrons(record: list[Line], atoms: list[_Atom], symbols: list[str]) -> el
     doubts = state.doubts
     if sum(map(bool, radicals)) > 1:
         text = (
-            f"has radicals on several atoms, whose spins are taken as parallel, for the multiplicity {multiplicity}. "
-            "If that is wrong, set the multiplicity"
+            "has radicals on several atoms, whose spins are taken as parallel, for the "
+            f"multiplicity {multiplicity}. If that is wrong, set the multiplicity"
         )
         doubts += (electrons.Doubt(text, electrons.SPIN),)
     return electrons.Electrons(state.charge, multiplicity, doubts)
 
 
-def _position(path: Path, line: Line, cells: list[str]) -> list[float]:
-    return [NumberReader(path)(cell, line, axis) for cell, axis in zip(cells, "xyz", strict=True)]
+def _v2000_atom(path: Path, line: Line) -> _Atom:
+    """A row of x, y, z and the element, after which any of six codes may be left out."""
+    from ase.data import atomic_masses
+
+    cells = re.sub(r"(?<=[0-9])-(?=[0-9]+\.)", " -", line.text).split()  # wide numbers touch
+    codes = [int(cell) for cell in cells[4:10]]
+    codes += [0] * (6 - len(codes))
+    mass_shift, charge_code, _, _, _, valence = codes
+    element = cells[3]
+
+    stated = {}
+    if charge_code == _RADICAL_CODE:
+        stated["RAD"] = _DOUBLET
+    elif charge_code:
+        stated["CHG"] = 4 - charge_code
+    if valence:
+        stated["VAL"] = -1 if valence == _ZERO_VALENCE_CODE else valence
+    if mass_shift:
+        protons = atom(symbol_at(path, line, element)).number
+        stated["MASS"] = round(atomic_masses[protons]) + mass_shift
+    return _Atom(line, element, NumberReader(path).position(cells[:3], line), stated)
 
 
 def _v2000(path: Path, body: list[Line]) -> tuple[dict[int, _Atom], list[_Bond]]:
-    from ase.data import atomic_masses
+    """The atoms by their numbers from 1, and the bonds. Whole numbers take three columns each."""
+    counts_line = body[0]
+    n_atoms = int(counts_line.text[:3])
+    n_bonds = int(counts_line.text[3:6])
+    atoms = {number: _v2000_atom(path, body[number]) for number in range(1, n_atoms + 1)}
+    bond_rows = [body[1 + n_atoms + index].text for index in range(n_bonds)]
 
-    count, bond_count = int(body[0].text[:3]), int(body[0].text[3:6])
-    atoms = {}
-    for index in range(1, count + 1):
-        line = body[index]
-        cells = re.sub(r"(?<=[0-9])-(?=[0-9]+\.)", " -", line.text).split()  # wide numbers touch
-        shift, code, _, _, _, valence = map(int, [*cells[4:10], *"000000"][:6])
-        stated = {"RAD": _DOUBLET} if code == 4 else {"CHG": 4 - code} if code else {}
-        if valence:
-            stated["VAL"] = -1 if valence == 15 else valence
-        if shift:
-            stated["MASS"] = (
-                round(atomic_masses[atom(symbol_at(path, line, cells[3])).number]) + shift
-            )
-        atoms[index] = _Atom(line, cells[3], _position(path, line, cells[:3]), stated)
-    rows = [body[count + 1 + index].text for index in range(bond_count)]
-    for line in itertools.takewhile(
-        lambda line: line.text.upper() != "M  END", body[count + 1 + bond_count :]
-    ):
-        if match := re.match(r"M\s+(ISO|CHG|RAD)\s*[0-9]+(.*)", line.text.upper()):
-            numbers = list(map(int, match[2].split()))
-            for index, value in zip(numbers[::2], numbers[1::2], strict=True):
-                atoms[index].stated[match[1].replace("ISO", "MASS")] = value
+    for line in body[1 + n_atoms + n_bonds :]:
+        if line.text.upper() == "M  END":
+            break
+        # Such as `M  ISO  2  1 13  2 18`: a count, and that many pairs of an atom and its value.
+        listing = re.match(r"M\s+(ISO|CHG|RAD)\s*[0-9]+(.*)", line.text.upper())
+        if listing:
+            key = listing[1].replace("ISO", "MASS")
+            numbers = list(map(int, listing[2].split()))
+            for number, value in zip(numbers[::2], numbers[1::2], strict=True):
+                atoms[number].stated[key] = value
         elif re.match(r"(\s*-?[0-9]+\.[0-9]+){3}\s+[A-Za-z]", line.text):
-            raise error_at(
-                path, body[0], f"wrong atom count: it says {count}, but more atoms follow"
-            )
-    return atoms, [(int(row[:3]), int(row[3:6]), int(row[6:9])) for row in rows]
+            cause = f"wrong atom count: it says {n_atoms}, but more atoms follow"
+            raise error_at(path, counts_line, cause)
+    return atoms, [(int(row[:3]), int(row[3:6]), int(row[6:9])) for row in bond_rows]
 
 
 def _v3000(path: Path, body: list[Line]) -> tuple[dict[int, _Atom], list[_Bond]]:
-    atoms, bonds, block, carried, count = {}, [], "", "", 0
+    """The atoms by their numbers, and the bonds, from blocks between BEGIN and END."""
+    atoms = {}
+    bonds = []
+    count = 0
+    block = ""
+    unfinished = ""
     for line in body:
         if not line.text.upper().startswith("M  V30 "):
             continue
-        if (text := carried + line.text[7:].upper()).endswith("-"):  # continued on the next line
-            carried = text[:-1]
+        text = unfinished + line.text.upper().removeprefix("M  V30 ")
+        if text.endswith("-"):  # it is continued on the next line
+            unfinished = text[:-1]
             continue
-        cells, carried = text.split(), ""
+        unfinished = ""
+        cells = text.split()
         if cells[0] in ("BEGIN", "END"):
             block = cells[1] if cells[0] == "BEGIN" else ""
         elif cells[0] == "COUNTS":
@@ -164,9 +185,11 @@ def _v3000(path: Path, body: list[Line]) -> tuple[dict[int, _Atom], list[_Bond]]
                 key: int(value)
                 for key, value in re.findall(r"\b(MASS|CHG|RAD|VAL)=(-?[0-9]+)", text)
             }
-            atoms[int(cells[0])] = _Atom(line, cells[1], _position(path, line, cells[2:5]), stated)
+            position = NumberReader(path).position(cells[2:5], line)
+            atoms[int(cells[0])] = _Atom(line, cells[1], position, stated)
         elif block == "BOND":
-            bonds.append((int(cells[2]), int(cells[3]), int(cells[1])))
+            kind, first, second = cells[1:4]
+            bonds.append((int(first), int(second), int(kind)))
     if len(atoms) != count:
         raise error_at(
             path, body[0], f"wrong atom count: it says {count}, but {len(atoms)} atoms follow"
@@ -174,25 +197,37 @@ def _v3000(path: Path, body: list[Line]) -> tuple[dict[int, _Atom], list[_Bond]]
     return atoms, bonds
 
 
+def _implicit_hydrogens(path: Path, site: _Atom, bond_kinds: list[int]) -> int:
+    """How many bonds an atom lacks to reach the next of its usual valences."""
+    used = sum(_ORDERS.get(kind, 1.0) for kind in bond_kinds)
+    stated_valence = site.stated.get("VAL")
+    if stated_valence:
+        valences: tuple[int, ...] = (max(stated_valence, 0),)
+    else:
+        protons = atom(symbol_at(path, site.line, site.element)).number
+        valences = _VALENCES.get(protons - site.stated.get("CHG", 0), ())
+        if _AROMATIC in bond_kinds:
+            valences = valences[:1]
+        radical = site.stated.get("RAD")
+        if radical:  # a doublet takes the place of one bond, and a singlet or a triplet of two
+            used += 1 if radical == _DOUBLET else 2
+    next_valence = next((valence for valence in valences if valence >= used), used)
+    return int(next_valence - used)
+
+
 def _refuse_implicit_hydrogens(path: Path, atoms: dict[int, _Atom], bonds: list[_Bond]) -> None:
-    kinds: dict[int, list[int]] = {index: [] for index in atoms}
+    bond_kinds: dict[int, list[int]] = {number: [] for number in atoms}
     for first, second, kind in bonds:
-        kinds[first].append(kind)
-        kinds[second].append(kind)
-    for index, one in atoms.items():
-        used = sum(_ORDERS.get(kind, 1.0) for kind in kinds[index])
-        if valence := one.stated.get("VAL"):
-            allowed: tuple[int, ...] = (max(valence, 0),)
-        else:
-            protons = atom(symbol_at(path, one.line, one.element)).number
-            allowed = _VALENCES.get(protons - one.stated.get("CHG", 0), ())[
-                : 1 if _AROMATIC in kinds[index] else None
-            ]
-            used += {0: 0, _DOUBLET: 1}.get(one.stated.get("RAD", 0), 2)
-        if missing := int(next((valence for valence in allowed if valence >= used), used) - used):
+        bond_kinds[first].append(kind)
+        bond_kinds[second].append(kind)
+    for number, site in atoms.items():
+        missing = _implicit_hydrogens(path, site, bond_kinds[number])
+        if missing:
+            noun = "hydrogens" if missing > 1 else "hydrogen"
             raise error_at(
                 path,
-                one.line,
-                f"this {one.element} has {missing} implicit hydrogen{'s' * (missing > 1)} with no position. Save the "
-                "file with all hydrogens; if the molecule is complete, mark the radical or save it as XYZ",
+                site.line,
+                f"this {site.element} has {missing} implicit {noun} with no position. Save the "
+                "file with all hydrogens; if the molecule is complete, mark the radical or save "
+                "it as XYZ",
             )

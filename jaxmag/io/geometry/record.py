@@ -1,6 +1,4 @@
-"""What the reader of a format hands back, and the words that all formats share: elements, isotopes
-and units.
-"""
+"""What the reader of a format hands back, and the names of elements, isotopes and units."""
 
 import functools
 import re
@@ -16,10 +14,11 @@ from jaxmag.io.geometry.electrons import Electrons
 from jaxmag.io.text import Line, error_at
 
 MAX_ATOMS = 1_000_000
-ASE_MOMENTUM = float(np.sqrt(units.amu * units.eV))
+ASE_MOMENTUM = float(np.sqrt(units.amu * units.eV))  # ASE's unit of momentum, in atomic units
 H5MD_SUFFIXES = (".h5md", ".h5", ".hdf5")
 PERIODIC = "the geometry is periodic, but a molecule is expected"
 
+# The spellings of each unit, as a regular expression, and its length in bohr.
 _LENGTHS = {
     r"[aå]|[aå]ngs?|[aå]ngstr(?:o|oe|ö)ms?": units.angstrom,
     r"bohrs?|a\.? ?u\.?|a_?[0₀]|atomic[_ ]units?": 1.0,
@@ -43,32 +42,35 @@ class Record(NamedTuple):
     momenta: np.ndarray | None = None
     electrons: Electrons = Electrons()
     spin_projection: float | None = None
-    fixed: int = 0  # atoms
+    fixed: int = 0  # the number of atoms that the file holds in place
     notes: Sequence[str] = ()  # warnings, each to follow the file's name
 
 
-# Only the frame that is chosen is parsed.
+# A function for each frame that parses it, so that only the frame that is chosen is parsed.
 Frames = list[Callable[[], Record]]
 
 
 def length_unit(name: str) -> float | None:
     """The length in bohr of the unit called `name`, if it is one."""
-    return next(
-        (size for names, size in _LENGTHS.items() if re.fullmatch(names, name.strip().lower())),
-        None,
-    )
+    for spellings, size in _LENGTHS.items():
+        if re.fullmatch(spellings, name.strip().lower()):
+            return size
+    return None
 
 
 @functools.lru_cache(maxsize=1024)
 def _symbol(cell: str) -> str:
+    """The element or isotope in a cell such as 8, 8.0, O, o1 or 18O. Raises ValueError for none."""
     from ase.data import chemical_symbols
 
-    if match := re.fullmatch(r"([0-9]{1,3})(?:[.,]0*)?", cell):
-        if not 0 < int(match[1]) < len(chemical_symbols):
+    whole_number = re.fullmatch(r"([0-9]{1,3})(?:[.,]0*)?", cell)
+    if whole_number:
+        protons = int(whole_number[1])
+        if not 0 < protons < len(chemical_symbols):
             raise ValueError(f"there is no element with atomic number {cell}")
-        return chemical_symbols[int(match[1])]
-    name = re.sub(r"(?<=[A-Za-z])[0-9]+$", "", cell)
-    atom(name)
+        return chemical_symbols[protons]
+    name = re.sub(r"(?<=[A-Za-z])[0-9]+$", "", cell)  # without the serial number of a label
+    atom(name)  # raises for an unknown one
     return name.title()
 
 
@@ -84,7 +86,7 @@ def symbol_at(path: Path, line: Line, cell: str, mass_number: int | None = None)
 
 
 def atomic_number(cell: str) -> int:
-    """That of the atom that `cell` names, or 0 if it names none."""
+    """The atomic number of the atom that `cell` names, or 0 if it names none."""
     try:
         return atom(_symbol(cell)).number
     except ValueError:

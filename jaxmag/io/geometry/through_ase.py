@@ -17,6 +17,8 @@ from jaxmag.io.text import MAX_BYTES, read_lines
 if TYPE_CHECKING:
     from ase import Atoms
 
+ATOMS_OBJECT = Path("the Atoms object")  # stands for the file's name in messages
+
 _IN_OUTPUT = (
     r"^ Charge = *(?P<charge>-?[0-9]+) Multiplicity = *(?P<multiplicity>[0-9]+)",  # Gaussian
     r"^ *Total Charge +Charge +\.+ +(?P<charge>-?[0-9]+)",  # ORCA
@@ -38,14 +40,13 @@ def frames(path: Path) -> Frames:
             f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB for a geometry"
         )
     is_nwchem_input = path.suffix.lower() == ".nwi"
-    text = (
-        "".join(f"{line.text}\n" for line in read_lines(path, indented=True))
-        if is_nwchem_input
-        else ""
-    )
+    text = ""
+    if is_nwchem_input:
+        text = "".join(f"{line.text}\n" for line in read_lines(path, indented=True))
     if re.search(r"\bunits\s+(?!an)", text, re.I):
         raise ValueError(
-            f"{path} is not in angstrom, which ASE would take it for: save it as XYZ, and set the unit"
+            f"{path} is not in angstrom, which ASE would take it for: save it as XYZ, and set the "
+            "unit"
         )
     try:
         if is_nwchem_input:  # which people edit, and so save in any encoding
@@ -78,18 +79,20 @@ def _statements_in_text(text: str, patterns: tuple[str, ...]) -> electrons.State
 
 
 def of_atoms(atoms: object) -> Frames:
+    """The one frame of an `ase.Atoms`."""
     import ase
 
     if not isinstance(atoms, ase.Atoms):
         raise TypeError(
             f"a geometry comes from a file, a name or an ase.Atoms, got {type(atoms).__name__}"
         )
-    return [functools.partial(_record, Path("the Atoms object"), atoms, {})]
+    return [functools.partial(_record, ATOMS_OBJECT, atoms, {})]
 
 
 def _electrons(atoms: "Atoms", in_text: electrons.Statements) -> electrons.Electrons:
-    """From the `info`, or else from the file's text, or else from the atoms' shares, as ASE's own
-    writers take them.
+    """The charge and the spin in the `info`, or else in the file's text.
+
+    Failing both, they are the sums of the atoms' shares, as ASE's own writers take them.
     """
     items = [f"{key}={value}" for key, value in atoms.info.items() if isinstance(value, Real | str)]
     stated = electrons.with_defaults(electrons.statements(items), in_text)
@@ -110,17 +113,23 @@ def _record(path: Path, atoms: "Atoms", in_text: electrons.Statements) -> Record
     if atoms.pbc.any():
         raise ValueError(f"{path}: {PERIODIC}")
     fixing = [constraint for constraint in atoms.constraints if isinstance(constraint, FixAtoms)]
+    fixed_atoms = {index for constraint in fixing for index in constraint.index}
+    notes = []
+    if len(fixing) < len(atoms.constraints):
+        notes.append("has constraints, but jaxmag has none: every atom will move")
+
+    masses = atoms.get_masses() * units.amu if atoms.has("masses") else None
+    momenta = atoms.get_momenta() * ASE_MOMENTUM if atoms.has("momenta") else None
+    stated_spin = atoms.info.get("spin_projection")
+    spin_projection = float(stated_spin) if isinstance(stated_spin, Real) else None
     return Record(
-        atoms.get_chemical_symbols(),
-        np.array(atoms.positions),
-        units.angstrom,
-        masses=atoms.get_masses() * units.amu if atoms.has("masses") else None,
-        momenta=atoms.get_momenta() * ASE_MOMENTUM if atoms.has("momenta") else None,
+        symbols=atoms.get_chemical_symbols(),
+        positions=np.array(atoms.positions),
+        unit=units.angstrom,
+        masses=masses,
+        momenta=momenta,
         electrons=_electrons(atoms, in_text),
-        spin_projection=float(spin)
-        if isinstance(spin := atoms.info.get("spin_projection"), Real)
-        else None,  # type: ignore[arg-type]
-        fixed=len({index for constraint in fixing for index in constraint.index}),
-        notes=["has constraints, but jaxmag has none: every atom will move"]
-        * (len(fixing) < len(atoms.constraints)),
+        spin_projection=spin_projection,
+        fixed=len(fixed_atoms),
+        notes=notes,
     )
