@@ -1,7 +1,7 @@
 """Names for what arguments and results are. Everything is in atomic units.
 
-The names that end in `Like` are what a user may pass, before it is checked. The others have been
-checked.
+The names that end in `Like` are what a user may pass, before it is checked. The others are arrays
+that have been checked, and state their axes.
 """
 
 import os
@@ -22,8 +22,9 @@ else:
     Self = TypeVar("Self")  # the runtime checker of the tests refuses typing.Self on a method
 
     class Unchecked:
-        """`Unchecked[T]` should be a T, but the function checks that itself, so a runtime checker
-        lets all pass.
+        """`Unchecked[T]` should be a T, but the function checks that itself.
+
+        So a runtime checker lets anything pass.
         """
 
         def __class_getitem__(cls, expected: object) -> object:
@@ -48,7 +49,7 @@ PerAtom: TypeAlias = Float[Array, " atoms"]
 Positions: TypeAlias = Float[Array, "atoms 3"]
 Momenta: TypeAlias = Float[Array, "atoms 3"]
 Forces: TypeAlias = Float[Array, "atoms 3"]
-Curvature: TypeAlias = Float[Array, "coordinates coordinates"]
+Curvature: TypeAlias = Float[Array, "coordinates coordinates"]  # the Berry curvature, (3N, 3N)
 Cell: TypeAlias = Float[Array, "3 3"]  # one lattice vector a row
 StatusCode: TypeAlias = Int[Array, ""]
 Memory: TypeAlias = PyTree  # what a model or a propagator wants back at the next step

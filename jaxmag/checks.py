@@ -22,7 +22,8 @@ from jaxmag.aliases import Field, Fields, PerAtom, Positions, Real
 
 T = TypeVar("T")
 
-_MARKS = (
+ENCODING_BYTES = 200  # the first bytes of a file, from which its encoding is told
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -37,27 +38,30 @@ def _first_process() -> int:
 
 
 def require_x64() -> None:
+    """Raise unless JAX is in 64-bit mode, and warn in a process that was forked after using JAX."""
     if not jax.config.read("jax_enable_x64"):
         raise RuntimeError(
-            "jaxmag needs 64-bit mode. A worker process, as of joblib or Dask, does not inherit that mode, and needs "
-            "JAX_ENABLE_X64=1 in its environment. In a script or a notebook, turn it on first: "
-            'jax.config.update("jax_enable_x64", True)'
+            "jaxmag needs 64-bit mode. A worker process, as of joblib or Dask, does not inherit "
+            "that mode, and needs JAX_ENABLE_X64=1 in its environment. In a script or a notebook, "
+            'turn it on first: jax.config.update("jax_enable_x64", True)'
         )
     if os.getpid() != _first_process():
         warnings.warn(
-            "this process was forked from one that had used JAX, whose threads a fork loses, so it may hang. Start "
-            'workers afresh, as multiprocessing.get_context("spawn").Pool does, with JAX_ENABLE_X64=1 set',
+            "this process was forked from one that had used JAX, whose threads a fork loses, so "
+            'it may hang. Start workers afresh, as multiprocessing.get_context("spawn").Pool '
+            "does, with JAX_ENABLE_X64=1 set",
             RuntimeWarning,
             stacklevel=1,  # one place, so that each worker says it once
         )
 
 
 def require_double(array: object) -> None:
-    """For an array that jaxmag made in 64 bits."""
+    """Raise if an array that jaxmag made in 64 bits has since been rounded to 32."""
     if isinstance(array, jax.Array) and array.dtype == np.float32:
         raise ValueError(
-            "this object has been rounded to 32 bits, since it was unpickled before 64-bit mode was on, as in a new "
-            "worker process. Set JAX_ENABLE_X64=1 in the workers' environment, or make the object in the worker"
+            "this object has been rounded to 32 bits, since it was unpickled before 64-bit mode "
+            "was on, as in a new worker process. Set JAX_ENABLE_X64=1 in the workers' "
+            "environment, or make the object in the worker"
         )
 
 
@@ -85,15 +89,16 @@ def known_values(tree: PyTree) -> PyTree:
     """
 
     def value(leaf: object) -> object:
-        known = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
-        return leaf if known is None else known
+        concrete = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
+        return leaf if concrete is None else concrete
 
     return jax.tree.map(value, tree)
 
 
 def as_real(name: str, value: object, *, finite: bool = True) -> Real:
-    """`value` in float64: a NumPy array if it is known, which works before 64-bit mode is on, or
-    else a tracer.
+    """`value` in float64, as a NumPy array unless it is traced.
+
+    NumPy's works before 64-bit mode is on. An error calls the value by `name`.
     """
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
@@ -127,10 +132,10 @@ def on_device(tree: PyTree) -> PyTree:
     with jax.ensure_compile_time_eval():
         leaves, structure = jax.tree.flatten(tree)
         # In one call, since each takes a while however small its arrays are.
-        moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-        return jax.tree.unflatten(
-            structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
-        )
+        on_host = [leaf for leaf in leaves if not isinstance(leaf, jax.Array)]
+        moved = iter(jax.device_put(on_host))
+        leaves = [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
+        return jax.tree.unflatten(structure, leaves)
 
 
 def as_scalar(name: str, value: object, *, minimum: float | None = None) -> Real:
@@ -152,7 +157,8 @@ def as_count(name: str, value: object, *, minimum: int = 1) -> int:
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, SupportsIndex):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
-    if (count := operator.index(value)) < minimum:
+    count = operator.index(value)
+    if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {count}")
     return count
 
@@ -166,12 +172,14 @@ def as_flag(name: str, value: object) -> bool:
 def as_key(key: object) -> Array:
     """One JAX random key, typed or raw."""
     if isinstance(key, jax.Array | np.ndarray):
-        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        if key.ndim == 0 if typed else (key.ndim == 1 and key.dtype == np.uint32):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            is_single = key.ndim == 0
+        else:
+            is_single = key.ndim == 1 and key.dtype == np.uint32
+        if is_single:
             return jnp.asarray(key)
-    raise TypeError(
-        f"key must be a JAX key, such as jax.random.key({key if isinstance(key, int) else 0})"
-    )
+    seed = key if isinstance(key, int) else 0
+    raise TypeError(f"key must be a JAX key, such as jax.random.key({seed})")
 
 
 def _along_z(strength: Real) -> Real:
@@ -184,7 +192,8 @@ def as_field(field: object) -> Field:
     array = as_real("field", field)
     if array.shape not in ((), (3,)):
         raise ValueError(
-            f"field must be a number or a 3-vector, got shape {array.shape}. For several, use `sweep`"
+            f"field must be a number or a 3-vector, got shape {array.shape}. For several, use "
+            "`sweep`"
         )
     return as_array("field", array if array.ndim else _along_z(array))
 
@@ -203,7 +212,8 @@ def as_positions(positions: object, atoms: int) -> Positions:
     array = as_array("positions", positions)
     if array.shape != (atoms, 3):
         raise ValueError(
-            f"positions must have shape ({atoms}, 3) for this model's {atoms} atoms, got {array.shape}"
+            f"positions must have shape ({atoms}, 3) for this model's {atoms} atoms, got "
+            f"{array.shape}"
         )
     return array
 
@@ -211,7 +221,8 @@ def as_positions(positions: object, atoms: int) -> Positions:
 def as_particles(masses: object, charges: object) -> tuple[PerAtom, PerAtom]:
     """Positive masses and finite charges, one of each per atom."""
     require_x64()
-    masses, charges = as_real("masses", masses), as_real("charges", charges)
+    masses = as_real("masses", masses)
+    charges = as_real("charges", charges)
     if masses.ndim != 1 or masses.size == 0:
         raise ValueError(
             f"masses must have shape (N,), one for each atom, got shape {masses.shape}"
@@ -227,8 +238,15 @@ def as_particles(masses: object, charges: object) -> tuple[PerAtom, PerAtom]:
 
 
 def encoding_of(raw: bytes) -> str:
-    """From the first bytes of a file: a byte-order mark, or the zeros of UTF-16 without one."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:200]:
-        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
-    return encoding
+    """The encoding of a file that begins with these bytes: UTF-8 unless they show another.
+
+    That is shown by a byte-order mark, or by the zeros that UTF-16 has in every ASCII character.
+    """
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:ENCODING_BYTES]
+    if b"\0" not in head:
+        return "utf-8-sig"
+    zeros_come_first = head[::2].count(0) > head[1::2].count(0)
+    return "utf-16-be" if zeros_come_first else "utf-16-le"

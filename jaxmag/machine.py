@@ -10,37 +10,33 @@ from pathlib import Path
 _ROOT = Path("/")
 
 
-def _cgroup_settings(controller: str, unified: str, *separate: str) -> Iterator[list[int]]:
-    """The numbers in the `unified` file, or in the `separate` ones of version 1, for each group
-    around this process.
+def _cgroup_settings(controller: str, v2_file: str, *v1_files: str) -> Iterator[list[int]]:
+    """The limits that each Linux control group around this process sets for a `controller`.
+
+    Containers and batch systems set them. They are the numbers in the `v2_file` of cgroup version
+    2, or in the `v1_files` of version 1. A group without a limit gives nothing.
     """
     try:
-        groups = [
-            line.split(":", 2) for line in (_ROOT / "proc/self/cgroup").read_text().splitlines()
-        ]
+        memberships = (_ROOT / "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
-    for _, controllers, group in groups:
-        for folder in (
-            (Path(group), *Path(group).parents)
-            if controller in (controllers or controller).split(",")
-            else ()
-        ):
-            files = [
-                _ROOT / f"sys/fs/cgroup/{controllers}/{folder}/{x}"
-                for x in (separate if controllers else [unified])
-            ]
+    for membership in memberships:
+        _, controllers, group = membership.split(":", 2)  # version 2 names no controllers
+        if controllers and controller not in controllers.split(","):
+            continue
+        names = v1_files if controllers else (v2_file,)
+        for folder in (Path(group), *Path(group).parents):
+            files = [_ROOT / f"sys/fs/cgroup/{controllers}/{folder}/{name}" for name in names]
             with suppress(OSError, ValueError):  # no such group, or no limit
                 yield [int(word) for file in files for word in file.read_text().split()]
 
 
 def host_cores() -> int:
-    """The cores that this process may run on, or as many as the quota of a container or a batch
-    system is worth.
-    """
+    """The cores that this process may run on, or fewer if its quota of processor time is less."""
     quotas = _cgroup_settings("cpu", "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    cores_by_quota = [math.ceil(quota / period) for quota, period in quotas if quota > 0]
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    return min([cores, *(math.ceil(quota / period) for quota, period in quotas if quota > 0)])
+    return min([cores, *cores_by_quota])
 
 
 def host_threads() -> int:
@@ -53,7 +49,6 @@ def host_memory() -> int | None:
     """The bytes of main memory that this process may use, if they are known."""
     if sys.platform == "win32":
         return None
-    limits = (
-        limit for (limit,) in _cgroup_settings("memory", "memory.max", "memory.limit_in_bytes")
-    )
-    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *limits])
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    settings = _cgroup_settings("memory", "memory.max", "memory.limit_in_bytes")
+    return min([physical, *(limit for (limit,) in settings)])

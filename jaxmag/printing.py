@@ -25,8 +25,7 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 def summary(describe: Callable[[T], str]) -> Callable[[T], str]:
-    """Decorate a `__repr__` so that it never fails, and lists the members where it cannot describe
-    them.
+    """Decorate a `__repr__` so that it lists the members where it would fail to describe them.
 
     JAX fills a pytree with whatever it needs: tracers, shapes, None, or arrays with other axes.
     """
@@ -56,8 +55,10 @@ def table(
     """The heading, the rows under the names of their `columns`, and how many rows are `left_out`."""
     widths = [max(map(len, column)) for column in zip(columns, *rows, strict=True)]
     lines = [heading]
-    for row in (columns, *rows) if rows else ():
-        lines.append("".join(f"  {cell:>{width}}" for cell, width in zip(row, widths, strict=True)))
+    if rows:
+        for row in (columns, *rows):
+            cells = [f"  {cell:>{width}}" for cell, width in zip(row, widths, strict=True)]
+            lines.append("".join(cells))
     if left_out > 0:
         lines.append(f"  and {left_out:,} more")
     return "\n".join(lines)
@@ -94,8 +95,9 @@ def batch_of(shape: Sequence[int], members: str) -> str:
 
 
 def span(values: object, style: str) -> str:
-    """The lowest and the highest of the values that are not NaN, in the format `style`; one number
-    if they agree.
+    """The range of the values that are not NaN, such as "1.5 to 2.0", in the format `style`.
+
+    It is one number if both ends print alike.
     """
     array = np.asarray(values, float)
     present = array[~np.isnan(array)]
@@ -107,8 +109,9 @@ def span(values: object, style: str) -> str:
 
 
 def numbers(values: object, style: str, unit: str = "", size: float = 1.0) -> str | None:
-    """A few values one by one, or the range of many, in the `unit` whose `size` is given in atomic
-    units.
+    """A few values one by one, or the range of many.
+
+    They are shown in the `unit` whose `size` is given in atomic units.
     """
     if values is None:
         return None
@@ -137,11 +140,9 @@ def statuses(codes: object) -> str:
     if failures.size == 0:
         return "OK"
     name = Status(int(failures[0])).name
-    return (
-        name
-        if array.ndim == 0
-        else f"{failures.size:,} of {array.size:,} failed, the first with {name}"
-    )
+    if array.ndim == 0:
+        return name
+    return f"{failures.size:,} of {array.size:,} failed, the first with {name}"
 
 
 def members(thing: object) -> dict[str, str | None]:

@@ -41,60 +41,70 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "the run finished",
     Status.DIVERGED: (
-        "the run diverged: its energy blew up or became NaN. Try a smaller dt, or EXP or ExactKick with no `degree`"
+        "the run diverged: its energy blew up or became NaN. Try a smaller dt, or EXP or "
+        "ExactKick with no `degree`"
     ),
     Status.OUT_OF_RANGE: (
-        "the bond length left the range of the model's table. Start with less energy, or tabulate a wider range"
+        "the bond length left the range of the model's table. Start with less energy, or tabulate "
+        "a wider range"
     ),
-    Status.TILTED_FIELD: "the field is tilted, but this in-plane model holds only for a field along z",
+    Status.TILTED_FIELD: (
+        "the field is tilted, but this in-plane model holds only for a field along z"
+    ),
     Status.OUT_OF_PLANE: (
-        "the start is out of the plane: this in-plane model needs equal z coordinates and no momentum along z"
+        "the start is out of the plane: this in-plane model needs equal z coordinates and no "
+        "momentum along z"
     ),
     Status.INVALID_INPUT: (
         "an input is invalid: it holds NaN or infinity, a mass is not positive, "
         "or a scheme's coefficients do not sum to 1"
     ),
-    Status.SCF_NOT_CONVERGED: "the SCF did not converge. Allow more iterations, or try a smaller dt",
+    Status.SCF_NOT_CONVERGED: (
+        "the SCF did not converge. Allow more iterations, or try a smaller dt"
+    ),
     Status.RESPONSE_NOT_CONVERGED: (
-        "the response equations for the Berry curvature did not converge. The electronic state is close to an "
-        "instability, or the basis is nearly dependent: try another basis, or more iterations"
+        "the response equations for the Berry curvature did not converge. The electronic state is "
+        "close to an instability, or the basis is nearly dependent: try another basis, or more "
+        "iterations"
     ),
     Status.WRONG_FIELD: (
-        "the surface was tabulated at another field strength. Tabulate it at this one, or accept the paper's "
-        "approximation with surface.at_any_field() (on the command line, --any-field)"
+        "the surface was tabulated at another field strength. Tabulate it at this one, or accept "
+        "the paper's approximation with surface.at_any_field() (on the command line, --any-field)"
     ),
     Status.ATOMS_OVERLAP: "two atoms are on top of each other",
     Status.NEIGHBOR_OVERFLOW: "the neighbour list overflowed. Allocate it with more capacity",
     Status.INVALID_MODEL: (
-        "the model is invalid at the start: it returned NaN or infinity, or a curvature that is not antisymmetric"
+        "the model is invalid at the start: it returned NaN or infinity, or a curvature that is "
+        "not antisymmetric"
     ),
     Status.SHAPE_NOT_SAMPLED: (
-        "the molecule left the shapes that the surface was fitted to. Start with less energy, or fit with a larger "
-        "max_energy"
+        "the molecule left the shapes that the surface was fitted to. Start with less energy, or "
+        "fit with a larger max_energy"
     ),
     Status.FIELD_NOT_SAMPLED: (
-        "the field is outside the strengths that the surface was fitted to, which are in B0 and not in tesla. Fit a "
-        "wider range"
+        "the field is outside the strengths that the surface was fitted to, which are in B0 and "
+        "not in tesla. Fit a wider range"
     ),
     Status.STATES_TOO_CLOSE: (
-        "the gap to another electronic state, or between occupied and virtual orbitals, is too small for this method. "
-        "Evaluate the model at the last frame to see the gap"
+        "the gap to another electronic state, or between occupied and virtual orbitals, is too "
+        "small for this method. Evaluate the model at the last frame to see the gap"
     ),
     Status.STATE_LOST: (
-        "the electronic state of the previous step could not be followed: it ends there, or changes too fast. Try a "
-        "smaller dt, or start from the last good frame in the state that is lowest there"
+        "the electronic state of the previous step could not be followed: it ends there, or "
+        "changes too fast. Try a smaller dt, or start from the last good frame in the state that "
+        "is lowest there"
     ),
     Status.FIELD_TOO_STRONG: (
-        "the field is too strong for the basis at this geometry: rounding would spoil the integrals. Use a weaker "
-        "field, or a basis without diffuse d and f shells"
+        "the field is too strong for the basis at this geometry: rounding would spoil the "
+        "integrals. Use a weaker field, or a basis without diffuse d and f shells"
     ),
     Status.DEGENERATE_STATE: (
-        "the electronic state is degenerate, so its Berry curvature is not determined. Use a stronger field, or a "
-        "geometry or an orientation that lifts the degeneracy"
+        "the electronic state is degenerate, so its Berry curvature is not determined. Use a "
+        "stronger field, or a geometry or an orientation that lifts the degeneracy"
     ),
     Status.FRACTIONAL_POSITIONS: (
-        "the positions look fractional, but jaxmag takes Cartesian ones in bohr. Start from model.geometry, or "
-        "multiply them by the box"
+        "the positions look fractional, but jaxmag takes Cartesian ones in bohr. Start from "
+        "model.geometry, or multiply them by the box"
     ),
 }
 

@@ -14,6 +14,7 @@ from jaxmag.io.text import read_text
 
 
 def refuse_existing(path: Path, overwrite: bool, remedy: str = "") -> None:
+    """Raise unless `path` may be written. `remedy` adds to the advice, as in "resume it, "."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder: name a file")
     if os.path.lexists(path) and not overwrite:
@@ -58,44 +59,45 @@ def whole_file(path: Path, overwrite: bool) -> Iterator[Path]:
 
 
 def write_document(path: Path, kind: str, version: int, content: dict, overwrite: bool) -> None:
-    """JSON with one line for each key."""
-    entries = {"format": f"jaxmag {kind}", "version": version, **content}.items()
-    lines = ",\n".join(
-        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in entries
-    )
+    """Write `content` as JSON with one line for each key, below its `kind` and `version`."""
+    entries = {"format": f"jaxmag {kind}", "version": version, **content}
+    lines = [
+        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
+        for key, value in entries.items()
+    ]
     with whole_file(path, overwrite) as scratch:
-        scratch.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+        scratch.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
 def write_columns(path: Path, columns: Mapping[str, ArrayLike], overwrite: bool) -> None:
-    """CSV of numbers, with a row for each element of the `columns` once they are broadcast
-    together.
-    """
-    rows = np.column_stack(
-        [x.ravel() for x in np.broadcast_arrays(*map(np.asarray, columns.values()))]
-    )
+    """Write numbers as CSV, with a row for each element of the `columns` broadcast together."""
+    broadcast = np.broadcast_arrays(*map(np.asarray, columns.values()))
+    rows = np.column_stack([column.ravel() for column in broadcast])
     with whole_file(path, overwrite) as scratch:
         np.savetxt(scratch, rows, "%.13g", ",", header=",".join(columns), comments="")
 
 
-def check_version(path: Path, found: object, newest: int) -> None:
-    if type(found) is not int or found < 1:
-        raise ValueError(f"{path}: the version must be a whole number from 1 on, got {found!r}")
-    if found > newest:
+def check_version(path: Path, version: object, newest: int) -> None:
+    """Raise unless a file's format `version` is from 1 to `newest`."""
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{path}: the version must be a whole number from 1 on, got {version!r}")
+    if version > newest:
         raise ValueError(
-            f"{path} has format version {found}, but this jaxmag reads up to {newest}: upgrade jaxmag"
+            f"{path} has format version {version}, but this jaxmag reads up to {newest}: upgrade "
+            "jaxmag"
         )
 
 
 @contextmanager
 def read_document(path: Path, kind: str, newest: int) -> Iterator[dict]:
-    """The content of a JSON file.
+    """The content of a file from `write_document`, of this `kind` and up to the `newest` version.
 
     Errors raised while it is interpreted are put down to the file.
     """
 
     def without_repeats(pairs: list[tuple[str, object]]) -> dict:
-        if len(content := dict(pairs)) < len(pairs):
+        content = dict(pairs)
+        if len(content) < len(pairs):
             raise ValueError(f"{path}: an entry appears twice")
         return content
 

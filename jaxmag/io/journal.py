@@ -26,7 +26,7 @@ from jaxmag.io.lease import leased
 
 _RECORD = struct.Struct("<QQ")  # offset and length, before the bytes
 Bytes = bytes | bytearray | memoryview
-Writes = list[tuple[int, bytes]]
+Writes = list[tuple[int, bytes]]  # each with its offset in the file
 
 
 def journal_of(path: Path) -> Path:
@@ -37,25 +37,28 @@ class Overlay(io.RawIOBase):
     """A file as it would be after some writes. Those that replace old bytes stay in memory."""
 
     def __init__(self, file: io.FileIO, writes: Writes) -> None:
-        self.file, self.writes, self.position = file, writes, 0
-        self.size = self.old_end = max(
-            [file.seek(0, os.SEEK_END), *(offset + len(data) for offset, data in writes)]
-        )
+        self.file = file
+        self.writes = writes
+        self.position = 0
+        ends = [offset + len(data) for offset, data in writes]
+        self.old_end = max([file.seek(0, os.SEEK_END), *ends])
+        self.size = self.old_end
         self.error: OSError | None = None
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self.position = (
-            offset + {os.SEEK_SET: 0, os.SEEK_CUR: self.position, os.SEEK_END: self.size}[whence]
-        )
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self.position, os.SEEK_END: self.size}
+        self.position = origins[whence] + offset
         return self.position
 
     def readinto(self, buffer: Unchecked[Bytes]) -> int:  # type: ignore[override]
-        view, start = memoryview(buffer).cast("B"), self.position
+        view = memoryview(buffer).cast("B")
+        start = self.position
         self.file.seek(start)
-        found = self.file.read(len(view))
-        view[:] = found.ljust(len(view), b"\0")
+        on_disk = self.file.read(len(view))
+        view[:] = on_disk.ljust(len(view), b"\0")
         for offset, data in self.writes:
-            low, high = max(start, offset), min(start + len(view), offset + len(data))
+            low = max(start, offset)
+            high = min(start + len(view), offset + len(data))
             if low < high:
                 view[low - start : high - start] = memoryview(data)[low - offset : high - offset]
         self.position += len(view)
@@ -63,13 +66,15 @@ class Overlay(io.RawIOBase):
 
     def write(self, buffer: Unchecked[Bytes]) -> int:  # type: ignore[override]
         data = memoryview(buffer).cast("B")
-        held = len(data) if self.error else max(0, self.old_end - self.position)
+        # The first bytes, which would replace old ones, are held in memory.
+        n_held = len(data) if self.error else max(0, self.old_end - self.position)
         try:
-            _write_at(self.file, self.position + held, data[held:])
+            _write_at(self.file, self.position + n_held, data[n_held:])
         except OSError as error:  # HDF5 cannot recover from an error, so it finishes in memory
-            self.error, held = error, len(data)
-        if held:
-            self.writes.append((self.position, bytes(data[:held])))
+            self.error = error
+            n_held = len(data)
+        if n_held:
+            self.writes.append((self.position, bytes(data[:n_held])))
         self.position += len(data)
         self.size = max(self.size, self.position)
         return len(data)
@@ -81,16 +86,25 @@ class Overlay(io.RawIOBase):
 
 
 def _read_journal(path: Path) -> Writes:
+    """The writes that the journal of `path` holds; none if there is no journal."""
     try:
         raw = journal_of(path).read_bytes()
     except FileNotFoundError:
         return []
-    writes, position = [], 0
+    writes = []
+    position = 0
     while position < len(raw):
         offset, length = _RECORD.unpack_from(raw, position)
-        position += _RECORD.size + length
-        writes.append((offset, raw[position - length : position]))
+        position += _RECORD.size
+        writes.append((offset, raw[position : position + length]))
+        position += length
     return writes
+
+
+def _write_journal(path: Path, writes: Writes) -> None:
+    records = [_RECORD.pack(offset, len(data)) + data for offset, data in writes]
+    with whole_file(journal_of(path), overwrite=True) as scratch:
+        scratch.write_bytes(b"".join(records))
 
 
 def _write_at(file: io.FileIO, offset: int, data: memoryview) -> None:
@@ -100,6 +114,7 @@ def _write_at(file: io.FileIO, offset: int, data: memoryview) -> None:
 
 
 def _write_through(file: io.FileIO, writes: Writes) -> None:
+    """Put the writes of a journal in their places."""
     file.truncate(file.seek(0, os.SEEK_END) + 1)  # tells the readers
     for offset, data in writes:
         _write_at(file, offset, memoryview(data))
@@ -108,8 +123,9 @@ def _write_through(file: io.FileIO, writes: Writes) -> None:
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C and SIGTERM back: in HDF5's callbacks, what a handler raises could be swallowed
-    with a write.
+    """Hold Ctrl-C and SIGTERM back until the block ends.
+
+    In HDF5's callbacks, what a handler raises could be swallowed together with a write.
     """
     if threading.current_thread() is not threading.main_thread():
         yield
@@ -142,7 +158,8 @@ class Committed(Overlay):
     """
 
     def __init__(self, path: Path, file: io.FileIO) -> None:
-        self._length, self.outdated = os.fstat(file.fileno()).st_size, False
+        self._length = os.fstat(file.fileno()).st_size
+        self.outdated = False
         writes = _read_journal(path)
         super().__init__(file, writes if _is_at(path, file) else [])
 
@@ -159,7 +176,8 @@ def transaction(path: Path) -> Iterator[Overlay]:
     """A file object whose writes all take effect on leaving the block, or none do."""
     try:
         with _uninterrupted(), open(path, "rb+", buffering=0) as file:
-            if unfinished := _read_journal(path):
+            unfinished = _read_journal(path)
+            if unfinished:
                 _write_through(file, unfinished)
             overlay = Overlay(file, [])
             yield overlay
@@ -168,14 +186,9 @@ def transaction(path: Path) -> Iterator[Overlay]:
 
             file.truncate(overlay.size)
             os.fsync(file.fileno())
-            if replacing := overlay.writes:
-                with whole_file(journal_of(path), overwrite=True) as scratch:
-                    scratch.write_bytes(
-                        b"".join(
-                            _RECORD.pack(offset, len(data)) + data for offset, data in replacing
-                        )
-                    )
-                _write_through(file, replacing)
+            if overlay.writes:
+                _write_journal(path, overlay.writes)
+                _write_through(file, overlay.writes)
             # should it survive a loss of power, applying it again is harmless
             journal_of(path).unlink(missing_ok=True)
     except OSError as error:

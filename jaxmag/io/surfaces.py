@@ -1,4 +1,9 @@
-"""Surface files."""
+"""Surface files, and the surfaces that come with jaxmag.
+
+A file is a JSON document in one of two forms: a "table" of a diatomic in one field, whose entries
+are in `tabulated.py`, or a "fit", whose entries are in `fitted.py`. It is saved as its points are
+computed, so it may be unfinished.
+"""
 
 import dataclasses
 import os
@@ -24,7 +29,7 @@ from jaxmag.models.surface import AbstractSurface
 from jaxmag.models.tables.interface import AbstractTable
 
 VERSION = 3
-_MAKERS = {"table": "tabulation", "fit": "fit"}
+_MAKERS = {"table": "tabulation", "fit": "fit"}  # each form, and the work that makes it
 _DATA = Path(__file__).parents[1] / "data"
 SHIPPED = {
     "H2O": "water.json",
@@ -43,13 +48,15 @@ def write_surface(
 
 
 def form_of(content: Mapping) -> str:
-    if (form := "table" if content["version"] == 1 else content["form"]) not in _MAKERS:
+    """Which form a file has. Version 1 knew only tables."""
+    form = "table" if content["version"] == 1 else content["form"]
+    if form not in _MAKERS:
         raise ValueError(f"the form must be one of {', '.join(_MAKERS)}, got {form!r:.40}")
     return form
 
 
 def last_surface(content: Mapping) -> FittedSurface | None:
-    """That of a finished fit, or the one that it had before it was extended."""
+    """The surface of a finished fit, or the one that the fit had before it was extended."""
     if "earlier" in content:
         return read_surface({"version": content["version"], **content["earlier"]})
     return read_surface(content) if "fit" in content else None
@@ -65,9 +72,11 @@ def save_surface(
         surface: A result of `fit_surface`, `tabulate` or `load_surface`.
         overwrite: Whether to replace a file that exists.
     """
-    as_table = (path := Path(path)).suffix.lower() == ".csv"
+    path = Path(path)
+    as_table = path.suffix.lower() == ".csv"
     if isinstance(surface, FittedSurface) and not as_table:
-        return write_surface(path, "fit", surface_entries(surface), overwrite)
+        write_surface(path, "fit", surface_entries(surface), overwrite)
+        return
     if as_table and isinstance(surface, AbstractSurface) and not surface.in_plane:
         raise ValueError("a CSV table holds an in-plane surface only: save this one as .json")
     if not isinstance(surface, AbstractTable) or surface.samples is None:
@@ -76,11 +85,10 @@ def save_surface(
         )
     particles = {"masses": np.asarray(surface.masses), "charges": np.asarray(surface.charges)}
     samples = dataclasses.replace(surface.samples, **particles)  # type: ignore[arg-type]
-    return (
+    if as_table:
         write_table(path, samples, overwrite)
-        if as_table
-        else write_surface(path, "table", sample_entries(samples), overwrite)
-    )
+    else:
+        write_surface(path, "table", sample_entries(samples), overwrite)
 
 
 class _Shipped(NamedTuple):
@@ -89,9 +97,7 @@ class _Shipped(NamedTuple):
 
 
 def _shipped(name: PathLike) -> _Shipped | None:
-    """The surface that comes with jaxmag under this name, or under that of the molecule whose
-    isotopologue it names.
-    """
+    """The shipped surface of this name, or of the molecule whose isotopologue it names."""
     if os.path.isfile(name):
         return None
     files = {known.lower(): _DATA / file for known, file in SHIPPED.items()}
@@ -132,25 +138,33 @@ def load_surface(path: PathLike) -> AbstractSurface:
     file = Path(path) if shipped is None else shipped.file
     if not file.suffix and not file.exists():
         raise FileNotFoundError(
-            f"{path} is no file, nor one of the surfaces that come with jaxmag: {', '.join(SHIPPED)}"
+            f"{path} is no file, nor one of the surfaces that come with jaxmag: "
+            f"{', '.join(SHIPPED)}"
         )
     with read_document(file, "surface", VERSION) as content:
-        if form_of(content) == "fit" and (surface := last_surface(content)):
+        is_fit = form_of(content) == "fit"
+        surface = last_surface(content) if is_fit else None
+        if surface is not None:
             if "fit" not in content:
                 warnings.warn(
                     f"{path} is being extended, or was interrupted: this is its earlier surface",
                     stacklevel=2,
                 )
             return surface
-        samples = read_samples(content) if form_of(content) == "table" else None
-        evaluations = read_sampling(content).evaluations if samples is None else 0
-    if samples is None:
+        if is_fit:
+            n_done = read_sampling(content).evaluations
+        else:
+            samples = read_samples(content)
+
+    # These errors are raised outside the block, which would put the file's name before them.
+    if is_fit:
+        raise ValueError(f"{path} is unfinished, with {n_done} points: repeat its fit with resume")
+    n_done = len(samples.energies)
+    n_points = len(samples.geometries())
+    if n_done < n_points:
         raise ValueError(
-            f"{path} is unfinished, with {evaluations} points: repeat its fit with resume"
-        )
-    if (done := len(samples.energies)) < (total := len(samples.geometries())):
-        raise ValueError(
-            f"{path} is unfinished, with {done} of {total} points: repeat its tabulation with resume"
+            f"{path} is unfinished, with {n_done} of {n_points} points: repeat its tabulation "
+            "with resume"
         )
     return tabulation.spline_surface(samples)
 
@@ -159,18 +173,20 @@ def load_surface(path: PathLike) -> AbstractSurface:
 def claimed(
     path: PathLike | None, form: str, resume: bool, overwrite: bool
 ) -> Iterator[tuple[Path | None, bool]]:
-    """The file of this process alone, and whether it holds work to go on with."""
+    """Keep other writers from a surface file. The block gets it, and whether to resume from it."""
     refuse_both(resume, overwrite)
     if path is None:
         if resume:
             raise ValueError(f"resume needs the path of the interrupted {_MAKERS[form]}")
         yield None, False
         return
-    if (file := Path(path)).suffix.lower() == ".csv":
+    file = Path(path)
+    if file.suffix.lower() == ".csv":
         raise ValueError(
             f"a {_MAKERS[form]} is saved as .json; an in-plane table can be exported from it as CSV"
         )
     with sole_writer(file):
-        if not (resuming := resume and file.exists()):
+        resuming = resume and file.exists()
+        if not resuming:
             refuse_existing(file, overwrite, "resume it, ")
         yield file, resuming

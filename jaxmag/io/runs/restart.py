@@ -15,15 +15,14 @@ _MEMBERS = ("positions", "momenta", "status", "field", "time", "drift", "energy_
 
 
 def as_arrays(final: Snapshot) -> Arrays:
-    """By their paths in the group."""
-    evaluation, curvature = final.evaluation, final.evaluation.stored_curvature
+    """The arrays of a state, by their paths in the group."""
+    evaluation = final.evaluation
     arrays: dict[str, ArrayLike | None] = {name: getattr(final, name) for name in _MEMBERS}
-    arrays |= {
-        "energy": evaluation.energy,
-        "forces": evaluation.forces,
-        "model_status": evaluation.status,
-    }
+    arrays["energy"] = evaluation.energy
+    arrays["forces"] = evaluation.forces
+    arrays["model_status"] = evaluation.status
     arrays["dipole"] = evaluation.dipole
+    curvature = evaluation.stored_curvature
     if isinstance(curvature, PlanarCurvature):
         arrays["planar_curvature"] = np.stack(curvature.elements)
     else:
@@ -34,48 +33,58 @@ def as_arrays(final: Snapshot) -> Arrays:
 
 
 def as_snapshot(arrays: Arrays, of_sweep: bool, settings: dict) -> Snapshot:
-    """The model's memory and the propagator's state come back as flat tuples of their arrays."""
-    stored = jax.device_put(_with_method(_with_thermostat_as_now(arrays, settings), settings))
+    """The inverse of `as_arrays`, for a file of any version with these `settings`.
+
+    The model's memory and the propagator's state come back as flat tuples of their arrays.
+    """
+    arrays = _with_thermostat_as_now(arrays, settings)
+    arrays = _with_method(arrays, settings)
+    stored = jax.device_put(arrays)
 
     def numbered(name: str) -> tuple:
         count = sum(path.startswith(f"{name}/") for path in stored)
         return tuple(stored[f"{name}/{index}"] for index in range(count))
 
-    planar = stored.get("planar_curvature")
+    curvature = stored.get("curvature")
+    if "planar_curvature" in arrays:
+        curvature = PlanarCurvature(jax.device_put(tuple(arrays["planar_curvature"])))
     evaluation = Evaluation(
         stored["energy"],
         stored["forces"],
-        stored.get("curvature")
-        if planar is None
-        else PlanarCurvature(jax.device_put(tuple(np.asarray(planar)))),
-        stored["model_status"],
-        numbered("model_memory"),
+        curvature,
+        status=stored["model_status"],
+        memory=numbered("model_memory"),
         dipole=stored.get("dipole"),
     )
     members = {name: stored[name] for name in _MEMBERS}
-    return (SweepEnd if of_sweep else Snapshot)(
-        **members, evaluation=evaluation, extra=numbered("propagator_state")
-    )
+    kind = SweepEnd if of_sweep else Snapshot
+    return kind(**members, evaluation=evaluation, extra=numbered("propagator_state"))
 
 
 def _with_method(arrays: Arrays, settings: dict) -> Arrays:
-    """Before format version 3, only the settings of a streamed run tell its propagator."""
-    known, method = settings.get("propagator"), 0
-    if known:
-        method = fingerprint(
-            "Langevin" if "thermostat" in known else known["propagator"], len(known["b"])
-        )
+    """Add the propagator's fingerprint, which files before version 3 lack.
+
+    There, only the settings of a streamed run tell the propagator; 0 stands for an unknown one.
+    """
+    propagator = settings.get("propagator")
+    method = 0
+    if propagator:
+        name = "Langevin" if "thermostat" in propagator else propagator["propagator"]
+        method = fingerprint(name, len(propagator["b"]))
     return {"method": np.full_like(arrays["status"], method), **arrays}
 
 
 def _with_thermostat_as_now(arrays: Arrays, settings: dict) -> Arrays:
-    """Format version 1 keeps a thermostat's key without its seed, and does not judge the drift of
-    its runs.
+    """Bring the state of a thermostat in format version 1 up to date.
+
+    That version keeps the random key without its seed, and does not judge the drift of such a run.
     """
     key = arrays.get("propagator_state/0")
     if key is None or key.dtype != np.uint32 or "propagator_state/1" in arrays:
         return arrays
     arrays = arrays | {"drift": np.zeros_like(arrays["drift"])}
-    if bath := settings.get("propagator", {}).get("thermostat"):
-        arrays["propagator_state/1"] = np.broadcast_to(np.array(bath["seed"], np.uint32), key.shape)
+    thermostat = settings.get("propagator", {}).get("thermostat")
+    if thermostat:
+        seed = np.array(thermostat["seed"], np.uint32)
+        arrays["propagator_state/1"] = np.broadcast_to(seed, key.shape)
     return arrays

@@ -24,7 +24,8 @@ def is_extxyz(path: Path, runs: tuple[int, ...] = ()) -> bool:
         return False
     if path.suffix.lower() not in (".extxyz", ".xyz"):
         raise ValueError(
-            f"{path}: the name must end in .h5md (or .h5) for H5MD, or .extxyz (or .xyz) for extended XYZ"
+            f"{path}: the name must end in .h5md (or .h5) for H5MD, or .extxyz (or .xyz) for "
+            "extended XYZ"
         )
     if runs:
         raise ValueError(f"{path}: extended XYZ holds a single run; save a batch of runs as .h5md")
@@ -43,8 +44,9 @@ def save(
     notes: dict | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Save a finished run, with its dipoles and its cell if it has them. The file is written whole
-    or not at all.
+    """Save a finished run, with its dipoles and its cell if it has them.
+
+    The file is written whole or not at all.
 
     Args:
         path: Ends in .h5md, .h5 or .hdf5 for H5MD, or in .extxyz or .xyz for extended XYZ.
@@ -64,14 +66,15 @@ def save(
             extxyz.append_frames(scratch, run)
         return
     clock = h5md.Clock(np.arange(run.times.shape[-1]), shared_times(run.times))
-    settings = (
-        {"notes": notes} if run.dt is None else {"dt": float(np.ravel(run.dt)[0]), "notes": notes}
-    )
+    settings: dict[str, object] = {}
+    if run.dt is not None:
+        settings["dt"] = float(np.ravel(run.dt)[0])
+    settings["notes"] = notes
     h5md.create(path, run, clock, settings, overwrite)
 
 
 def shared_times(times: ArrayLike) -> np.ndarray:
-    """The first row, of an array (..., frames) whose rows must agree."""
+    """The one time axis of a batch, from `times` of shape (..., frames) whose rows must agree."""
     rows = np.asarray(times).reshape(-1, np.shape(times)[-1])
     if (rows != rows[0]).any():
         raise ValueError(
@@ -81,8 +84,9 @@ def shared_times(times: ArrayLike) -> np.ndarray:
 
 
 def load(path: PathLike, frames: Unchecked[slice] = slice(None)) -> Trajectory:
-    """Read a saved run or sweep. One that is still being written, or was cut short, is read as far
-    as it has come.
+    """Read a saved run or sweep.
+
+    One that is still being written, or was cut short, is read as far as it has come.
 
     Args:
         path: A file from `save` or `simulate_to_file`.
@@ -103,13 +107,10 @@ def load(path: PathLike, frames: Unchecked[slice] = slice(None)) -> Trajectory:
         return extxyz.read_run(path, streamed=store_of(path).exists())
     with opened(path) as stored:
         remedy = "Load part of it, as in frames=slice(0, None, 10)"
-        check_output_fits(
-            math.prod(stored.shape),
-            len(range(stored.frames)[frames]),
-            stored.masses.shape[-1],
-            remedy,
-        )
-        run, planned = stored.read(frames), stored.settings.get("steps", 0)
+        n_frames = len(range(stored.frames)[frames])
+        check_output_fits(math.prod(stored.shape), n_frames, stored.masses.shape[-1], remedy)
+        run = stored.read(frames)
+    planned = stored.settings.get("steps", 0)
     if (np.asarray(run.status) == 0).any() and stored.last_step < planned:
         warnings.warn(
             f"{path} is unfinished, with {stored.last_step:,} of {planned:,} steps", stacklevel=2

@@ -1,11 +1,15 @@
-"""Long runs, written chunk by chunk and resumed to the bit."""
+"""Long runs, written chunk by chunk and resumed to the bit.
 
-import itertools
+The run always goes into an H5MD file, the `store`. An extended XYZ file, the `text`, is a copy of
+its frames. A second thread waits for the disk while the next chunk is computed.
+"""
+
 import json
 import math
 import time
-from collections.abc import Iterator
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +23,6 @@ from jaxmag.io.files import refuse_existing, whole_file
 from jaxmag.io.journal import sole_writer
 from jaxmag.io.propagators import describe_propagator
 from jaxmag.io.runs import extxyz
-from jaxmag.io.runs.background import in_background
 from jaxmag.io.runs.saving import is_extxyz, shared_times, store_of
 from jaxmag.io.same_work import refuse_both
 from jaxmag.models.input_mistakes import raise_at_start
@@ -35,8 +38,9 @@ from jaxmag.simulation.request import DEFAULT, Request, as_request, as_start
 from jaxmag.simulation.trajectory import Trajectory
 from jaxmag.status import Status
 
-_CHUNK_BYTES = 2**23  # of positions
+# Tuned: frames are written once they have waited this long, or their positions take this much.
 _CHUNK_SECONDS = 0.7
+_CHUNK_BYTES = 2**23
 
 
 class SavedRun(NamedTuple):
@@ -129,89 +133,137 @@ def simulate_to_file(
         )
     request = as_request(model, propagator, dt, steps, save_every)
     start = as_start(request.model, start)
-    layout = (
-        at_one_field(start, as_field(field))
-        if fields is None
-        else over_fields(start, as_fields(fields), paired)
-    )
+    if fields is None:
+        layout = at_one_field(start, as_field(field))
+    else:
+        layout = over_fields(start, as_fields(fields), paired)
     _refuse_tracers(request, layout.runs)
-    path, settings = Path(path), _settings(request, notes)
+    settings = _settings(request, notes)
+    path = Path(path)
     text = path if is_extxyz(path, layout.shape) else None
     store = store_of(path) if text else path
-    # The clock counts from the start, so that it does not depend on where the chunks were cut.
-    origin = (
-        float(shared_times(np.asarray(start.time)[..., None])[0])
-        if isinstance(start, Snapshot)
-        else 0.0
-    )
+    start_time = _start_time(start)
 
     def as_run(chunk: Chunk) -> tuple[Trajectory, h5md.Clock]:
-        steps = request.save_every * (chunk.first + np.arange(chunk.frames.total_energy.shape[-1]))
-        clock = h5md.Clock(steps, origin + settings["dt"] * steps)
-        times = np.broadcast_to(clock.times, chunk.frames.total_energy.shape)
+        shape = chunk.frames.total_energy.shape  # (*runs, frames)
+        frame_steps = request.save_every * (chunk.first + np.arange(shape[-1]))
+        # The clock counts from the start, so that it does not depend on where the chunks were cut.
+        clock = h5md.Clock(frame_steps, start_time + settings["dt"] * frame_steps)
+        times = np.broadcast_to(clock.times, shape)
         return as_trajectory(request, layout, times, chunk.frames, chunk.state), clock
 
     def write(chunk: Chunk) -> None:
-        h5md.append(store, *as_run(chunk))
+        run, clock = as_run(chunk)
+        h5md.append(store, run, clock)
         _export(store, text, chunk.first)
 
     with sole_writer(store):
         if resume and store.exists():
-            request, state, done, began = resume_run(store, request, layout, settings)
-            # the file has it in ps
-            origin = origin if math.isclose(origin, began, rel_tol=1e-13) else began
+            request, state, last_frame, stored_time = resume_run(store, request, layout, settings)
+            # The file has the time in ps, so the start's own is the more exact where they agree.
+            if not math.isclose(start_time, stored_time, rel_tol=1e-13):
+                start_time = stored_time
         else:
             for name in (path, store):
                 refuse_existing(name, overwrite, "" if resume else "resume it, ")
             warn_of_slips(request, layout)
-            state, done = begin(request, layout), 0
+            state = begin(request, layout)
             _refuse_tracers(state)
             if not layout.shape:
                 raise_at_start(request.model, state.positions, state.field, state.status)
-            h5md.create(store, *as_run(next(chunks(request, layout, state))), settings, overwrite)
+            first_frame, clock = as_run(next(chunks(request, layout, state)))
+            h5md.create(store, first_frame, clock, settings, overwrite)
+            last_frame = 0
         _export(store, text, 0)
-        steps = done * request.save_every
+
+        steps_done = last_frame * request.save_every
         with (
-            counter("Simulating", request.steps, progress, steps) as count,
-            in_background(write) as hand_over,
+            counter("Simulating", request.steps, progress, steps_done) as advance,
+            _in_background(write) as hand_over,
         ):
-            for chunk in _gathered(chunks(request, layout, state, done + 1), len(layout.shape)):
-                count(chunk.steps - steps)
+            remaining = chunks(request, layout, state, last_frame + 1)
+            for chunk in _gathered(remaining, frame_axis=len(layout.shape)):
+                advance(chunk.steps - steps_done)
                 if chunk.frames.total_energy.size:
                     hand_over(chunk)
-                state, steps = chunk.state, chunk.steps
-        if (status := np.asarray(state.status)).any():
+                state = chunk.state
+                steps_done = chunk.steps
+
+        status = np.asarray(state.status)
+        if status.any():
             _export(store, text, 0)  # marks the frames with the failure
         with opened(store) as stored:
             final = layout.end.of(state, time=stored.final.time)
             saved = SavedRun(path, stored.frames, status, stored.energy_error(), final)
 
-    if status.any() and (fields is None if throw is None else throw):
-        raise RuntimeError(
-            f"{Status(status[status != 0][0]).message}. The frames up to the failure are in {path}"
-        )
+    if throw is None:
+        throw = fields is None
+    if throw and status.any():
+        failure = Status(status[status != 0][0])
+        raise RuntimeError(f"{failure.message}. The frames up to the failure are in {path}")
     return saved
 
 
-def _gathered(parts: Iterator[Chunk], axis: int) -> Iterator[Chunk]:
+def _start_time(start: State) -> float:
+    """The time of the first frame: that at which an earlier run ended, or else 0."""
+    if not isinstance(start, Snapshot):
+        return 0.0
+    return float(shared_times(np.asarray(start.time)[..., None])[0])
+
+
+@contextmanager
+def _in_background(write: Callable[[Chunk], None]) -> Iterator[Callable[[Chunk], None]]:
+    """Give a function that calls `write` on another thread.
+
+    A call, or the end of the block, waits for the last call and raises its error. Ctrl-C reaches
+    the main thread only, so a call that has begun is finished.
+    """
+    pending: list[Future] = []
+
+    def write_in_x64(chunk: Chunk) -> None:
+        with jax.enable_x64():  # the caller may have turned it on for its own thread alone
+            write(chunk)
+
+    def wait() -> None:
+        while pending:
+            pending.pop().result()
+
+    def hand_over(chunk: Chunk) -> None:
+        wait()
+        pending.append(worker.submit(write_in_x64, chunk))
+
+    with ThreadPoolExecutor(1) as worker:
+        yield hand_over
+        wait()
+
+
+def _joined(parts: list[Chunk], frame_axis: int) -> Chunk:
+    """One chunk with the frames of several that follow each other."""
+    each_frames = [part.frames for part in parts]
+    frames = jax.tree.map(lambda *arrays: np.concatenate(arrays, frame_axis), *each_frames)
+    return parts[-1]._replace(first=parts[0].first, frames=frames)
+
+
+def _gathered(parts: Iterator[Chunk], frame_axis: int) -> Iterator[Chunk]:
     """Quick chunks joined into longer ones, since each write waits for the disk.
 
     A chunk without frames stays alone.
     """
-    held, due = list[Chunk](), time.monotonic() + _CHUNK_SECONDS
-    for chunk in itertools.chain(parts, [None]):
-        empty = chunk is None or not chunk.frames.total_energy.size
-        held += [] if chunk is None or empty else [chunk]
-        if held and (
-            empty
-            or time.monotonic() > due
-            or sum(one.frames.positions.nbytes for one in held) > _CHUNK_BYTES
-        ):
-            frames = jax.tree.map(lambda *x: np.concatenate(x, axis), *(one.frames for one in held))
-            yield held[-1]._replace(first=held[0].first, frames=frames)
-            held, due = [], time.monotonic() + _CHUNK_SECONDS
-        if chunk is not None and empty:
+    held: list[Chunk] = []
+    deadline = time.monotonic() + _CHUNK_SECONDS
+    for chunk in parts:
+        is_empty = not chunk.frames.total_energy.size
+        if not is_empty:
+            held.append(chunk)
+        held_bytes = sum(part.frames.positions.nbytes for part in held)
+        if held and (is_empty or time.monotonic() > deadline or held_bytes > _CHUNK_BYTES):
+            yield _joined(held, frame_axis)
+            held = []
+            deadline = time.monotonic() + _CHUNK_SECONDS
+        if is_empty:
             yield chunk
+    if held:
+        yield _joined(held, frame_axis)
 
 
 def _refuse_tracers(*trees: object) -> None:
@@ -222,6 +274,7 @@ def _refuse_tracers(*trees: object) -> None:
 
 
 def _settings(request: Request, notes: dict | None) -> dict:
+    """How the run is made, as it reads back from JSON, so that it compares equal to a file's."""
     settings = {
         "model": request.model.describe(),
         "propagator": describe_propagator(request.propagator),
@@ -234,7 +287,7 @@ def _settings(request: Request, notes: dict | None) -> dict:
 
 
 def _export(store: Path, text: Path | None, first: int) -> None:
-    """Copy the frames from `first` on to the extended XYZ file, which is replaced if `first` is 0."""
+    """Copy the frames from `first` on to any extended XYZ file, which is replaced if that is 0."""
     from jaxmag.io.runs.stored import opened
 
     if text is None:
@@ -243,5 +296,5 @@ def _export(store: Path, text: Path | None, first: int) -> None:
         opened(store) as stored,
         nullcontext(text) if first else whole_file(text, overwrite=True) as target,
     ):
-        for chunk in stored.pieces(first):
-            extxyz.append_frames(target, stored.read(chunk))
+        for frames in stored.chunks(first):
+            extxyz.append_frames(target, stored.read(frames))
