@@ -52,7 +52,7 @@ def block(heading: str, rows: Mapping[str, str | None]) -> str:
 def table(
     heading: str, columns: Sequence[str], rows: Sequence[Sequence[str]], left_out: int = 0
 ) -> str:
-    """The heading, the rows under the names of their `columns`, and how many rows are `left_out`."""
+    """The heading, the rows under the names of their `columns`, and how many are `left_out`."""
     widths = [max(map(len, column)) for column in zip(columns, *rows, strict=True)]
     lines = [heading]
     if rows:

@@ -1,10 +1,11 @@
 """Units of field, as people type them and as figures show them."""
 
 import pytest
+from matplotlib.figure import Figure
 
 from jaxmag import field_units
-from jaxmag.cli import options
-from jaxmag.plot.axes import unit_of_field
+from jaxmag.cli import parse
+from jaxmag.plot.lines import _field_axis
 
 TESLA_PER_B0 = 235051.756758  # CODATA 2018
 
@@ -27,16 +28,17 @@ TESLA_PER_B0 = 235051.756758  # CODATA 2018
     ],
 )
 def test_a_field_is_read_and_shown_in_the_unit_that_was_typed(text, tesla, unit):
-    strength = options.quantity("--field", text, "field")
+    strength = parse.quantity("--field", text, "field")
     assert strength * TESLA_PER_B0 == pytest.approx(tesla, rel=1e-12)
-    assert options.unit_of(text) == unit
+    assert parse.unit_of(text) == unit
 
     shown = field_units.named(unit).format(strength)
-    assert options.quantity("--field", shown, "field") == pytest.approx(strength)
-    assert unit_of_field(unit)[0] == field_units.named(unit).size
+    assert parse.quantity("--field", shown, "field") == pytest.approx(strength)
+    _, (on_the_axis,) = _field_axis(Figure().subplots(), [strength], unit)
+    assert on_the_axis == strength / field_units.named(unit).size
 
 
 @pytest.mark.parametrize("text", ["5mt", "5Mt", "5mG", "5mg"])
 def test_milli_is_never_taken_for_mega(text):
     with pytest.raises(ValueError, match="m is milli and M is mega"):
-        options.quantity("--field", text, "field")
+        parse.quantity("--field", text, "field")

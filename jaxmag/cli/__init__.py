@@ -1,4 +1,14 @@
-"""The `jaxmag` command: arguments, tables and progress, and no physics."""
+"""The `jaxmag` command: arguments, tables and progress, but no physics and no drawing.
+
+Each command is the function of its name in the module of its name; `properties` is a short one to
+begin with. Its parameters are its options, and its docstring is its help. The commands share:
+
+- `parse`: numbers with units, lists and grids, as people type them.
+- `options`, `molecule`, `plans` and `surface_fields`: common options, and the propagator, model,
+  time step and fields that they choose.
+- `output`, `caveats` and `results`: tables, what is said of a model, and the files of a result.
+- `command_line`, `process` and `cache`: what happens before and around every command.
+"""
 
 import atexit
 import gc
@@ -26,7 +36,8 @@ from jaxmag.cli.tune import tune
 from jaxmag.version import __version__
 
 app = typer.Typer(
-    help="Molecular dynamics in a magnetic field. Start with `jaxmag sweep`, `jaxmag modes` or `jaxmag levels`.",
+    help="Molecular dynamics in a magnetic field. Start with `jaxmag sweep`, `jaxmag modes` or "
+    "`jaxmag levels`.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -56,9 +67,7 @@ def _before_any_command(
 
 
 def _escape_what_cannot_be_encoded() -> None:
-    """A character that the terminal's or the log's encoding lacks is printed as an escape, and is
-    no error.
-    """
+    """Print a character that the terminal's or the log's encoding lacks as an escape."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -69,8 +78,9 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main() -> None:
-    """Run a command. A mistake ends in one message and a non-zero exit; JAXMAG_DEBUG=1 shows the
-    traceback.
+    """Run a command.
+
+    A mistake ends in one message and a non-zero exit; JAXMAG_DEBUG=1 shows the traceback.
     """
     _escape_what_cannot_be_encoded()
     warnings.showwarning = _show_warning
@@ -85,11 +95,9 @@ def main() -> None:
     except (ValueError, TypeError, RuntimeError, OSError, MemoryError) as error:
         if os.environ.get("JAXMAG_DEBUG"):
             raise
-        cause = (
-            f"{error.filename}: {error.strerror}"
-            if isinstance(error, OSError) and error.filename
-            else error
-        )
+        cause = str(error)
+        if isinstance(error, OSError) and error.filename:
+            cause = f"{error.filename}: {error.strerror}"
         print(f"Error: {cause}", file=sys.stderr)
         for note in vars(error).get("__notes__", ()):
             print(note, file=sys.stderr)

@@ -21,8 +21,9 @@ _TROUBLE = re.compile(
 
 
 def _own_folder() -> Path:
-    """One for each kind of processor: the nodes of a cluster share a home, but not their
-    instruction sets.
+    """The cache's folder for this kind of processor.
+
+    The nodes of a cluster share a home, but not their instruction sets.
     """
     kind = platform.machine()
     with suppress(OSError):
@@ -37,7 +38,7 @@ def _folder_in_use() -> str | None:
 
 
 def keep_all_compilations() -> None:
-    """In the folder that the user has chosen, or else in our own."""
+    """Have JAX cache even quick compilations: in the user's chosen folder, or else in our own."""
     if _folder_in_use() is None:
         with suppress(OSError, RuntimeError):  # no home to write to
             folder = _own_folder()
@@ -84,7 +85,10 @@ def mending() -> Iterator[None]:
             if has_said_so:
                 return
             has_said_so = True
-            message = f"the cache in {_folder_in_use()} fails, which costs time but changes no result. {message}"
+            message = (
+                f"the cache in {_folder_in_use()} fails, which costs time but changes no result. "
+                f"{message}"
+            )
         show_usually(message, *details, **keywords)  # type: ignore[arg-type]
 
     with warnings.catch_warnings():

@@ -1,6 +1,4 @@
-"""What a command says of its model: the name, the fields at which it holds, and how far to trust
-it.
-"""
+"""What a command says of its model: its name, its range of fields, and how far to trust it."""
 
 import warnings
 
@@ -16,9 +14,18 @@ from jaxmag.models.names import formula, method_name
 # By the name that `describe` gives a method. The figures are the usual ones for the stretches of
 # small molecules.
 _METHOD_ERRORS = {
-    "HartreeFock": "Hartree-Fock leaves out electron correlation, so its vibrations are usually 5 to 15% too high.",
-    "MP2": "MP2's vibrations are usually off by a few per cent, and by more for multiple bonds or in a small basis.",
-    "FCI": "FCI is exact within its basis set. A triple-zeta one leaves several cm-1, and a smaller one far more.",
+    "HartreeFock": (
+        "Hartree-Fock leaves out electron correlation, so its vibrations are usually 5 to 15% too "
+        "high."
+    ),
+    "MP2": (
+        "MP2's vibrations are usually off by a few per cent, and by more for multiple bonds or in "
+        "a small basis."
+    ),
+    "FCI": (
+        "FCI is exact within its basis set. A triple-zeta one leaves several cm-1, and a smaller "
+        "one far more."
+    ),
 }
 
 
@@ -53,18 +60,18 @@ def warn_of_poor_fit(model: jm.AbstractModel, *, at_each_point: bool) -> None:
     if not isinstance(model, jm.FittedSurface):
         return
     strongest = np.linalg.norm(model.points.fields, axis=1).max(initial=model.fields[1])
-    missed = residuals(model, model.points) if at_each_point and len(model.points.energies) else {}
+    missed = {}
+    if at_each_point and len(model.points.energies):
+        missed = residuals(model, model.points)
     name = poor_quantity(model, float(strongest), missed)
     if name is None:
         return
-    worst = (
-        f", and it misses a point by {np.nanmax(np.abs(missed[name])):.1e}"
-        if name in missed
-        else ""
-    )
+    worst = ""
+    if name in missed:
+        worst = f", and it misses a point by {np.nanmax(np.abs(missed[name])):.1e}"
     warnings.warn(
-        f"the fit is poor, and so are these results: the RMS error of its {name} is {model.errors._asdict()[name]:.1e}"
-        f"{worst}. Electronic states may cross or be degenerate in its range. Fit again over fewer shapes or fields, "
-        "or with more --max-points",
+        f"the fit is poor, and so are these results: the RMS error of its {name} is "
+        f"{model.errors._asdict()[name]:.1e}{worst}. Electronic states may cross or be degenerate "
+        "in its range. Fit again over fewer shapes or fields, or with more --max-points",
         stacklevel=2,
     )

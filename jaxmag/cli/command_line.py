@@ -1,5 +1,6 @@
-"""What every command does to its words before they are parsed: --field for --fields, and `30 T` for
-`30T`.
+"""What every command does to its words before they are parsed.
+
+It takes --field for --fields and the other way round, and `30 T` for `30T`.
 """
 
 import itertools
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING
 from typer.core import TyperCommand, TyperOption
 
 from jaxmag import field_units
-from jaxmag.cli import options
+from jaxmag.cli import parse
 from jaxmag.io.geometry import catalogue
 from jaxmag.io.geometry.record import atomic_number
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from typer import Context
 
 _FIELD_FLAGS = ("--field", "--fields")
+# The kind of quantity that follows each flag.
 _KINDS = {
     **dict.fromkeys(_FIELD_FLAGS, "field"),
     **dict.fromkeys(
@@ -67,9 +69,7 @@ class Command(TyperCommand):
         return groups
 
     def _with_quantities_joined(self, words: list[str]) -> list[str]:
-        """The words, with the pieces of `--fields 0, 30 T` put together again, as quotes would have
-        kept them.
-        """
+        """The words, with the pieces of `--fields 0, 30 T` joined as quotes would keep them."""
         groups = self._grouped(words)
         arguments = [group[0] for group in groups if not group[0].startswith("-")]
         takes_atoms = any(
@@ -101,9 +101,8 @@ class Command(TyperCommand):
             if group[0] not in _FIELD_FLAGS or group[0] in option.opts:
                 rewritten += group
             elif len(field_groups) > 1 and not option.multiple:
-                raise ValueError(
-                    f"give {own_flag} once" + ", as a list such as 0,30T" * (own_flag == "--fields")
-                )
+                advice = ", as a list such as 0,30T" if own_flag == "--fields" else ""
+                raise ValueError(f"give {own_flag} once{advice}")
             elif own_flag == "--fields" or len(group) == 1:
                 rewritten += [own_flag, *group[1:]]
             else:
@@ -121,7 +120,7 @@ def _continues(previous: list[str], group: list[str]) -> bool:
     return (
         not is_second_unit
         and not os.path.isfile(word)
-        and options.is_part_of_quantities(word, _KINDS[previous[0]])
+        and parse.is_part_of_quantities(word, _KINDS[previous[0]])
     )
 
 
@@ -135,18 +134,19 @@ def _are_two_atoms(words: list[str]) -> bool:
 
 def _strengths(text: str, several: bool) -> list[str]:
     """The value of --fields as values of --field, one for each strength."""
-    strengths = options.grid("--fields", text, "field")
+    strengths = parse.grid("--fields", text, "field")
     if len(strengths) == 1:
         return [text]
     if not several:
         raise ValueError(
-            f"this command takes one field, but --fields {text} gives several. A vector follows --field"
+            f"this command takes one field, but --fields {text} gives several. A vector follows "
+            "--field"
         )
     if len(strengths) > _MOST_RUNS:
         raise ValueError(
             f"--fields takes at most {_MOST_RUNS:,} fields here, got {len(strengths):,}"
         )
 
-    unit = field_units.named(options.unit_of(text))
-    suffix = unit.name if options.has_field_unit(text) else ""
+    unit = field_units.named(parse.unit_of(text))
+    suffix = unit.name if parse.has_field_unit(text) else ""
     return [f"{strength / unit.size:.15g}{suffix}" for strength in strengths]

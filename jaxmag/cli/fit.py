@@ -8,7 +8,7 @@ import numpy as np
 import typer
 
 from jaxmag import field_units, units
-from jaxmag.cli import molecule, options, output, process
+from jaxmag.cli import caveats, molecule, options, output, parse, process
 from jaxmag.cli.results import Results
 from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.names import formula, method_name
@@ -75,11 +75,9 @@ def fit(
     """
     process.set_up()
     ends = _field_range(fields)
-    lengths = (
-        options.quantities("--bond-lengths", bond_lengths.replace(":", ","), "length")
-        if bond_lengths
-        else None
-    )
+    lengths = None
+    if bond_lengths:
+        lengths = parse.quantities("--bond-lengths", bond_lengths.replace(":", ","), "length")
     if out.suffix.lower() != ".json":
         raise ValueError(f"--out takes a name in .json, got {out}")
     picture = plot or out.with_suffix(".png")
@@ -89,7 +87,7 @@ def fit(
     )
     model, geometry = electrons.read(source, unit, frame, isotopes)
     options.refuse_tesla(model, geometry.positions, ends, fields)
-    field_unit = field_units.named(options.unit_of(fields))
+    field_unit = field_units.named(parse.unit_of(fields))
 
     with output.resumable(out), results.recording(model, geometry.positions):
         surface = fit_surface(
@@ -106,11 +104,8 @@ def fit(
             workers=workers,
             bond_lengths=lengths,
         )
-        weakest, strongest = surface.fields
-        title = (
-            f"{formula(surface)}: {method_name(surface)}, "
-            f"from {weakest / field_unit.size:.6g} to {field_unit.format(strongest)}"
-        )
+        valid_fields = caveats.field_range(surface, field_unit)
+        title = f"{formula(surface)}: {method_name(surface)}, {valid_fields}"
         print(title)
         _print_errors(surface, method_name(model))
         figure = fit_figure(surface, title, field_unit)
@@ -119,21 +114,22 @@ def fit(
 
 
 def _field_range(text: str) -> list[float]:
-    """The weakest and the strongest field: LOW:HIGH, those of a list or a grid, or zero and a
-    single strength.
+    """The weakest and the strongest field in the text of --fields.
+
+    They are LOW:HIGH, or the ends of a list or a grid, or zero and a single strength.
 
     >>> _field_range("0.2"), _field_range("0.1:0.3:5")
     ([0.0, 0.2], [0.1, 0.3])
     """
     if text.count(":") == 1:
-        ends = options.quantities("--fields", text.replace(":", ","), "field")
+        ends = parse.quantities("--fields", text.replace(":", ","), "field")
     else:
-        strengths = options.grid("--fields", text, "field").tolist()
+        strengths = parse.grid("--fields", text, "field").tolist()
         ends = [min(strengths) if len(strengths) > 1 else 0.0, max(strengths)]
     if len(ends) != 2 or not 0.0 <= ends[0] < ends[1]:
         raise ValueError(
-            f"--fields takes a range LOW:HIGH with 0 <= low < high, such as 0:0.2, or the strongest field alone, "
-            f"such as 30T, got {text!r}"
+            "--fields takes a range LOW:HIGH with 0 <= low < high, such as 0:0.2, or the "
+            f"strongest field alone, such as 30T, got {text!r}"
         )
     return ends
 
@@ -150,6 +146,8 @@ def _print_errors(surface: FittedSurface, method: str) -> None:
     rows.insert(1, ("", f"{surface.errors.energy / units.inverse_cm:.1e}", "cm-1"))
     output.print_table(("quantity", "RMS error", "unit"), rows)
     print(
-        f"\nThese are the errors of the fit alone. The error of {method} itself is usually far larger:\n"
+        "\n"
+        f"These are the errors of the fit alone. The error of {method} itself is usually far "
+        "larger:\n"
         "compare with a larger basis set, another method or a measurement."
     )

@@ -3,8 +3,9 @@
 import math
 import sys
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import jax
 import numpy as np
@@ -14,26 +15,34 @@ import jaxmag as jm
 from jaxmag import field_units
 from jaxmag.analysis.infrared import absorption_factor
 from jaxmag.analysis.spectrum import MIN_FRAMES, Spectrum
-from jaxmag.analysis.thermal import DIFFERENCE, PARTS, Average, accumulate, collect, frame_interval
+from jaxmag.analysis.thermal import DIFFERENCE, Average, accumulate, collect, frame_interval
 from jaxmag.analysis.windows import check_window
 from jaxmag.checks import as_fields
-from jaxmag.cli import caveats, options, output, process, surface_fields
+from jaxmag.cli import caveats, options, output, parse, process, surface_fields
 from jaxmag.cli.results import Results
 from jaxmag.field_units import FieldUnit
 from jaxmag.io.files import whole_file
 from jaxmag.io.surfaces import is_shipped
-from jaxmag.plot.axes import Axes
-from jaxmag.plot.spectra import POLARIZATION_LABELS, polarization_style
+from jaxmag.plot.commands import infrared_figure
 from jaxmag.simulation.progress import counter
 
+# The names in the table of the parts of a spectrum, in the order of `thermal.PARTS`.
 _COLUMNS = ("intensity", "counter_clockwise", "clockwise", "along_field", DIFFERENCE)
 _POLARIZATIONS = {"all": None, "+1": 1, "1": 1, "-1": -1, "0": 0, DIFFERENCE: DIFFERENCE}
-_LABELS = dict[int | str, str](
-    [*POLARIZATION_LABELS.items(), (DIFFERENCE, "+1 less \N{MINUS SIGN}1")]
-)
 _USUAL_FIELDS = "0:0.2:21"
+# Tuned: the default step has this many stages to a frame. Velocity Verlet, which is only of second
+# order, needs more.
 _STAGES_PER_FRAME = 6
-_ENERGY_ERROR = 0.05  # of kT
+_VERLET_STEPS_PER_FRAME = 48
+_ENERGY_ERROR = 0.05  # of kT, above which there is a warning
+
+
+class _Timing(NamedTuple):
+    """The time step of the runs, their number of steps, and the steps from frame to frame."""
+
+    dt: float
+    steps: int
+    save_every: int
 
 
 def infrared(
@@ -55,8 +64,9 @@ def infrared(
     polarization: Annotated[
         str,
         typer.Option(
-            help="For the map: all, +1 (counter-clockwise about B), -1 or 0. Or difference, for +1 less -1, which is "
-            "first order in the field; each start is then also run as its mirror image."
+            help="For the map: all, +1 (counter-clockwise about B), -1 or 0. Or difference, for "
+            "+1 less -1, which is first order in the field; each start is then also run as its "
+            "mirror image."
         ),
     ] = "all",
     width: Annotated[
@@ -108,13 +118,14 @@ def infrared(
         raise ValueError(
             f"--polarization must be all, +1, -1, 0 or difference, got {polarization!r}"
         )
-    kelvin = options.quantity("--temperature", temperature, "temperature")
-    total, factor = options.positive_time("--duration", duration), absorption_factor(kelvin)
+    kelvin = parse.quantity("--temperature", temperature, "temperature")
+    total = parse.positive_time("--duration", duration)
+    factor = absorption_factor(kelvin)
     check_window(window)
     process.set_up()
-    method = options.propagator(
-        propagator, scheme or (None if Path(propagator).is_file() else "RK4")
-    )
+    if not scheme:
+        scheme = None if Path(propagator).is_file() else "RK4"
+    method = options.propagator(propagator, scheme)
     model = options.tabulated_model(surface, atoms, charge, any_field, isotopes)
     strengths, unit = surface_fields.checked_fields(model, fields, _USUAL_FIELDS)
     unit = field_units.named("T") if tesla else unit
@@ -125,31 +136,21 @@ def infrared(
     results = Results([table, picture], overwrite=overwrite)
 
     stages = method.scheme.stages
-    given = dt_per_step or dt_per_stage
-    step = (
-        options.time_step(stages, None, dt_per_step, dt_per_stage, dt_means="step")
-        if given
-        else None
-    )
-    dt, steps, save_every = _plan(frame_interval(model, vectors), total, stages, step)
-    nyquist = math.pi / (dt * save_every) / jm.units.inverse_cm
-    if (
-        wavenumbers
-        and not min(wavenumbers[1], nyquist) - max(wavenumbers[0], 0.0)
-        > 2.0 * nyquist * save_every / steps
-    ):
-        raise ValueError(
-            f"--wavenumbers must be a rising range below {nyquist:.0f} cm-1, wider than the resolution"
-        )
+    step = None
+    if dt_per_step or dt_per_stage:
+        step = options.time_step(stages, None, dt_per_step, dt_per_stage, dt_means="step")
+    timing = _timing(frame_interval(model, vectors), total, stages, step)
+    if wavenumbers:
+        _check_range(wavenumbers, timing)
     out.mkdir(parents=True, exist_ok=True)
     print(caveats.heading(model))
     caveats.warn_of_poor_fit(model, at_each_point=not is_shipped(surface))
     print(
-        f"{len(strengths)} x {samples:,} runs at {kelvin:g} K, each of {steps:,} steps of "
-        f"{options.step_in_words(dt, stages)}, saving every {save_every}"
+        f"{len(strengths)} x {samples:,} runs at {kelvin:g} K, each of {timing.steps:,} steps of "
+        f"{options.step_in_words(timing.dt, stages)}, saving every {timing.save_every}"
     )
 
-    averages, last, interrupted = [Average() for _ in strengths], None, False
+    averages = [Average() for _ in strengths]
     blocks = accumulate(
         averages,
         model,
@@ -159,65 +160,102 @@ def infrared(
         samples=samples,
         window=window,
         propagator=method,
-        dt=dt,
-        steps=steps,
-        save_every=save_every,
+        dt=timing.dt,
+        steps=timing.steps,
+        save_every=timing.save_every,
         width=width,
         mirrored=polarization == DIFFERENCE,
     )
+    last_block, interrupted = _run_blocks(blocks, len(strengths) * samples)
+    _warn_of_failures(averages)
+
+    if last_block is not None and any(average.spectra.count for average in averages):
+        spectra = collect(averages, last_block)  # (fields, parts)
+        names = _COLUMNS if polarization == DIFFERENCE else _COLUMNS[:-1]
+        with results.recording(model):
+            _write_table(table, overwrite, strengths, averages, spectra[:, : len(names)], factor)
+            figure = infrared_figure(
+                spectra,
+                strengths,
+                unit,
+                caveats.heading(model),
+                part=_POLARIZATIONS[polarization],
+                temperature=kelvin,
+                wavenumbers=wavenumbers,
+            )
+            output.save_figure(figure, picture, overwrite)
+        _summarize(strengths, averages, spectra, kelvin, unit)
+        print(
+            "Those errors are the noise of the runs alone. The nuclei are classical. "
+            f"{caveats.method_error(model)}"
+        )
+        print(f"Wrote {table} and {picture}")
+    elif not interrupted:
+        raise RuntimeError("every run failed, so there is no spectrum")
+    if interrupted:
+        raise SystemExit(output.INTERRUPTED)
+
+
+def _timing(interval: float, total: float, stages: int, step: float | None) -> _Timing:
+    """The steps for runs of the length `total`, with frames at most `interval` apart.
+
+    A `step` that is given is kept, even if it is longer than that.
+    """
+    if step is None:
+        if stages == 1:
+            save_every = _VERLET_STEPS_PER_FRAME
+        else:
+            save_every = math.ceil(_STAGES_PER_FRAME / stages)
+        step = total / math.ceil(total / interval) / save_every
+    else:
+        save_every = max(1, int(interval / step))
+    n_frames = round(total / (step * save_every))
+    if n_frames < MIN_FRAMES:
+        needed = MIN_FRAMES * max(interval, step) / jm.units.fs
+        raise ValueError(
+            f"--duration is too short: a spectrum needs {MIN_FRAMES} frames, or {needed:.3g} fs"
+        )
+    return _Timing(dt=step, steps=n_frames * save_every, save_every=save_every)
+
+
+def _check_range(wavenumbers: tuple[float, float], timing: _Timing) -> None:
+    """Refuse a range for the picture in which the runs would resolve nothing."""
+    low, high = wavenumbers
+    nyquist = math.pi / (timing.dt * timing.save_every) / jm.units.inverse_cm
+    resolution = 2.0 * nyquist * timing.save_every / timing.steps
+    if not min(high, nyquist) - max(low, 0.0) > resolution:
+        raise ValueError(
+            f"--wavenumbers must be a rising range below {nyquist:.0f} cm-1, wider than the "
+            "resolution"
+        )
+
+
+def _run_blocks(
+    blocks: Iterator[tuple[int, Spectrum]], n_runs: int
+) -> tuple[Spectrum | None, bool]:
+    """Run the blocks until their end or Ctrl-C.
+
+    The results are the spectra of the last block that ended, and whether Ctrl-C came.
+    """
+    last_block = None
     try:
-        with counter("Running", len(strengths) * samples, shown=True) as advance:
-            for count, last in blocks:  # noqa: B007
+        with counter("Running", n_runs, shown=True) as advance:
+            for count, spectra in blocks:
+                last_block = spectra
                 advance(count)
     except KeyboardInterrupt:
-        interrupted = True
         print("\nInterrupted.", file=sys.stderr)
+        return last_block, True
+    return last_block, False
 
+
+def _warn_of_failures(averages: list[Average]) -> None:
     failures = sum((average.failures for average in averages), Counter())
     for status, count in failures.items():
         print(
             f"Warning: {count:,} failed runs are left out, which biases the mean: {status.message}",
             file=sys.stderr,
         )
-    if last is not None and any(average.spectra.count for average in averages):
-        spectra = collect(averages, last)
-        parts = spectra[:, : 4 + (polarization == DIFFERENCE)]
-        with results.recording(model):
-            _write_table(table, overwrite, strengths, averages, parts, factor)
-            with output.figure(picture, overwrite) as ax:
-                _draw(
-                    ax, strengths, spectra, _POLARIZATIONS[polarization], kelvin, unit, wavenumbers
-                )
-                ax.set_title(
-                    f"{output.literal(caveats.heading(model))}, {ax.get_title()}", wrap=True
-                )
-        _summarize(strengths, averages, spectra, kelvin, unit)
-        print(
-            f"Those errors are the noise of the runs alone. The nuclei are classical. {caveats.method_error(model)}"
-        )
-        print(f"Wrote {table} and {picture}")
-    elif not interrupted:
-        raise RuntimeError("every run failed, so there is no spectrum")
-    if interrupted:
-        raise SystemExit(130)
-
-
-def _plan(interval: float, total: float, stages: int, step: float | None) -> tuple[float, int, int]:
-    """The step, the number of steps and `save_every`, for frames at most `interval` apart if the
-    step allows.
-    """
-    if step is None:
-        # Verlet is of second order
-        save_every = math.ceil(_STAGES_PER_FRAME / stages) * (8 if stages == 1 else 1)
-        step = total / math.ceil(total / interval) / save_every
-    else:
-        save_every = max(1, int(interval / step))
-    if (frames := round(total / (step * save_every))) < MIN_FRAMES:
-        needed = MIN_FRAMES * max(interval, step) / jm.units.fs
-        raise ValueError(
-            f"--duration is too short: a spectrum needs {MIN_FRAMES} frames, or {needed:.3g} fs"
-        )
-    return step, frames * save_every, save_every
 
 
 def _write_table(
@@ -232,65 +270,20 @@ def _write_table(
 
     Intensities and their standard errors are in km/mol per cm-1.
     """
-    names = _COLUMNS[: spectra.intensities.shape[1]]
-    header = [
-        "field_B0",
-        "runs",
-        "wavenumber_cm-1",
-        *(name + end for name in names for end in ("", "_error")),
-    ]
-    header[3] = "intensity_km/mol_per_cm-1"
+    header = ["field_B0", "runs", "wavenumber_cm-1"]
+    formats = ["%.12g", "%d", "%.9g"]
+    for name in _COLUMNS[: spectra.intensities.shape[1]]:
+        header += ["intensity_km/mol_per_cm-1" if name == "intensity" else name, f"{name}_error"]
+        formats += ["%.6g", "%.6g"]
+
     wavenumbers = np.asarray(spectra.wavenumbers)
-    values = factor * np.stack(
-        [np.asarray(spectra.intensities), np.asarray(spectra.standard_error)], axis=2
-    )
+    means_and_errors = [np.asarray(spectra.intensities), np.asarray(spectra.standard_error)]
+    values = factor * np.stack(means_and_errors, axis=2)  # (fields, parts, 2, wavenumbers)
     with whole_file(path, overwrite) as scratch, open(scratch, "w", encoding="utf-8") as file:
         print(",".join(header), file=file)
-        for strength, average, columns in zip(strengths, averages, values, strict=True):
-            rows = np.column_stack(
-                np.broadcast_arrays(
-                    strength, average.spectra.count, wavenumbers, *np.vstack(columns)
-                )
-            )
-            np.savetxt(file, rows, ["%.12g", "%d", "%.9g", *["%.6g"] * (len(header) - 3)], ",")
-
-
-def _draw(
-    ax: Axes,
-    strengths: np.ndarray,
-    spectra: Spectrum,
-    part: int | str | None,
-    kelvin: float,
-    unit: FieldUnit,
-    limits: tuple | None,
-) -> None:
-    """A map; or, for a single field, its polarizations."""
-    if len(strengths) > 1:
-        chosen = spectra[:, PARTS.index(part)]
-        jm.plot.spectrum_map(
-            chosen,
-            strengths,
-            ax,
-            temperature=kelvin,
-            field_unit=unit.name,
-            wavenumbers=limits,
-            signed=part == DIFFERENCE,
-        )
-        ax.set_title(f"{kelvin:g} K" + ("" if part is None else f", polarization {_LABELS[part]}"))
-        return
-    for one, label in _LABELS.items():
-        if part == one or (part is None and one != DIFFERENCE):
-            style = polarization_style(one, {}) if isinstance(one, int) else {"color": "C2"}
-            jm.plot.spectrum(
-                spectra[0, PARTS.index(one)],
-                ax,
-                label=label,
-                temperature=kelvin,
-                field_unit="B0",
-                **style,
-            )
-    ax.set_xlim(limits)
-    ax.set_title(f"{kelvin:g} K, {output.field_label(strengths[0], unit)}")
+        for strength, average, at_field in zip(strengths, averages, values, strict=True):
+            columns = [strength, average.spectra.count, wavenumbers, *np.vstack(at_field)]
+            np.savetxt(file, np.column_stack(np.broadcast_arrays(*columns)), formats, ",")
 
 
 def _summarize(
@@ -309,12 +302,14 @@ def _summarize(
         area = f"{factor * average.area.mean:.4g} +- {factor * average.area.standard_error:.3g}"
         rows.append([*in_each_unit, str(average.area.count), area, f"{error:.1e}"])
     print(
-        f"Resolution {float(spectra.resolution):.4g} cm-1, Nyquist limit {float(spectra.nyquist):.6g} cm-1"
+        f"Resolution {float(spectra.resolution):.4g} cm-1, Nyquist limit "
+        f"{float(spectra.nyquist):.6g} cm-1"
     )
     field_headers = [f"field ({shown.name})" for shown in shown_units]
     output.print_table([*field_headers, "runs", "area (km/mol)", "largest energy error (kT)"], rows)
     if np.nanmax(errors) > _ENERGY_ERROR:
         print(
-            "Warning: the energy error is above 5% of kT, so lines may be shifted. Shorten the step",
+            "Warning: the energy error is above 5% of kT, so lines may be shifted. Shorten the "
+            "step",
             file=sys.stderr,
         )

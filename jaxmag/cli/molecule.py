@@ -45,8 +45,8 @@ class Electrons:
     basis: Annotated[
         str | None,
         typer.Option(
-            help="A basis set: a name such as cc-pVDZ, a file in NWChem or Gaussian format, or one for each element, "
-            "as in O=cc-pVTZ,H=cc-pVDZ.",
+            help="A basis set: a name such as cc-pVDZ, a file in NWChem or Gaussian format, or "
+            "one for each element, as in O=cc-pVTZ,H=cc-pVDZ.",
             rich_help_panel=_PANEL,
         ),
     ] = None
@@ -73,7 +73,8 @@ class Electrons:
         int | None,
         typer.Option(
             min=1,
-            help="2S + 1; by default the file's, or 1. Without --spin-projection, M_S is -S for hf and mp2, 0 for fci.",
+            help="2S + 1; by default the file's, or 1. Without --spin-projection, M_S is -S for "
+            "hf and mp2, 0 for fci.",
             rich_help_panel=_PANEL,
         ),
     ] = None
@@ -116,15 +117,16 @@ class Electrons:
         """The model of these atoms."""
         if self.basis is None:
             raise ValueError("a molecule needs a basis set: add --basis, such as --basis sto-3g")
-        if (method := (self.method or "hf").strip().lower()) not in METHODS:
+        method = (self.method or "hf").strip().lower()
+        if method not in METHODS:
             raise ValueError(f"unknown --method {self.method!r}: choose from {', '.join(METHODS)}")
         chosen = {
             "masses": masses,
             "charge": self.charge,
             "uncontracted": self.uncontracted,
             "cartesian": self.cartesian,
-            **(self._exact() if method == "fci" else self._determinant(method)),
         }
+        chosen |= self._fci_arguments() if method == "fci" else self._determinant_arguments(method)
         given = {
             name: value
             for name, value in chosen.items()
@@ -143,17 +145,16 @@ class Electrons:
 
         The charge and spin that it states are the defaults.
         """
-        found = read_source(source, unit, frame, settled=self._settled())
+        molecule = read_source(source, unit, frame, settled=self._settled())
         if isotopes is not None:
-            found = _with_isotopes(found, isotopes)
-        chosen = dataclasses.replace(
-            self, charge=found.charge if self.charge is None else self.charge
-        )
-        if "spin" not in self._settled() and _spin_holds(source, found, chosen.charge or 0):
+            molecule = _with_isotopes(molecule, isotopes)
+        charge = molecule.charge if self.charge is None else self.charge
+        chosen = dataclasses.replace(self, charge=charge)
+        if "spin" not in self._settled() and _spin_holds(source, molecule, charge or 0):
             chosen = dataclasses.replace(
-                chosen, multiplicity=found.multiplicity, spin_projection=found.spin_projection
+                chosen, multiplicity=molecule.multiplicity, spin_projection=molecule.spin_projection
             )
-        return chosen.model(found.symbols, found.masses), found
+        return chosen.model(molecule.symbols, molecule.masses), molecule
 
     def refuse_for(self, kind: str, *allowed: str) -> None:
         """Raise if any of these options but `allowed` was given, since none applies to `kind`."""
@@ -169,7 +170,8 @@ class Electrons:
         }
         return frozenset(name for name, given in is_set.items() if given)
 
-    def _determinant(self, method: str) -> dict[str, object]:
+    def _determinant_arguments(self, method: str) -> dict[str, object]:
+        """The arguments of `HartreeFock` or `MP2`. By default M_S is -S, the lowest in a field."""
         options.refuse_unused(
             f"--method {method}, which has the lowest state alone", root=self.root or None
         )
@@ -177,8 +179,8 @@ class Electrons:
         if self.multiplicity is not None:
             if spin is not None and 2 * abs(spin) + 1 != self.multiplicity:
                 raise ValueError(
-                    f"--multiplicity {self.multiplicity} and --spin-projection {spin:g} do not fit one determinant, "
-                    "which has |M_S| = S: leave one of them out"
+                    f"--multiplicity {self.multiplicity} and --spin-projection {spin:g} do not "
+                    "fit one determinant, which has |M_S| = S: leave one of them out"
                 )
             spin = (1 - self.multiplicity) / 2 if spin is None else spin
         fitting = self.auxiliary_basis or self.density_fitting
@@ -188,7 +190,8 @@ class Electrons:
             "density_fitting": fitting,
         }
 
-    def _exact(self) -> dict[str, object]:
+    def _fci_arguments(self) -> dict[str, object]:
+        """The arguments of `FCI`. By default it is a singlet, or a triplet if M_S is not 0."""
         fitting = {"density_fitting": self.density_fitting, "auxiliary_basis": self.auxiliary_basis}
         options.refuse_unused("--method fci", unrestricted=self.unrestricted, **fitting)
         multiplicity = self.multiplicity or (3 if self.spin_projection else 1)
@@ -199,25 +202,25 @@ class Electrons:
         }
 
 
-def _spin_holds(source: Path, found: Molecule, charge: int) -> bool:
+def _spin_holds(source: Path, molecule: Molecule, charge: int) -> bool:
     """Whether the spin that a geometry states is meant for this `charge`.
 
-    It warns if a high one is left out.
+    It is for the geometry's own charge, and for any other if none is stated and the neutral
+    molecule cannot have that spin. There is a warning if a singlet replaces a high spin.
     """
-    if charge == (found.charge or 0):
+    own_charge = molecule.charge or 0
+    multiplicity = molecule.multiplicity
+    if charge == own_charge:
         return True
-    if found.multiplicity is None:
+    if multiplicity is None:
         return False
-    fits_ion = electrons.fits(found.multiplicity, found.symbols, charge)
-    if (
-        found.charge is None
-        and fits_ion
-        and not electrons.fits(found.multiplicity, found.symbols, 0)
-    ):
+    fits_ion = electrons.fits(multiplicity, molecule.symbols, charge)
+    fits_neutral = electrons.fits(multiplicity, molecule.symbols, 0)
+    if molecule.charge is None and fits_ion and not fits_neutral:
         return True
-    if found.multiplicity > 2 and electrons.fits(1, found.symbols, charge):
+    if multiplicity > 2 and electrons.fits(1, molecule.symbols, charge):
         warnings.warn(
-            f"{source} has the multiplicity {found.multiplicity} at the charge {found.charge or 0}. "
+            f"{source} has the multiplicity {multiplicity} at the charge {own_charge}. "
             f"At --charge {charge} a singlet is taken, unless you give --multiplicity",
             stacklevel=2,
         )
@@ -225,9 +228,7 @@ def _spin_holds(source: Path, found: Molecule, charge: int) -> bool:
 
 
 def _with_isotopes(molecule: Molecule, isotopes: str) -> Molecule:
-    """The molecule with the isotopes of --isotopes, which also replace the masses that a file gives
-    those atoms.
-    """
+    """The molecule with the isotopes of --isotopes, whose masses replace those in a file."""
     names = isotopes.replace(",", " ").split()
     if not names:
         raise ValueError("--isotopes names no isotope: give a list such as 13C,18O")
@@ -265,8 +266,9 @@ def is_geometry(source: Path) -> bool:
 
 
 def basis_set(text: str) -> str | dict[str, str]:
-    """A name or a file, or one of those for each element. A comma may be part of a name, as in
-    6-31G(d,p).
+    """The value of --basis: a name or a file, or one of those for each element.
+
+    A comma may be part of a name, as in 6-31G(d,p).
 
     >>> basis_set("O=6-31G(d,p), h=sto-3g")
     {'O': '6-31G(d,p)', 'H': 'sto-3g'}

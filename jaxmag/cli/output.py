@@ -1,19 +1,18 @@
-"""Tables on the terminal, and figures on disk."""
+"""Tables on the terminal, the default names of files, and saving figures."""
 
+import signal
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from jaxmag.io.files import whole_file
+from jaxmag.plot.axes import Figure
 from jaxmag.plot.axes import field_label as field_label
 from jaxmag.plot.axes import legend_below as legend_below
 from jaxmag.plot.axes import literal as literal
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+INTERRUPTED = 128 + signal.SIGINT  # the exit code that a shell gives a process ended by Ctrl-C
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -23,38 +22,33 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
 
 
+def _numbered(path: Path, number: int) -> Path:
+    """The default names in their order: name, name-2, name-3 and so on."""
+    return path if number == 1 else path.with_name(f"{path.stem}-{number}{path.suffix}")
+
+
 def unused(path: Path, *companions: str) -> Path:
-    """A default name that is free, also with each of the suffixes `companions`: name, name-2,
-    name-3 and so on.
-    """
-    candidate, number = path, 1
-    while any(name.exists() for name in (candidate, *map(candidate.with_suffix, companions))):
+    """The first default name that is free, also with each of the suffixes `companions`."""
+    number = 1
+    while True:
+        candidate = _numbered(path, number)
+        names = [candidate, *map(candidate.with_suffix, companions)]
+        if not any(name.exists() for name in names):
+            return candidate
         number += 1
-        candidate = path.with_name(f"{path.stem}-{number}{path.suffix}")
-    return candidate
 
 
 def latest(path: Path) -> Path:
     """The last of the default names of `unused` that is taken, or else the first."""
     number = 1
-    while path.with_name(f"{path.stem}-{number + 1}{path.suffix}").exists():
+    while _numbered(path, number + 1).exists():
         number += 1
-    return path if number == 1 else path.with_name(f"{path.stem}-{number}{path.suffix}")
+    return _numbered(path, number)
 
 
-def save_figure(drawing: "Figure", path: Path, overwrite: bool) -> None:
+def save_figure(figure: Figure, path: Path, overwrite: bool) -> None:
     with whole_file(path, overwrite) as scratch:
-        drawing.savefig(scratch)
-
-
-@contextmanager
-def figure(path: Path, overwrite: bool) -> Iterator["Axes"]:
-    """An axis to draw on, whose figure is then saved at `path`."""
-    from matplotlib.figure import Figure
-
-    drawing = Figure(figsize=(7.0, 4.5), dpi=150, layout="constrained")
-    yield drawing.subplots()
-    save_figure(drawing, path, overwrite)
+        figure.savefig(scratch)
 
 
 @contextmanager
@@ -65,7 +59,7 @@ def resumable(path: Path) -> Iterator[None]:
         yield
     except KeyboardInterrupt:
         print(f"\nInterrupted. {advice}", file=sys.stderr)
-        raise SystemExit(130) from None
+        raise SystemExit(INTERRUPTED) from None
     except OSError as error:
         if error.errno is not None and path.is_file():
             error.add_note(advice)

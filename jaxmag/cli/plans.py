@@ -1,6 +1,4 @@
-"""How a command runs: by the method and step that it was given, or by the plan that a tolerance
-needs.
-"""
+"""How a command runs: by the method and step that it was given, or as a tolerance needs."""
 
 import dataclasses
 import math
@@ -12,7 +10,7 @@ import numpy as np
 import typer
 
 import jaxmag as jm
-from jaxmag.cli import options
+from jaxmag.cli import options, parse
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,8 +23,8 @@ class Accuracy:
     tolerance: Annotated[
         str | None,
         typer.Option(
-            help="Choose the cheapest method and step that keep every atom within this distance of the exact motion "
-            "for --duration: 1e-4 (bohr) or 1e-4A."
+            help="Choose the cheapest method and step that keep every atom within this distance "
+            "of the exact motion for --duration: 1e-4 (bohr) or 1e-4A."
         ),
     ] = None
     budget: Annotated[
@@ -44,7 +42,8 @@ class Accuracy:
         options.refuse_unused(
             "a run with --tolerance, which chooses the method and the step", **chosen_by_plan
         )
-        if (distance := options.quantity("--tolerance", self.tolerance, "length")) <= 0.0:
+        distance = parse.quantity("--tolerance", self.tolerance, "length")
+        if distance <= 0.0:
             raise ValueError(f"--tolerance must be positive, got {self.tolerance!r}")
         return distance
 
@@ -70,14 +69,15 @@ def recommended(
     )
     if not plan.reached:
         raise ValueError(
-            f"nothing was run, since the tolerance holds for about {plan.holds_for / jm.units.fs:.3g} fs only. Shorten "
-            "--duration or raise --tolerance. Averages and spectra do not need the exact orbit: for them, give --dt"
+            "nothing was run, since the tolerance holds for about "
+            f"{plan.holds_for / jm.units.fs:.3g} fs only. Shorten --duration or raise "
+            "--tolerance. Averages and spectra do not need the exact orbit: for them, give --dt"
         )
     return plan
 
 
 def scheme_name(propagator: jm.AbstractPropagator) -> str:
-    """That of a propagator's scheme, which is a shipped one."""
+    """The name of a propagator's scheme, which must be a shipped one."""
     return next(
         name
         for name, scheme in options.SCHEMES.items()
@@ -96,19 +96,21 @@ def as_note(plan: jm.Plan) -> dict[str, object]:
 def recorded(store: Path, duration: float, tolerance: float) -> jm.Plan:
     """The plan in the notes of a run, which must have been made for this duration and tolerance."""
     settings = jm.load_settings(store)
-    if not (note := dict((settings.get("notes") or {}).get("plan") or {})):
+    notes = settings.get("notes") or {}
+    note = dict(notes.get("plan") or {})
+    if not note:
         raise ValueError(
             f"{store} cannot be resumed with --tolerance, since it was begun without: give its --dt"
         )
     propagator = options.propagator(note.pop("propagator"), note.pop("scheme"))
-    plan = jm.Plan(
-        propagator, **{item.name: note[item.name] for item in dataclasses.fields(jm.Plan)[1:]}
-    )
+    names = [member.name for member in dataclasses.fields(jm.Plan) if member.name != "propagator"]
+    plan = jm.Plan(propagator, **{name: note[name] for name in names})
     if not (math.isclose(plan.duration, duration) and math.isclose(plan.tolerance, tolerance)):
         raise ValueError(
-            f"{store} cannot be resumed: its plan is for --duration {plan.duration / jm.units.fs:.10g}fs "
-            f"--tolerance {plan.tolerance:.10g}, and does not hold for others. To lengthen it at the same step, "
-            f"replace --tolerance by --propagator {type(propagator).__name__} --scheme {scheme_name(propagator)} "
+            f"{store} cannot be resumed: its plan is for --duration "
+            f"{plan.duration / jm.units.fs:.10g}fs --tolerance {plan.tolerance:.10g}, and does "
+            "not hold for others. To lengthen it at the same step, replace --tolerance by "
+            f"--propagator {type(propagator).__name__} --scheme {scheme_name(propagator)} "
             f"--dt-per-step {plan.dt!r}au --save-every {settings['save_every']}"
         )
     return plan
@@ -116,14 +118,17 @@ def recorded(store: Path, duration: float, tolerance: float) -> jm.Plan:
 
 def divisor(steps: int, wanted: int) -> int:
     """The largest number of steps between frames, up to `wanted`, that ends the run on a frame."""
-    return next(size for size in range(max(1, min(wanted, steps)), 0, -1) if steps % size == 0)
+    candidates = range(max(1, min(wanted, steps)), 0, -1)
+    return next(save_every for save_every in candidates if steps % save_every == 0)
 
 
 def steps_for(duration: float, step: float, save_every: int, least: int = 1) -> int:
     """The steps that cover `duration` to the nearest frame."""
-    if (steps := save_every * round(duration / (step * save_every))) < least:
+    steps = save_every * round(duration / (step * save_every))
+    if steps < least:
         needed = max(least, save_every) * step / jm.units.fs
         raise ValueError(
-            f"--duration is too short for the step and the frames: it must be at least {needed:g} fs"
+            f"--duration is too short for the step and the frames: it must be at least {needed:g} "
+            "fs"
         )
     return steps

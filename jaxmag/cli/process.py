@@ -1,4 +1,4 @@
-"""The settings that the command line may make, since it owns its process."""
+"""What only the owner of a process may do: set JAX up, take signals, and show that it is busy."""
 
 import io
 import os
@@ -25,14 +25,11 @@ _LAST_WORDS = "Ended by SIGTERM."
 
 
 def set_up() -> None:
-    """64-bit mode, a CPU device for each core, and a cache of all compilations, whose key holds the
-    devices.
-    """
+    """Turn on 64-bit mode, a CPU device for each core, and the cache of compilations."""
     jax.config.update("jax_enable_x64", True)
-    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    )
-    if not chosen:
+    xla_flags = os.environ.get("XLA_FLAGS", "")
+    user_chose_devices = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in xla_flags
+    if not user_chose_devices:
         with suppress(RuntimeError):  # JAX is already running, in a program that calls the command
             jax.config.update("jax_num_cpu_devices", host_cores())
     cache.keep_all_compilations()
@@ -44,9 +41,7 @@ def set_up() -> None:
 
 @contextmanager
 def running_a_command() -> Iterator[None]:
-    """Around every command: it says what it does, stops in good order at SIGTERM, and mends its
-    cache.
-    """
+    """Have a command say what it does, stop in good order at SIGTERM, and mend its cache."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # so that a log has each line at once, in order with the progress
         sys.stdout.reconfigure(line_buffering=True)
@@ -61,7 +56,8 @@ def _saying_what_it_does() -> Iterator[None]:
 
     def change(work: str, begins: bool) -> None:
         active[work] += 1 if begins else -1
-        show(max(+active, key=len, default="Computing"))
+        under_way = [name for name, count in active.items() if count > 0]
+        show(max(under_way, key=len, default="Computing"))  # the longest words say the most
 
     def jax_began(event: str, *_: object, **__: object) -> None:
         if event.startswith(_COMPILING):
@@ -84,8 +80,9 @@ def _saying_what_it_does() -> Iterator[None]:
 
 
 def _exit_at_once() -> None:
-    """For a command that has not stopped: Python drops what a handler raises within a finalizer or
-    a C callback.
+    """End a command that has not stopped at SIGTERM.
+
+    Python drops what a handler raises within a finalizer or a C callback.
     """
     with suppress(OSError, ValueError):
         print(_LAST_WORDS, file=sys.stderr, flush=True)
@@ -94,9 +91,7 @@ def _exit_at_once() -> None:
 
 @contextmanager
 def interrupted_by_sigterm() -> Iterator[None]:
-    """Raise KeyboardInterrupt at SIGTERM, so that the work so far is saved and the log says how to
-    go on.
-    """
+    """Take SIGTERM as Ctrl-C, so that the work so far is saved and the log says how to go on."""
     is_ours = signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
     if not is_ours or threading.current_thread() is not threading.main_thread():
         yield

@@ -1,6 +1,4 @@
-"""The files of one command's result: what made them, and how a new result takes the place of an
-earlier one.
-"""
+"""The files of one command's result: what made them, and how they replace an earlier result."""
 
 import hashlib
 import os
@@ -30,9 +28,7 @@ _PICTURE_HEADER = 256  # bytes, within which a PNG names the program that wrote 
 
 
 class _Provenance(NamedTuple):
-    """What is read back from a provenance file: the main file, the commands, and the SHA-256
-    digests by name.
-    """
+    """What a provenance file holds: the main file, the commands, and SHA-256 digests by name."""
 
     result: str
     commands: list[str]
@@ -40,10 +36,11 @@ class _Provenance(NamedTuple):
 
 
 class Results:
-    """The files that one command writes. Make this before the work, and write the files within
-    `recording`:
+    """The files that one command writes.
 
-        results = Results([out / "levels.csv", out / "lines.png"], overwrite=overwrite)  # refuses at once
+    Make this before the work, so that it refuses a name at once, and write within `recording`:
+
+        results = Results([out / "levels.csv", out / "lines.png"], overwrite=overwrite)
         ...  # the computation
         with results.recording(model):
             ...  # write the files, each through `whole_file`
@@ -102,9 +99,7 @@ class Results:
         ]
 
     def record(self) -> None:
-        """If anything was written, remove what is left of the earlier result, and write the
-        provenance file.
-        """
+        """If anything was written, remove the rest of the earlier result, and note what made it."""
         written = self.written()
         if not written:
             return
@@ -155,8 +150,9 @@ class Results:
 
 
 def _provenance_of(main_file: Path) -> Path:
-    """For a.csv that is a.provenance.json; or a.csv.provenance.json, if the result in a.json has
-    taken that name.
+    """The provenance file of a result.
+
+    For a.csv it is a.provenance.json, or a.csv.provenance.json if a.json has taken that name.
     """
     usual = main_file.with_suffix(".provenance.json")
     distinct = main_file.with_name(f"{main_file.name}.provenance.json")

@@ -11,10 +11,10 @@ import typer
 
 import jaxmag as jm
 from jaxmag import field_units
-from jaxmag.cli import caveats, molecule, options, output, plans, process
+from jaxmag.cli import caveats, molecule, options, output, parse, plans, process
 from jaxmag.io.files import refuse_existing
 from jaxmag.io.geometry import H5MD_SUFFIXES
-from jaxmag.io.runs.saving import is_extxyz
+from jaxmag.io.runs.saving import is_extxyz, store_of
 
 
 @options.grouped
@@ -23,8 +23,8 @@ def run(
     source: Annotated[
         Path,
         typer.Argument(
-            help="With --basis, a geometry file or a molecule's name. Without, a surface (.json), the name of a "
-            "shipped one, or a table of E, Q and P."
+            help="With --basis, a geometry file or a molecule's name. Without, a surface (.json), "
+            "the name of a shipped one, or a table of E, Q and P."
         ),
     ],
     field: Annotated[
@@ -87,20 +87,19 @@ def run(
     water.h5md`
     """
     process.set_up()
-    fields, key = [options.field_vector(text) for text in field], jax.random.key(seed)
-    kelvin = (
-        None
-        if temperature is None
-        else options.quantity("--temperature", temperature, "temperature")
-    )
-    damping = None if thermostat is None else options.positive_time("--thermostat", thermostat)
+    fields = [parse.field_vector(text) for text in field]
+    key = jax.random.key(seed)
+    kelvin = None
+    if temperature is not None:
+        kelvin = parse.quantity("--temperature", temperature, "temperature")
+    damping = None if thermostat is None else parse.positive_time("--thermostat", thermostat)
     spellings = {"dt": dt, "dt_per_step": dt_per_step, "dt_per_stage": dt_per_stage}
     tolerance = accuracy.distance(steps=steps, propagator=propagator, scheme=scheme, **spellings)
     if (steps is None) == (duration is None):
         raise ValueError(
             "give the length of the run once: as --duration, such as 24ps, or as --steps"
         )
-    total = 0.0 if duration is None else options.positive_time("--duration", duration)
+    total = 0.0 if duration is None else parse.positive_time("--duration", duration)
     method = options.propagator(propagator or options.propagator_in(scheme) or "EXP", scheme)
     step = options.time_step(method.scheme.stages, dt, dt_per_step, dt_per_stage, dt_means="step")
     if damping and kelvin is None:
@@ -122,35 +121,32 @@ def run(
 
     print(f"Model: {caveats.heading(model, positions)}")
     caveats.warn_of_poor_fit(model, at_each_point=False)
-    field_unit = field_units.named(options.unit_of(" ".join(field)))
+    field_unit = field_units.named(parse.unit_of(" ".join(field)))
     notes: dict[str, object] = {
         "command": ["jaxmag", *sys.argv[1:]],
         "temperature": kelvin,
         "seed": seed,
+        "field_unit": field_unit.name,
     }
-    notes["field_unit"] = field_unit.name
     if tolerance is not None:
         if resume and store.exists():
             plan = plans.recorded(store, total, tolerance)
         else:
             plan = plans.recommended(model, start, fields, total, tolerance, accuracy.budget)
-        print(
-            plan,
-            *["That is for the motion without the thermostat's noise."] * bool(damping),
-            sep="\n",
-        )
-        method, step, steps, notes["plan"] = (
-            plan.propagator,
-            plan.dt,
-            plan.steps,
-            plans.as_note(plan),
-        )
+        print(plan)
+        if damping:
+            print("That is for the motion without the thermostat's noise.")
+        method = plan.propagator
+        step = plan.dt
+        steps = plan.steps
+        notes["plan"] = plans.as_note(plan)
         save_every = plans.divisor(steps, save_every)
     elif steps is None:
         steps = plans.steps_for(total, step, save_every)
     spacing = save_every * step / jm.units.fs
     print(
-        f"Step: {options.step_in_words(step, method.scheme.stages)}, with a frame every {spacing:.6g} fs",
+        f"Step: {options.step_in_words(step, method.scheme.stages)}, with a frame every "
+        f"{spacing:.6g} fs",
         flush=True,
     )
     if damping and kelvin is not None:
@@ -178,7 +174,8 @@ def run(
         )
     seconds = time.monotonic() - began
     print(
-        f"{steps:,} steps ({steps * step / jm.units.fs:g} fs) of {len(model.masses)} atoms in {seconds:.1f} s"
+        f"{steps:,} steps ({steps * step / jm.units.fs:g} fs) of {len(model.masses)} atoms in "
+        f"{seconds:.1f} s"
     )
     _report(saved, fields, field_unit, "spread" if damping else "error")
 
@@ -190,7 +187,8 @@ def _store(out: Path, source: Path, runs: int, resume: bool, overwrite: bool) ->
     """
     if out.exists() and source.exists() and out.samefile(source):
         raise ValueError(f"--out is the input file {source}: choose another name")
-    store = out.with_name(f"{out.name}.h5md") if is_extxyz(out, (runs,) * (runs > 1)) else out
+    batch_shape = (runs,) if runs > 1 else ()
+    store = store_of(out) if is_extxyz(out, batch_shape) else out
     if not (resume and store.exists()):
         for name in (out, store):
             refuse_existing(name, overwrite, "" if resume else "resume it, ")
@@ -213,8 +211,9 @@ def _system(
         return model, geometry.positions, geometry.momenta
     if source.suffix.lower() in H5MD_SUFFIXES:
         raise ValueError(
-            f"{source} is a run. To lengthen it, repeat its command with --resume and a longer --duration or more "
-            "--steps. To start a new one from its last frame on the fly, add --basis"
+            f"{source} is a run. To lengthen it, repeat its command with --resume and a longer "
+            "--duration or more --steps. To start a new one from its last frame on the fly, add "
+            "--basis"
         )
     if electrons.method is not None or molecule.is_geometry(source):
         raise ValueError(
@@ -229,19 +228,18 @@ def _system(
 def _report(
     saved: jm.SavedRun, fields: list[list[float]], unit: field_units.FieldUnit, measure: str
 ) -> None:
+    """Print each run's energy error under the name `measure`, and raise if any run failed."""
     statuses = [jm.Status(code) for code in saved.status.ravel()]
-    rows = zip(
-        np.linalg.norm(fields, axis=1) / unit.size,
-        saved.energy_error.ravel(),
-        statuses,
-        strict=True,
-    )
-    header = [f"field ({unit.name})", f"energy {measure} (hartree)", "status"]
-    output.print_table(
-        header, [(f"{x:.6g}", f"{error:.2e}", status.name.lower()) for x, error, status in rows]
-    )
+    strengths = np.linalg.norm(fields, axis=1) / unit.size
+    rows = []
+    for strength, error, status in zip(
+        strengths, saved.energy_error.ravel(), statuses, strict=True
+    ):
+        rows.append((f"{strength:.6g}", f"{error:.2e}", status.name.lower()))
+    output.print_table([f"field ({unit.name})", f"energy {measure} (hartree)", "status"], rows)
     print(f"Wrote {saved.frames:,} frames to {saved.path}")
-    if failed := [status for status in statuses if status]:
+    failed = [status for status in statuses if status]
+    if failed:
         raise RuntimeError(
             f"{len(failed)} of {len(statuses)} runs failed. In the first, {failed[0].message}"
         )

@@ -15,6 +15,8 @@ from jaxmag.chemistry.method_names import method_name_of
 from jaxmag.cli import options, output, process, surface_fields
 from jaxmag.cli.results import Results
 from jaxmag.io.geometry import H5MD_SUFFIXES
+from jaxmag.io.runs.saving import store_of
+from jaxmag.plot.commands import spectrum_figure
 
 
 def spectrum(
@@ -62,26 +64,25 @@ def spectrum(
     if settings.get("model"):
         subject += f", {method_name_of(settings['model'])}"
     if chosen is not None:
-        subject += (
-            f": the motion of {', '.join(labels[index] for index in atom_indices(run, chosen))}"
-        )
+        moving_atoms = [labels[index] for index in atom_indices(run, chosen)]
+        subject += f": the motion of {', '.join(moving_atoms)}"
     print(subject)
     print(
-        f"Resolution {float(result.resolution):.4g} cm-1, Nyquist limit {float(result.nyquist):.6g} cm-1"
+        f"Resolution {float(result.resolution):.4g} cm-1, Nyquist limit "
+        f"{float(result.nyquist):.6g} cm-1"
     )
     print("The steady drift of the centre of mass, which would be a peak at 0, is left out")
 
-    with results.recording(source), output.figure(out, overwrite) as ax:
-        ax.set_title(output.literal(subject), wrap=True)
-        for index in np.ndindex(run.status.shape):
-            strength = float(strengths[index])
-            jm.plot.spectrum(result[index], ax, label=output.field_label(strength, unit))
-            status = jm.Status(int(np.asarray(run.status)[index]))
-            if status:
-                print(f"At {unit.format(strength)}, {status.message}")
-            else:
-                print(f"Peaks at {unit.format(strength)}:")
-                _print_peaks(cast(jm.Peaks, result[index].peaks(threshold)))
+    for index in np.ndindex(run.status.shape):
+        field = unit.format(float(strengths[index]))
+        status = jm.Status(int(np.asarray(run.status)[index]))
+        if status:
+            print(f"At {field}, {status.message}")
+        else:
+            print(f"Peaks at {field}:")
+            _print_peaks(cast(jm.Peaks, result[index].peaks(threshold)))
+    with results.recording(source):
+        output.save_figure(spectrum_figure(result, strengths, unit, subject), out, overwrite)
     print(f"Wrote {out}")
 
 
@@ -90,7 +91,7 @@ def _settings(file: Path) -> dict:
 
     Extended XYZ leaves that to the H5MD file beside it, if there is one.
     """
-    store = file if file.suffix.lower() in H5MD_SUFFIXES else file.with_name(f"{file.name}.h5md")
+    store = file if file.suffix.lower() in H5MD_SUFFIXES else store_of(file)
     try:
         return jm.load_settings(store)
     except (OSError, ValueError):
@@ -98,7 +99,7 @@ def _settings(file: Path) -> dict:
 
 
 def _typed_unit(settings: dict) -> field_units.FieldUnit | None:
-    """That of the fields, if `jaxmag run` noted it."""
+    """The unit in which the fields were typed, if `jaxmag run` noted it."""
     notes = settings.get("notes")
     name = notes.get("field_unit") if isinstance(notes, dict) else None
     return field_units.find(name) if isinstance(name, str) else None

@@ -1,4 +1,4 @@
-"""The fields at which a command uses a surface: those that were typed, or else the surface's own."""
+"""The fields at which a command uses a surface: those that were typed, or else its own."""
 
 from typing import Annotated
 
@@ -7,14 +7,15 @@ import typer
 
 import jaxmag as jm
 from jaxmag import field_units
-from jaxmag.cli import caveats, options
+from jaxmag.cli import caveats, options, parse
 from jaxmag.field_units import FieldUnit
 
 OptionalFields = Annotated[
     str | None,
     typer.Option(
-        help=f"Fields along z, in B0 or with a unit ({field_units.NAMES}): a list, or FIRST:LAST:COUNT, in equal steps "
-        "from 0 or with a last :lin. The default lies within the surface's range."
+        help=f"Fields along z, in B0 or with a unit ({field_units.NAMES}): a list, or "
+        "FIRST:LAST:COUNT, in equal steps from 0 or with a last :lin. The default lies within the "
+        "surface's range."
     ),
 ]
 
@@ -24,25 +25,22 @@ _SAME_FIELD = 1e-3  # of a fit's range, as in the surface's own check
 
 
 def roundest_unit(strength: float) -> FieldUnit:
-    """Tesla or B0, whichever gives a field in fewer digits, and so is likely the one in which it
-    was typed.
-    """
-    candidates = [field_units.named("B0"), field_units.named("T")]
-    return min(
-        candidates,
-        key=lambda unit: len(f"{strength / unit.size:.9e}".partition("e")[0].rstrip("0")),
-    )
+    """Tesla or B0, whichever gives a field in fewer digits, and so is likely how it was typed."""
+
+    def n_digits(unit: FieldUnit) -> int:
+        mantissa, _, _ = f"{strength / unit.size:.9e}".partition("e")
+        return len(mantissa.rstrip("0"))
+
+    return min(field_units.named("B0"), field_units.named("T"), key=n_digits)
 
 
 def default_fields(surface: jm.AbstractSurface, usual: str) -> str:
-    """The text for --fields: the command's `usual` range if the surface holds in it, and otherwise
-    its own range.
-    """
+    """The text for --fields: the command's `usual` range, or the surface's if it is narrower."""
     own = options.own_fields(surface)
     holds_anywhere = isinstance(surface, jm.AbstractTable) and surface.any_field
     if own is None or holds_anywhere:
         return usual
-    usual_strengths = options.distinct_fields(usual)
+    usual_strengths = parse.distinct_fields(usual)
     if own[0] <= usual_strengths.min() and usual_strengths.max() <= own[-1]:
         return usual
 
@@ -63,18 +61,18 @@ def checked_fields(
     A fit must hold at all of them.
     """
     text = default_fields(surface, usual) if typed is None else typed
-    strengths = options.distinct_fields(text)
-    unit = field_units.named(options.unit_of(text))
+    strengths = parse.distinct_fields(text)
+    unit = field_units.named(parse.unit_of(text))
     options.refuse_tesla(surface, surface.geometry, strengths, text)
     if isinstance(surface, jm.FittedSurface):
         weakest, strongest = surface.fields
         margin = _SAME_FIELD * (strongest - weakest)
-        is_outside = (np.abs(strengths) < weakest - margin) | (
-            np.abs(strengths) > strongest + margin
-        )
+        sizes = np.abs(strengths)
+        is_outside = (sizes < weakest - margin) | (sizes > strongest + margin)
         if is_outside.any():
             raise ValueError(
                 f"the surface holds {caveats.field_range(surface, unit)}, and not at "
-                f"{unit.format(strengths[is_outside][-1])}: choose --fields in that range, or fit a wider one"
+                f"{unit.format(strengths[is_outside][-1])}: choose --fields in that range, or fit "
+                "a wider one"
             )
     return strengths, unit

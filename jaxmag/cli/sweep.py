@@ -1,9 +1,8 @@
 """`jaxmag sweep`."""
 
 import csv
-import itertools
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import numpy as np
@@ -11,21 +10,23 @@ import typer
 
 import jaxmag as jm
 from jaxmag import field_units
-from jaxmag.cli import caveats, options, output, plans, process
+from jaxmag.cli import caveats, options, output, parse, plans, process
 from jaxmag.cli.results import Results
 from jaxmag.field_units import FieldUnit
 from jaxmag.io.files import whole_file
+from jaxmag.plot.commands import sweep_figure
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_SAVE_EVERY = 24  # stages
+_STAGES_PER_FRAME = 24  # so that schemes of 1, 2, 3, 4 or 6 stages have their frames together
+_FEWEST_FRAMES = 10  # a run that would have fewer saves every step
 _SHORTEST_COMPARISON = 2.4 * jm.units.fs  # four steps of RK4
 _PAPER_FIELDS = "0.01:1000:11"
+# The positions and the momenta of HeH+.
 _STANDARD_START = ([[0.0, 0.0, 0.0], [1.45576, 0.0, 0.0]], [[1.2, 1.0, 0.0], [-0.6, -0.8, 0.0]])
 
 
 class _Method(NamedTuple):
+    """One curve of the comparison: its names in the output, and the arguments of its sweep."""
+
     name: str
     scheme: str
     propagator: jm.AbstractPropagator
@@ -40,7 +41,8 @@ def sweep(
     surface: Annotated[
         Path | None,
         typer.Argument(
-            help="A surface (.json), the name of a shipped one, or a table. By default the paper's HeH+."
+            help="A surface (.json), the name of a shipped one, or a table. By default the "
+            "paper's HeH+."
         ),
     ] = None,
     model: Annotated[
@@ -55,16 +57,16 @@ def sweep(
     fields: Annotated[
         str | None,
         typer.Option(
-            help="Fields along z, in B0 or T: a list such as 0.1,1,10, or FIRST:LAST:COUNT, in equal steps from zero "
-            f"and otherwise on a log scale; a last :lin or :log chooses. "
-            f" By default those of the surface, or {_PAPER_FIELDS}."
+            help="Fields along z, in B0 or T: a list such as 0.1,1,10, or FIRST:LAST:COUNT, in "
+            "equal steps from zero and otherwise on a log scale; a last :lin or :log chooses.  By "
+            f"default those of the surface, or {_PAPER_FIELDS}."
         ),
     ] = None,
     propagators: Annotated[
         str | None,
         typer.Option(
-            help=f"A list of {options.PROPAGATORS} and files from `jaxmag tune`. By default ACM,TAJ,EXP, "
-            "or the one that --scheme was tuned for."
+            help=f"A list of {options.PROPAGATORS} and files from `jaxmag tune`. By default "
+            "ACM,TAJ,EXP, or the one that --scheme was tuned for."
         ),
     ] = None,
     scheme: options.SchemeOption = None,
@@ -97,10 +99,10 @@ def sweep(
 
     `jaxmag sweep water --fields 0:0.2:5 --duration 1ps --tolerance 1e-4`
     """
-    strengths = options.grid("--fields", fields or _PAPER_FIELDS, "field")
-    unit = field_units.named(options.unit_of(fields or _PAPER_FIELDS))
+    strengths = parse.grid("--fields", fields or _PAPER_FIELDS, "field")
+    unit = field_units.named(parse.unit_of(fields or _PAPER_FIELDS))
     process.set_up()
-    total = options.positive_time("--duration", duration)
+    total = parse.positive_time("--duration", duration)
     if surface and model:
         raise ValueError("SURFACE and --model are the same: give one of them")
     source = surface or model
@@ -145,8 +147,8 @@ def sweep(
     print("These are errors of the time step alone. They say nothing of how good the surface is.")
     with results.recording(system):
         _write_errors(methods, sweeps, strengths, table, overwrite)
-        with output.figure(picture, overwrite) as ax:
-            _draw(ax, methods, sweeps, unit, title)
+        figure = sweep_figure([method.name for method in methods], sweeps, unit, title)
+        output.save_figure(figure, picture, overwrite)
     print(f"Wrote {table} and {picture}")
     statuses = np.concatenate([runs.status for runs in sweeps])
     if source and statuses.all():
@@ -154,9 +156,7 @@ def sweep(
 
 
 def _with_higher_order(total: float) -> list[_Method]:
-    """The paper's best propagator and `ExactKick`, both with a scheme of fourth order, which only
-    the second keeps.
-    """
+    """EXP and ExactKick with a scheme of fourth order. Only the second keeps that order."""
     if total < _SHORTEST_COMPARISON:
         return []
     methods = [_given(name, "RK4", total, None, None, None) for name in ("EXP", "ExactKick")]
@@ -171,13 +171,18 @@ def _recommended(
     tolerance: float,
     accuracy: plans.Accuracy,
 ) -> _Method:
+    """The cheapest method that keeps the `tolerance` for the time `total` at every field."""
     vectors = [[0.0, 0.0, strength] for strength in strengths]
     plan = plans.recommended(system, start, vectors, total, tolerance, accuracy.budget)
     print(plan)
-    every = plans.divisor(plan.steps, _save_every(plan.steps, plan.propagator.scheme.stages))
-    kind = type(plan.propagator).__name__
+    usual_spacing = _save_every(plan.steps, plan.propagator.scheme.stages)
     return _Method(
-        kind, plans.scheme_name(plan.propagator), plan.propagator, plan.dt, plan.steps, every
+        name=type(plan.propagator).__name__,
+        scheme=plans.scheme_name(plan.propagator),
+        propagator=plan.propagator,
+        dt=plan.dt,
+        steps=plan.steps,
+        save_every=plans.divisor(plan.steps, usual_spacing),
     )
 
 
@@ -199,17 +204,26 @@ def _swept(
 
 
 def _given(name: str, scheme: str | None, total: float, *spellings: str | None) -> _Method:
+    """The method that the options name. `spellings` are --dt, --dt-per-step and --dt-per-stage."""
     propagator = options.propagator(name, scheme)
-    step = options.time_step(stages := propagator.scheme.stages, *spellings, dt_means="stage")
-    every = _save_every(round(total / step), stages)
-    steps = plans.steps_for(total, step, every, least=2)
+    stages = propagator.scheme.stages
+    step = options.time_step(stages, *spellings, dt_means="stage")
+    save_every = _save_every(round(total / step), stages)
+    default_scheme = "own" if Path(name).is_file() else "VV"
     return _Method(
-        name, scheme or ("own" if Path(name).is_file() else "VV"), propagator, step, steps, every
+        name=name,
+        scheme=scheme or default_scheme,
+        propagator=propagator,
+        dt=step,
+        steps=plans.steps_for(total, step, save_every, least=2),
+        save_every=save_every,
     )
 
 
 def _save_every(steps: int, stages: int) -> int:
-    return max(1, _SAVE_EVERY // stages) if steps * stages >= 10 * _SAVE_EVERY else 1
+    if steps * stages < _FEWEST_FRAMES * _STAGES_PER_FRAME:
+        return 1
+    return max(1, _STAGES_PER_FRAME // stages)
 
 
 def _outcomes(runs: jm.Trajectory) -> list[tuple[float, jm.Status]]:
@@ -245,36 +259,9 @@ def _write_errors(
         writer = csv.writer(file)
         writer.writerow(["propagator", "scheme", "field_B0", "energy_error_hartree", "status"])
         for method, runs in zip(methods, sweeps, strict=True):
+            names = [_as_text(method.name), _as_text(method.scheme)]
             for strength, (error, status) in zip(strengths, _outcomes(runs), strict=True):
-                writer.writerow(
-                    [
-                        _as_text(method.name),
-                        _as_text(method.scheme),
-                        strength,
-                        error,
-                        status.name.lower(),
-                    ]
-                )
-
-
-def _draw(
-    ax: "Axes", methods: list[_Method], sweeps: list[jm.Trajectory], unit: FieldUnit, title: str
-) -> None:
-    """Each curve has its own open marker, since TAJ and EXP lie on top of each other in weak
-    fields.
-    """
-    for method, runs, marker in zip(methods, sweeps, itertools.cycle("os+^Dv<>"), strict=False):
-        label = output.literal(method.name)
-        jm.plot.energy_error(
-            runs,
-            ax,
-            label=label,
-            field_unit=unit.name,
-            marker=marker,
-            markersize=6,
-            fillstyle="none",
-        )
-    ax.set_title(output.literal(title), wrap=True)
+                writer.writerow([*names, strength, error, status.name.lower()])
 
 
 def _as_text(cell: str) -> str:

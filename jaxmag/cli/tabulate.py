@@ -9,12 +9,13 @@ import typer
 
 import jaxmag as jm
 from jaxmag import field_units
-from jaxmag.cli import molecule, options, output, process
+from jaxmag.cli import molecule, options, output, parse, process
 from jaxmag.cli.results import Results
 from jaxmag.fitting.tabulation import splined_samples
-from jaxmag.io.files import refuse_existing, whole_file
+from jaxmag.io.files import refuse_existing
 from jaxmag.io.geometry import is_name
 from jaxmag.models.names import formula, method_name
+from jaxmag.plot.commands import table_figure
 
 
 @options.grouped
@@ -35,7 +36,8 @@ def tabulate(
     bond_lengths: Annotated[
         str | None,
         typer.Option(
-            help="In bohr or A: a list, FIRST:LAST:COUNT in geometric steps, or a table whose grid to use."
+            help="In bohr or A: a list, FIRST:LAST:COUNT in geometric steps, or a table whose "
+            "grid to use."
         ),
     ] = None,
     angles: Annotated[
@@ -76,13 +78,13 @@ def tabulate(
     if bond_lengths is not None and os.path.isfile(bond_lengths):
         lengths = np.asarray(jm.read_table(bond_lengths, model.symbols).spline.knots)
     elif bond_lengths is not None:
-        lengths = options.grid("--bond-lengths", bond_lengths, "length")
+        lengths = parse.grid("--bond-lengths", bond_lengths, "length")
 
     bond = np.outer([0.0, 1.0 if lengths is None else lengths[0]], [1.0, 0.0, 0.0])
-    vector = options.field_vector(field)
+    vector = parse.field_vector(field)
     strength = float(np.linalg.norm(vector))
     options.refuse_tesla(model, bond, [strength], field)
-    field_in_words = field_units.named(options.unit_of(field)).format(strength)
+    field_in_words = field_units.named(parse.unit_of(field)).format(strength)
 
     with output.resumable(out), results.recording(model):
         surface = jm.tabulate(
@@ -99,7 +101,7 @@ def tabulate(
         print(title)
         _print_summary(surface, method_name(model))
         if plot is not None:
-            _draw(surface, plot, title, overwrite or resume)
+            output.save_figure(table_figure(surface, title), plot, overwrite or resume)
     if table is not None:
         jm.save_surface(table, surface, overwrite=overwrite)
     print(f"Wrote {', '.join(str(path) for path in (out, table, plot) if path)}")
@@ -113,7 +115,8 @@ def _diatomic(words: list[str], electrons: molecule.Electrons) -> jm.AbstractMod
         return electrons.read(Path(text))[0]
     if is_one_word:
         raise ValueError(
-            f"{text} is no file, nor a molecule that jaxmag knows by name: give its two atoms, as in He H"
+            f"{text} is no file, nor a molecule that jaxmag knows by name: give its two atoms, as "
+            "in He H"
         )
     return electrons.model(text)
 
@@ -124,36 +127,15 @@ def _print_summary(surface: jm.AbstractTable, method: str) -> None:
     print(f"It holds for bonds of {knots[0]:.4g} to {knots[-1]:.4g} bohr, {directions}.")
     bond = float(np.linalg.norm(surface.geometry[1]))
     print(
-        f"The energy is lowest at a bond length of {bond:.5f} bohr ({bond / jm.units.angstrom:.5f} angstrom)."
+        f"The energy is lowest at a bond length of {bond:.5f} bohr "
+        f"({bond / jm.units.angstrom:.5f} angstrom)."
     )
 
     assert surface.samples is not None
-    force_errors = (
-        np.asarray(splined_samples(surface, surface.samples).forces) - surface.samples.forces
-    )
+    splined = splined_samples(surface, surface.samples)
+    force_errors = np.asarray(splined.forces) - surface.samples.forces
     print(
-        f"The spline's forces differ from the computed ones by at most {np.abs(force_errors).max():.1e} hartree/bohr.\n"
+        "The spline's forces differ from the computed ones by at most "
+        f"{np.abs(force_errors).max():.1e} hartree/bohr.\n"
         f"That is the error of the grid alone. The error of {method} itself is usually far larger."
     )
-
-
-def _draw(surface: jm.AbstractTable, path: Path, title: str, overwrite: bool) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10.0, 4.2), dpi=150, layout="constrained")
-    energy_axis, charge_axis = figure.subplots(1, 2)
-    knots = np.asarray(surface.spline.knots)
-    jm.plot.energy(surface, energy_axis, label="spline")
-    jm.plot.energy(
-        surface,
-        energy_axis,
-        bond_lengths=knots,
-        label="grid",
-        linestyle="",
-        marker=".",
-        color="black",
-    )
-    jm.plot.charges(surface, charge_axis)
-    figure.suptitle(output.literal(f"{title}, with the bond across the field"), fontsize="medium")
-    with whole_file(path, overwrite) as scratch:
-        figure.savefig(scratch)

@@ -9,8 +9,9 @@ import typer
 
 import jaxmag as jm
 from jaxmag import field_units
-from jaxmag.cli import caveats, options, output, process
+from jaxmag.cli import caveats, options, output, parse, process
 from jaxmag.cli.results import Results
+from jaxmag.plot.commands import tuning_figure
 from jaxmag.propagators.registry import KICKS
 
 
@@ -67,7 +68,7 @@ def tune(
     `jaxmag tune --field 100 --out tuned.json`, then `jaxmag sweep --propagators EXP,tuned.json`
     """
     process.set_up()
-    fields = [[0.0, 0.0, strength] for strength in options.grid("--field", field, "field")]
+    fields = [[0.0, 0.0, strength] for strength in parse.grid("--field", field, "field")]
     if scheme is None and propagator.lower() != "acm" and not Path(propagator).is_file():
         scheme = "RK4"
     given = options.propagator(propagator, scheme)
@@ -83,32 +84,31 @@ def tune(
         jm.heh_plus() if model is None else options.tabulated_model(model, atoms, None, any_field)
     )
     options.refuse_tesla(system, system.geometry, np.array(fields), field)
-    kelvin = options.quantity("--temperature", temperature, "temperature")
-    positions, key = np.tile(np.asarray(system.geometry), (starts, 1, 1)), jax.random.key(seed)
-    batch, unseen = (
-        jm.thermal_state(system, positions, temperature=kelvin, key=k)
-        for k in (key, jax.random.fold_in(key, 1))
-    )
+    kelvin = parse.quantity("--temperature", temperature, "temperature")
+    positions = np.tile(np.asarray(system.geometry), (starts, 1, 1))
+    key = jax.random.key(seed)
+    training = jm.thermal_state(system, positions, temperature=kelvin, key=key)
+    unseen = jm.thermal_state(system, positions, temperature=kelvin, key=jax.random.fold_in(key, 1))
     caveats.warn_of_poor_fit(system, at_each_point=False)
     print(f"Model: {caveats.heading(system)}")
     print(f"Tuning for steps of {options.step_in_words(step, given.scheme.stages)}")
-    search = {
-        "iterations": iterations,
-        "guesses": guesses,
-        "seed": seed,
-        "loss": loss.lower(),
-        "unseen": unseen,
-    }
     result = jm.tune(
-        system, batch, field=fields, dt=step, propagator=given, progress=True, **search
-    )  # type: ignore[arg-type]
-    _print_errors(result, field_units.named(options.unit_of(field)))
+        system,
+        training,
+        field=fields,
+        dt=step,
+        propagator=given,
+        progress=True,
+        iterations=iterations,
+        guesses=guesses,
+        seed=seed,
+        loss=loss.lower(),
+        unseen=unseen,
+    )
+    _print_errors(result, field_units.named(parse.unit_of(field)))
     with results.recording(system):
         jm.save_propagator(out, result, overwrite=overwrite)
-        with output.figure(picture, overwrite) as ax:
-            jm.plot.losses(result, ax)
-            name = type(result.propagator).__name__
-            ax.set_title(f"Tuning {name} on {output.literal(caveats.heading(system))}", wrap=True)
+        output.save_figure(tuning_figure(result, caveats.heading(system)), picture, overwrite)
     print(f"Wrote {out} and {picture}")
 
 

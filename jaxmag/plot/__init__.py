@@ -1,4 +1,8 @@
-"""Figures. Each function draws on the Matplotlib axis `ax`, or on a new one, and returns it."""
+"""Figures. Each function draws on the Matplotlib axis `ax`, or on a new one, and returns it.
+
+The public functions are in the modules `runs`, `spectra`, `lines` and `curves`, which share `axes`.
+The other modules compose the whole figures that the commands save.
+"""
 
 from jaxmag.plot.curves import charges, energy, losses
 from jaxmag.plot.lines import line_map, mode_lines

@@ -7,6 +7,8 @@ from jaxmag.models.tables.interface import AbstractTable
 from jaxmag.plot.axes import Axes, draw_line, labelled, with_legend
 from jaxmag.tuning.tune import Tuning
 
+_CURVE_POINTS = 400
+
 
 def _as_diatomic(model: ModelLike) -> AbstractTable:
     if not isinstance(model, AbstractTable):
@@ -17,9 +19,13 @@ def _as_diatomic(model: ModelLike) -> AbstractTable:
 def _profile(
     model: AbstractTable, bond_lengths: Numbers | None
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    low, high = float(model.spline.knots[0]), float(model.spline.knots[-1])
-    d = np.linspace(low, high, 400) if bond_lengths is None else np.asarray(bond_lengths, float)
-    return d, {name: np.asarray(values) for name, values in model.profile(d).items()}
+    """The bond lengths to draw, and the model's columns there by name, such as "E" and "Q11"."""
+    if bond_lengths is None:
+        knots = model.spline.knots
+        lengths = np.linspace(float(knots[0]), float(knots[-1]), _CURVE_POINTS)
+    else:
+        lengths = np.asarray(bond_lengths, float)
+    return lengths, {name: np.asarray(values) for name, values in model.profile(lengths).items()}
 
 
 def energy(
@@ -42,9 +48,9 @@ def energy(
     Returns:
         The axis.
     """
-    d, profile = _profile(_as_diatomic(model), bond_lengths)
+    lengths, profile = _profile(_as_diatomic(model), bond_lengths)
     ax = labelled(ax, "Bond length (bohr)", "Energy (hartree)")
-    draw_line(ax, d, profile["E"], label, style)
+    draw_line(ax, lengths, profile["E"], label, style)
     return with_legend(ax)
 
 
@@ -55,8 +61,9 @@ def charges(
     bond_lengths: Numbers | None = None,
     **style: object,
 ) -> Axes:
-    """A tabulated diatomic's Berry charges Q and fluctuation P against its bond length,
-    perpendicular to the field.
+    """A tabulated diatomic's Berry charges Q and their fluctuation P against its bond length.
+
+    The bond is perpendicular to the field.
 
     Args:
         model: A tabulated diatomic.
@@ -67,18 +74,22 @@ def charges(
     Returns:
         The axis.
     """
-    d, profile = _profile(model := _as_diatomic(model), bond_lengths)
+    model = _as_diatomic(model)
+    lengths, profile = _profile(model, bond_lengths)
     ax = labelled(ax, "Bond length (bohr)", "Charge (e)")
-    names = model.symbols if model.symbols and len(set(model.symbols)) == 2 else ("1", "2")
-    for key in ("Q11", "Q12", "Q22", "P12"):
-        pair = names[int(key[1]) - 1] + names[int(key[2]) - 1]
-        draw_line(ax, d, profile[key], f"${key[0]}_\\mathrm{{{pair}}}$", style)
+    has_two_elements = model.symbols and len(set(model.symbols)) == 2
+    names = model.symbols if model.symbols and has_two_elements else ("1", "2")
+    for kind, first, second in (("Q", 0, 0), ("Q", 0, 1), ("Q", 1, 1), ("P", 0, 1)):
+        curve = profile[f"{kind}{first + 1}{second + 1}"]
+        pair = names[first] + names[second]
+        draw_line(ax, lengths, curve, f"${kind}_\\mathrm{{{pair}}}$", style)
     return with_legend(ax)
 
 
 def losses(tuning: Tuning, ax: Axes | None = None) -> Axes:
-    """The loss of each guess over a tuning's iterations, and the lowest so far. Gaps are steps that
-    diverged.
+    """The loss of each guess over a tuning's iterations, and the lowest so far.
+
+    Gaps are steps that diverged.
 
     Args:
         tuning: The result of `tune`.
@@ -89,13 +100,9 @@ def losses(tuning: Tuning, ax: Axes | None = None) -> Axes:
     """
     ax = labelled(ax, "Iteration", "Loss (by default ln of the energy variance in hartree$^2$)")
     trials = np.where(np.isfinite(tuning.trial_losses), tuning.trial_losses, np.nan)
-    for guess, column in enumerate(trials.T):
-        ax.plot(
-            np.arange(1, len(column) + 1),
-            column,
-            color="0.75",
-            linewidth=0.6,
-            label=None if guess else "guesses",
-        )
-    ax.plot(np.arange(len(trials) + 1)[-len(tuning.losses) :], tuning.losses, label="lowest so far")
+    iterations = np.arange(len(trials) + 1)  # 0 is the propagator as it was given
+    for guess, descent in enumerate(trials.T):
+        label = None if guess else "guesses"
+        ax.plot(iterations[1:], descent, color="0.75", linewidth=0.6, label=label)
+    ax.plot(iterations[-len(tuning.losses) :], tuning.losses, label="lowest so far")
     return with_legend(ax)

@@ -41,7 +41,9 @@ def quantities_of(surface: FittedSurface) -> list[str]:
 
 
 def _comparisons(surface: FittedSurface) -> dict[str, _Comparison]:
-    """The energy is counted from the lowest, and the curvature divided by the field, which may span
+    """The values to draw of each quantity.
+
+    The energy is counted from the lowest. The curvature is divided by the field, which may span
     decades.
     """
     pairs = computed_and_fitted(surface, surface.points)

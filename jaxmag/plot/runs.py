@@ -2,10 +2,19 @@
 
 import numpy as np
 
+from jaxmag import field_units
 from jaxmag.analysis.arguments import AtomLike, atom_indices
 from jaxmag.analysis.invariants import center_of_mass
-from jaxmag.plot.axes import Axes, draw_line, labelled, run_labels, unit_of_field, with_legend
+from jaxmag.plot.axes import Axes, draw_line, labelled, run_labels, with_legend
 from jaxmag.simulation.trajectory import Trajectory
+
+
+def _mark_failures(ax: Axes, strengths: np.ndarray, color: str, label: str | None) -> None:
+    """Draw crosses along the top at these fields, below those of any earlier sweep."""
+    n_earlier = sum(line.get_marker() == "x" for line in ax.lines)
+    heights = np.full(len(strengths), 0.97 - 0.04 * n_earlier)  # as shares of the axis's height
+    name = f"{label or ''} diverged or failed".strip()
+    ax.plot(strengths, heights, "x", transform=ax.get_xaxis_transform(), color=color, label=name)
 
 
 def energy_error(
@@ -32,33 +41,25 @@ def energy_error(
     """
     if runs.status.ndim == 0:
         raise ValueError("energy_error plots a sweep, but this is a single run")
-    size, symbol = unit_of_field(field_unit)
-    ax = labelled(ax, f"Field ({symbol})", "Energy error (hartree)")
-    strengths = np.linalg.norm(runs.field, axis=-1).reshape(len(runs.status), -1)[:, 0] / size
-    errors = np.sqrt(
-        np.square(np.asarray(runs.energy_error)).reshape(len(strengths), -1).mean(axis=1)
-    )
-    order, failed = np.argsort(strengths), np.isnan(errors)
-    color = draw_line(
-        ax, strengths[order], errors[order], label, {"marker": "o", "markersize": 4, **style}
-    )
+    unit = field_units.named(field_unit)
+    ax = labelled(ax, f"Field ({unit.symbol})", "Energy error (hartree)")
+    by_field_and_start = (len(runs.status), -1)
+    strengths = np.linalg.norm(runs.field, axis=-1).reshape(by_field_and_start)[:, 0] / unit.size
+    squared_errors = np.square(np.asarray(runs.energy_error)).reshape(by_field_and_start)
+    errors = np.sqrt(squared_errors.mean(axis=1))
+
+    order = np.argsort(strengths)
+    style = {"marker": "o", "markersize": 4, **style}
+    color = draw_line(ax, strengths[order], errors[order], label, style)
+    failed = np.isnan(errors)
     if failed.any():
-        heights = np.full(
-            failed.sum(), 0.97 - 0.04 * sum(other.get_marker() == "x" for other in ax.lines)
-        )
-        name = f"{label or ''} diverged or failed".strip()
-        ax.plot(
-            strengths[failed],
-            heights,
-            "x",
-            transform=ax.get_xaxis_transform(),
-            color=color,
-            label=name,
-        )
-    if (strengths > 0.0).all():
+        _mark_failures(ax, strengths[failed], color, label)
+
+    in_field = strengths > 0.0
+    if in_field.all():
         ax.set_xscale("log")
-    elif (strengths > 0.0).any():
-        ax.set_xscale("symlog", linthresh=strengths[strengths > 0.0].min())
+    elif in_field.any():
+        ax.set_xscale("symlog", linthresh=strengths[in_field].min())
     if (errors > 0.0).any():
         ax.set_yscale("log")
         ax.margins(y=0.15)
@@ -91,14 +92,17 @@ def orbit(
     """
     if len(plane) != 2 or len(set(plane) & set("xyz")) != 2:
         raise ValueError(f"plane must be two of x, y and z, such as 'xy', got {plane!r}")
-    paths = (
-        center_of_mass(run) if atom is None else run.positions[..., atom_indices(run, atom)[0], :]
-    )
+    if atom is None:
+        paths = np.asarray(center_of_mass(run))
+    else:
+        paths = np.asarray(run.positions)[..., atom_indices(run, atom)[0], :]
+    shown_axes = ["xyz".index(axis) for axis in plane]
     ax = labelled(ax, f"{plane[0]} (bohr)", f"{plane[1]} (bohr)")
     for index, name in run_labels(run, label, field_unit).items():
-        path = np.asarray(paths)[index][:, ["xyz".index(axis) for axis in plane]]
+        path = paths[index][:, shown_axes]  # (frames, 2)
         color = draw_line(ax, path[:, 0], path[:, 1], name, {"linewidth": 0.8, **style})
         if run.status[index]:
-            ax.plot(*path[np.isfinite(path).all(axis=1)][-1:].T, "x", color=color)
+            before_failure = path[np.isfinite(path).all(axis=1)]
+            ax.plot(before_failure[-1:, 0], before_failure[-1:, 1], "x", color=color)
     ax.set_aspect("equal", adjustable="datalim")
     return with_legend(ax)

@@ -8,7 +8,7 @@ import warnings
 import pytest
 
 import jaxmag as jm
-from jaxmag.cli import caveats, options, surface_fields
+from jaxmag.cli import caveats, parse, surface_fields
 from tests.support import DATA, approx
 
 ION = jm.load_surface("HeH+-wide")
@@ -53,7 +53,7 @@ def test_the_default_fields_lie_within_the_surface(own, expected):
 
 def test_a_table_has_its_one_field_by_default():
     table = jm.load_surface(DATA / "e07a9e0/spatial_surface.json")
-    assert options.distinct_fields(surface_fields.default_fields(table, "0:1:101")) == approx([0.1])
+    assert parse.distinct_fields(surface_fields.default_fields(table, "0:1:101")) == approx([0.1])
     assert surface_fields.default_fields(table.at_any_field(), "0:1:101") == "0:1:101"
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag.cli import molecule, options
+from jaxmag.cli import molecule, options, parse
 from tests.support import (
     DATA,
     DT,
@@ -83,7 +83,10 @@ def test_tune_then_sweep(command, tmp_path, unoptimized, tuning):
 
 @pytest.mark.slow
 def test_run_a_table_then_its_spectrum(command):
-    line = "run heh.csv --field 2350.51756758kT --duration 2.4ps --save-every 24 --temperature 3K --out a.h5md"
+    line = (
+        "run heh.csv --field 2350.51756758kT --duration 2.4ps --save-every 24 --temperature 3K "
+        "--out a.h5md"
+    )
     code, printed = command(line)
     assert (
         code == 0
@@ -137,7 +140,10 @@ def known_plan(model, start, *, fields, duration, tolerance, budget, progress):
 )
 def test_a_tolerance_is_met_and_its_plan_is_kept(command, monkeypatch, unoptimized, recommend):
     monkeypatch.setattr(jm, "recommend", recommend)
-    line = "run heh.csv --field 10 --duration 6fs --temperature 300 --save-every 7 --out a.h5md --resume --tolerance"
+    line = (
+        "run heh.csv --field 10 --duration 6fs --temperature 300 --save-every 7 --out a.h5md "
+        "--resume --tolerance"
+    )
     with monkeypatch.context() as patch:
         patch.setattr(jm, "simulate_to_file", functools.partial(interrupted, jm.simulate_to_file))
         assert command(f"{line} 1e-6")[0] == 130
@@ -301,7 +307,7 @@ def test_mistakes(command, line, cause):
     ],
 )
 def test_fields_with_units(text, expected):
-    assert options.field_vector(text) == approx(expected)
+    assert parse.field_vector(text) == approx(expected)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ import typer
 
 import jaxmag as jm
 from jaxmag import checks, cli
-from jaxmag.cli import options
+from jaxmag.cli import parse
 
 COMMANDS = typer.main.get_command(cli.app).commands
 REQUIRED = {
@@ -33,7 +33,7 @@ def in_tesla(name, line):
     parameters = parsed(name, line)
     texts = parameters.get("field") or parameters["fields"]
     grids = [
-        options.grid("--fields", text, "field")
+        parse.grid("--fields", text, "field")
         for text in ([texts] if isinstance(texts, str) else texts)
     ]
     return [(grid / jm.units.tesla).round(9).tolist() for grid in grids]
@@ -95,15 +95,15 @@ def test_tritium_is_told_from_tesla(line, atoms, field):
 )
 def test_refusals_name_their_cause(text, cause):
     with pytest.raises(ValueError, match=cause):
-        options.grid("--fields", text, "field")
+        parse.grid("--fields", text, "field")
 
 
 def test_a_number_that_misses_the_unit_of_the_others_warns():
     with pytest.warns(UserWarning, match="20 has no unit"):
-        options.grid("--fields", "10T,20", "field")
+        parse.grid("--fields", "10T,20", "field")
     with warnings.catch_warnings(action="error"):
         np.testing.assert_allclose(
-            options.grid("--fields", "0,1kT,2kT", "field") / jm.units.tesla, [0, 1e3, 2e3]
+            parse.grid("--fields", "0,1kT,2kT", "field") / jm.units.tesla, [0, 1e3, 2e3]
         )
 
 
