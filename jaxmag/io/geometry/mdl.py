@@ -113,6 +113,10 @@ def _electrons(record: list[Line], atoms: list[_Atom], symbols: list[str]) -> el
     return electrons.Electrons(state.charge, multiplicity, doubts)
 
 
+def _position(path: Path, line: Line, cells: list[str]) -> list[float]:
+    return [NumberReader(path)(cell, line, axis) for cell, axis in zip(cells, "xyz", strict=True)]
+
+
 def _v2000_atom(path: Path, line: Line) -> _Atom:
     """A row of x, y, z and the element, after which any of six codes may be left out."""
     from ase.data import atomic_masses
@@ -133,7 +137,7 @@ def _v2000_atom(path: Path, line: Line) -> _Atom:
     if mass_shift:
         protons = atom(symbol_at(path, line, element)).number
         stated["MASS"] = round(atomic_masses[protons]) + mass_shift
-    return _Atom(line, element, NumberReader(path).position(cells[:3], line), stated)
+    return _Atom(line, element, _position(path, line, cells[:3]), stated)
 
 
 def _v2000(path: Path, body: list[Line]) -> tuple[dict[int, _Atom], list[_Bond]]:
@@ -185,7 +189,7 @@ def _v3000(path: Path, body: list[Line]) -> tuple[dict[int, _Atom], list[_Bond]]
                 key: int(value)
                 for key, value in re.findall(r"\b(MASS|CHG|RAD|VAL)=(-?[0-9]+)", text)
             }
-            position = NumberReader(path).position(cells[2:5], line)
+            position = _position(path, line, cells[2:5])
             atoms[int(cells[0])] = _Atom(line, cells[1], position, stated)
         elif block == "BOND":
             kind, first, second = cells[1:4]
