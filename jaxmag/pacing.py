@@ -9,7 +9,7 @@ CHUNK_SECONDS = 0.5
 _CLOCK_RESOLUTION = 1e-6  # seconds; a coarse clock can report that a chunk took no time
 
 
-def next_chunk_size(last_size: float, last_seconds: float) -> float:
+def next_chunk_size(last_size: int | float, last_seconds: float) -> float:
     """How much work takes `CHUNK_SECONDS`, if `last_size` of it took `last_seconds`.
 
     The unit of work is the caller's, such as steps. So is the rounding.
