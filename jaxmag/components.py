@@ -10,7 +10,6 @@ to each other: where an array is put together only to be taken apart again, XLA 
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 import jax
@@ -25,9 +24,7 @@ _SHAPE = (2, 3)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Components:
-    """Stands for an array of shape (2, 3) in sums, and in products with a number or a column (2,
-    1).
-    """
+    """Stands for an array (2, 3) in sums, and in products with a number or a column (2, 1)."""
 
     atoms: tuple  # for each atom, the tuple (x, y, z)
 
@@ -35,9 +32,11 @@ class Components:
 
     @classmethod
     def of(cls, vectors: "Vectors | Components") -> "Components":
+        """`vectors` taken apart, unless they are so already."""
         if isinstance(vectors, Components):
             return vectors
-        return cls(tuple(tuple(jnp.unstack(atom)) for atom in jnp.unstack(vectors)))
+        atoms = [tuple(jnp.unstack(atom)) for atom in jnp.unstack(vectors)]
+        return cls(tuple(atoms))
 
     def array(self) -> Float[Array, "2 3"]:
         return jnp.stack([jnp.stack(atom) for atom in self.atoms])
@@ -49,12 +48,12 @@ class Components:
         return jax.tree.map(jnp.subtract, self, Components.of(other))
 
     def __mul__(self, factor: ArrayLike) -> "Components":
-        factors = [factor, factor] if jnp.ndim(factor) == 0 else jnp.unstack(jnp.reshape(factor, 2))
-        scaled = [
-            tuple(own * value for value in atom)
-            for own, atom in zip(factors, self.atoms, strict=True)
-        ]
-        return Components(tuple(scaled))
+        is_number = jnp.ndim(factor) == 0
+        atom_factors = [factor, factor] if is_number else jnp.unstack(jnp.reshape(factor, 2))
+        scaled_atoms = []
+        for atom_factor, atom in zip(atom_factors, self.atoms, strict=True):
+            scaled_atoms.append(tuple(atom_factor * component for component in atom))
+        return Components(tuple(scaled_atoms))
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -64,18 +63,6 @@ if TYPE_CHECKING:  # formulas are written for arrays, and `Components` stand in 
     Vectors: TypeAlias = Float[Array, "atoms 3"]
 else:
     Vectors = Float[Array, "atoms 3"] | Components
-
-
-def as_whole(vectors: Vectors | Components) -> Float[Array, "atoms 3"]:
-    """`vectors` as an array."""
-    return vectors.array() if isinstance(vectors, Components) else vectors
-
-
-def in_form_of(template: Vectors, vectors: Vectors | Components) -> Vectors:
-    """`vectors` as `Components` if `template` has that form, and else as an array."""
-    if isinstance(template, Components):
-        return cast(Vectors, Components.of(vectors))
-    return as_whole(vectors)
 
 
 def taken_apart(tree: T) -> T:
@@ -89,7 +76,7 @@ def taken_apart(tree: T) -> T:
 
 
 def put_together(tree: T) -> T:
-    """`tree`, with an array in place of each `Components`."""
+    """`tree`, with an array in place of each `Components`. It may be a single one itself."""
 
     def is_components(node: object) -> bool:
         return isinstance(node, Components)
@@ -99,13 +86,13 @@ def put_together(tree: T) -> T:
     )
 
 
-def _unchanged(tree: T) -> T:
-    return tree
+def in_form_of(template: Vectors, vectors: Vectors | Components) -> Vectors:
+    """`vectors` as `Components` if `template` has that form, and else as an array."""
+    if isinstance(template, Components):
+        return cast(Vectors, Components.of(vectors))
+    return cast(Vectors, put_together(vectors))
 
 
-def loop_form(in_components: bool) -> Callable[[T], T]:
-    """The function that brings a tree of arrays into the form that a loop carries.
-
-    `put_together` undoes it.
-    """
-    return taken_apart if in_components else _unchanged
+def in_loop_form(tree: T, in_components: bool) -> T:
+    """A `tree` of arrays in the form that a loop carries. `put_together` undoes it."""
+    return taken_apart(tree) if in_components else tree

@@ -20,6 +20,8 @@ Function = Callable[..., list[Array]]
 
 
 class _Call(NamedTuple):
+    """The one parameter of the primitive. Its members are the arguments of `prunable`."""
+
     function: Function
     first_only: Function
     shapes: tuple[jax.ShapeDtypeStruct, ...]
@@ -28,14 +30,15 @@ class _Call(NamedTuple):
 def prunable(
     function: Function, first_only: Function, shapes: tuple[jax.ShapeDtypeStruct, ...]
 ) -> Function:
-    """`function`, or `first_only` where no later result is read.
+    """`function`, which becomes `first_only` in a program that reads none but its first result.
 
     Both give arrays of these `shapes`.
     """
-    return functools.partial(_primitive.bind, call=_Call(function, first_only, shapes))
+    call = _Call(function=function, first_only=first_only, shapes=shapes)
+    return functools.partial(_primitive.bind, call=call)
 
 
-def _run(*arguments: Array, call: _Call) -> list[Array]:
+def _results(*arguments: Array, call: _Call) -> list[Array]:
     return call.function(*arguments)
 
 
@@ -43,39 +46,38 @@ def _result_shapes(*_: jax.core.ShapedArray, call: _Call) -> list[jax.core.Shape
     return [jax.core.ShapedArray(result.shape, result.dtype) for result in call.shapes]
 
 
-def _one_by_one(
-    _axis: object, arguments: Sequence[ArrayLike], axes: Sequence[int | None], *, call: _Call
+def _vmap_rule(
+    _axis: object, arguments: Sequence[ArrayLike], batch_axes: Sequence[int | None], *, call: _Call
 ) -> tuple:
-    """The rule for `vmap`.
+    """A batch of calls is a loop over its members. Gives the results and their batch axes.
 
-    Each member of a batch has all the cores, and takes its own number of iterations.
+    So each member has all the cores, and takes its own number of iterations.
     """
-    if all(axis is None for axis in axes):
+    if all(axis is None for axis in batch_axes):
         return _primitive.bind(*arguments, call=call), [None] * len(call.shapes)
 
-    def one_member(mapped: list[Array | None]) -> list[Array]:
-        own = [
-            shared if part is None else part for part, shared in zip(mapped, arguments, strict=True)
+    def call_for_member(slices: list[Array | None]) -> list[Array]:
+        """`slices` has None for each argument that the whole batch shares."""
+        member_arguments = [
+            shared if own is None else own for own, shared in zip(slices, arguments, strict=True)
         ]
-        return _primitive.bind(*own, call=call)
+        return _primitive.bind(*member_arguments, call=call)
 
     batch_first = [
-        None if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(arguments, axes, strict=True)
+        None if axis is None else jnp.moveaxis(argument, axis, 0)
+        for argument, axis in zip(arguments, batch_axes, strict=True)
     ]
-    return lax.map(one_member, batch_first), [0] * len(call.shapes)
+    return lax.map(call_for_member, batch_first), [0] * len(call.shapes)
 
 
-def _without_unused_work(
-    used: list[bool], *others: object
+def _dead_code_rule(
+    used_results: list[bool], *others: object
 ) -> tuple[list[bool], jex.JaxprEqn | None]:
-    """The rule for dead-code elimination: which arguments are needed, and the equation that is
-    left.
-    """
+    """Which arguments are needed for the `used_results`, and the equation that is left."""
     equation = cast(jex.JaxprEqn, others[-1])  # JAX 0.12 passes another list before it
-    if not any(used):
+    if not any(used_results):
         return [False] * len(equation.invars), None
-    if not any(used[1:]):
+    if not any(used_results[1:]):
         call = equation.params["call"]
         equation = equation.replace(params={"call": call._replace(function=call.first_only)})
     return [True] * len(equation.invars), equation
@@ -85,6 +87,6 @@ _primitive = jex.Primitive("jaxmag_host_call")
 _primitive.multiple_results = True
 _primitive.def_impl(jax.jit(_primitive.bind, static_argnames="call"))
 _primitive.def_abstract_eval(_result_shapes)
-batching.fancy_primitive_batchers[_primitive] = _one_by_one
-partial_eval.dce_rules[_primitive] = _without_unused_work
-mlir.register_lowering(_primitive, mlir.lower_fun(_run))
+batching.fancy_primitive_batchers[_primitive] = _vmap_rule
+partial_eval.dce_rules[_primitive] = _dead_code_rule
+mlir.register_lowering(_primitive, mlir.lower_fun(_results))

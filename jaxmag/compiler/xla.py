@@ -39,7 +39,7 @@ if USES_KERNELS:
 
 
 def materialize(values: T) -> T:
-    """Have each of `values` computed once and stored, by a barrier that XLA does not fuse across."""
+    """Have each of `values` computed once and stored, by a barrier that XLA cannot fuse across."""
     if USES_KERNELS:
         return jax.tree.map(kernels.barrier, values)
     if jax.default_backend() != "cpu":
@@ -48,8 +48,7 @@ def materialize(values: T) -> T:
 
 
 def checkpointed(function: Callable[..., T], *, kernel: bool = False) -> Callable[..., T]:
-    """`jax.checkpoint`: reverse mode stores the arguments of `function`, and computes the rest
-    again.
+    """`jax.checkpoint`: reverse mode stores the arguments alone, and computes the rest again.
 
     `kernel` marks a time loop, which older releases then compile into a single CPU kernel.
     """
@@ -59,7 +58,7 @@ def checkpointed(function: Callable[..., T], *, kernel: bool = False) -> Callabl
 
 
 def computed_once(function: Callable[P, T]) -> Callable[P, T]:
-    """Decorate a step of a formula whose results are used several times, so that XLA stores them."""
+    """Decorate a step of a formula whose results have several uses, so that XLA stores them."""
 
     @functools.wraps(function)
     def stored(*arguments: P.args, **keywords: P.kwargs) -> T:
@@ -72,96 +71,127 @@ def computed_once(function: Callable[P, T]) -> Callable[P, T]:
 def sum_of_products(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
     """The sum of first[k] * second[k] over a short first axis.
 
-    As slices it is faster than a dot or a reduction.
+    It is written in slices, which are faster than a dot or a reduction.
     """
-    return sum((first[k] * second[k] for k in range(1, len(first))), first[0] * second[0])
+    total = first[0] * second[0]
+    for k in range(1, len(first)):
+        total = total + first[k] * second[k]
+    return jnp.asarray(total)
 
 
 @functools.partial(sum_of_products.defjvp, symbolic_zeros=True)
 def _sum_of_products_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """As reductions: transposed, every slice would become a padding and an addition, which are slow
-    to compile.
+    """The product rule, written in reductions.
+
+    In reverse mode each slice would become a padding and an addition, which are slow to compile.
     """
-    pairs = [
-        pair
-        for pair in zip(tangents, primals[::-1], strict=True)
-        if not isinstance(pair[0], SymbolicZero)
-    ]
-    changes = [_reduced(*pair) for pair in pairs]
-    return sum_of_products(*primals), sum(changes[1:], changes[0])
+    first, second = primals
+    first_tangent, second_tangent = tangents
+    terms = []
+    if not isinstance(first_tangent, SymbolicZero):
+        terms.append(_sum_of_products_by_reduction(first_tangent, second))
+    if not isinstance(second_tangent, SymbolicZero):
+        terms.append(_sum_of_products_by_reduction(second_tangent, first))
+    return sum_of_products(first, second), sum(terms[1:], terms[0])
 
 
-def _reduced(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
+def _sum_of_products_by_reduction(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
     rank = max(first.ndim, second.ndim)
-    first, second = (
-        jnp.expand_dims(x, tuple(range(1, 1 + rank - x.ndim))) for x in (first, second)
-    )
-    return (first * second).sum(axis=0)
+
+    def with_full_rank(array: Array | np.ndarray) -> Array:
+        """New axes go behind the first, so that slices broadcast as they would by themselves."""
+        new_axes = range(1, 1 + rank - array.ndim)
+        return jnp.expand_dims(array, tuple(new_axes))
+
+    return (with_full_rank(first) * with_full_rank(second)).sum(axis=0)
 
 
 def differentiated_as(function: Callable[..., T], equal: Callable[..., T]) -> Callable[..., T]:
-    """`function`, with the derivatives of an `equal` one that is quicker to compile.
+    """`function`, with the derivatives of an `equal` one that is easier to differentiate.
 
     Neither may close over tracers.
     """
-    wrapped = jax.custom_jvp(lambda *arguments: function(*arguments))
-    wrapped.defjvp(
-        lambda primals, tangents: (wrapped(*primals), jax.jvp(equal, primals, tangents)[1])
-    )
+
+    @jax.custom_jvp
+    def wrapped(*arguments: PyTree) -> T:
+        return function(*arguments)
+
+    @wrapped.defjvp
+    def jvp_rule(primals: tuple, tangents: tuple) -> tuple:
+        values = wrapped(*primals)
+        _, value_tangents = jax.jvp(equal, primals, tangents)
+        return values, value_tangents
+
     return wrapped
 
 
 def differentiated_forwards(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, which acts on each element of one or two arrays, with its partial derivatives by
-    forward mode.
+    """An elementwise `function` of a few arrays, with its partial derivatives by forward mode.
 
-    Reverse mode then has only to multiply by them, and so needs to pass through none of its loops
-    and branches.
+    Reverse mode then has only to multiply by them. So `function` may hold loops of unknown length,
+    and its branches are not transposed.
     """
 
-    def with_partials(*arguments: Array) -> tuple:
-        units = [
-            jnp.stack([jnp.full_like(x, one) for one in row])
-            for row, x in zip(np.eye(len(arguments)), arguments, strict=True)
-        ]
-        return jax.vmap(functools.partial(jax.jvp, function, arguments), out_axes=(None, 0))(
-            tuple(units)
-        )
+    def values_and_partials(*arguments: Array) -> tuple:
+        """Each array of the partial derivatives leads with an axis for the arguments."""
+        # Direction k has the tangent 1 for argument k, and 0 for the others.
+        directions = []
+        for argument, unit_vector in zip(arguments, np.eye(len(arguments)), strict=True):
+            directions.append(jnp.stack([jnp.full_like(argument, entry) for entry in unit_vector]))
+        along_direction = functools.partial(jax.jvp, function, arguments)
+        return jax.vmap(along_direction, out_axes=(None, 0))(tuple(directions))
 
-    def rule(primals: tuple, tangents: tuple) -> tuple:
-        values, partials = differentiated_forwards(with_partials)(*primals)
-        return values, jax.tree.map(
-            lambda each: sum(each[k] * t for k, t in enumerate(tangents)), partials
-        )
+    def jvp_rule(primals: tuple, tangents: tuple) -> tuple:
+        def chain_rule(partials: Array) -> PyTree:
+            return sum(partials[k] * tangent for k, tangent in enumerate(tangents))
+
+        # Wrapped in its turn, so that higher derivatives also go forwards.
+        values, partials = differentiated_forwards(values_and_partials)(*primals)
+        return values, jax.tree.map(chain_rule, partials)
 
     wrapped = jax.custom_jvp(function)
-    wrapped.defjvp(rule)
+    wrapped.defjvp(jvp_rule)
     return wrapped
 
 
 def with_row(rows: Array, index: Array, row: Array, axis: int = 0) -> Array:
-    """`rows.at[index].set(row)` for an `index` that a batch shares.
+    """`rows.at[index].set(row)` for an `index` that is the same for all runs of a batch.
 
-    JAX would scatter, which no kernel can hold.
+    Under `vmap` JAX would make a scatter of it, which no kernel can hold.
     """
-    write = custom_vmap(
-        lambda rows, index, row: lax.dynamic_update_index_in_dim(rows, row, index, axis)
-    )
+
+    @custom_vmap
+    def write(rows: Array, index: Array, row: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(rows, row, index, axis)
 
     @write.def_vmap
-    def batched(
-        size: int, mapped: list[bool], rows: Array, index: Array, row: Array
+    def write_in_batch(
+        batch_size: int, is_batched: list[bool], rows: Array, index: Array, row: Array
     ) -> tuple[Array, bool]:
-        rows, row = (x if mapped[k] else lax.broadcast(x, [size]) for k, x in ((0, rows), (2, row)))
+        rows_are_batched, _, row_is_batched = is_batched
+        if not rows_are_batched:
+            rows = lax.broadcast(rows, [batch_size])
+        if not row_is_batched:
+            row = lax.broadcast(row, [batch_size])
         return with_row(rows, index, row, axis + 1), True
 
     return write(rows, index, row)
 
 
+def any_of(condition: Array) -> Array:
+    """Whether `condition` holds anywhere in any run of the batch."""
+    return unvmap_any(jnp.any(condition))
+
+
+def batch_max(count: Array) -> Array:
+    """The largest `count` of any run of the batch, so that all can share one loop or one branch."""
+    return unvmap_max(count)
+
+
 def batch_cond(
     needed: Array, general: Callable[..., T], cheap: Callable[..., T], *operands: PyTree
 ) -> T:
-    """`cheap`, unless any run of the batch needs `general`.
+    """`cheap(*operands)`, or `general(*operands)` if that is `needed` by any run of the batch.
 
     A plain `lax.cond` under `vmap` would run both.
     """
@@ -175,9 +205,9 @@ def _is_transformed() -> bool:
     """
     from jax.extend.core import get_opaque_trace_state
 
-    now = get_opaque_trace_state()
+    current_trace = get_opaque_trace_state()
     with jax.core.eval_context():
-        return bool(now != get_opaque_trace_state())
+        return bool(current_trace != get_opaque_trace_state())
 
 
 def _quick_options(loop: bool) -> dict[str, bool | int]:
@@ -195,26 +225,21 @@ def _quick_options(loop: bool) -> dict[str, bool | int]:
 
 
 def quickly_compiled(function: Callable[P, T], *, loop: bool = False) -> Callable[P, T]:
-    """`equinox.filter_jit`, for code that runs once or for a single run's `loop`, where the wait is
-    XLA's.
+    """`equinox.filter_jit` with less optimisation, for code whose compilation is most of the wait.
+
+    That is code that runs once, or the time `loop` of a few small runs.
     """
 
     @functools.cache
-    def compiled(*options: tuple[str, bool | int]) -> Callable[P, T]:
-        return eqx.filter_jit(function, compiler_options=dict(options) or None)  # type: ignore[call-overload]
+    def jitted_with(*options: tuple[str, bool | int]) -> Callable[P, T]:
+        compiler_options = dict(options) or None
+        return eqx.filter_jit(  # type: ignore[call-overload]
+            function, compiler_options=compiler_options
+        )
 
     @functools.wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        return compiled(*_quick_options(loop).items())(*arguments, **keywords)
+        options = _quick_options(loop)
+        return jitted_with(*options.items())(*arguments, **keywords)
 
     return call
-
-
-def any_of(condition: Array) -> Array:
-    """Whether `condition` holds anywhere in any run of the batch."""
-    return unvmap_any(jnp.any(condition))
-
-
-def batch_max(count: Array) -> Array:
-    """The largest `count` of any run of the batch, so that all can share one loop or one branch."""
-    return unvmap_max(count)

@@ -14,33 +14,55 @@ from jaxmag.propagators.schemes import Scheme
 from jaxmag.tuning.result import Tuning
 
 VERSION = 1
+_ENTRIES = {"format", "version", "propagator", "a", "b", "tuned_for", *SETTINGS}
 
 
 def describe_propagator(propagator: AbstractPropagator) -> dict[str, object]:
-    """The kind, the coefficients and the settings, as JSON holds them."""
+    """The kind, the coefficients and the settings, as JSON holds them.
+
+    A run's file keeps this too, to refuse being resumed with another propagator. So it also
+    describes those that cannot be loaded: a thermostat, and a user's own.
+    """
     if isinstance(propagator, Langevin):
-        bath = {
-            name: np.asarray(vars(propagator)[name]).tolist()
-            for name in ("temperature", "friction", "seed")
+        thermostat = {
+            "temperature": _as_json(propagator.temperature),
+            "friction": _as_json(propagator.friction),
+            "seed": _as_json(propagator.seed),
         }
-        return {**describe_propagator(propagator.propagator), "thermostat": bath}
-    values = {"a": propagator.scheme.a, "b": propagator.scheme.b}
-    values |= {name: vars(propagator)[name] for name in SETTINGS if name in vars(propagator)}
-    if not is_listed(propagator):
-        values["parameters"] = np.concatenate(
-            [np.ravel(leaf) for leaf in jax.tree.leaves(propagator)]
-        )
-    return {
+        return {**describe_propagator(propagator.propagator), "thermostat": thermostat}
+
+    description = {
         "propagator": type(propagator).__name__,
-        **{name: np.asarray(x).tolist() for name, x in values.items()},
+        "a": _as_json(propagator.scheme.a),
+        "b": _as_json(propagator.scheme.b),
     }
+    members = vars(propagator)
+    description |= {name: _as_json(members[name]) for name in SETTINGS if name in members}
+    if not is_listed(propagator):
+        arrays = [np.ravel(leaf) for leaf in jax.tree.leaves(propagator)]
+        description["parameters"] = _as_json(np.concatenate(arrays))
+    return description
+
+
+def _as_json(value: object) -> object:
+    """Lists and Python's own numbers in place of an array."""
+    return np.asarray(value).tolist()
+
+
+def _describe_tuning(tuning: Tuning) -> dict[str, object]:
+    """What a propagator was tuned for, with its errors at each field; None for a failed run."""
+    description = {"fields": tuning.fields.tolist(), "dt": tuning.dt, "steps": tuning.steps}
+    for prefix, errors in (("", tuning.errors), ("given_", tuning.given_errors)):
+        for quantity, at_fields in errors._asdict().items():
+            numbers = [float(error) if np.isfinite(error) else None for error in at_fields]
+            description[f"{prefix}{quantity}_error"] = numbers
+    return description
 
 
 def save_propagator(
     path: PathLike, result: Unchecked[Tuning | AbstractPropagator], *, overwrite: bool = False
 ) -> None:
-    """Save a propagator, or a result of `tune` with the fields, the step and the errors that it was
-    tuned for.
+    """Save a propagator, or a result of `tune` with its fields, its step and its errors.
 
     Args:
         path: The JSON file to write.
@@ -54,17 +76,7 @@ def save_propagator(
         )
     content = describe_propagator(propagator)
     if isinstance(result, Tuning):
-        errors = {
-            f"{prefix}{name}_error": [float(x) if np.isfinite(x) else None for x in values]
-            for prefix, both in (("", result.errors), ("given_", result.given_errors))
-            for name, values in both._asdict().items()
-        }
-        content["tuned_for"] = {
-            "fields": result.fields.tolist(),
-            "dt": result.dt,
-            "steps": result.steps,
-            **errors,
-        }
+        content["tuned_for"] = _describe_tuning(result)
     write_document(Path(path), "propagator", VERSION, content, overwrite)
 
 
@@ -78,19 +90,16 @@ def load_propagator(path: PathLike) -> AbstractPropagator:
         The propagator, with its scheme and its settings.
     """
     with read_document(Path(path), "propagator", VERSION) as content:
-        if unknown := set(content) - {
-            "format",
-            "version",
-            "propagator",
-            "a",
-            "b",
-            "tuned_for",
-            *SETTINGS,
-        }:
-            raise ValueError(f"unknown entry {min(unknown)!r}")
-        if not isinstance(name := content["propagator"], str) or name not in PROPAGATORS:
-            raise ValueError(f"unknown propagator {name!r}: choose from {', '.join(PROPAGATORS)}")
-        options = {option: content[option] for option in SETTINGS if option in content}
-        if not isinstance(options.get("use_expm", False), bool):
-            raise ValueError("use_expm must be true or false")
-        return PROPAGATORS[name](Scheme(content["a"], content["b"]), **options)
+        unknown_entries = set(content) - _ENTRIES
+        if unknown_entries:
+            raise ValueError(f"unknown entry {min(unknown_entries)!r}")
+
+        kind = content["propagator"]
+        if not isinstance(kind, str) or kind not in PROPAGATORS:
+            raise ValueError(f"unknown propagator {kind!r}: choose from {', '.join(PROPAGATORS)}")
+
+        settings = {name: content[name] for name in SETTINGS if name in content}
+        for name, value in settings.items():
+            if SETTINGS[name] is bool and not isinstance(value, bool):
+                raise ValueError(f"{name} must be true or false")
+        return PROPAGATORS[kind](Scheme(content["a"], content["b"]), **settings)

@@ -1,5 +1,6 @@
 """The propagator with auxiliary coordinates and momenta."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmag.aliases import Field, Real, Scalar, ScalarLike, Unchecked
 from jaxmag.checks import as_scalar
-from jaxmag.components import Vectors, as_whole, loop_form, put_together
+from jaxmag.components import Vectors, in_loop_form, put_together
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import at_momenta, mechanical_momenta
 from jaxmag.propagators.gyration import gyration
@@ -22,27 +23,33 @@ from jaxmag.propagators.state import State
 
 
 class Copies(NamedTuple):
+    """The copy (x', p') of the system."""
+
     positions: Array  # inside the loop of a planar model, both are `Components`
     momenta: Array
 
 
 class _Kick(NamedTuple):
-    """One of the kicks of a step, or all of them along an axis."""
+    """One of the kicks of a step, or all of them along an axis.
 
-    time: Array
-    of_copy: Array  # whether it changes the copy's momenta, and so the original's positions
+    A kick of the original holds x and p' still, and from them moves x' and p. A kick of the copy
+    holds x' and p still, and moves x and p'.
+    """
+
+    duration: Array
+    of_copy: Array
     evaluates: Array  # False for the first, which has the evaluation of the step before
-    couples: Array  # whether the two systems are coupled before it, by the angle s h
+    couples: Array  # whether the two systems are coupled before it, by the angle s b dt
     cos_minus_one: Array  # of that angle
     sin_over_s: Array
 
 
 class ACM(AbstractPropagator):
-    """The paper's Algorithm 2, after Tao (2016): a copy (x', p') of the system supplies the momenta
-    that a kick lacks.
+    """The paper's Algorithm 2: the extended phase space of Tao (2016).
 
-    In each stage the differences x - x' and (p - p')/(m s) are rotated into each other by the angle
-    s b dt, where s is `coupling`. A step costs 3K model evaluations. It is the one propagator for a
+    A copy (x', p') of the system supplies the momenta that a kick lacks. In each stage the
+    differences x - x' and (p - p')/(m s) are rotated into each other by the angle s b dt, where s
+    is `coupling`. A step costs 3K model evaluations. It is the one propagator for a
     `PhaseSpaceModel`.
 
     Args:
@@ -57,7 +64,8 @@ class ACM(AbstractPropagator):
     def __init__(
         self, scheme: Unchecked[Scheme] = VV, coupling: Unchecked[ScalarLike] = 0.013
     ) -> None:
-        self.scheme, self.coupling = scheme, as_scalar("coupling", coupling)
+        self.scheme = scheme
+        self.coupling = as_scalar("coupling", coupling)
 
     @property
     def evaluations(self) -> int:
@@ -72,66 +80,73 @@ class ACM(AbstractPropagator):
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
         masses = model.masses[:, None]
 
-        def kick(state: Snapshot, lengths: _Kick) -> tuple[Snapshot, None]:
-            """One system's positions and the other's momenta stand still, and move the other two."""
-            state = lax.cond(
-                lengths.couples, lambda x: self._coupled(x, masses, lengths), lambda x: x, state
-            )
+        def kicked(state: Snapshot, kick: _Kick) -> tuple[Snapshot, None]:
+            """Serves both kinds of kick, so that the model stands in the compiled program once."""
+            state = _changed_if(kick.couples, lambda s: self._coupled(s, masses, kick), state)
             copy = state.extra
-            positions = _selected(lengths.of_copy, copy.positions, state.positions)
-            momenta = _selected(lengths.of_copy, state.momenta, copy.momenta)
-            held = at_momenta(model, as_whole(momenta))
-            state = lax.cond(
-                lengths.evaluates, lambda x: x.evaluated(held, positions, field), lambda x: x, state
+            held_positions = _selected(kick.of_copy, copy.positions, state.positions)
+            held_momenta = _selected(kick.of_copy, state.momenta, copy.momenta)
+            held_model = at_momenta(model, put_together(held_momenta))
+            state = _changed_if(
+                kick.evaluates, lambda s: s.evaluated(held_model, held_positions, field), state
             )
 
-            moving = mechanical_momenta(model, state.evaluation, momenta)
-            rate = state._forces + gyration(model, state.evaluation, field).apply(moving)
-            # The two that stand still move for no time.
-            for_copy = jnp.where(lengths.of_copy, lengths.time, 0.0)
-            for_original = lengths.time - for_copy
-            kicked = state.replace(
-                positions=state.positions + for_copy / masses * moving,
-                momenta=state.momenta + for_original * rate,
-                extra=Copies(
-                    copy.positions + for_original / masses * moving, copy.momenta + for_copy * rate
-                ),
-            )
-            return kicked, None
+            mass_times_velocity = mechanical_momenta(model, state.evaluation, held_momenta)
+            w = gyration(model, state.evaluation, field)
+            total_force = state._forces + w.apply(mass_times_velocity)
 
-        carried = loop_form(state.evaluation._is_planar)
-        return put_together(lax.scan(kick, carried(state), self._kicks(dt))[0])
+            # One of these is zero, and so holds its pair still.
+            copy_time = jnp.where(kick.of_copy, kick.duration, 0.0)
+            original_time = kick.duration - copy_time
+            positions = state.positions + copy_time / masses * mass_times_velocity
+            momenta = state.momenta + original_time * total_force
+            copy = Copies(
+                positions=copy.positions + original_time / masses * mass_times_velocity,
+                momenta=copy.momenta + copy_time * total_force,
+            )
+            return state.replace(positions=positions, momenta=momenta, extra=copy), None
+
+        state = in_loop_form(state, state.evaluation._is_planar)
+        state, _ = lax.scan(kicked, state, self._kicks(dt))
+        return put_together(state)
 
     def _kicks(self, dt: Scalar) -> _Kick:
         """The 3K + 1 kicks of a step.
 
         The first is of the original. Then each stage kicks the copy, couples, kicks the copy again,
-        and kicks the original.
+        and kicks the original. The two kicks of the copy share the stage's b dt, such that the
+        systems are coupled when both have been kicked for the same time.
         """
-        kicks = dt * self.scheme.a
-        drifts = dt * self.scheme.b
-        # How far p is ahead of x before each drift: a running sum, in a form that fits into one
-        # kernel.
-        lags = drifts + jnp.where(np.tri(len(drifts), dtype=bool), kicks[:-1] - drifts, 0.0).sum(
-            axis=1
-        )
-        in_stages = jnp.stack([lags, drifts - lags, kicks[1:]], axis=1).ravel()
-        number = jnp.arange(1 + len(in_stages))
-        coupled_for = jnp.concatenate([drifts[:1], jnp.repeat(drifts, 3)])
-        # sin(s h)/s = h sinc stays smooth at s = 0
-        cos, sinc, _, _ = stumpff((self.coupling * coupled_for) ** 2)
+        a_times = dt * self.scheme.a
+        b_times = dt * self.scheme.b
+
+        # How far the original is ahead when each stage begins: the a up to it, less the b before
+        # it. The running sum is a triangular matrix, since `cumsum` does not fit into one kernel.
+        up_to_stage = np.tri(len(b_times), dtype=bool)
+        excess = jnp.where(up_to_stage, a_times[:-1] - b_times, 0.0).sum(axis=1)
+        before_coupling = b_times + excess
+        after_coupling = b_times - before_coupling
+        by_stage = jnp.stack([before_coupling, after_coupling, a_times[1:]], axis=1)  # (stage, 3)
+        later_durations = by_stage.ravel()
+
+        index = jnp.arange(1 + len(later_durations))
+        coupling_times = jnp.concatenate([b_times[:1], jnp.repeat(b_times, 3)])
+        # sin(s h)/s = h c1 stays smooth at s = 0.
+        rotation = stumpff((self.coupling * coupling_times) ** 2)
+        durations = jnp.concatenate([a_times[:1], later_durations])
         return _Kick(
-            time=jnp.concatenate([kicks[:1], in_stages]),
-            of_copy=number % 3 > 0,
-            evaluates=number > 0,
-            couples=number % 3 == 2,
-            cos_minus_one=cos - 1.0,
-            sin_over_s=coupled_for * sinc,
+            duration=durations,
+            of_copy=index % 3 > 0,
+            evaluates=index > 0,
+            couples=index % 3 == 2,
+            cos_minus_one=rotation.c0 - 1.0,
+            sin_over_s=coupling_times * rotation.c1,
         )
 
     def _coupled(self, state: Snapshot, masses: Float[Array, "atoms 1"], kick: _Kick) -> Snapshot:
-        """Rotate the differences x - x' and (p - p')/(m s) into each other, by the angle that
-        precedes `kick`.
+        """Rotate x - x' and (p - p')/(m s) into each other, by the angle that precedes `kick`.
+
+        The means of the two systems stay as they are.
         """
         copy = state.extra
         dx = (state.positions - copy.positions) * 0.5
@@ -145,7 +160,14 @@ class ACM(AbstractPropagator):
         )
 
 
+def _changed_if(
+    condition: Bool[Array, ""], change: Callable[[Snapshot], Snapshot], state: Snapshot
+) -> Snapshot:
+    return lax.cond(condition, change, lambda same: same, state)
+
+
 def _selected(condition: Bool[Array, ""], if_true: Vectors, if_false: Vectors) -> Vectors:
+    """`jnp.where` for arrays and `Components` alike."""
     return jax.tree.map(
         lambda first, second: jnp.where(condition, first, second), if_true, if_false
     )

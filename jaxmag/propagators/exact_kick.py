@@ -8,11 +8,10 @@ from jaxmag.propagators.splitting import AbstractSplitting
 
 
 class ExactKick(AbstractSplitting):
-    """p <- p + h phi1(hW) (f + W p) with phi1(z) = (e^z - 1)/z, the exact solution of dp/dt = f + W
-    p at fixed x.
+    """p <- p + h phi1(hW) (f + W p): the exact solution of dp/dt = f + W p at fixed x.
 
-    Every scheme keeps its order in a field. The kick is known from plasma physics: Chin (2008), and
-    Knapp, Kendl, Koskela and Ostermann, arXiv:1510.01484.
+    Here phi1(z) = (e^z - 1)/z. Every scheme keeps its order in a field. The kick is known from
+    plasma physics: Chin (2008), and Knapp, Kendl, Koskela and Ostermann, arXiv:1510.01484.
 
     Args:
         scheme: The lengths of the kicks and drifts, such as `schemes.VV`.

@@ -4,7 +4,7 @@ import equinox as eqx
 
 from jaxmag.aliases import Scalar, Unchecked
 from jaxmag.checks import as_count
-from jaxmag.components import Vectors, as_whole, in_form_of
+from jaxmag.components import Vectors, in_form_of, put_together
 from jaxmag.propagators.gyration import Gyration
 from jaxmag.propagators.gyration.exponential import by_expm
 from jaxmag.propagators.gyration.interface import inverse_factorials
@@ -43,9 +43,11 @@ class EXP(AbstractSplitting):
     ) -> None:
         if use_expm and degree is not None:
             raise ValueError(
-                "use_expm asks for the exact exponential and degree for a truncated one: pass only one"
+                "use_expm asks for the exact exponential and degree for a truncated one: "
+                "pass only one"
             )
-        self.scheme, self.use_expm = scheme, use_expm
+        self.scheme = scheme
+        self.use_expm = use_expm
         self.degree = None if degree is None else as_count("degree", degree, minimum=0)
 
     _takes_components = True
@@ -53,11 +55,11 @@ class EXP(AbstractSplitting):
     def kick(self, momenta: Vectors, forces: Vectors, w: Gyration, h: Scalar) -> Vectors:
         if self.use_expm:
             half_turn = by_expm(h / 2 * w.matrix())
-            kicked = half_turn @ (
-                h * as_whole(forces).ravel() + half_turn @ as_whole(momenta).ravel()
-            )
-            return in_form_of(momenta, kicked.reshape(-1, 3))
+            impulse = h * put_together(forces).ravel()
+            midway = impulse + half_turn @ put_together(momenta).ravel()
+            return in_form_of(momenta, (half_turn @ midway).reshape(-1, 3))
         if self.degree is None:
             return w.exp(h / 2, momenta, h * forces)
         taylor = inverse_factorials(0, self.degree + 1)
-        return w.series(taylor, h / 2, h * forces + w.series(taylor, h / 2, momenta))
+        midway = h * forces + w.series(taylor, h / 2, momenta)
+        return w.series(taylor, h / 2, midway)

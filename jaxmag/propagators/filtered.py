@@ -16,38 +16,46 @@ from jaxmag.propagators.schemes import VV, Scheme
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import State
 
-_TERMS = 24
-# the last term against the sum. The series ends at an angle of 2 pi, and this holds up to about 5.4
-_CONVERGED = 1e-3
+_SERIES_TERMS = 24  # even powers
+# The series counts as converged if its last term is below this share of the sum. Its radius of
+# convergence is an angle of 2 pi, and this holds up to about 5.4.
+_SERIES_TOLERANCE = 1e-3
 
 
 def _filter_series() -> list[float]:
-    """The Taylor coefficients of S(z) = ((z/2)/sinh(z/2) - 1)/z^2."""
-    inverse = [Fraction(1)]  # of sinh(z/2)/(z/2), in powers of z^2
-    for n in range(1, _TERMS + 1):
-        inverse.append(
-            -sum(inverse[n - k] / (4**k * math.factorial(2 * k + 1)) for k in range(1, n + 1))
-        )  # type: ignore[arg-type]
-    return [float(x) for even in inverse[1:] for x in (even, 0)][:-1]
+    """The Taylor coefficients of S(z) = ((z/2)/sinh(z/2) - 1)/z^2, for z^0, z^1, z^2 and so on."""
+    # Both lists are in powers of z^2. The second is the reciprocal of the first, term by term.
+    sinh_ratio = [Fraction(1, 4**k * math.factorial(2 * k + 1)) for k in range(_SERIES_TERMS + 1)]
+    reciprocal = [Fraction(1)]
+    for n in range(1, _SERIES_TERMS + 1):
+        products = [sinh_ratio[k] * reciprocal[n - k] for k in range(1, n + 1)]
+        reciprocal.append(-sum(products, Fraction(0)))
+
+    coefficients = [0.0] * (2 * _SERIES_TERMS - 1)
+    coefficients[::2] = map(float, reciprocal[1:])
+    return coefficients
 
 
-_SERIES = _filter_series()
+_FILTER_SERIES = _filter_series()
 
 
 def filter_shift(model: AbstractModel, field: Field, state: Snapshot, h: Scalar) -> Positions:
-    """How far the atoms are from the circles that steps of length `h` would draw about the right
-    centres.
+    """h^2 M^-1 S(hW) (f + W p): the move of `FilteredVerlet` for steps of length `h`.
+
+    It is zero where the series of S does not converge.
     """
     w = gyration(model, state.evaluation, field)
-    rate = state.evaluation.forces + w.apply(state.momenta)
-    total, shorter = w.series(_SERIES, h, rate), w.series(_SERIES[:-2], h, rate)
-    converged = jnp.abs(total - shorter).max() <= _CONVERGED * jnp.abs(total).max()
-    return jnp.where(converged, h**2 * total / model.masses[:, None], 0.0)
+    total_force = state.evaluation.forces + w.apply(state.momenta)
+    filtered = w.series(_FILTER_SERIES, h, total_force)
+    without_last_term = w.series(_FILTER_SERIES[:-2], h, total_force)
+
+    last_term = jnp.abs(filtered - without_last_term).max()
+    converged = last_term <= _SERIES_TOLERANCE * jnp.abs(filtered).max()
+    return jnp.where(converged, h**2 * filtered / model.masses[:, None], 0.0)
 
 
 class FilteredVerlet(ExactKick):
-    """Velocity Verlet with the exact kick, from a start that is moved so that the atoms circle the
-    right centres.
+    """Velocity Verlet with the exact kick, from a start that has the right centres of gyration.
 
     A step h that turns the momenta by the angle t draws circles that are too wide by
     (t/2)/sin(t/2). From the given positions they have the wrong centres, where the forces, and so
@@ -83,19 +91,20 @@ class FilteredVerlet(ExactKick):
         return jnp.zeros(())
 
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
-        # a thermostat's, whose noise moves the centres anyway
+        # Inside a thermostat, `extra` is the thermostat's, whose noise moves the centres anyway.
         if not isinstance(state.extra, jnp.ndarray):
             return super().advance(model, state, field, dt)
 
-        changed = state.extra != jnp.abs(dt)
+        step_has_changed = state.extra != jnp.abs(dt)
 
-        def moved(state: Snapshot) -> Positions:
-            now, before = jax.vmap(partial(filter_shift, model, field, state))(
-                jnp.stack([dt, state.extra])
-            )
-            return state.positions + jnp.where(changed, now - before, 0.0)
+        def moved_positions(state: Snapshot) -> Positions:
+            """Moved for `dt`, and back from the move for the step so far, which is 0 at first."""
+            shift_for = jax.vmap(partial(filter_shift, model, field, state))
+            new_shift, old_shift = shift_for(jnp.stack([dt, state.extra]))
+            return state.positions + jnp.where(step_has_changed, new_shift - old_shift, 0.0)
 
-        positions = batch_cond(changed, checkpointed(moved), lambda state: state.positions, state)
-        return super().advance(
-            model, state.replace(positions=positions, extra=jnp.abs(dt)), field, dt
+        positions = batch_cond(
+            step_has_changed, checkpointed(moved_positions), lambda state: state.positions, state
         )
+        state = state.replace(positions=positions, extra=jnp.abs(dt))
+        return super().advance(model, state, field, dt)

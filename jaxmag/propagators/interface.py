@@ -31,28 +31,30 @@ from jaxmag.status import first_failure
 
 
 def fingerprint(kind: str, stages: int) -> int:
+    """A checksum of a propagator's class name and its K that fits an int32. Files hold it."""
     return zlib.crc32(f"{kind} {stages}".encode()) >> 1
 
 
 def first_evaluation(model: AbstractModel, positions: Positions, field: Field) -> Evaluation:
-    """`model.evaluate` in the form that steps hand on: without the dipole, unless every step gives
-    one.
+    """`model.evaluate`, in the form that the steps hand on.
+
+    A loop must carry the same arrays throughout. So the dipole is dropped, unless the model gives
+    one at every step.
     """
     evaluation = model.evaluate(positions, field)
     if evaluation.stored_dipole is None:
         return evaluation
-    later = jax.eval_shape(
-        lambda: model.evaluate_from(positions, field, evaluation.with_dipole(None))
-    )
-    return evaluation.with_dipole(None) if later.stored_dipole is None else evaluation
+    without_dipole = evaluation.with_dipole(None)
+    in_a_step = jax.eval_shape(lambda: model.evaluate_from(positions, field, without_dipole))
+    return without_dipole if in_a_step.stored_dipole is None else evaluation
 
 
 def first_state(
     model: AbstractModel, start: State, field: Field, evaluation: Evaluation, extra: Memory
 ) -> Snapshot:
-    status = first_failure(
-        model.check_start(start.positions, start.momenta, field), evaluation.status
-    )
+    """The `Snapshot` at time zero. If the model refuses the start, its momenta are NaN."""
+    start_status = model.check_start(start.positions, start.momenta, field)
+    status = first_failure(start_status, evaluation.status)
     return Snapshot(
         positions=start.positions,
         momenta=start.momenta + jnp.where(status == 0, 0.0, jnp.nan),
@@ -91,9 +93,7 @@ class AbstractPropagator(eqx.Module):
 
     @property
     def fingerprint(self) -> int:
-        """A number for its kind and its K, by which a continued run can tell that they have
-        changed.
-        """
+        """A number for its kind and its K, by which a continued run can tell a change of them."""
         return fingerprint(type(self).__name__, self.scheme.stages)
 
     def _printed_rows(self) -> dict[str, str | None]:
@@ -103,15 +103,16 @@ class AbstractPropagator(eqx.Module):
             for name, text in printing.members(self).items()
             if name != "scheme" and text != "False"
         }
-        return settings if self.scheme._shipped_name() else self.scheme._printed_rows() | settings
+        if self.scheme._shipped_name():
+            return settings
+        return self.scheme._printed_rows() | settings
 
     @printing.summary
     def __repr__(self) -> str:
         scheme = self.scheme._shipped_name() or f"K = {self.scheme.stages}"
         cost = printing.counted(self.evaluations, "force evaluation")
-        return printing.block(
-            f"{type(self).__name__}({scheme}): {cost} a step", self._printed_rows()
-        )
+        heading = f"{type(self).__name__}({scheme}): {cost} a step"
+        return printing.block(heading, self._printed_rows())
 
     def init(
         self, model: ModelLike, start: Unchecked[State], field: Unchecked[FieldLike]
@@ -127,13 +128,15 @@ class AbstractPropagator(eqx.Module):
             The state to give `step`, with its clock at zero. Its momenta are NaN unless its
             `.status` is OK.
         """
-        model, start = as_model(model), State(start.positions, start.momenta)
+        model = as_model(model)
+        start = State(start.positions, start.momenta)
         field = field_for(model, field)
         check_atoms(model, start.positions)
-        model = self._model_at_start(model, extra := self.initial_extra(start))
-        return first_state(
-            model, start, field, first_evaluation(model, start.positions, field), extra
-        )
+
+        extra = self.initial_extra(start)
+        model = self._model_at_start(model, extra)
+        evaluation = first_evaluation(model, start.positions, field)
+        return first_state(model, start, field, evaluation, extra)
 
     def _model_at_start(self, model: AbstractModel, extra: Memory) -> AbstractModel:
         """The model whose evaluation a step begins with."""
@@ -158,10 +161,10 @@ class AbstractPropagator(eqx.Module):
         Returns:
             The state after the step.
         """
-        model, length = as_model(model), as_array("dt", as_scalar("dt", dt))
-        return self.advance(model, state, field_for(model, field), length).replace(
-            time=state.time + length
-        )
+        model = as_model(model)
+        step_length = as_array("dt", as_scalar("dt", dt))
+        after = self.advance(model, state, field_for(model, field), step_length)
+        return after.replace(time=state.time + step_length)
 
     @abc.abstractmethod
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
@@ -182,8 +185,9 @@ class AbstractPropagator(eqx.Module):
         return None
 
     def extra_for_run(self, start: State, number: Count, copy: Count) -> Memory:
-        """`extra` for run `number` of a batch, which is `copy` number 0, 1, ... of a fresh or a
-        continued `start`.
+        """The `extra` with which run `number` of a batch begins: that of `start`, if it fits.
+
+        `copy` counts from 0 through the runs that share this `start`.
         """
         fresh = self.initial_extra(start)
         kept = recast(start.extra, fresh) if isinstance(start, Snapshot) else None

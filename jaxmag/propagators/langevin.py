@@ -19,21 +19,20 @@ from jaxmag.propagators.splitting import AbstractSplitting
 from jaxmag.propagators.state import State, maxwell_momenta
 
 _GENERATOR = "threefry2x32"  # named, so that a saved key means the same under any JAX setting
-_FLUCTUATION = 20  # in kT: how far the energy of a few atoms may rise above its mean
+_FLUCTUATION = 20  # in kT, generous: how far the energy of a few atoms may rise above its mean
 
-Bits = UInt32[Array, "2"]
+Bits = UInt32[Array, "2"]  # the data of a random key, which a file can hold
 
 
 class Noise(NamedTuple):
-    """Where a run is in its sequence of random numbers, and the thermostat's seed that the sequence
-    belongs to.
-    """
+    """The thermostat's `extra`."""
 
-    key: Array
-    seed: Array
+    key: Array  # where the run is in its sequence of random numbers
+    seed: Array  # that of the thermostat to which the sequence belongs
 
 
-def _fold(bits: Bits, *numbers: Array) -> Bits:
+def _fold_in(bits: Bits, *numbers: Array) -> Bits:
+    """The key of an independent sequence for these `numbers`."""
     key = jax.random.wrap_key_data(bits, impl=_GENERATOR)
     for number in numbers:
         key = jax.random.fold_in(key, number)
@@ -43,8 +42,9 @@ def _fold(bits: Bits, *numbers: Array) -> Bits:
 class Langevin(AbstractPropagator):
     """A Langevin thermostat.
 
-    A step of `propagator` sits between two exact half steps p <- c p + sqrt((1 - c^2) m k T) noise,
-    with c = exp(-friction dt/2).
+    A step of `propagator` sits between two exact half steps of the Ornstein-Uhlenbeck process,
+    p <- c p + sqrt((1 - c^2) m k T) noise, with c = exp(-friction dt/2). With velocity Verlet this
+    is the OBABO splitting of Bussi and Parrinello (2007).
 
     Args:
         propagator: Any kick; not `ACM`.
@@ -56,7 +56,8 @@ class Langevin(AbstractPropagator):
 
     Examples:
         >>> import jaxmag as jm
-        >>> Langevin(jm.ExactKick(), temperature=300.0, friction=1 / jm.units.ps, key=jax.random.key(0)).evaluations
+        >>> bath = {"temperature": 300.0, "friction": 1 / jm.units.ps, "key": jax.random.key(0)}
+        >>> Langevin(jm.ExactKick(), **bath).evaluations
         1
     """
 
@@ -100,32 +101,39 @@ class Langevin(AbstractPropagator):
         }
 
     def initial_extra(self, start: State) -> Noise:
-        return Noise(self.seed, self.seed)
+        return Noise(key=self.seed, seed=self.seed)
 
     def extra_for_run(self, start: State, number: Count, copy: Count) -> Noise:
-        fresh = Noise(_fold(self.seed, number), self.seed)
+        fresh = Noise(key=_fold_in(self.seed, number), seed=self.seed)
         if not isinstance(start, Snapshot):
             return fresh
-        # A file of format version 1 may hold the key alone, which is then taken to belong to this
-        # seed.
-        if (
-            earlier := recast(start.extra, fresh) or recast((start.extra, self.seed), fresh)
-        ) is None:
+
+        earlier = recast(start.extra, fresh)
+        if earlier is None:
+            # A file of format version 1 may hold the key alone, which is then taken to belong to
+            # this seed.
+            earlier = recast((start.extra, self.seed), fresh)
+        if earlier is None:
             return fresh
+
+        # Another seed branches off, and so does each further copy of one start.
         continues = (earlier.seed == self.seed).all() & (copy == 0)
-        return Noise(jnp.where(continues, earlier.key, _fold(earlier.key, *fresh.key)), self.seed)
+        branch = _fold_in(earlier.key, *fresh.key)
+        return Noise(key=jnp.where(continues, earlier.key, branch), seed=self.seed)
 
     def bath_energy(self, model: AbstractModel) -> ScalarLike:
         return (3 * len(model.masses) + _FLUCTUATION) * units.kelvin * self.temperature
 
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
-        key, now = jax.random.split(jax.random.wrap_key_data(state.extra.key, impl=_GENERATOR))
+        key = jax.random.wrap_key_data(state.extra.key, impl=_GENERATOR)
+        next_key, step_key = jax.random.split(key)
         damping = self.friction * jnp.abs(dt)
-        kept = jnp.exp(-damping / 2)
-        thermal = maxwell_momenta(model, self.temperature, now, (2, *state.momenta.shape))
-        before, after = jnp.sqrt(-jnp.expm1(-damping)) * thermal
-        state = self.propagator.advance(
-            model, state.replace(momenta=kept * state.momenta + before), field, dt
-        )
-        noise = state.extra._replace(key=jax.random.key_data(key))
-        return state.replace(momenta=kept * state.momenta + after, extra=noise)
+        decay = jnp.exp(-damping / 2)  # c
+        # (half step, atoms, 3)
+        thermal = maxwell_momenta(model, self.temperature, step_key, (2, *state.momenta.shape))
+        noise_before, noise_after = jnp.sqrt(-jnp.expm1(-damping)) * thermal
+
+        state = state.replace(momenta=decay * state.momenta + noise_before)
+        state = self.propagator.advance(model, state, field, dt)
+        extra = state.extra._replace(key=jax.random.key_data(next_key))
+        return state.replace(momenta=decay * state.momenta + noise_after, extra=extra)

@@ -17,7 +17,8 @@ from jaxmag.checks import as_real, is_traced
 
 T = TypeVar("T")
 
-MAX_PADDED = 16
+MAX_PADDED = 16  # the stages for which a `PaddedScheme` has room
+_SUM_TOLERANCE = 1e-10
 
 
 class Scheme(eqx.Module):
@@ -39,13 +40,15 @@ class Scheme(eqx.Module):
     b: Real
 
     def __init__(self, a: Unchecked[Numbers], b: Unchecked[Numbers]) -> None:
-        self.a, self.b = as_real("the coefficients a", a), as_real("the coefficients b", b)
+        self.a = as_real("the coefficients a", a)
+        self.b = as_real("the coefficients b", b)
         if self.b.ndim != 1 or self.a.shape != (self.b.size + 1,):
             raise ValueError(
-                f"a scheme needs K + 1 coefficients a and K of b, got shapes {self.a.shape} and {self.b.shape}"
+                f"a scheme needs K + 1 coefficients a and K of b, "
+                f"got shapes {self.a.shape} and {self.b.shape}"
             )
         for name, values in (("a", self.a), ("b", self.b)):
-            if not is_traced(values) and abs(values.sum() - 1.0) > 1e-10:
+            if not is_traced(values) and abs(values.sum() - 1.0) > _SUM_TOLERANCE:
                 raise ValueError(
                     f"the coefficients {name} must sum to 1, but sum to {values.sum():.12g}"
                 )
@@ -62,11 +65,9 @@ class Scheme(eqx.Module):
         if is_traced(self):
             return None
         for name, shipped in globals().items():
-            if (
-                isinstance(shipped, Scheme)
-                and np.array_equal(shipped.a, self.a)
-                and np.array_equal(shipped.b, self.b)
-            ):
+            if not isinstance(shipped, Scheme):
+                continue
+            if np.array_equal(shipped.a, self.a) and np.array_equal(shipped.b, self.b):
                 return name
         return None
 
@@ -83,54 +84,60 @@ class Scheme(eqx.Module):
     def __repr__(self) -> str:
         name = self._shipped_name()
         heading = f"Scheme {name}" if name else "Scheme"
-        return printing.block(
-            f"{heading}: {printing.counted(self.stages, 'stage')}", self._printed_rows()
-        )
+        size = printing.counted(self.stages, "stage")
+        return printing.block(f"{heading}: {size}", self._printed_rows())
 
     def _each_stage(self, stage: Callable[[T, Array, Array, Array], T], state: T) -> T:
-        """`stage(state, b, a, moves)` for each kick a with the drift b before it.
+        """Apply `stage(state, b, a, has_drift)` for each kick a, with the drift b before it.
 
-        The first kick has none.
+        The first kick has no drift, and b = 0.
         """
-        lengths = (
-            jnp.concatenate([np.zeros(1), self.b]),
-            jnp.asarray(self.a),
-            jnp.arange(self.stages + 1) > 0,
+        drifts = jnp.concatenate([np.zeros(1), self.b])
+        kicks = jnp.asarray(self.a)
+        has_drift = jnp.arange(self.stages + 1) > 0
+        state, _ = lax.scan(
+            lambda state, lengths: (stage(state, *lengths), None), state, (drifts, kicks, has_drift)
         )
-        return lax.scan(lambda state, one: (stage(state, *one), None), state, lengths)[0]
+        return state
 
 
 class PaddedScheme(Scheme):
-    """A scheme whose K is data, so that all schemes share a compilation.
+    """A scheme padded with zeros to `MAX_PADDED` stages, so that all schemes share a compilation.
 
-    Reverse mode cannot pass through it.
+    Its true K is data, and so reverse mode cannot pass through it.
     """
 
-    used: Real
+    used_stages: Real
 
     def __init__(self, scheme: Scheme) -> None:
-        self.a, self.b = (
-            np.pad(np.asarray(x), (0, MAX_PADDED - scheme.stages)) for x in (scheme.a, scheme.b)
-        )
-        self.used = np.array(scheme.stages)
+        padding = (0, MAX_PADDED - scheme.stages)
+        self.a = np.pad(np.asarray(scheme.a), padding)
+        self.b = np.pad(np.asarray(scheme.b), padding)
+        self.used_stages = np.array(scheme.stages)
 
     def _each_stage(self, stage: Callable[[T, Array, Array, Array], T], state: T) -> T:
-        a, b = jnp.asarray(self.a), jnp.concatenate([np.zeros(1), self.b])
-        return lax.fori_loop(
-            0, self.used + 1, lambda k, state: stage(state, b[k], a[k], k > 0), state
-        )
+        kicks = jnp.asarray(self.a)
+        drifts = jnp.concatenate([np.zeros(1), self.b])
+
+        def stage_number(k: Array, state: T) -> T:
+            return stage(state, drifts[k], kicks[k], k > 0)
+
+        return lax.fori_loop(0, self.used_stages + 1, stage_number, state)
 
 
 def palindrome(outer: Real, length: int) -> Real:
-    """The symmetric list of `length` numbers that starts with `outer`, (length - 1) // 2 of them,
-    and sums to 1.
+    """The symmetric list of `length` numbers that begins with `outer` and sums to 1.
+
+    `outer` has (length - 1) // 2 numbers, which leaves one or two in the middle.
     """
     xp = outer.__array_namespace__()
-    middle = length - 2 * len(outer)
-    return xp.concatenate([outer, xp.full(middle, (1.0 - 2.0 * outer.sum()) / middle), outer[::-1]])
+    n_middle = length - 2 * len(outer)
+    middle = xp.full(n_middle, (1.0 - 2.0 * outer.sum()) / n_middle)
+    return xp.concatenate([outer, middle, outer[::-1]])
 
 
 def _symmetric(a: list[float], b: list[float]) -> Scheme:
+    """The time-reversible scheme with an even K that begins with these coefficients."""
     stages = 2 * len(a)
     return Scheme(palindrome(np.array(a), stages + 1), palindrome(np.array(b), stages))
 
@@ -184,9 +191,9 @@ M14 = _symmetric(
 
 
 def _shipped(name: str) -> Scheme:
-    content = json.loads(
-        resources.files("jaxmag").joinpath("data", name).read_text(encoding="utf-8")
-    )
+    """The scheme in a propagator's file that comes with the package."""
+    file = resources.files("jaxmag").joinpath("data", name)
+    content = json.loads(file.read_text(encoding="utf-8"))
     return Scheme(content["a"], content["b"])
 
 

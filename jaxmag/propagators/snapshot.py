@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxmag import printing, units
 from jaxmag.aliases import Field, Memory, Self
 from jaxmag.checks import is_traced
-from jaxmag.components import Components, Vectors, as_whole, loop_form, put_together
+from jaxmag.components import Components, Vectors, in_loop_form, put_together
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.state import State
@@ -18,8 +18,7 @@ from jaxmag.status import first_failure
 
 
 class Snapshot(State):
-    """A `State` with all else that a run carries, so that it continues exactly when given as
-    `start`.
+    """A `State` with all else that a run carries. Given as `start`, it continues a run exactly.
 
     It is a run's `.final`, and what a propagator's `init` and `step` return. In a batch every array
     leads with the axes of the runs.
@@ -57,10 +56,9 @@ class Snapshot(State):
     @classmethod
     def of(cls, state: "Snapshot", **changes: PyTree) -> Self:
         """The members of `state`, but for the `changes`, as this class."""
-        return cls(
-            **{member.name: getattr(state, member.name) for member in dataclasses.fields(state)}
-            | changes
-        )
+        names = [member.name for member in dataclasses.fields(state)]
+        members = {name: getattr(state, name) for name in names}
+        return cls(**(members | changes))
 
     def replace(self, **changes: PyTree) -> Self:
         """A copy with the members that `changes` names replaced."""
@@ -69,21 +67,25 @@ class Snapshot(State):
     def _printed_rows(self) -> dict[str, str | None]:
         if is_traced(self):
             return super()._printed_rows()
+        times = np.asarray(self.time) / units.fs
+        strengths = np.linalg.norm(np.asarray(self.field), axis=-1)
         return {
-            "time": f"{printing.span(np.asarray(self.time) / units.fs, 'g')} fs",
-            "field": f"{printing.span(np.linalg.norm(np.asarray(self.field), axis=-1), 'g')} B0",
+            "time": f"{printing.span(times, 'g')} fs",
+            "field": f"{printing.span(strengths, 'g')} B0",
             "status": printing.statuses(self.status),
             **super()._printed_rows(),
         }
 
     def evaluated(self, model: AbstractModel, positions: Vectors, field: Field) -> Self:
-        """A copy with the answer of `model` at `positions` in `field`, and with its failure if that
-        is the first.
+        """A copy with the answer of `model` at `positions` in `field`.
+
+        If the model fails, that becomes the status, unless there has been a failure before.
         """
-        evaluation = model.evaluate_from(as_whole(positions), field, put_together(self.evaluation))
-        carried = loop_form(isinstance(positions, Components))
+        whole_positions = put_together(positions)
+        evaluation = model.evaluate_from(whole_positions, field, put_together(self.evaluation))
         return self.replace(
-            evaluation=carried(evaluation), status=first_failure(self.status, evaluation.status)
+            evaluation=in_loop_form(evaluation, isinstance(positions, Components)),
+            status=first_failure(self.status, evaluation.status),
         )
 
     @property
@@ -93,9 +95,12 @@ class Snapshot(State):
 
 
 def recast(stored: PyTree, template: PyTree) -> PyTree | None:
-    """The arrays of `stored`, which may come from a file, in the containers of `template`; None if
-    they do not fit.
+    """The arrays of `stored` in the containers of `template`, or None if they do not fit.
+
+    A file keeps the arrays of a pytree, but not the classes that held them.
     """
-    leaves, (expected, structure) = jax.tree.leaves(stored), jax.tree.flatten(template)
-    fits = [(x.shape, x.dtype) for x in leaves] == [(x.shape, x.dtype) for x in expected]
-    return jax.tree.unflatten(structure, leaves) if fits else None
+    arrays = jax.tree.leaves(stored)
+    template_arrays, containers = jax.tree.flatten(template)
+    stored_types = [(array.shape, array.dtype) for array in arrays]
+    template_types = [(array.shape, array.dtype) for array in template_arrays]
+    return jax.tree.unflatten(containers, arrays) if stored_types == template_types else None

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxmag.aliases import Field, Forces, Momenta, Scalar
 from jaxmag.compiler.xla import checkpointed
-from jaxmag.components import loop_form, put_together
+from jaxmag.components import in_loop_form, put_together
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.gyration import Gyration, gyration
 from jaxmag.propagators.interface import AbstractPropagator
@@ -37,10 +37,6 @@ class AbstractSplitting(AbstractPropagator):
         """
 
     def advance(self, model: AbstractModel, state: Snapshot, field: Field, dt: Scalar) -> Snapshot:
-        # A subclass may bring a kick of its own, so it does not inherit the promise to take
-        # `Components`.
-        carried = loop_form(state.evaluation._is_planar and "_takes_components" in vars(type(self)))
-
         def drifted(state: Snapshot, b: Scalar) -> Snapshot:
             positions = state.positions + state.momenta * (b * dt / model.masses)[:, None]
             return state.replace(positions=positions).evaluated(model, positions, field)
@@ -51,21 +47,30 @@ class AbstractSplitting(AbstractPropagator):
 
         # No drift leads to the first kick, so it can keep the evaluation of the step before. But in
         # reverse mode that branch costs more than evaluating a surface once more.
-        always_evaluates = model._may_repeat_evaluations and not isinstance(
-            self.scheme, PaddedScheme
-        )
+        may_be_differentiated = not isinstance(self.scheme, PaddedScheme)
+        always_evaluates = model._may_repeat_evaluations and may_be_differentiated
 
-        def stage(state: Snapshot, b: Scalar, a: Scalar, moves: Array) -> Snapshot:
+        def stage(state: Snapshot, b: Scalar, a: Scalar, has_drift: Array) -> Snapshot:
             if always_evaluates:
-                return kicked(drifted(state, b), a)
-            return kicked(lax.cond(moves, drifted, lambda same, _: same, state, b), a)
+                state = drifted(state, b)
+            else:
+                state = lax.cond(has_drift, drifted, lambda same, _: same, state, b)
+            return kicked(state, a)
 
         def verlet_step(state: Snapshot) -> Snapshot:
-            """Written out, since a loop of two turns doubles the time of its gradient."""
-            first, last = jnp.asarray(self.scheme.a)
-            (whole,) = jnp.asarray(self.scheme.b)
-            return kicked(drifted(kicked(state, first), whole), last)
+            """K = 1 written out, since a loop of two turns doubles the time of its gradient."""
+            first_kick, last_kick = jnp.asarray(self.scheme.a)
+            (drift,) = jnp.asarray(self.scheme.b)
+            state = kicked(state, first_kick)
+            state = drifted(state, drift)
+            return kicked(state, last_kick)
 
+        # A class whose kick only adds, scales and applies `w` sets `_takes_components`. A subclass
+        # does not inherit that promise, since it may bring a kick of its own.
+        takes_components = "_takes_components" in vars(type(self))
+        state = in_loop_form(state, state.evaluation._is_planar and takes_components)
         if self.scheme.stages == 1:
-            return put_together(checkpointed(verlet_step)(carried(state)))
-        return put_together(self.scheme._each_stage(checkpointed(stage), carried(state)))
+            state = checkpointed(verlet_step)(state)
+        else:
+            state = self.scheme._each_stage(checkpointed(stage), state)
+        return put_together(state)

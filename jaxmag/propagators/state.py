@@ -38,7 +38,8 @@ class State(eqx.Module):
         shape = self.positions.shape
         if len(shape) < 2 or shape[-1] != 3 or 0 in shape:
             raise ValueError(
-                f"positions must have shape (N, 3), or (starts, N, 3) for a batch, got shape {shape}"
+                f"positions must have shape (N, 3), or (starts, N, 3) for a batch, "
+                f"got shape {shape}"
             )
         if self.momenta.shape != shape:
             raise ValueError(
@@ -47,11 +48,8 @@ class State(eqx.Module):
 
     def _printed_rows(self) -> dict[str, str | None]:
         """The vectors of a few atoms, and otherwise the range of their components."""
-        if (
-            self.positions.ndim > 2
-            or len(self.positions) > printing.PRINTED_ROWS
-            or is_traced(self)
-        ):
+        is_batch = self.positions.ndim > 2
+        if is_batch or len(self.positions) > printing.PRINTED_ROWS or is_traced(self):
             return {
                 "positions": printing.numbers(self.positions, ".6g", "bohr"),
                 "momenta": printing.numbers(self.momenta, ".6g", "in atomic units"),
@@ -71,6 +69,7 @@ class State(eqx.Module):
 
 
 def check_atoms(model: AbstractModel, positions: Array) -> None:
+    """Refuse `positions` that are not for the atoms of `model`."""
     if positions.shape[-2:] != (len(model.masses), 3):
         raise ValueError(
             f"the model has {len(model.masses)} atoms, but positions have shape {positions.shape}"
@@ -81,7 +80,9 @@ def own_geometry(
     model: ModelLike, positions: Unchecked[PositionsLike | None]
 ) -> Unchecked[PositionsLike]:
     """`positions`, or the model's geometry if they are None."""
-    if positions is None and (positions := as_model(model).geometry) is None:
+    if positions is None:
+        positions = as_model(model).geometry
+    if positions is None:
         raise ValueError("this model has no geometry of its own: pass positions")
     return positions
 
@@ -89,6 +90,8 @@ def own_geometry(
 def kinetic_energy(
     masses: Float[ArrayLike, "... atoms"], momenta: Float[Array, "... atoms 3"]
 ) -> Array:
+    """The sum of p^2/2m over the atoms."""
+    # Slices, since XLA reduces an axis of length 3 slowly.
     squares = momenta[..., 0] ** 2 + momenta[..., 1] ** 2 + momenta[..., 2] ** 2
     return 0.5 * (squares / masses).sum(axis=-1)
 
@@ -96,10 +99,12 @@ def kinetic_energy(
 def maxwell_momenta(
     model: AbstractModel, temperature: ScalarLike, key: Array, shape: tuple[int, ...]
 ) -> Array:
-    momenta = jnp.sqrt(model.masses * (units.kelvin * temperature))[:, None] * jax.random.normal(
-        key, shape, float
-    )
-    return jnp.where(jnp.arange(3) < 2, momenta, 0.0) if model.in_plane else momenta
+    """Momenta of `shape` (..., atoms, 3) from Maxwell's distribution at `temperature` in kelvin."""
+    widths = jnp.sqrt(model.masses * (units.kelvin * temperature))
+    momenta = widths[:, None] * jax.random.normal(key, shape, float)
+    if model.in_plane:
+        return jnp.where(jnp.arange(3) < 2, momenta, 0.0)
+    return momenta
 
 
 def thermal_state(
@@ -130,28 +135,31 @@ def thermal_state(
 
     Examples:
         >>> import jaxmag as jm
-        >>> start = thermal_state(jm.heh_plus(), temperature=300.0, key=jax.random.key(0), zero_momentum=True)
+        >>> key = jax.random.key(0)
+        >>> start = thermal_state(jm.heh_plus(), temperature=300.0, key=key, zero_momentum=True)
         >>> bool(abs(start.momenta.sum(axis=0)).max() < 1e-14)
         True
     """
     model = as_model(model)
     require_plain_velocities(model, "Maxwell's distribution")
-    places = as_array("positions", own_geometry(model, positions))
-    check_atoms(model, places)
-    kelvin, still = (
-        as_scalar("temperature", temperature, minimum=0.0),
-        as_flag("zero_momentum", zero_momentum),
-    )
-    return State(places, _drawn(model, kelvin, as_key(key), places.shape, still))
+    positions = as_array("positions", own_geometry(model, positions))
+    check_atoms(model, positions)
+    temperature = as_scalar("temperature", temperature, minimum=0.0)
+    zero_momentum = as_flag("zero_momentum", zero_momentum)
+    momenta = _thermal_momenta(model, temperature, as_key(key), positions.shape, zero_momentum)
+    return State(positions, momenta)
 
 
 @eqx.filter_jit
-def _drawn(
-    model: AbstractModel, temperature: ScalarLike, key: Array, shape: tuple[int, ...], still: bool
+def _thermal_momenta(
+    model: AbstractModel,
+    temperature: ScalarLike,
+    key: Array,
+    shape: tuple[int, ...],
+    zero_momentum: bool,
 ) -> Array:
     momenta = maxwell_momenta(model, temperature, key, shape)
-    return (
-        momenta - (model.masses / model.masses.sum())[:, None] * momenta.sum(axis=-2, keepdims=True)
-        if still
-        else momenta
-    )
+    if not zero_momentum:
+        return momenta
+    mass_fractions = (model.masses / model.masses.sum())[:, None]
+    return momenta - mass_fractions * momenta.sum(axis=-2, keepdims=True)

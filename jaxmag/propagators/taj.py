@@ -13,7 +13,8 @@ from jaxmag.propagators.splitting import AbstractSplitting
 class TAJ(AbstractSplitting):
     """p <- (1 - hW/2)^-1 (h f + (1 + hW/2) p): the paper's Algorithm 3.
 
-    In a field it is of second order with every scheme.
+    This is the implicit midpoint rule, which puts the Cayley transform in place of exp(hW), as the
+    Boris push does. In a field it is of second order with every scheme.
 
     Args:
         scheme: The lengths of the kicks and drifts, such as `schemes.VV`.
@@ -32,7 +33,8 @@ class TAJ(AbstractSplitting):
     _takes_components = True
 
     def kick(self, momenta: Vectors, forces: Vectors, w: Gyration, h: Scalar) -> Vectors:
-        explicit = momenta + h * forces + h / 2 * w.apply(momenta)
+        explicit_half = momenta + h * forces + h / 2 * w.apply(momenta)
         if self.degree is None:
-            return w.resolvent(h / 2, explicit)
-        return w.series([1.0] * (self.degree + 1), h / 2, explicit)
+            return w.resolvent(h / 2, explicit_half)
+        neumann_series = [1.0] * (self.degree + 1)
+        return w.series(neumann_series, h / 2, explicit_half)

@@ -1,5 +1,7 @@
-"""Loops through which reverse mode stores one state for each block of iterations, and computes the
-rest again.
+"""Loops for reverse mode in little memory, by gradient checkpointing.
+
+Reverse mode stores one state for each block of iterations. On its way back it computes each block
+again, and so holds the intermediate values of only one block at a time.
 """
 
 import math
@@ -9,59 +11,82 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxmag.aliases import Count
 from jaxmag.compiler.xla import checkpointed
 
 T = TypeVar("T")
 
-BLOCK_STEPS = 64
+BLOCK_STEPS = 64  # tuned: the steps in a block
+_BLOCK_LATITUDE = 4  # a block may be shorter or longer than is wished by this factor
+
+
+def _block_size(length: int, wished: int) -> int:
+    """The divisor of `length` that is nearest to `wished` by ratio, or `wished` if none is near."""
+    smallest = max(1, wished // _BLOCK_LATITUDE)
+    largest = min(length, _BLOCK_LATITUDE * wished)
+    divisors = [size for size in range(smallest, largest + 1) if length % size == 0]
+    if not divisors:
+        return max(1, min(wished, length))
+    return min(divisors, key=lambda size: abs(math.log(size / wished)))
 
 
 def checkpointed_scan(
     body: Callable[[T], tuple[T, PyTree]],
     carry: T,
     length: int,
-    block: int,
+    wished_block_size: int,
+    *,
     kernel: bool = False,
     report: Callable | None = None,
 ) -> tuple[T, PyTree]:
-    """`lax.scan` in blocks of about `block` iterations.
+    """`lax.scan` of `length` iterations, with a checkpoint for each block of them.
 
-    If no such size divides `length`, the last ones are idle.
+    `kernel` is that of `checkpointed`. Before each block, `report` is called with its index and the
+    number of blocks.
     """
-    sizes = (
-        size for size in range(max(1, block // 4), min(length, 4 * block) + 1) if length % size == 0
-    )
-    size = min(
-        sizes, key=lambda size: abs(math.log(size / block)), default=max(1, min(block, length))
-    )
-    count = math.ceil(length / size)
+    block_size = _block_size(length, wished_block_size)
+    n_blocks = math.ceil(length / block_size)
+    padded_length = n_blocks * block_size
 
     def iteration(carry: T, index: Count) -> tuple[T, PyTree]:
-        if count * size == length:
+        if padded_length == length:
             return body(carry)
-        empty = jax.tree.map(jnp.zeros_like, (traced_once := jax.jit(body)).eval_shape(carry)[1])
-        return lax.cond(index < length, traced_once, lambda carry: (carry, empty), carry)
+        # The last block ends with idle iterations. Under `jit`, `body` is traced only once.
+        jitted_body = jax.jit(body)
+        _, output_shapes = jitted_body.eval_shape(carry)
+        no_output = jax.tree.map(jnp.zeros_like, output_shapes)
+        return lax.cond(index < length, jitted_body, lambda carry: (carry, no_output), carry)
 
-    def one_block(carry: T, index: Count) -> tuple[T, PyTree]:
+    def block(carry: T, block_index: Count) -> tuple[T, PyTree]:
+        def iterations(carry: T) -> tuple[T, PyTree]:
+            indices = block_index * block_size + jnp.arange(block_size)
+            return lax.scan(iteration, carry, indices)
+
         if report is not None:
-            report(index, count)
-        return checkpointed(
-            lambda carry: lax.scan(iteration, carry, index * size + jnp.arange(size)), kernel=kernel
-        )(carry)
+            report(block_index, n_blocks)
+        return checkpointed(iterations, kernel=kernel)(carry)
 
-    carry, outputs = lax.scan(one_block, carry, jnp.arange(count))
-    return carry, jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:length], outputs)
+    def joined(output: Array) -> Array:
+        """From the axes (blocks, block_size, ...) to (length, ...)."""
+        return output.reshape(padded_length, *output.shape[2:])[:length]
+
+    carry, outputs = lax.scan(block, carry, jnp.arange(n_blocks))
+    return carry, jax.tree.map(joined, outputs)
 
 
 def repeat(step: Callable[[T], T], state: T, count: int | Count) -> T:
     """`step`, `count` times over. Only a known count can be differentiated."""
     if not isinstance(count, int):
         return lax.fori_loop(0, count, lambda _, state: step(state), state)
-    if count <= 4 * BLOCK_STEPS:
-        return lax.scan(lambda state, _: (step(state), None), state, length=count)[0]
-    return checkpointed_scan(
-        lambda x: (step(x), None), state, count, max(BLOCK_STEPS, math.isqrt(count) // 8)
-    )[0]
+
+    if count <= _BLOCK_LATITUDE * BLOCK_STEPS:
+        state, _ = lax.scan(lambda state, _: (step(state), None), state, length=count)
+        return state
+
+    # With blocks that grow as the root of `count`, so does the memory. The 8 is tuned: a step
+    # inside a block holds much more than a checkpoint does.
+    block_size = max(BLOCK_STEPS, math.isqrt(count) // 8)
+    state, _ = checkpointed_scan(lambda state: (step(state), None), state, count, block_size)
+    return state

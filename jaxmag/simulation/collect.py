@@ -1,4 +1,4 @@
-"""The last part of a run."""
+"""The last part of a run: putting its frames together with all else that a `Trajectory` holds."""
 
 import numpy as np
 
@@ -15,26 +15,31 @@ from jaxmag.simulation.trajectory import Trajectory
 def as_trajectory(
     request: Request, layout: Layout, times: Real, frames: Frames, end: Snapshot
 ) -> Trajectory:
-    """`frames` at `times`, the last of which is that of `end`."""
+    """The `frames` at `times`, (*runs, frames), the last of which is that of the state `end`."""
     model = request.model
-    cell = model.cell if model.cell is not None and np.shape(model.cell) == (3, 3) else None
+    has_lattice = model.cell is not None and np.shape(model.cell) == (3, 3)
+    stated = charge_and_spin(model)
 
-    def for_each_run(value: Real) -> Real:
+    def for_each_run(value: Real | None) -> Real | None:
+        if value is None:
+            return None
         xp = namespace(value)
         return xp.broadcast_to(xp.asarray(value, float), layout.shape + np.shape(value))
 
-    shared = {"masses": model.masses, "charges": model.charges, "cell": cell, "dt": request.dt}
     arrays = {
         "times": times,
         **frames._asdict(),
-        **{k: x if x is None else for_each_run(x) for k, x in shared.items()},
+        "masses": for_each_run(model.masses),
+        "charges": for_each_run(model.charges),
+        "cell": for_each_run(model.cell if has_lattice else None),
+        "dt": for_each_run(request.dt),
     }
-    arrays, last = on_device((arrays, times[..., -1]))
+    arrays, end_time = on_device((arrays, times[..., -1]))
     return Trajectory(
         **arrays,
         status=end.status,
-        final=layout.end.of(end, time=last),
+        final=layout.end.of(end, time=end_time),
         field=end.field,
         symbols=None if model.symbols is None else tuple(model.symbols),
-        **({} if (stated := charge_and_spin(model)) is None else stated._asdict()),
+        **({} if stated is None else stated._asdict()),
     )

@@ -1,6 +1,4 @@
-"""A line of progress, in the three places where one is read: a terminal, a notebook's cell and a
-job's log.
-"""
+"""A line of progress, wherever it is read: in a terminal, a notebook's cell or a job's log."""
 
 import dataclasses
 import datetime
@@ -20,9 +18,9 @@ if TYPE_CHECKING:
 Update: TypeAlias = Callable[..., None]
 
 _REFRESH_SECONDS = 0.5
-# the first wait between two lines of a log; later it is half of the time so far,
+# The wait between two lines of a log is half of the time so far, within these bounds.
 _LOG_SECONDS = 5.0
-_LONGEST_LOG_SECONDS = 300.0  # but no more than this
+_LONGEST_LOG_SECONDS = 300.0
 _BAR_WIDTH = 30  # characters
 
 
@@ -55,11 +53,12 @@ class _Task:
         if not advance:
             return
         self.completed += float(advance)
+        now = time.monotonic()
         if self.first_advance is None:
-            self.first_advance = time.monotonic(), self.completed
+            self.first_advance = (now, self.completed)
         first_time, first_completed = self.first_advance
-        if time.monotonic() > first_time:
-            self.speed = (self.completed - first_completed) / (time.monotonic() - first_time)
+        if now > first_time:
+            self.speed = (self.completed - first_completed) / (now - first_time)
 
     @property
     def elapsed(self) -> float:
@@ -75,7 +74,8 @@ class _Task:
         percent = int(100 * fraction + 1e-6)  # rounded down, so that 100% means finished
         text = f"{self.description}: {bar}{percent}% after {_clock(self.elapsed)}"
         if percent < 100 and self.speed > 0.0:
-            text += f", about {_clock((self.total - self.completed) / self.speed)} left"
+            seconds_left = (self.total - self.completed) / self.speed
+            text += f", about {_clock(seconds_left)} left"
         return text
 
 
@@ -85,9 +85,7 @@ def _clock(seconds: float) -> str:
 
 @contextmanager
 def _repeating(action: Callable[[], None]) -> Iterator[None]:
-    """Call `action` now and then from a thread, which goes on while the main one waits for compiled
-    code.
-    """
+    """Call `action` now and then from a thread, which goes on while compiled code runs."""
     finished = threading.Event()
 
     def repeat() -> None:
@@ -140,9 +138,8 @@ def _in_terminal(description: str, kept: bool) -> Iterator[Update]:
         try:
             yield partial(display.update, task)
         finally:
-            last_state = display.make_tasks_table(
-                other for other in display.tasks if other.id == task
-            )
+            own_tasks = [other for other in display.tasks if other.id == task]
+            last_state = display.make_tasks_table(own_tasks)
             display.remove_task(task)
             if kept:
                 display.console.print(last_state)
@@ -195,11 +192,12 @@ def _in_log(description: str, kept: bool) -> Iterator[Update]:
         if not kept and _kept_lines:
             due = task.elapsed + _LOG_SECONDS
         elif task.elapsed >= due:
-            remarks = [
-                f" ({remark.description})" for remark in _remarks if kept and not task.first_advance
-            ]
-            _write_to_log("".join([task.text(), *remarks]))
-            due = task.elapsed + min(max(_LOG_SECONDS, task.elapsed / 2), _LONGEST_LOG_SECONDS)
+            text = task.text()
+            if kept and not task.first_advance:
+                text += "".join(f" ({remark.description})" for remark in _remarks)
+            _write_to_log(text)
+            wait = min(max(_LOG_SECONDS, task.elapsed / 2), _LONGEST_LOG_SECONDS)
+            due = task.elapsed + wait
 
     open_lines = _kept_lines if kept else _remarks
     open_lines.append(task)

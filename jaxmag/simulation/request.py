@@ -33,6 +33,7 @@ class Request(NamedTuple):
 def as_request(
     model: ModelLike, propagator: object, dt: object, steps: object, save_every: object
 ) -> Request:
+    """The arguments of `simulate` that all its runs share, checked."""
     model = as_model(model)
     as_particles(model.masses, model.charges)
     if not isinstance(propagator, AbstractPropagator):
@@ -42,10 +43,13 @@ def as_request(
     dt = as_array("dt", as_scalar("dt", dt))
     if not is_traced(dt) and np.asarray(dt) == 0.0:
         raise ValueError("dt must not be zero")
-    steps, save_every = as_count("steps", steps, minimum=0), as_count("save_every", save_every)
+    steps = as_count("steps", steps, minimum=0)
+    save_every = as_count("save_every", save_every)
     if steps % save_every:
         raise ValueError(f"steps ({steps}) must be a multiple of save_every ({save_every})")
-    return Request(model, propagator, dt, steps // save_every, save_every)
+    return Request(
+        model=model, propagator=propagator, dt=dt, frames=steps // save_every, save_every=save_every
+    )
 
 
 def as_start(model: AbstractModel, start: object) -> State:

@@ -1,4 +1,4 @@
-"""`simulate` and `sweep`: check the input, lay out the batch, run the loop, and collect the result."""
+"""`simulate` and `sweep`: check the input, lay out the batch, run, and collect the result."""
 
 import math
 import time
@@ -9,9 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, ScalarLike, Unchecked
 from jaxmag.checks import is_traced, known_values
+from jaxmag.compiler.jax_errors import is_refusal_by_shard_map
 from jaxmag.models.adapter import field_for, fields_for
 from jaxmag.models.input_mistakes import raise_at_start
 from jaxmag.pacing import next_chunk_size
@@ -41,8 +43,9 @@ def simulate(
     throw: bool = True,
     progress: bool = False,
 ) -> Trajectory:
-    """Integrate dx/dt = p/m and dp/dt = f + W p in one field. This works under `jit`, `vmap`,
-    `grad` and `jvp`.
+    """Integrate dx/dt = p/m and dp/dt = f + W p in one field.
+
+    This works under `jit`, `vmap`, `grad` and `jvp`.
 
     Args:
         model: A model, or any object with `masses`, `charges` and `evaluate`.
@@ -66,11 +69,14 @@ def simulate(
     Examples:
         >>> import jaxmag as jm
         >>> start = jm.State([[0, 0, 0], [1.45, 0, 0]], [[1.2, 1.0, 0], [-0.6, -0.8, 0]])
-        >>> simulate(jm.heh_plus(), start, field=10.0, dt=0.1 * jm.units.fs, steps=240, save_every=24).positions.shape
+        >>> dt = 0.1 * jm.units.fs
+        >>> run = simulate(jm.heh_plus(), start, field=10.0, dt=dt, steps=240, save_every=24)
+        >>> run.positions.shape
         (11, 2, 3)
     """
     request = as_request(model, propagator, dt, steps, save_every)
-    layout = at_one_field(as_start(request.model, start), field_for(request.model, field))
+    start = as_start(request.model, start)
+    layout = at_one_field(start, field_for(request.model, field))
     return _run(request, layout, throw, progress)
 
 
@@ -112,56 +118,61 @@ def sweep(
     Examples:
         >>> import jaxmag as jm
         >>> start = jm.State([[0, 0, 0], [1.45, 0, 0]], [[1.2, 1.0, 0], [-0.6, -0.8, 0]])
-        >>> runs = sweep(jm.heh_plus(), start, fields=[0.1, 1, 10], dt=0.1 * jm.units.fs, steps=240, save_every=24)
+        >>> dt = 0.1 * jm.units.fs
+        >>> runs = sweep(jm.heh_plus(), start, fields=[0.1, 1, 10], dt=dt, steps=240, save_every=24)
         >>> runs.positions.shape
         (3, 11, 2, 3)
     """
     request = as_request(model, propagator, dt, steps, save_every)
-    layout = over_fields(
-        as_start(request.model, start), fields_for(request.model, fields), paired, batch_size
-    )
+    start = as_start(request.model, start)
+    layout = over_fields(start, fields_for(request.model, fields), paired, batch_size)
     return _run(request, layout, throw, progress)
 
 
 def _run(request: Request, layout: Layout, throw: bool, progress: bool) -> Trajectory:
-    remedy = "Raise save_every, run fewer fields or steps at a time, or stream to a file with simulate_to_file"
-    check_output_fits(
-        math.prod(layout.shape), request.frames + 1, len(request.model.masses), remedy
+    remedy = (
+        "Raise save_every, run fewer fields or steps at a time, or stream to a file with "
+        "simulate_to_file"
     )
+    n_runs = math.prod(layout.shape)
+    check_output_fits(n_runs, request.frames + 1, len(request.model.masses), remedy)
     warn_of_slips(request, layout)
+
     with _explaining_shard_map():
         began = time.perf_counter()
         start = begin(request, layout)
         seconds_per_evaluation = time.perf_counter() - began
         if throw and not layout.shape:
             raise_at_start(request.model, start.positions, start.field, start.status)
-        first_steps = next_chunk_size(1, request.propagator.evaluations * seconds_per_evaluation)
-        run = _from_start(request, layout, start, progress, first_steps)
+
+        # The start is one evaluation of the model with much overhead, so the first chunk is short.
+        seconds_per_step = request.propagator.evaluations * seconds_per_evaluation
+        run = _from_start(request, layout, start, progress, next_chunk_size(1, seconds_per_step))
     return _raise_on_failure(run) if throw else run
 
 
 def _from_start(
     request: Request, layout: Layout, start: Snapshot, progress: bool, first_steps: float
 ) -> Trajectory:
+    """The runs in chunks if all their values are known, and else as one traced loop."""
     if not is_traced((request, start)):
-        with suppress(TracedError), counter("Simulating", request.steps, progress) as count:
-            return run_in_chunks(request, layout, start, count, first_steps)
+        with suppress(TracedError), counter("Simulating", request.steps, progress) as count_steps:
+            return run_in_chunks(request, layout, start, count_steps, first_steps)
     with bar_number() if progress else nullcontext() as bar:
         return run_transformed(request, layout, start, bar)
 
 
 @contextmanager
 def _explaining_shard_map() -> Iterator[None]:
-    """By default `shard_map` wants every loop to begin with values that vary over the devices, and
-    ours do not.
-    """
+    """Put a remedy in place of the error that a run meets inside a user's `shard_map`."""
     try:
         yield
     except (TypeError, ValueError) as error:
-        if not any(words in str(error) for words in ("manual axis", "manual axes")):
+        if not is_refusal_by_shard_map(error):
             raise
         raise ValueError(
-            "a run inside jax.shard_map needs check_vma=False. `sweep` uses all devices without shard_map"
+            "a run inside jax.shard_map needs check_vma=False. `sweep` uses all devices without "
+            "shard_map"
         ) from error
 
 
@@ -174,14 +185,17 @@ def _raise_on_failure(run: Trajectory) -> Trajectory:
 
 
 def _raise_when_computed(run: Trajectory) -> Trajectory:
-    """Each array is multiplied by a 1 that has passed the check.
+    """A traced `run`, whose arrays raise when they are computed if it has failed.
 
-    So none of them, nor a derivative, can be had without it, and those that are not used are still
-    not computed.
+    Each is multiplied by a 1 that has passed the check. So none of them, nor a derivative, can be
+    had without it, and those that are not used are still not computed.
     """
-    one = eqx.branched_error_if(
-        jnp.ones(()), run.status != 0, run.status, [status.message for status in Status]
-    )
-    return jax.tree.map(
-        lambda x: x * one.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.number) else x, run
-    )
+    messages = [status.message for status in Status]
+    checked_one = eqx.branched_error_if(jnp.ones(()), run.status != 0, run.status, messages)
+
+    def checked(array: Array | np.ndarray) -> Array | np.ndarray:
+        if not jnp.issubdtype(array.dtype, jnp.number):
+            return array
+        return array * checked_one.astype(array.dtype)
+
+    return jax.tree.map(checked, run)

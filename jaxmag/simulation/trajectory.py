@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmag import printing, units
-from jaxmag.aliases import Unchecked
+from jaxmag.aliases import Real, Unchecked
 from jaxmag.checks import is_traced, known_values, namespace, on_device
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.propagators.state import kinetic_energy
 from jaxmag.status import Status
+
+_PRINTED_FAILURES = 3
 
 
 class SweepEnd(Snapshot):
@@ -23,11 +25,11 @@ class SweepEnd(Snapshot):
 
 
 class Trajectory(eqx.Module):
-    """Saved frames, of which frame 0 is the start. In a batch every array leads with the axes
-    (fields, starts).
+    """Saved frames, of which frame 0 is the start. Everything is in atomic units.
 
+    In a batch every array leads with the axes (fields, starts), and indexing picks runs: `runs[3]`.
     A failed run has a `status` other than `Status.OK`. It keeps its frames up to the failure, and
-    the rest are NaN. Indexing picks runs from a batch: `runs[3]`. Everything is in atomic units.
+    the rest are NaN.
 
     Attributes:
         times: Shape (frames,).
@@ -73,12 +75,13 @@ class Trajectory(eqx.Module):
     def energy_error(self) -> Float[Array, "*runs"]:
         """The standard deviation of the total energy over the frames; NaN for a failed run."""
         xp = namespace(self.total_energy, self.status)
-        energies, failed = xp.asarray(self.total_energy), xp.asarray(self.status) != 0
+        energies = xp.asarray(self.total_energy)
+        failed = xp.asarray(self.status) != 0
         variance = (energies - energies[..., :1]).var(axis=-1)
         # Guarded, so that the gradient is zero and not NaN where the energy is constant.
-        deviation = xp.where(
-            variance == 0.0, 0.0, xp.sqrt(xp.where(variance == 0.0, 1.0, variance))
-        )
+        is_constant = variance == 0.0
+        safe_variance = xp.where(is_constant, 1.0, variance)
+        deviation = xp.where(is_constant, 0.0, xp.sqrt(safe_variance))
         return on_device(deviation + xp.where(failed, np.nan, 0.0))
 
     @property
@@ -109,9 +112,12 @@ class Trajectory(eqx.Module):
         numbers = np.arange(self.status.size).reshape(self.status.shape)
         # NumPy refuses an index out of range; JAX would clip
         chosen = np.unravel_index(numbers[index], numbers.shape)
-        part = on_device(
-            jax.tree.map(lambda x: (x if is_traced(x) else np.asarray(x))[chosen], self)
-        )
+
+        def picked(array: Unchecked[Real]) -> Unchecked[Real]:
+            """In NumPy where the values are known, which compiles nothing."""
+            return array[chosen] if is_traced(array) else np.asarray(array)[chosen]
+
+        part = on_device(jax.tree.map(picked, self))
         if isinstance(part.final, SweepEnd) and not _keeps_first_axis(index, self.status.ndim):
             return eqx.tree_at(lambda run: run.final, part, Snapshot.of(part.final))
         return part
@@ -129,21 +135,21 @@ class Trajectory(eqx.Module):
         """
         known = known_values((self.status, self.times, self.field, self.total_energy))
         if is_traced(known):  # only the statuses can be known, as under `jacfwd` of a `vmap`
-            return [Status(code).message for code in np.ravel(known[0]) if code]
+            status, *_ = known
+            return [Status(code).message for code in np.ravel(status) if code]
+
         status, times, fields, energies = map(np.asarray, known)
-        kept = np.isfinite(energies).sum(axis=-1)
+        frames_kept = np.isfinite(energies).sum(axis=-1)
         sentences = []
         for index in map(tuple, np.argwhere(status != Status.OK)):
-            which = (
-                f"run {', '.join(map(str, index))} at {np.linalg.norm(fields[index]):g} B0, "
-                if index
-                else ""
-            )
-            when = (
-                f"after {times[index][kept[index] - 1] / units.fs:g} fs"
-                if kept[index]
-                else "at the start"
-            )
+            which = ""
+            if index:
+                strength = np.linalg.norm(fields[index])
+                which = f"run {', '.join(map(str, index))} at {strength:g} B0, "
+            when = "at the start"
+            if frames_kept[index]:
+                last_time = times[index][frames_kept[index] - 1]
+                when = f"after {last_time / units.fs:g} fs"
             sentences.append(f"{which}{when}: {Status(status[index]).message}")
         return sentences
 
@@ -153,30 +159,34 @@ class Trajectory(eqx.Module):
         runs = printing.batch_of(batch, "runs")
         if is_traced(self):
             return f"Trajectory: {runs}{printing.counted(atoms, 'atom')}, {frames:,} frames, traced"
+
+        size = f"{runs}{atoms} atom{'s' * (atoms > 1)}, {frames:,} frames"
         duration = np.ptp(np.asarray(self.times), axis=-1).max() / units.fs
+        strengths = np.linalg.norm(self.field, axis=-1)
         lines = [
-            f"Trajectory: {runs}{atoms} atom{'s' * (atoms > 1)}, {frames:,} frames over {duration:g} fs",
-            f"  field         {printing.span(np.linalg.norm(self.field, axis=-1), 'g')} B0",
+            f"Trajectory: {size} over {duration:g} fs",
+            f"  field         {printing.span(strengths, 'g')} B0",
         ]
-        if (ok := np.asarray(self.status) == Status.OK).any():
-            lines.append(
-                f"  energy error  {printing.span(np.asarray(self.energy_error)[ok], '.2e')} hartree"
-            )
+
+        succeeded = np.asarray(self.status) == Status.OK
+        if succeeded.any():
+            errors = np.asarray(self.energy_error)[succeeded]
+            lines.append(f"  energy error  {printing.span(errors, '.2e')} hartree")
+
         failures = self.failures()
-        lines += [f"  failed        {failure}" for failure in failures[:3]] or [
-            "  status        OK"
-        ]
-        if len(failures) > 3:
-            lines.append(f"  and {len(failures) - 3:,} more failed runs")
+        if not failures:
+            lines.append("  status        OK")
+        lines += [f"  failed        {failure}" for failure in failures[:_PRINTED_FAILURES]]
+        if len(failures) > _PRINTED_FAILURES:
+            lines.append(f"  and {len(failures) - _PRINTED_FAILURES:,} more failed runs")
         return "\n".join(lines)
 
 
-def _keeps_first_axis(index: object, axes: int) -> bool:
-    """Whether, in what `index` picks from a batch with `axes` axes, the first axis still goes with
-    the fields.
-    """
-    first, *rest = index if isinstance(index, tuple) and index else (index,)
-    if first is Ellipsis and len(rest) == axes:
+def _keeps_first_axis(index: object, n_axes: int) -> bool:
+    """Whether what `index` picks from a batch with `n_axes` axes still leads with its first."""
+    entries = index if isinstance(index, tuple) and index else (index,)
+    first, *rest = entries
+    if first is Ellipsis and len(rest) == n_axes:  # it stands for no axis
         first = rest[0]
     return isinstance(first, slice) or first is Ellipsis or np.ndim(first) == 1
 

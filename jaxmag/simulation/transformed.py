@@ -1,4 +1,4 @@
-"""A run under `jit`, `vmap` or `grad`."""
+"""Runs under `jit`, `vmap` or `grad`: the whole time loop becomes part of the caller's program."""
 
 import math
 from functools import partial
@@ -16,21 +16,28 @@ from jaxmag.simulation.request import Request
 from jaxmag.simulation.trajectory import Trajectory
 
 
-def _whole(
-    request: Request, bar: Count | None, passes: int, start: Snapshot
-) -> tuple[Snapshot, Frames]:
-    report = None if bar is None else partial(report_block, bar, passes)
-    return Loop(*request[:3]).whole(start, request.frames, request.save_every, report)
-
-
 def run_transformed(
     request: Request, layout: Layout, start: Snapshot, bar: int | None
 ) -> Trajectory:
-    """The runs under `jit`, `vmap` or `grad`, where the caller decides on which device they are."""
+    """The runs from `start`, on whichever device the caller's program is.
+
+    `bar` is the number of the progress bar, if there is one.
+    """
     blocks = plan(request.model, math.prod(layout.shape), (), layout.batch_size)
-    shared = request, None if bar is None else np.array(bar), blocks.per_device
-    end, frames = map_runs(_whole, shared, Snapshot.of(start), blocks, layout.shape)
-    times = start.time[..., None] + request.dt * (
-        request.save_every * np.arange(request.frames + 1.0)
-    )
+    # As an array the number is data, so that a new bar needs no new compilation.
+    bar_as_data = None if bar is None else np.array(bar)
+    shared = (request, bar_as_data, blocks.per_device)
+    end, frames = map_runs(_whole_run, shared, Snapshot.of(start), blocks, layout.shape)
+
+    steps_at_frames = request.save_every * np.arange(request.frames + 1.0)
+    times = start.time[..., None] + request.dt * steps_at_frames
     return as_trajectory(request, layout, times, frames, end)
+
+
+def _whole_run(
+    request: Request, bar: Count | None, passes: int, start: Snapshot
+) -> tuple[Snapshot, Frames]:
+    """One run. A batch goes through the loop in several `passes`, which share the bar."""
+    report = None if bar is None else partial(report_block, bar, passes)
+    loop = Loop(request.model, request.propagator, request.dt)
+    return loop.whole(start, request.frames, request.save_every, report)

@@ -13,10 +13,12 @@ from jaxtyping import Array, Float
 from jaxmag.aliases import Curvature, Duration, Field, Momenta, PerAtom, Scalar, Unchecked
 from jaxmag.components import Vectors
 
-_CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1)  # Bt = sum_k B[k] _CROSS[k]
+# The generators of rotations, (axis, 3, 3): _GENERATORS[k] v = e_k x v.
+_GENERATORS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1)
 
 
 def inverse_factorials(first: int, count: int, stride: int = 1) -> list[float]:
+    """The `count` numbers 1/first!, 1/(first + stride)!, 1/(first + 2 stride)! and so on."""
     return [1 / math.factorial(first + stride * k) for k in range(count)]
 
 
@@ -58,23 +60,28 @@ class Gyration(abc.ABC):
 
     def matrix(self) -> Float[Array, "coordinates coordinates"]:
         """W as a (3N, 3N) matrix."""
-        cross, size = sum(self.field[k] * _CROSS[k] for k in range(3)), 3 * len(self.masses)
-        lorentz = (np.eye(size // 3) * self.charges)[:, None, :, None] * jnp.asarray(cross)[
-            :, None, :
-        ]
-        return jnp.asarray(self.berry() - lorentz.reshape(size, size)) / jnp.repeat(self.masses, 3)
+        n_atoms = len(self.masses)
+        cross_with_field = sum(self.field[k] * _GENERATORS[k] for k in range(3))  # Bt, (3, 3)
+        charges = (np.eye(n_atoms) * self.charges)[:, None, :, None]  # Z, (atom, 1, atom, 1)
+        lorentz = charges * jnp.asarray(cross_with_field)[:, None, :]  # (atom, 3, atom, 3)
+        on_velocities = self.berry() - lorentz.reshape(3 * n_atoms, 3 * n_atoms)
+        return jnp.asarray(on_velocities) / jnp.repeat(self.masses, 3)
 
     def frequency(self) -> Scalar:
         """The largest cyclotron frequency: the spectral radius of W."""
-        roots = jnp.repeat(jnp.sqrt(self.masses), 3)
-        return jnp.linalg.norm(self.matrix() * roots / roots[:, None], ord=2)
+        root_masses = jnp.repeat(jnp.sqrt(self.masses), 3)
+        antisymmetric = self.matrix() * root_masses / root_masses[:, None]
+        return jnp.linalg.norm(antisymmetric, ord=2)
 
     def series(
         self, coefficients: Sequence[float], h: Duration, v: Unchecked[Momenta]
     ) -> Unchecked[Momenta]:
         """The sum of `coefficients`[k] (`h` W)^k `v`."""
 
-        def horner(total: Vectors, coefficient: Array) -> tuple[Vectors, None]:
+        def horner_step(total: Vectors, coefficient: Array) -> tuple[Vectors, None]:
             return coefficient * v + h * self.apply(total), None
 
-        return lax.scan(horner, coefficients[-1] * v, jnp.array(coefficients[-2::-1], float))[0]
+        highest_term = coefficients[-1] * v
+        lower_coefficients = jnp.array(coefficients[-2::-1], float)
+        total, _ = lax.scan(horner_step, highest_term, lower_coefficients)
+        return total

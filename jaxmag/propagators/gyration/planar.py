@@ -1,208 +1,163 @@
-"""W for two atoms in a plane, whose functions have closed forms.
+"""W for two atoms in a plane normal to the field, whose functions have closed forms.
 
-Mass-weighted, hW is an antisymmetric 4x4 matrix. Such a matrix is L + R, a left and a right
-multiplication by imaginary quaternions: L and R commute, L^2 = -alpha and R^2 = -beta. So every
-function of hW is c0 + c1 L + c2 R + c3 L R, with four numbers that depend on alpha and beta alone.
+W acts on (x1, y1, x2, y2) and is zero along z. There X = M^-1/2 hW M^1/2 is an antisymmetric 4x4
+matrix, whose functions `quaternions.py` gives in terms of its two parts, X = L + R. This file takes
+hW apart, and applies L and R to momenta.
+
+With wij for the elements of Omega - Z Bt, h1 = h / 2 m1 and h2 = h / 2 m2, the quaternions are
+
+    L:  h1 w01 + h2 w23,   sqrt(h1 h2) (w02 - w13),   sqrt(h1 h2) (w03 + w12)
+    R:  h1 w01 - h2 w23,   sqrt(h1 h2) (w02 + w13),   sqrt(h1 h2) (w03 - w12)
+
+On momenta that are not mass-weighted, the root becomes h1 or h2. So no root is ever taken.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from jaxmag.aliases import Curvature, Duration, Scalar
-from jaxmag.compiler.xla import (
-    any_of,
-    batch_cond,
-    computed_once,
-    differentiated_forwards,
-    materialize,
-)
+from jaxmag.compiler.xla import computed_once, materialize
 from jaxmag.components import Components, Vectors, in_form_of
 from jaxmag.models.evaluation import PlanarCurvature
-from jaxmag.propagators.gyration.interface import Gyration, inverse_factorials
-from jaxmag.propagators.gyration.stumpff import Four, any_angle, small_angle
+from jaxmag.propagators.gyration.interface import Gyration
+from jaxmag.propagators.gyration.quaternions import (
+    Coefficients,
+    exp_coefficients,
+    phi1_coefficients,
+    resolvent_coefficients,
+)
 
-Quaternion = tuple[Scalar, Scalar, Scalar]  # an imaginary one
-
-
-@computed_once
-def _exp(alpha: Scalar, beta: Scalar) -> Four:
-    """exp(L) exp(R), from the first two Stumpff functions of alpha and beta."""
-    left, right = _cos_and_sinc(alpha, beta)
-    return left[0] * right[0], left[1] * right[0], left[0] * right[1], left[1] * right[1]
-
-
-@differentiated_forwards
-def _cos_and_sinc(alpha: Scalar, beta: Scalar) -> tuple[tuple[Scalar, ...], ...]:
-    def by(functions: Callable) -> Callable:
-        return lambda alpha, beta: (functions(alpha)[:2], functions(beta)[:2])
-
-    return batch_cond(jnp.maximum(alpha, beta) > 1.0, by(any_angle), by(small_angle), alpha, beta)
+_FROM_LEFT = 1
+_FROM_RIGHT = -1
 
 
-def _phi1_small(alpha: Scalar, beta: Scalar) -> Four:
-    """The series in Y = (hW)^2 for alpha + beta up to 1, reduced by Y^2 = -2 (alpha + beta) Y -
-    (alpha - beta)^2.
-    """
-    total, gap = alpha + beta, (alpha - beta) ** 2
+class _InPlane(NamedTuple):
+    """The four components of two vectors that are normal to the field."""
 
-    @computed_once
-    def in_y(first: int) -> tuple[Array, Array]:
-        highest, second, *lower = inverse_factorials(first, 10, 2)[::-1]
-        linear, constant = jnp.full_like(total, highest), jnp.full_like(total, second)
-        for coefficient in lower:
-            constant, linear = coefficient - gap * linear, constant - 2.0 * total * linear
-        return constant - total * linear, 2.0 * linear  # Y = 2 L R - alpha - beta
-
-    even, odd = in_y(1), in_y(2)
-    return even[0], odd[0] - beta * odd[1], odd[0] - alpha * odd[1], even[1]
+    x1: Array
+    y1: Array
+    x2: Array
+    y2: Array
 
 
-@differentiated_forwards
-def _phi1(alpha: Scalar, beta: Scalar) -> Four:
-    """The series for hW halved until it is small, and then phi1(2X) = phi1(X) + X phi1(X)^2 / 2 for
-    each halving.
-    """
+class _Quaternion(NamedTuple):
+    """That of L or of R, with the factor sqrt(h1 h2) left out of `j` and `k`."""
 
-    def doubled(state: tuple[Scalar, Four]) -> tuple[Scalar, Four]:
-        share, (c0, c1, c2, c3) = state
-        a, b = share * alpha, share * beta
-        s0, s1 = (
-            c0 * c0 - a * c1 * c1 - b * c2 * c2 + a * b * c3 * c3,
-            2.0 * (c0 * c1 - b * c2 * c3),
-        )
-        s2, s3 = 2.0 * (c0 * c2 - a * c1 * c3), 2.0 * (c0 * c3 + c1 * c2)
-        new = (
-            c0 - (a * s1 + b * s2) / 2,
-            c1 / 2 + (s0 - b * s3) / 4,
-            c2 / 2 + (s0 - a * s3) / 4,
-            (c3 + (s1 + s2) / 2) / 4,
-        )
-        return 4.0 * share, new
-
-    size = lax.stop_gradient(alpha + beta)
-    share = lax.while_loop(
-        lambda x: any_of(x * size > 1.0),
-        lambda x: jnp.where(x * size > 1.0, x / 4.0, x),
-        jnp.ones_like(size),
-    )
-
-    def where_needed(state: tuple[Scalar, Four]) -> tuple[Scalar, Four]:
-        return jax.tree.map(partial(jnp.where, state[0] < 1.0), doubled(state), state)
-
-    return lax.while_loop(
-        lambda state: any_of((state[0] < 1.0) & (state[0] > 0.0)),
-        where_needed,
-        (share, _phi1_small(share * alpha, share * beta)),
-    )[1]
+    i: Array
+    j: Array
+    k: Array
 
 
-@computed_once
-def _resolvent(alpha: Scalar, beta: Scalar) -> Four:
-    total = alpha + beta
-    inverse = 1.0 / (1.0 + 2.0 * total + (alpha - beta) ** 2)
-    return (
-        (1.0 + total) * inverse,
-        (1.0 + alpha - beta) * inverse,
-        (1.0 - alpha + beta) * inverse,
-        2.0 * inverse,
-    )
-
-
-def _in_plane(v: Vectors | Components) -> Four:
+def _in_plane(v: Vectors | Components) -> _InPlane:
     (x1, y1, _), (x2, y2, _) = Components.of(v).atoms
-    return x1, y1, x2, y2
+    return _InPlane(x1=x1, y1=y1, x2=x2, y2=y2)
 
 
 def _along_field(v: Vectors) -> tuple[Scalar, Scalar]:
-    first, second = Components.of(v).atoms
-    return first[2], second[2]
+    (_, _, z1), (_, _, z2) = Components.of(v).atoms
+    return z1, z2
 
 
-def _in_space(plane: Four, z1: Scalar, z2: Scalar) -> Components:
-    x1, y1, x2, y2 = plane
-    return Components(((x1, y1, z1), (x2, y2, z2)))
+def _in_space(v: _InPlane, z1: Scalar, z2: Scalar) -> Components:
+    return Components(((v.x1, v.y1, z1), (v.x2, v.y2, z2)))
 
 
 @computed_once
-def _sum(first: Four, second: Four) -> Four:
+def _sum(first: _InPlane, second: _InPlane) -> _InPlane:
     return jax.tree.map(jnp.add, first, second)
+
+
+def _length_squared(q: _Quaternion, h1: Scalar, h2: Scalar) -> Scalar:
+    """alpha for the quaternion of L, and beta for that of R."""
+    return q.i * q.i + h1 * h2 * (q.j * q.j + q.k * q.k)
+
+
+def _multiply(q: _Quaternion, side: int, h1: Scalar, h2: Scalar, v: _InPlane) -> _InPlane:
+    """L v or R v: the product with a quaternion, whose `side` changes only some signs."""
+    x1 = q.i * v.y1 + h2 * (q.j * v.x2 + q.k * v.y2)
+    y1 = -q.i * v.x1 + side * h2 * (q.k * v.x2 - q.j * v.y2)
+    x2 = side * q.i * v.y2 - h1 * (q.j * v.x1 + side * q.k * v.y1)
+    y2 = -side * q.i * v.x2 - h1 * (q.k * v.x1 - side * q.j * v.y1)
+    return _InPlane(x1=x1, y1=y1, x2=x2, y2=y2)
 
 
 @dataclass
 class PlanarGyration(Gyration):
+    """W with a `PlanarCurvature`. Each result has the form of its vector: array or `Components`."""
+
     curvature: PlanarCurvature
 
     def berry(self) -> Curvature:
         return self.curvature.dense()
 
     def _elements(self) -> tuple[Array, ...]:
-        """Those of Omega - Z Bt."""
-        first, *between, second = self.curvature.elements
+        """The elements w01, w02, w03, w12, w13 and w23 of the antisymmetric Omega - Z Bt."""
+        on_first_atom, *between_atoms, on_second_atom = self.curvature.elements
         strength = materialize(self.field[2])
-        return first + self.charges[0] * strength, *between, second + self.charges[1] * strength
-
-    def _apply_in_plane(self, v: Vectors) -> Four:
-        w01, w02, w03, w12, w13, w23 = self._elements()
-        x1, y1, x2, y2 = _in_plane(Components.of(v) * (1.0 / self.masses)[:, None])
-        return (
-            w01 * y1 + w02 * x2 + w03 * y2,
-            -w01 * x1 + w12 * x2 + w13 * y2,
-            -w02 * x1 - w12 * y1 + w23 * y2,
-            -w03 * x1 - w13 * y1 - w23 * x2,
-        )
+        w01 = on_first_atom + self.charges[0] * strength
+        w23 = on_second_atom + self.charges[1] * strength
+        return w01, *between_atoms, w23
 
     def apply(self, v: Vectors) -> Vectors:
-        return in_form_of(v, _in_space(self._apply_in_plane(v), jnp.zeros(()), jnp.zeros(())))
+        w01, w02, w03, w12, w13, w23 = self._elements()
+        velocities = Components.of(v) * (1.0 / self.masses)[:, None]
+        x1, y1, x2, y2 = _in_plane(velocities)
+
+        force_x1 = w01 * y1 + w02 * x2 + w03 * y2
+        force_y1 = -w01 * x1 + w12 * x2 + w13 * y2
+        force_x2 = -w02 * x1 - w12 * y1 + w23 * y2
+        force_y2 = -w03 * x1 - w13 * y1 - w23 * x2
+        forces = _InPlane(x1=force_x1, y1=force_y1, x2=force_x2, y2=force_y2)
+        return in_form_of(v, _in_space(forces, jnp.zeros(()), jnp.zeros(())))
 
     @computed_once
-    def _left_and_right(self, h1: Scalar, h2: Scalar) -> tuple[Quaternion, Quaternion]:
+    def _quaternions(self, h1: Scalar, h2: Scalar) -> tuple[_Quaternion, _Quaternion]:
+        """Those of L and of R."""
         w01, w02, w03, w12, w13, w23 = self._elements()
-        return (h1 * w01 + h2 * w23, w02 - w13, w03 + w12), (
-            h1 * w01 - h2 * w23,
-            w02 + w13,
-            w03 - w12,
-        )
+        left = _Quaternion(i=h1 * w01 + h2 * w23, j=w02 - w13, k=w03 + w12)
+        right = _Quaternion(i=h1 * w01 - h2 * w23, j=w02 + w13, k=w03 - w12)
+        return left, right
 
-    def _function(
-        self, coefficients: Callable[[Scalar, Scalar], Four], h: Duration, vectors: tuple
+    def _apply_function(
+        self, coefficients_of: Callable[[Scalar, Scalar], Coefficients], h: Duration, vectors: tuple
     ) -> Vectors:
-        h1, h2 = 0.5 * h / self.masses[0], 0.5 * h / self.masses[1]
-        left, right = self._left_and_right(h1, h2)
-        c0, c1, c2, c3 = coefficients(
-            *(i * i + h1 * h2 * (j * j + k * k) for i, j, k in (left, right))
-        )
+        """With F = f(hW): F v for one of `vectors`, F (v2 + F v1) for two, and so on.
 
-        def multiply(quaternion: Quaternion, hand: int, v: Four) -> Four:
-            i, j, k = quaternion
-            return (
-                i * v[1] + h2 * (j * v[2] + k * v[3]),
-                -i * v[0] + hand * h2 * (k * v[2] - j * v[3]),
-                hand * i * v[3] - h1 * (j * v[0] + hand * k * v[1]),
-                -hand * i * v[2] - h1 * (k * v[0] - hand * j * v[1]),
+        `coefficients_of(alpha, beta)` describes f. Along z, where W is zero, f is 1.
+        """
+        h1 = 0.5 * h / self.masses[0]
+        h2 = 0.5 * h / self.masses[1]
+        left, right = self._quaternions(h1, h2)
+        alpha = _length_squared(left, h1, h2)
+        beta = _length_squared(right, h1, h2)
+        c = coefficients_of(alpha, beta)
+
+        def function_times(v: _InPlane) -> _InPlane:
+            """(c.identity + c.right R) v + L (c.left + c.both R) v, which takes two products."""
+            right_v = materialize(_multiply(right, _FROM_RIGHT, h1, h2, v))
+            inner = jax.tree.map(lambda v, rv: c.left * v + c.both * rv, v, right_v)
+            left_terms = _multiply(left, _FROM_LEFT, h1, h2, inner)
+            return jax.tree.map(
+                lambda v, rv, rest: c.identity * v + c.right * rv + rest, v, right_v, left_terms
             )
 
-        def function(v: Four) -> Four:
-            rv = materialize(multiply(right, -1, v))
-            lv = multiply(left, 1, jax.tree.map(lambda x, y: c1 * x + c3 * y, v, rv))
-            return jax.tree.map(lambda x, y, z: c0 * x + c2 * y + z, v, rv, lv)
-
-        plane = function(materialize(_in_plane(vectors[0])))
-        for vector in vectors[1:]:
-            plane = function(_sum(plane, _in_plane(vector)))
-        along_field = _along_field(sum(vectors[1:], vectors[0]))
-        return in_form_of(vectors[0], _in_space(plane, *along_field))
+        first, *later = vectors
+        in_plane = function_times(materialize(_in_plane(first)))
+        for vector in later:
+            in_plane = function_times(_sum(in_plane, _in_plane(vector)))
+        z1, z2 = _along_field(sum(later, first))
+        return in_form_of(first, _in_space(in_plane, z1, z2))
 
     def exp(self, h: Duration, *vectors: Vectors) -> Vectors:
-        return self._function(_exp, h, vectors)
+        return self._apply_function(exp_coefficients, h, vectors)
 
     def phi1(self, h: Duration, v: Vectors) -> Vectors:
-        return self._function(_phi1, h, (v,))
+        return self._apply_function(phi1_coefficients, h, (v,))
 
     def resolvent(self, h: Duration, v: Vectors) -> Vectors:
-        return self._function(_resolvent, h, (v,))
+        return self._apply_function(resolvent_coefficients, h, (v,))
