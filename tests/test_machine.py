@@ -42,12 +42,15 @@ def test_blas_gets_its_threads_back_whichever_thread_leaves_last():
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info
 from jaxmag.london.threads import calculation
-first, second, pools = calculation(1), calculation(1), [ThreadPoolExecutor(1), ThreadPoolExecutor(1)]
-threads = lambda: print(*{one["num_threads"] for one in threadpool_info()})
+calculations = [calculation(1), calculation(1)]
+pools = [ThreadPoolExecutor(1), ThreadPoolExecutor(1)]
+threads = lambda: print(*{library["num_threads"] for library in threadpool_info()})
 threads()
-pools[0].submit(first.__enter__).result(), pools[1].submit(second.__enter__).result()
+for pool, context in zip(pools, calculations):
+    pool.submit(context.__enter__).result()
 threads()
-pools[0].submit(first.__exit__, None, None, None).result(), pools[1].submit(second.__exit__, None, None, None).result()
+for pool, context in zip(pools, calculations):
+    pool.submit(context.__exit__, None, None, None).result()
 threads()
 """
     before, during, after = finish(python(code, OMP_NUM_THREADS="2")).split()
@@ -58,9 +61,12 @@ def test_the_kernels_are_cached_under_all_of_the_engines_source(tmp_path):
     engine = shutil.copytree(
         ROOT / "jaxmag/london", tmp_path / "london", ignore=shutil.ignore_patterns("__pycache__")
     )
-    code = "import runpy, sys; print(runpy.run_path(sys.argv[1])['kernel'](runpy.run_path).py_func.__qualname__)"
+    code = (
+        "import runpy, sys; "
+        "print(runpy.run_path(sys.argv[1])['kernel'](runpy.run_path).py_func.__qualname__)"
+    )
     before = finish(python(code, engine / "compiled.py"))
-    (engine / "boys.py").write_text((engine / "boys.py").read_text() + "\n")
+    (engine / "integrals/boys.py").write_text((engine / "integrals/boys.py").read_text() + "\n")
     assert finish(python(code, engine / "compiled.py")) != before
 
 
@@ -75,10 +81,12 @@ class Spring(Calculator):
     implemented_properties = ["energy", "forces"]
     def calculate(self, atoms, *rest):
         super().calculate(atoms, *rest)
-        energy, slope = jax.jit(jax.value_and_grad(lambda x: ((x[1] - x[0]) ** 2).sum()))(atoms.positions)
+        spring = jax.jit(jax.value_and_grad(lambda x: ((x[1] - x[0]) ** 2).sum()))
+        energy, slope = spring(atoms.positions)
         self.results = {"energy": float(energy), "forces": -np.asarray(slope)}
 model = jm.ASEModel(ase.Atoms("H2", [[0, 0, 0], [0.8, 0, 0]], calculator=Spring()), [1, 1])
-runs = jm.sweep(model, jm.State(model.geometry, np.zeros((2, 3))), fields=[0, 1, 2, 3], dt=1.0, steps=20)
+start = jm.State(model.geometry, np.zeros((2, 3)))
+runs = jm.sweep(model, start, fields=[0, 1, 2, 3], dt=1.0, steps=20)
 print(runs.energy_error.max())
 """
     assert float(finish(python(code, JAX_NUM_CPU_DEVICES="2"))) < 1e-5

@@ -146,8 +146,7 @@ def _print_errors(surface: FittedSurface, method: str) -> None:
     rows.insert(1, ("", f"{surface.errors.energy / units.inverse_cm:.1e}", "cm-1"))
     output.print_table(("quantity", "RMS error", "unit"), rows)
     print(
-        "\n"
-        f"These are the errors of the fit alone. The error of {method} itself is usually far "
+        f"\nThese are the errors of the fit alone. The error of {method} itself is usually far "
         "larger:\n"
         "compare with a larger basis set, another method or a measurement."
     )

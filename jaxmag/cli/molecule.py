@@ -120,7 +120,7 @@ class Electrons:
         method = (self.method or "hf").strip().lower()
         if method not in METHODS:
             raise ValueError(f"unknown --method {self.method!r}: choose from {', '.join(METHODS)}")
-        chosen = {
+        chosen: dict[str, object] = {
             "masses": masses,
             "charge": self.charge,
             "uncontracted": self.uncontracted,

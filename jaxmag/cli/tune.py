@@ -102,7 +102,7 @@ def tune(
         iterations=iterations,
         guesses=guesses,
         seed=seed,
-        loss=loss.lower(),
+        loss=loss.lower(),  # type: ignore[arg-type]  # `tune` refuses an unknown name
         unseen=unseen,
     )
     _print_errors(result, field_units.named(parse.unit_of(field)))

@@ -1,5 +1,4 @@
-"""Keeping a second writer out on a file system without locks, such as Lustre when it is mounted
-without `flock`.
+"""Keeping a second writer out on a file system without locks, such as Lustre without `flock`.
 
 The writer creates a lease file that holds a token of its own, and touches it every second. Whoever
 finds a lease watches it: one that changes has a living holder, and one that stands still was left

@@ -223,7 +223,7 @@ def _names_by_element(pair: tuple[Atom, ...]) -> dict[str, str]:
         return {}
     element = {"1": first, "2": second}
     names = {}
-    for kind, (i, j) in itertools.product("QP", _PAIRS):
+    for kind, i, j in itertools.product("QP", "12", "12"):
         names[f"{kind}{i}{j}"] = f"{kind}_{element[i]}{element[j]}"
     return names
 

@@ -61,8 +61,9 @@ def legend_below(ax: Axes, shown: bool = True) -> None:
         return
     if shown:
         labels = [text.get_text() for text in legend.get_texts()]
+        handles: list = legend.legend_handles
         style: dict = {"ncols": 5, "fontsize": "small", "frameon": False}
-        ax.figure.legend(legend.legend_handles, labels, loc="outside lower center", **style)
+        ax.figure.legend(handles, labels, loc="outside lower center", **style)
     legend.remove()
 
 

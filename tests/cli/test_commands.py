@@ -42,7 +42,8 @@ def test_main_job(tmp_path):
     ]
     shown = [line.split() for line in printed.splitlines()[-13:-2]]
     for index, row in enumerate(rows):
-        error, field = float(row["energy_error_hartree"]), float(row["field_B0"])
+        error = float(row["energy_error_hartree"])
+        field = float(row["field_B0"])
         assert field == approx(10 ** (index % 11 / 2 - 2))
         assert shown[index % 11][1 + index // 11] == (
             "diverged" if np.isnan(error) else f"{error:.2e}"
@@ -73,10 +74,8 @@ def test_tune_then_sweep(command, tmp_path, unoptimized, tuning):
     assert command("sweep --fields 10 --scheme =$s$.json --duration 24fs --seed 1")[0] == 0
     (row,) = rows_of(tmp_path / "results/sweep/energy_errors.csv")
     assert (row["propagator"], row["scheme"], row["status"]) == ("ACM", "'=$s$.json", "ok")
-    start, tuned = (
-        jm.thermal_state(HEH, temperature=300.0, key=jax.random.key(1)),
-        jm.load_propagator("=$s$.json"),
-    )
+    start = jm.thermal_state(HEH, temperature=300.0, key=jax.random.key(1))
+    tuned = jm.load_propagator("=$s$.json")
     expected = jm.sweep(HEH, start, fields=[10.0], propagator=tuned, progress=True, **SHORT)
     assert float(row["energy_error_hartree"]) == approx(expected.energy_error[0], rel=1e-6)
 
@@ -93,7 +92,8 @@ def test_run_a_table_then_its_spectrum(command):
         and "Step: 0.1 fs, with a frame every 2.4 fs" in printed
         and "Wrote 1,001 frames" in printed
     )
-    run, model = jm.load("a.h5md"), jm.read_table(TABLE)
+    run = jm.load("a.h5md")
+    model = jm.read_table(TABLE)
     assert_identical(run.positions[0], model.geometry)
     assert run.momenta[0] == pytest.approx(
         jm.thermal_state(model, temperature=3.0, key=jax.random.key(0)).momenta
@@ -149,7 +149,8 @@ def test_a_tolerance_is_met_and_its_plan_is_kept(command, monkeypatch, unoptimiz
         assert command(f"{line} 1e-6")[0] == 130
     monkeypatch.setattr(jm, "recommend", None)
     code, printed = command(f"{line} 1e-6")
-    run, settings = jm.load("a.h5md"), jm.load_settings("a.h5md")
+    run = jm.load("a.h5md")
+    settings = jm.load_settings("a.h5md")
     assert code == 0 and f"Step: {settings['dt'] / jm.units.fs:.6g} fs" in printed
     assert (
         run.times[-1] == approx(6 * jm.units.fs) and settings["notes"]["plan"]["tolerance"] == 1e-6
@@ -174,7 +175,8 @@ def test_hartree_fock_run_resume_and_surface(command, tmp_path, unoptimized):
     assert command(f"{line} --steps 27 --out parts.extxyz")[0] == 0
     assert command(f"{line} --steps 60 --out parts.extxyz --resume")[0] == 0
     assert (tmp_path / "parts.extxyz").read_text() == (tmp_path / "whole.extxyz").read_text()
-    assert_identical(jm.load("parts.extxyz.h5md"), direct := jm.load("whole.extxyz.h5md"))
+    direct = jm.load("whole.extxyz.h5md")
+    assert_identical(jm.load("parts.extxyz.h5md"), direct)
     frames = ase.io.read("whole.extxyz", ":")
     np.testing.assert_allclose(frames[0].positions, [[0, 0, 0], [0.5, 0.2, 0.45]], atol=1e-8)
     assert frames[-1].info["time_fs"] == approx(6.0) and frames[0].info["field_au"] == approx(
@@ -331,7 +333,8 @@ def test_resume_after_ctrl_c_kill_and_a_full_disk(tmp_path):
             "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); " + MAIN,
             *resume,
         )
-        changed, deadline = path.stat().st_mtime_ns, time.monotonic() + 120
+        changed = path.stat().st_mtime_ns
+        deadline = time.monotonic() + 120
         while path.stat().st_mtime_ns == changed and time.monotonic() < deadline:
             time.sleep(0.002)
         process.send_signal(stop)

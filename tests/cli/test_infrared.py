@@ -46,7 +46,8 @@ def test_the_table_holds_the_bands_in_km_per_mol(infrared, monkeypatch, tmp_path
     np.testing.assert_allclose(sum(parts[::2]), whole, rtol=2e-5)
     assert not parts[4].any()  # nothing moves along the field
 
-    lines, stretch = jm.infrared_lines(HEH, HEH.geometry, field=0.0), wavenumbers[0] > 2000.0
+    lines = jm.infrared_lines(HEH, HEH.geometry, field=0.0)
+    stretch = wavenumbers[0] > 2000.0
     band, noise = (
         np.trapezoid(column[:, stretch], wavenumbers[0, stretch]) for column in (whole, error)
     )
@@ -57,8 +58,10 @@ def test_the_table_holds_the_bands_in_km_per_mol(infrared, monkeypatch, tmp_path
             np.concatenate([getattr(one, name) for one in starts])[:63]
             for name in ("positions", "momenta")
         )
-        lengths = np.linalg.norm(bonds := x[:, 1] - x[:, 0], axis=1)
-        mass, bond = 1.0 / (1.0 / HEH.masses).sum(), HEH.geometry[1, 0]
+        bonds = x[:, 1] - x[:, 0]
+        lengths = np.linalg.norm(bonds, axis=1)
+        mass = 1.0 / (1.0 / HEH.masses).sum()
+        bond = HEH.geometry[1, 0]
         velocities = p[:, 1] / HEH.masses[1] - p[:, 0] / HEH.masses[0]
         turning = 0.5 * mass * (np.cross(bonds, velocities)[:, 2] / bond) ** 2
         heights = HEH.profile(lengths)["E"] - HEH.profile([bond])["E"]
@@ -82,7 +85,8 @@ def test_the_table_holds_the_bands_in_km_per_mol(infrared, monkeypatch, tmp_path
 
 
 def test_an_interruption_writes_the_average_so_far(infrared, monkeypatch, tmp_path):
-    calls, real = [], thermal.simulate
+    calls = []
+    real = thermal.simulate
 
     def simulate(*arguments, **settings):
         if len(calls) == 1:
@@ -118,7 +122,8 @@ def test_mistakes_are_refused_before_any_run(infrared, tmp_path, line, cause):
 
 @given(seed=st.integers(0, 2**32 - 1), cuts=st.lists(st.integers(0, 20), max_size=5))
 def test_blocks_merge_into_the_plain_mean_and_variance(seed, cuts):
-    values, moments = 1e6 + np.random.default_rng(seed).normal(size=(20, 4, 3)), thermal.Moments()
+    values = 1e6 + np.random.default_rng(seed).normal(size=(20, 4, 3))
+    moments = thermal.Moments()
     for block in np.split(values, sorted(cuts)):
         moments.add(block)
     np.testing.assert_allclose(moments.mean, values.mean(axis=0), rtol=1e-14)
@@ -192,7 +197,8 @@ def test_the_circular_difference_is_first_order_in_the_field(infrared, tmp_path)
     columns = np.loadtxt(
         tmp_path / "results/infrared/infrared.csv", delimiter=",", skiprows=1
     ).T.reshape(13, 3, -1)
-    whole, difference = columns[3], columns[11]
+    whole = columns[3]
+    difference = columns[11]
     assert result.exit_code == 0 and np.abs(difference[0]).max() < 1e-9 * whole[0].max()
     np.testing.assert_allclose(difference, columns[5] - columns[7], atol=1e-5 * whole.max())
     assert np.abs(difference[2] - 2 * difference[1]).max() < 0.05 * np.abs(difference[2]).max()

@@ -39,12 +39,14 @@ def mol(symbols="OHH", bonds=((1, 2, 1), (1, 3, 1)), extra="", marks=" 0  0", sc
         for i, (s, (x, y, z)) in enumerate(zip(symbols, WATER * scale, strict=False))
     )
     joined = "".join(f"{a:3}{b:3}{kind:3}  0\n" for a, b, kind in bonds)
-    return f"\n  prog\n\n{len(symbols):3}{len(bonds):3}  0  0  0  0  0  0  0  0999 V2000\n{atoms}{joined}{extra}M  END\n"
+    counts = f"{len(symbols):3}{len(bonds):3}  0  0  0  0  0  0  0  0999 V2000\n"
+    return f"\n  prog\n\n{counts}{atoms}{joined}{extra}M  END\n"
 
 
 def pdb(names=(" O  ", " H1 ", " H2 "), elements=("", "", ""), residue="MOL", places="   "):
     return "".join(
-        f"HETATM{i:5} {name}{place}{residue:>3} A   1    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00          {element:>2}\n"
+        f"HETATM{i:5} {name}{place}{residue:>3} A   1    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00     "
+        f"     {element:>2}\n"
         for i, (name, element, place, (x, y, z)) in enumerate(
             zip(names, elements, places, WATER, strict=True), start=1
         )
@@ -52,9 +54,23 @@ def pdb(names=(" O  ", " H1 ", " H2 "), elements=("", "", ""), residue="MOL", pl
 
 
 V3000 = (
-    "\n\n\n  0  0  0     0  0            999 V3000\nM  V30 BEGIN CTAB\nM  V30 COUNTS 3 2 0 0 0\nM  V30 BEGIN ATOM\n"
+    "\n"
+    "\n"
+    "\n"
+    "  0  0  0     0  0            999 V3000\n"
+    "M  V30 BEGIN CTAB\n"
+    "M  V30 COUNTS 3 2 0 0 0\n"
+    "M  V30 BEGIN ATOM\n"
     + rows("M  V30 {i} {s} {x} {y} -\nM  V30 {z} 0")
-    + "M  V30 END ATOM\nM  V30 BEGIN BOND\nM  V30 1 1 1 2\nM  V30 2 1 1 3\nM  V30 END BOND\nM  V30 END CTAB\nM  END\n"
+    + (
+        "M  V30 END ATOM\n"
+        "M  V30 BEGIN BOND\n"
+        "M  V30 1 1 1 2\n"
+        "M  V30 2 1 1 3\n"
+        "M  V30 END BOND\n"
+        "M  V30 END CTAB\n"
+        "M  END\n"
+    )
 )
 ORIENTATION = (
     " Standard orientation:\n ----------\n Center  Atomic  Atomic   Coordinates (Angstroms)\n"
@@ -205,7 +221,16 @@ def test_masses_and_momenta_after_other_columns(read, listed, cells):
 
 
 def test_gaussian_z_matrix_masses_and_state(read):
-    atoms = "O1\nO2 O1 oo\nH(Iso=2.5) 1 oh 2 100.\nH O2 oh 1 100. 3 -twist\n\noo=2.8\noh 1.8\ntwist = 115.\n"
+    atoms = (
+        "O1\n"
+        "O2 O1 oo\n"
+        "H(Iso=2.5) 1 oh 2 100.\n"
+        "H O2 oh 1 100. 3 -twist\n"
+        "\n"
+        "oo=2.8\n"
+        "oh 1.8\n"
+        "twist = 115.\n"
+    )
     geometry = read("a.gjf", gaussian(atoms, "units=au", "1 2"))
     molecule = ase.Atoms("OOHH", geometry.positions)
     shape = (

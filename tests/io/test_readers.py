@@ -192,7 +192,10 @@ def test_propagator_files_round_trip(tmp_path, propagator):
         jm.save_propagator(tmp_path / "p.json", propagator)
 
 
-GOOD = '{"format": "jaxmag propagator", "version": 1, "propagator": "EXP", "a": [0.5, 0.5], "b": [1.0]}'
+GOOD = (
+    '{"format": "jaxmag propagator", "version": 1, "propagator": "EXP", '
+    '"a": [0.5, 0.5], "b": [1.0]}'
+)
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,8 @@ MAKERS = {
 
 @pytest.mark.parametrize("name", MAKERS)
 def test_another_model_is_refused_and_the_file_is_left_alone(name, tmp_path):
-    make, path = MAKERS[name], tmp_path / name
+    make = MAKERS[name]
+    path = tmp_path / name
     make(spring(), path=path)
     before = path.read_bytes()
     for other in (spring(stiffness=0.4), spring(diamagnetism=0.0101), spring(charge=0.9)):
@@ -69,7 +70,8 @@ def test_a_fit_that_is_extended_and_interrupted_keeps_its_surface(tmp_path, monk
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    make, path = MAKERS["fit.json"], tmp_path / "fit.json"
+    make = MAKERS["fit.json"]
+    path = tmp_path / "fit.json"
     first = make(spring(), path=path)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("jaxmag.workflows.fit_surface.good_enough", lambda *_: False)
@@ -81,7 +83,8 @@ def test_a_fit_that_is_extended_and_interrupted_keeps_its_surface(tmp_path, monk
 
 
 def test_a_resumed_run_keeps_the_files_clock(tmp_path):
-    settings, path = {"field": 1.0, "dt": 4.0}, tmp_path / "run.h5md"
+    settings = {"field": 1.0, "dt": 4.0}
+    path = tmp_path / "run.h5md"
     final = jm.simulate(HEH, START, steps=1000, **settings).final
     jm.simulate_to_file(path, HEH, final, steps=3, **settings)
     jm.simulate_to_file(

@@ -123,10 +123,8 @@ def test_sweep_with_a_failure(tmp_path):
         "fields": [[0, 0, 1], [0, 0, 1000], [1, 0, 1], [0, 0, 5]],
         "propagator": jm.ACM(),
     }
-    saved, runs = (
-        jm.simulate_to_file(tmp_path / "runs.h5md", HEH, START, **settings),
-        jm.sweep(HEH, START, **settings),
-    )
+    saved = jm.simulate_to_file(tmp_path / "runs.h5md", HEH, START, **settings)
+    runs = jm.sweep(HEH, START, **settings)
     assert_same_frames(jm.load(saved.path), runs)
     np.testing.assert_allclose(saved.energy_error, runs.energy_error, rtol=1e-6)
     with pytest.raises(ValueError, match="single run"):
@@ -175,13 +173,11 @@ def test_version_1_fixture(run):
 )
 def test_resume_after_a_write_that_fails_halfway(tmp_path, monkeypatch, small_chunks, propagator):
     """The faults hit the creation of the file, and writes in place all through the run."""
-    settings, write_at, writes, fault, torn = (
-        SETTINGS | {"propagator": propagator},
-        journal._write_at,
-        [],
-        None,
-        0,
-    )
+    settings = SETTINGS | {"propagator": propagator}
+    write_at = journal._write_at
+    writes = []
+    fault = None
+    torn = 0
 
     def faulty(file, offset, data):
         writes.extend([offset] * bool(data))
@@ -193,7 +189,8 @@ def test_resume_after_a_write_that_fails_halfway(tmp_path, monkeypatch, small_ch
     monkeypatch.setattr(journal, "_write_at", faulty)
     whole = jm.load(jm.simulate_to_file(tmp_path / "whole.h5md", HEH, START, **settings).path)
     for fault in np.linspace(1, 0.9 * len(writes), 7, dtype=int):
-        path, writes[:] = tmp_path / f"{fault}.h5md", []
+        path = tmp_path / f"{fault}.h5md"
+        writes[:] = []
         with pytest.raises(OSError, match=r"No space left.*\.h5md"):
             jm.simulate_to_file(path, HEH, START, **settings)
         torn += journal.journal_of(path).exists()
@@ -262,19 +259,18 @@ def test_files_that_are_not_runs(tmp_path, run):
 
 
 class Crystal:
-    masses, charges, symbols, evaluate = (
-        TRAP.masses,
-        TRAP.charges,
-        ("Na",),
-        staticmethod(TRAP.evaluate),
-    )
+    masses = TRAP.masses
+    charges = TRAP.charges
+    symbols = ("Na",)
+    evaluate = staticmethod(TRAP.evaluate)
     cell = np.array([[9.0, 0.0, 0.0], [3.0, 4.0, 0.0], [0.0, 0.0, 12.0]])
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_other_programs_see_the_cell_and_the_dipoles(tmp_path, unoptimized):
     jm.simulate_to_file(tmp_path / "run.xyz", Crystal(), TRAP_START, field=1.0, **BRIEF)
-    jm.save(tmp_path / "run.h5", run := jm.load(tmp_path / "run.xyz.h5md"))
+    run = jm.load(tmp_path / "run.xyz.h5md")
+    jm.save(tmp_path / "run.h5", run)
     dipoles = 1.5 * np.asarray(run.positions[:, 0])
     for name in ("run.xyz", "run.h5"):
         loaded = jm.load(tmp_path / name)
@@ -317,19 +313,19 @@ def test_paired_starts_stream_and_resume(tmp_path, unoptimized):
 
 @pytest.mark.filterwarnings("ignore:.*unfinished")
 def test_load_sees_one_commit_wherever_the_next_one_falls(tmp_path, monkeypatch, run):
-    """A commit is begun before the n-th read of a load, and is either finished or stopped halfway."""
-    path, reads, plain_read, plain_write = (
-        tmp_path / "run.h5md",
-        [],
-        journal.Committed.readinto,
-        journal._write_through,
-    )
+    """A commit is begun before the n-th read of a load, and is finished or stopped halfway."""
+    path = tmp_path / "run.h5md"
+    reads = []
+    plain_read = journal.Committed.readinto
+    plain_write = journal._write_through
     later = jm.simulate(HEH, run.final, **SETTINGS)
     series = ("times", "positions", "momenta", "total_energy", "dipoles")
     added = dataclasses.replace(later, **{name: getattr(later, name)[1:] for name in series})
     whole = np.concatenate([run.momenta, added.momenta])
     jm.save(path, run)
-    before, when, halfway = path.read_bytes(), None, False
+    before = path.read_bytes()
+    when = None
+    halfway = False
 
     def write_half(file, writes):
         plain_write(file, writes[: len(writes) // 2] if halfway else writes)
@@ -358,7 +354,8 @@ def test_load_sees_one_commit_wherever_the_next_one_falls(tmp_path, monkeypatch,
 
 
 def test_streamed_text_is_read_up_to_its_last_whole_frame(tmp_path, run):
-    jm.simulate_to_file(path := tmp_path / "run.xyz", HEH, START, **SETTINGS)
+    path = tmp_path / "run.xyz"
+    jm.simulate_to_file(path, HEH, START, **SETTINGS)
     text = path.read_text()
     for cut in (3, 60, len(text.splitlines()[-1]) + 1):
         path.write_text(text[:-cut])
@@ -367,7 +364,9 @@ def test_streamed_text_is_read_up_to_its_last_whole_frame(tmp_path, run):
 
 
 def test_a_lock_that_is_removed_while_it_is_taken_still_keeps_others_out(tmp_path, monkeypatch):
-    path, flock, first = tmp_path / "run.h5md", fcntl.flock, contextlib.ExitStack()
+    path = tmp_path / "run.h5md"
+    flock = fcntl.flock
+    first = contextlib.ExitStack()
     first.enter_context(journal.sole_writer(path))
     monkeypatch.setattr(fcntl, "flock", lambda *arguments: (first.close(), flock(*arguments)))
     with (

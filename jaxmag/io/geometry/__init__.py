@@ -77,8 +77,9 @@ class Geometry(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Molecule:
-    """What `read_molecule` gives: a `Geometry`, and what its source states of the electrons. The
-    rest is None.
+    """What `read_molecule` gives: a `Geometry`, and what its source states of the electrons.
+
+    What the source does not state is None.
 
     Attributes:
         symbols: An element or an isotope, such as "D", for each atom.

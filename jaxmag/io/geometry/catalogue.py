@@ -186,8 +186,7 @@ def _entries() -> dict[str, Record]:
 
 
 def _structure(formula: Formula) -> tuple[str, ...]:
-    """What two spellings of one molecule share, and isomers such as HCN and HNC do not: the order
-    of the elements.
+    """The order of the elements, which two spellings of a molecule share, but not HCN and HNC.
 
     It may be read from either end. A diatomic and a hydride of one atom have no isomers, so any
     order will do.
@@ -228,9 +227,7 @@ def find(text: str) -> Match | None:
 
 
 def suggestion(text: str) -> str:
-    """A sentence with the known names nearest to `text`, its isomers first; or nothing if none is
-    near.
-    """
+    """A sentence with the known names nearest to `text`, its isomers first; empty for none."""
     compositions = [Counter(formula.elements) for formula in readings(text)]
     isomers = [
         name for name, record in _entries().items() if Counter(record.symbols) in compositions

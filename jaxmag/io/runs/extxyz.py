@@ -168,14 +168,14 @@ def _as_trajectory(frames: list[Atoms]) -> Trajectory:
     positions = _in_atomic_units((atoms.positions for atoms in frames), units.angstrom)
     own_momenta = (atoms.arrays.get(_OWN_MOMENTA, atoms.get_momenta()) for atoms in frames)
     momenta = _in_atomic_units(own_momenta, ASE_MOMENTUM)
-    final = State(np.asarray(positions)[-1], np.asarray(momenta)[-1])  # type: ignore[arg-type]
+    final = State(np.asarray(positions)[-1], np.asarray(momenta)[-1])
     times = [atoms.info["time_fs"] for atoms in frames]
     total_energies = [atoms.info["total_energy"] for atoms in frames]
     charges = first.arrays.get(_NUCLEAR, first.get_initial_charges())
     status = np.int32(frames[-1].info.get("status", 0))
 
     # What only some runs have. ASE moves some of a frame's entries to its calculator's results.
-    results = [atoms.calc.results if atoms.calc else {} for atoms in frames]
+    results: list[dict] = [atoms.calc.results if atoms.calc else {} for atoms in frames]
     stated = {**results[0], **first.info}
     optional: dict = {
         name: np.asarray(stated[name]).item() for name in ChargeAndSpin._fields if name in stated
@@ -197,7 +197,7 @@ def _as_trajectory(frames: list[Atoms]) -> Trajectory:
         momenta=momenta,
         total_energy=_in_atomic_units(total_energies, units.eV),
         status=on_device(status),
-        final=final,
+        final=final,  # type: ignore[arg-type]  # the file has no more than a State
         field=_in_atomic_units(first.info["field_au"], 1.0),
         masses=_in_atomic_units(first.get_masses(), units.amu),
         charges=_in_atomic_units(charges, 1.0),

@@ -186,7 +186,7 @@ def _shared_cell(run: Trajectory) -> np.ndarray:
 
 def datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
     """The datasets of `group` and of the groups inside it, by their paths."""
-    by_path = {}
+    by_path: dict[str, h5py.Dataset] = {}
     for name, member in group.items():
         if isinstance(member, h5py.Group):
             by_path |= {f"{name}/{path}": dataset for path, dataset in datasets(member).items()}
