@@ -1,7 +1,7 @@
 """Differentiable molecular dynamics in a magnetic field."""
 
 from jaxmag import moved, plot, units
-from jaxmag.analysis.infrared import InfraredLines, infrared, infrared_lines
+from jaxmag.analysis.infrared import infrared
 from jaxmag.analysis.invariants import (
     angular_momentum,
     bond_angles,
@@ -16,8 +16,9 @@ from jaxmag.analysis.magnetic import magnetizability, rotational_g
 from jaxmag.analysis.properties import Properties, properties
 from jaxmag.analysis.spectrum import Peaks, Spectrum, spectrum
 from jaxmag.harmonic.geometry import optimize_geometry
-from jaxmag.harmonic.mode_scan import ModeScan, mode_scan
+from jaxmag.harmonic.intensities import InfraredLines, infrared_lines
 from jaxmag.harmonic.modes import NormalModes, normal_modes
+from jaxmag.harmonic.tracking import ModeScan, mode_scan
 from jaxmag.io.geometry import Geometry, Molecule, read_geometry, read_molecule
 from jaxmag.io.propagators import load_propagator, save_propagator
 from jaxmag.io.runs.extxyz import to_ase

@@ -11,8 +11,9 @@ from types import ModuleType
 
 from jaxmag.compiler.opaque import Opaque
 from jaxmag.harmonic.geometry import optimize_geometry
-from jaxmag.harmonic.mode_scan import ModeScan, mode_scan
+from jaxmag.harmonic.intensities import InfraredLines, infrared_lines
 from jaxmag.harmonic.modes import NormalModes, normal_modes
+from jaxmag.harmonic.tracking import ModeScan, mode_scan
 from jaxmag.io.runs.extxyz import to_ase
 from jaxmag.io.runs.saving import load, load_settings, save
 from jaxmag.io.runs.streaming import SavedRun, simulate_to_file
@@ -36,6 +37,8 @@ from jaxmag.workflows.tabulate import tabulate
 # The path below `jaxmag` in an earlier release, and what stands for it today.
 FORMER_PATHS: dict[str, object] = {
     "analysis.geometry.optimize_geometry": optimize_geometry,
+    "analysis.infrared.InfraredLines": InfraredLines,
+    "analysis.infrared.infrared_lines": infrared_lines,
     "analysis.mode_scan.ModeScan": ModeScan,
     "analysis.mode_scan.mode_scan": mode_scan,
     "analysis.modes.NormalModes": NormalModes,

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmag import units
-from jaxmag.analysis.windows import window_of
+from jaxmag.analysis.sampling import window_of
 from jaxmag.simulation.trajectory import Trajectory
 
 _FRAMES = 256  # in a stretch of a run that is looked at

@@ -1,59 +1,27 @@
 """Infrared spectra: of runs, and in the harmonic approximation."""
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array
 
-from jaxmag import printing, units
+from jaxmag import units
 from jaxmag.aliases import (
-    FieldLike,
-    FieldsLike,
-    ModelLike,
-    PositionsLike,
     Real,
     ScalarLike,
     Unchecked,
 )
 from jaxmag.analysis.arguments import atom_indices
+from jaxmag.analysis.sampling import window_of
 from jaxmag.analysis.spectrum import Spectrum, as_spectrum, check_for_spectrum, each_run
-from jaxmag.analysis.windows import window_of
-from jaxmag.checks import as_field, as_fields, as_scalar, is_traced, known_values
-from jaxmag.harmonic.fragments import warn_of_dissociation
-from jaxmag.harmonic.geometry import first_point
+from jaxmag.checks import as_scalar, is_traced, known_values
 from jaxmag.harmonic.hessian import NO_DIPOLE
-from jaxmag.harmonic.minimiser import is_fixed
-from jaxmag.harmonic.modes import small_oscillations
-from jaxmag.models.adapter import as_model
+from jaxmag.harmonic.polarization import as_polarization, polarized_power
 from jaxmag.models.interface import field_direction
-from jaxmag.models.probe import Probe
 from jaxmag.simulation.trajectory import Trajectory
-
-POLARIZATIONS = (1, -1, 0)
-
-
-class InfraredLines(NamedTuple):
-    """The result of `infrared_lines`. With several fields, both arrays lead with their axis.
-
-    Attributes:
-        wavenumbers: The 3N wavenumbers of `normal_modes`, in cm-1.
-        intensities: In km/mol.
-    """
-
-    wavenumbers: np.ndarray
-    intensities: np.ndarray
-
-    @printing.summary
-    def __repr__(self) -> str:
-        *fields, count = self.wavenumbers.shape
-        heading = (
-            f"InfraredLines: {printing.batch_of(fields, 'sets')}{printing.counted(count, 'line')}"
-        )
-        return printing.strongest_lines(heading, self.wavenumbers, self.intensities, "km/mol")
 
 
 def absorption_factor(temperature: Unchecked[ScalarLike]) -> float:
@@ -61,56 +29,6 @@ def absorption_factor(temperature: Unchecked[ScalarLike]) -> float:
     if not (kelvin := float(as_scalar("temperature", temperature))) > 0.0:
         raise ValueError(f"temperature must be above 0 K, got {kelvin:g}")
     return 1.0 / (kelvin * units.kelvin * units.km_per_mol)
-
-
-def as_polarization(polarization: Unchecked[int | None]) -> int | None:
-    if polarization is None:
-        return None
-    if isinstance(polarization, bool) or np.ndim(polarization) or polarization not in POLARIZATIONS:
-        raise ValueError(
-            "polarization must be +1 (counter-clockwise about the field), -1 (clockwise), 0 (along the field) or None "
-            f"(all three), got {polarization!r}"
-        )
-    return POLARIZATIONS[POLARIZATIONS.index(polarization)]
-
-
-def polarized_power(
-    amplitudes: Complex[Array | np.ndarray, "points 3"], axis: Real, polarization: int | None
-) -> Real:
-    """The squared size of one polarization, about the unit vector `axis`, of the motions
-    Re(amplitudes exp(i w t)).
-    """
-    xp = np if isinstance(amplitudes, np.ndarray) else jnp
-    axis = axis.astype(complex)
-    along = (amplitudes * axis).sum(axis=-1, keepdims=True)
-    if polarization == 0:
-        amplitudes = along
-    elif polarization is not None:
-        amplitudes = 0.5 * (
-            amplitudes - along * axis - 1j * polarization * xp.cross(axis, amplitudes)
-        )
-    return (amplitudes.real**2 + amplitudes.imag**2).sum(axis=-1)
-
-
-def polarization_axes(fields: Float[np.ndarray, "fields 3"]) -> Float[np.ndarray, "fields 3"]:
-    """The unit vector along each field.
-
-    Zero takes that of the next field, or else the last one's, or else z.
-    """
-    in_field = np.flatnonzero(fields.any(axis=1))
-    if not len(in_field):
-        return np.tile([0.0, 0.0, 1.0], (len(fields), 1))
-    following = np.searchsorted(in_field, np.arange(len(fields))).clip(max=len(in_field) - 1)
-    vectors = fields[in_field[following]]
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-
-
-def line_intensities(
-    dipole_rates: np.ndarray, axis: np.ndarray, polarization: int | None
-) -> np.ndarray:
-    """In km/mol, with the polarization about the unit vector `axis`."""
-    # exp(-i w t)
-    return np.asarray(polarized_power(dipole_rates.conj(), axis, polarization)) / units.km_per_mol
 
 
 @jax.jit
@@ -189,58 +107,3 @@ def infrared(
             )
         dipoles = jnp.where(jumps[..., None, None], jnp.nan, dipoles)
     return dipole_spectrum(run.times, run.status, dipoles, run.field, polarization, window)
-
-
-def infrared_lines(
-    model: ModelLike,
-    positions: Unchecked[PositionsLike],
-    *,
-    field: Unchecked[FieldLike | None] = None,
-    fields: Unchecked[FieldsLike | None] = None,
-    polarization: Unchecked[int | None] = None,
-    tolerance: float = 1e-4,
-    orientation: Unchecked[str] = "free",
-) -> InfraredLines:
-    """The harmonic infrared lines at a stationary geometry: each mode's mean |d mu/dt|^2 in
-    equilibrium, over kT.
-
-    A mode u of frequency w has the intensity 2 w^2 |D u|^2 / (w^2 u* M u + u* H u), where D = d
-    mu/dR and H is the Hessian. Free rotations and translations carry their intensity at zero, so
-    that all add up to sum_I |D_I|^2 / M_I at any field. At a saddle point only the modes that
-    oscillate have an intensity, and the others have NaN.
-
-    Args:
-        model: A model with a dipole. If JAX cannot differentiate it, finite differences are taken.
-        positions: A stationary geometry (N, 3), as from `optimize_geometry`.
-        field: A 3-vector, or a number meaning along z.
-        fields: Several fields in place of `field`, at all of which the geometry is stationary.
-        polarization: +1, -1 or 0, as in `infrared`. By default their sum. For a zero among `fields`
-            it is about the next field, or at the end of the list about the last.
-        tolerance: The largest force, in hartree/bohr, that still counts as stationary.
-        orientation: "fixed" gives the 3N - 6 (or 5) vibrations of a molecule that is held, as in a
-            crystal.
-
-    Returns:
-        `InfraredLines`: the `wavenumbers` of `normal_modes`, and their `intensities` in km/mol.
-
-    Examples:
-        >>> import jaxmag as jm
-        >>> trap = jm.Model([jm.units.amu], [1.0], lambda positions, field: 0.1 * (positions**2).sum())
-        >>> infrared_lines(trap, [[0, 0, 0]], field=1.0, polarization=0).intensities.round(2).tolist()
-        [0.0, 974.88, 0.0]
-    """
-    if (field is None) == (fields is None):
-        raise TypeError("infrared_lines needs either field= or fields=")
-    probe = Probe.of(as_model(model))
-    polarization = as_polarization(polarization)
-    fixed = is_fixed(orientation)
-    vectors = np.asarray(as_fields(fields)) if field is None else np.asarray(as_field(field))[None]
-    each = []
-    for vector, axis in zip(vectors, polarization_axes(vectors), strict=True):
-        point = first_point(probe, positions, vector)
-        oscillations = small_oscillations(probe.model, point, tolerance, fixed, with_dipole=True)
-        warn_of_dissociation(probe, point, point.positions)
-        oscillations.warn_of_saddle()
-        intensities = line_intensities(oscillations.dipole_rates, axis, polarization)
-        each.append(InfraredLines(oscillations.wavenumbers, intensities))
-    return InfraredLines(*map(np.stack, zip(*each, strict=True))) if field is None else each[0]

@@ -9,35 +9,17 @@ from jaxmag.aliases import ModelLike, PositionsLike, Unchecked
 from jaxmag.analysis.properties import solved
 from jaxmag.checks import as_field, as_positions, is_traced
 from jaxmag.harmonic.modes import weighted_rotation
+from jaxmag.harmonic.splitting import TILTED, is_proportional, weak_fields
 from jaxmag.models.adapter import as_model
 from jaxmag.models.input_mistakes import warn_of_angstrom
-from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.state import own_geometry
 
 _PROTON = 1836.15267343  # electron masses
-_WEAK, _ABOVE_NOISE = 1e-6, 5e-4  # B0: for exact results, and for those of an iteration
-# of length 2: there, the response must be that of the three axes
-_TILTED = np.array([0.72, 0.96, 1.6])
-_LINEAR = 0.01
 
 
 class WeakField(NamedTuple):
     g: Float[np.ndarray, "3 3"]
     magnetizability: Float[np.ndarray, "3 3"] | None
-
-
-def weak_fields(model: AbstractModel) -> Float[np.ndarray, "4 3"]:
-    """Fields along x, y and z that are weak enough for a first derivative, and a fourth as a test."""
-    strength = _WEAK if model.differentiable_forces else _ABOVE_NOISE
-    return strength * np.vstack([np.eye(3), _TILTED])
-
-
-def is_proportional(responses: Float[np.ndarray, "4 ..."]) -> bool:
-    """Whether responses of the order of 1 to the four `weak_fields` are linear in the field."""
-    expected = np.tensordot(_TILTED, responses[:3], 1)
-    return bool(
-        np.abs(responses[3] - expected).max() <= _LINEAR * (1.0 + np.abs(responses[:3]).max())
-    )
 
 
 def weak_field(model: ModelLike, positions: Unchecked[PositionsLike | None]) -> WeakField:
@@ -80,7 +62,7 @@ def weak_field(model: ModelLike, positions: Unchecked[PositionsLike | None]) -> 
     # A spin adds -M_S along the field at any strength. The fourth field, twice as strong, tells how
     # much.
     moments = np.array([one.moment for one in found])
-    spin = (_TILTED @ moments[:3] - moments[3]) @ _TILTED / 2.0
+    spin = (TILTED @ moments[:3] - moments[3]) @ TILTED / 2.0
     slopes = (
         moments[:3] - (0.0 if abs(spin) < 0.1 else round(2.0 * spin) / 2.0) * np.eye(3)
     ) / strength

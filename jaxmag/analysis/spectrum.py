@@ -17,7 +17,7 @@ from jaxmag import printing, units
 from jaxmag.aliases import Scalar, ScalarLike, Unchecked
 from jaxmag.analysis.aliasing import warn_of_aliasing
 from jaxmag.analysis.arguments import AtomsLike, atom_indices, require_frames, warn_of_failures
-from jaxmag.analysis.windows import Window, check_window, window_of
+from jaxmag.analysis.sampling import Window, check_window, window_of
 from jaxmag.checks import as_scalar, is_traced, known_values, namespace, on_device
 from jaxmag.simulation.trajectory import Trajectory
 

@@ -14,12 +14,13 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmag.aliases import Fields
 from jaxmag.analysis.aliasing import warn_of_aliasing
-from jaxmag.analysis.infrared import POLARIZATIONS, dipole_spectrum
+from jaxmag.analysis.infrared import dipole_spectrum
 from jaxmag.analysis.spectrum import Spectrum
 from jaxmag.harmonic.geometry import first_point
 from jaxmag.harmonic.hessian import NO_DIPOLE, hessian
 from jaxmag.harmonic.minimiser import Minimiser
 from jaxmag.harmonic.modes import fastest_gyration
+from jaxmag.harmonic.polarization import POLARIZATIONS
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Probe
 from jaxmag.propagators.interface import AbstractPropagator

@@ -14,9 +14,9 @@ import typer
 import jaxmag as jm
 from jaxmag import field_units
 from jaxmag.analysis.infrared import absorption_factor
+from jaxmag.analysis.sampling import check_window
 from jaxmag.analysis.spectrum import MIN_FRAMES, Spectrum
 from jaxmag.analysis.thermal import DIFFERENCE, Average, accumulate, collect, frame_interval
-from jaxmag.analysis.windows import check_window
 from jaxmag.checks import as_fields
 from jaxmag.cli import caveats, options, output, parse, process, surface_fields
 from jaxmag.cli.results import Results

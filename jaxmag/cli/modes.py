@@ -16,9 +16,9 @@ from jaxmag.cli.mode_tables import Resolution, print_scan
 from jaxmag.cli.results import Results
 from jaxmag.harmonic.geometry import first_point, warn_of_crossing
 from jaxmag.harmonic.minimiser import is_fixed
-from jaxmag.harmonic.mode_scan import followed
 from jaxmag.harmonic.scan import AtField, scan
 from jaxmag.harmonic.splitting import first_order_splittings
+from jaxmag.harmonic.tracking import followed
 from jaxmag.io import scans
 from jaxmag.io.journal import sole_writer
 from jaxmag.io.same_work import refuse_both

@@ -7,15 +7,33 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxmag import units
-from jaxmag.analysis.magnetic import is_proportional, weak_fields
 from jaxmag.harmonic.geometry import SAME_STATE
-from jaxmag.harmonic.mode_scan import ModeScan, degenerate_sets, followed
 from jaxmag.harmonic.modes import weighted_rotation
 from jaxmag.harmonic.scan import AtField, scan
+from jaxmag.harmonic.tracking import ModeScan, degenerate_sets, followed
+from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Probe
 
 _SLOWEST_VIBRATION = 5.0  # cm-1: a slower set is one of free translations and rotations
 _MAYBE_DEGENERATE = 2.0  # cm-1: about the most by which 2000 T split a set
+_WEAK, _ABOVE_NOISE = 1e-6, 5e-4  # B0: for exact results, and for those of an iteration
+# of length 2: there, the response must be that of the three axes
+TILTED = np.array([0.72, 0.96, 1.6])
+_LINEAR = 0.01
+
+
+def weak_fields(model: AbstractModel) -> Float[np.ndarray, "4 3"]:
+    """Fields along x, y and z that are weak enough for a first derivative, and a fourth as a test."""
+    strength = _WEAK if model.differentiable_forces else _ABOVE_NOISE
+    return strength * np.vstack([np.eye(3), TILTED])
+
+
+def is_proportional(responses: Float[np.ndarray, "4 ..."]) -> bool:
+    """Whether responses of the order of 1 to the four `weak_fields` are linear in the field."""
+    expected = np.tensordot(TILTED, responses[:3], 1)
+    return bool(
+        np.abs(responses[3] - expected).max() <= _LINEAR * (1.0 + np.abs(responses[:3]).max())
+    )
 
 
 class Splitting(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from jaxmag import units
 from jaxmag.checks import as_real
 from jaxmag.harmonic.fragments import refuse_dissociation
-from jaxmag.harmonic.mode_scan import ModeScan, signed_strengths
 from jaxmag.harmonic.scan import AtField
+from jaxmag.harmonic.tracking import ModeScan, signed_strengths
 from jaxmag.io.files import read_document, whole_file, write_columns, write_document
 from jaxmag.io.same_work import Values, require_same_settings, require_same_values
 from jaxmag.models.interface import AbstractModel, charge_and_spin

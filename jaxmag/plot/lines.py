@@ -7,7 +7,7 @@ import numpy as np
 from jaxmag import field_units
 from jaxmag.aliases import Numbers, ScalarLike, Unchecked
 from jaxmag.checks import as_real, as_scalar
-from jaxmag.harmonic.mode_scan import ModeScan
+from jaxmag.harmonic.tracking import ModeScan
 from jaxmag.plot.axes import Axes, labelled, signed_strengths
 from jaxmag.plot.spectra import POLARIZATION_COLORS, POLARIZATION_LABELS, WAVENUMBER
 from jaxmag.rovibrational.lines import QuantumLines

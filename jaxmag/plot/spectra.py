@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxmag import field_units
 from jaxmag.aliases import FieldsLike, Numbers, ScalarLike, Unchecked
-from jaxmag.analysis.infrared import InfraredLines, absorption_factor, infrared
+from jaxmag.analysis.infrared import absorption_factor, infrared
 from jaxmag.analysis.spectrum import Spectrum
 from jaxmag.analysis.spectrum import spectrum as velocity_spectrum
 from jaxmag.checks import as_real, as_scalar
+from jaxmag.harmonic.intensities import InfraredLines
 from jaxmag.plot.axes import Axes, draw_line, labelled, run_labels, signed_strengths, with_legend
 from jaxmag.simulation.trajectory import Trajectory
 

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxmag import printing, units
 from jaxmag.aliases import FieldLike, ModelLike, PositionsLike, Real, ScalarLike, Unchecked
-from jaxmag.analysis.infrared import as_polarization
 from jaxmag.analysis.spectrum import Spectrum
 from jaxmag.checks import as_scalar, is_traced, known_values, namespace, on_device
+from jaxmag.harmonic.polarization import as_polarization
 from jaxmag.rovibrational.levels import Levels, level_names, solved
 from jaxmag.rovibrational.states import Wanted
 

@@ -9,12 +9,13 @@ from jaxtyping import Bool, Complex, Float
 
 from jaxmag import printing
 from jaxmag.aliases import FieldsLike, ModelLike, PositionsLike, Unchecked
-from jaxmag.analysis.infrared import line_intensities, polarization_axes
 from jaxmag.checks import as_fields, as_real, is_traced
 from jaxmag.harmonic.alignment import turns_freely
 from jaxmag.harmonic.geometry import first_point, warn_of_crossing
+from jaxmag.harmonic.intensities import line_intensities
 from jaxmag.harmonic.minimiser import centre_of_mass, is_fixed
 from jaxmag.harmonic.mode_printing import wavenumber_table
+from jaxmag.harmonic.polarization import polarization_axes
 from jaxmag.harmonic.scan import AtField, scan
 from jaxmag.models.adapter import as_model
 from jaxmag.models.probe import Probe

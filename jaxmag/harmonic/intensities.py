@@ -1,0 +1,105 @@
+"""Harmonic infrared intensities."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmag import printing, units
+from jaxmag.aliases import (
+    FieldLike,
+    FieldsLike,
+    ModelLike,
+    PositionsLike,
+    Unchecked,
+)
+from jaxmag.checks import as_field, as_fields
+from jaxmag.harmonic.fragments import warn_of_dissociation
+from jaxmag.harmonic.geometry import first_point
+from jaxmag.harmonic.minimiser import is_fixed
+from jaxmag.harmonic.modes import small_oscillations
+from jaxmag.harmonic.polarization import as_polarization, polarization_axes, polarized_power
+from jaxmag.models.adapter import as_model
+from jaxmag.models.probe import Probe
+
+
+class InfraredLines(NamedTuple):
+    """The result of `infrared_lines`. With several fields, both arrays lead with their axis.
+
+    Attributes:
+        wavenumbers: The 3N wavenumbers of `normal_modes`, in cm-1.
+        intensities: In km/mol.
+    """
+
+    wavenumbers: np.ndarray
+    intensities: np.ndarray
+
+    @printing.summary
+    def __repr__(self) -> str:
+        *fields, count = self.wavenumbers.shape
+        heading = (
+            f"InfraredLines: {printing.batch_of(fields, 'sets')}{printing.counted(count, 'line')}"
+        )
+        return printing.strongest_lines(heading, self.wavenumbers, self.intensities, "km/mol")
+
+
+def line_intensities(
+    dipole_rates: np.ndarray, axis: np.ndarray, polarization: int | None
+) -> np.ndarray:
+    """In km/mol, with the polarization about the unit vector `axis`."""
+    # exp(-i w t)
+    return np.asarray(polarized_power(dipole_rates.conj(), axis, polarization)) / units.km_per_mol
+
+
+def infrared_lines(
+    model: ModelLike,
+    positions: Unchecked[PositionsLike],
+    *,
+    field: Unchecked[FieldLike | None] = None,
+    fields: Unchecked[FieldsLike | None] = None,
+    polarization: Unchecked[int | None] = None,
+    tolerance: float = 1e-4,
+    orientation: Unchecked[str] = "free",
+) -> InfraredLines:
+    """The harmonic infrared lines at a stationary geometry: each mode's mean |d mu/dt|^2 in
+    equilibrium, over kT.
+
+    A mode u of frequency w has the intensity 2 w^2 |D u|^2 / (w^2 u* M u + u* H u), where D = d
+    mu/dR and H is the Hessian. Free rotations and translations carry their intensity at zero, so
+    that all add up to sum_I |D_I|^2 / M_I at any field. At a saddle point only the modes that
+    oscillate have an intensity, and the others have NaN.
+
+    Args:
+        model: A model with a dipole. If JAX cannot differentiate it, finite differences are taken.
+        positions: A stationary geometry (N, 3), as from `optimize_geometry`.
+        field: A 3-vector, or a number meaning along z.
+        fields: Several fields in place of `field`, at all of which the geometry is stationary.
+        polarization: +1, -1 or 0, as in `infrared`. By default their sum. For a zero among `fields`
+            it is about the next field, or at the end of the list about the last.
+        tolerance: The largest force, in hartree/bohr, that still counts as stationary.
+        orientation: "fixed" gives the 3N - 6 (or 5) vibrations of a molecule that is held, as in a
+            crystal.
+
+    Returns:
+        `InfraredLines`: the `wavenumbers` of `normal_modes`, and their `intensities` in km/mol.
+
+    Examples:
+        >>> import jaxmag as jm
+        >>> trap = jm.Model([jm.units.amu], [1.0], lambda positions, field: 0.1 * (positions**2).sum())
+        >>> infrared_lines(trap, [[0, 0, 0]], field=1.0, polarization=0).intensities.round(2).tolist()
+        [0.0, 974.88, 0.0]
+    """
+    if (field is None) == (fields is None):
+        raise TypeError("infrared_lines needs either field= or fields=")
+    probe = Probe.of(as_model(model))
+    polarization = as_polarization(polarization)
+    fixed = is_fixed(orientation)
+    vectors = np.asarray(as_fields(fields)) if field is None else np.asarray(as_field(field))[None]
+    each = []
+    for vector, axis in zip(vectors, polarization_axes(vectors), strict=True):
+        point = first_point(probe, positions, vector)
+        oscillations = small_oscillations(probe.model, point, tolerance, fixed, with_dipole=True)
+        warn_of_dissociation(probe, point, point.positions)
+        oscillations.warn_of_saddle()
+        intensities = line_intensities(oscillations.dipole_rates, axis, polarization)
+        each.append(InfraredLines(oscillations.wavenumbers, intensities))
+    return InfraredLines(*map(np.stack, zip(*each, strict=True))) if field is None else each[0]
