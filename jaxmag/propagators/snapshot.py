@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmag import printing, units
-from jaxmag.aliases import Field, Memory, Self
+from jaxmag.aliases import Field, Memory, Scalar, Self
 from jaxmag.checks import is_traced
 from jaxmag.components import Components, Vectors, in_loop_form, put_together
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.interface import AbstractModel
-from jaxmag.propagators.state import State
+from jaxmag.propagators.state import State, kinetic_energy
 from jaxmag.status import first_failure
 
 
@@ -92,6 +92,11 @@ class Snapshot(State):
     def _forces(self) -> Vectors:
         """The forces of the evaluation, in the form that the momenta have."""
         return self.evaluation._guarded(self.evaluation.stored_forces)
+
+    def _kinetic_energy(self, model: AbstractModel) -> Scalar:
+        """That of a single run, from its momenta in the form that the time loop carries."""
+        momenta = in_loop_form(self.momenta, self.evaluation._is_planar)
+        return kinetic_energy(model.masses, momenta)
 
 
 def recast(stored: PyTree, template: PyTree) -> PyTree | None:

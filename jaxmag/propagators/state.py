@@ -9,6 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmag import printing, units
 from jaxmag.aliases import ModelLike, PositionsLike, ScalarLike, Unchecked
 from jaxmag.checks import as_array, as_flag, as_key, as_scalar, is_traced
+from jaxmag.compiler.xla import sum_of_products
+from jaxmag.components import Components
 from jaxmag.models.adapter import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.phase_space import require_plain_velocities
@@ -88,9 +90,13 @@ def own_geometry(
 
 
 def kinetic_energy(
-    masses: Float[ArrayLike, "... atoms"], momenta: Float[Array, "... atoms 3"]
+    masses: Float[ArrayLike, "... atoms"], momenta: Float[Array, "... atoms 3"] | Components
 ) -> Array:
     """The sum of p^2/2m over the atoms."""
+    if isinstance(momenta, Components):
+        # Putting them together at every step would slow a sweep down by up to a half.
+        atom_squares = [x * x + y * y + z * z for x, y, z in momenta.atoms]
+        return sum_of_products(0.5 / jnp.asarray(masses), jnp.stack(atom_squares))
     # Slices, since XLA reduces an axis of length 3 slowly.
     squares = momenta[..., 0] ** 2 + momenta[..., 1] ** 2 + momenta[..., 2] ** 2
     return 0.5 * (squares / masses).sum(axis=-1)

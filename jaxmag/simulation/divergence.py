@@ -13,8 +13,6 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxmag.aliases import Scalar, StatusCode
-from jaxmag.compiler.xla import sum_of_products
-from jaxmag.components import Components
 from jaxmag.models.interface import AbstractModel
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot
@@ -52,13 +50,6 @@ def verdict(state: Snapshot) -> StatusCode:
     return jnp.where(is_sound, state.status, jnp.int32(Status.DIVERGED))
 
 
-def kinetic_of(model: AbstractModel, state: Snapshot) -> Scalar:
-    if state.evaluation._is_planar:
-        squares = [x * x + y * y + z * z for x, y, z in Components.of(state.momenta).atoms]
-        return sum_of_products(0.5 / model.masses, jnp.stack(squares))
-    return kinetic_energy(model.masses, state.momenta)
-
-
 @dataclass
 class EnergyMonitor:
     """Brings the drift up to date at every step."""
@@ -67,7 +58,7 @@ class EnergyMonitor:
 
     def after_step(self, before: Snapshot, after: Snapshot) -> Snapshot:
         """What the loop carries on with, when the propagator has gone from `before` to `after`."""
-        kinetic_before = kinetic_of(self.model, before)
+        kinetic_before = before._kinetic_energy(self.model)
         return self._with_drift(after, kinetic_before, before.evaluation.energy)
 
     def after_steps(
@@ -84,7 +75,7 @@ class EnergyMonitor:
         self, after: Snapshot, kinetic_before: Scalar, potential_before: Scalar
     ) -> Snapshot:
         """`after`, with the change of the total energy added to its drift."""
-        kinetic = kinetic_of(self.model, after)
+        kinetic = after._kinetic_energy(self.model)
         change = (kinetic - kinetic_before) + (after.evaluation.energy - potential_before)
         kinetic, change = lax.stop_gradient((kinetic, change))
 

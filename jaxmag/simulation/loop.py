@@ -23,7 +23,7 @@ from jaxmag.models.phase_space import at_momenta, mechanical_momenta
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.simulation.checkpoints import BLOCK_STEPS, checkpointed_scan, repeat
-from jaxmag.simulation.divergence import energy_monitor, kinetic_of, verdict
+from jaxmag.simulation.divergence import energy_monitor, verdict
 
 
 class Frames(NamedTuple):
@@ -69,7 +69,7 @@ class Loop(NamedTuple):
         def next_frame(index: Count, carry: tuple[Paused, Frames]) -> tuple[Paused, Frames]:
             paused, buffers = carry
             begins_at_frame = jnp.isnan(paused.kinetic_at_last_frame)
-            kinetic_now = kinetic_of(self.model, paused.state)
+            kinetic_now = paused.state._kinetic_energy(self.model)
             kinetic = jnp.where(begins_at_frame, kinetic_now, paused.kinetic_at_last_frame)
 
             steps = jnp.where(index == 0, leading_steps, save_every)
@@ -94,7 +94,7 @@ class Loop(NamedTuple):
         """
 
         def next_frame(state: Snapshot) -> tuple[Snapshot, Frames]:
-            kinetic = kinetic_of(self.model, state)
+            kinetic = state._kinetic_energy(self.model)
             state = self._after_steps(state, save_every, kinetic, at_frame=True)
             return state, self._frame_of(state)
 
@@ -148,7 +148,7 @@ class Loop(NamedTuple):
             evaluation = state.evaluation
             velocities = None
 
-        total_energy = evaluation.energy + kinetic_of(self.model, state)
+        total_energy = evaluation.energy + state._kinetic_energy(self.model)
         dipole = model.dipole_at(state.positions, state.field, evaluation)
         if dipole is not None:
             dipole = jnp.where(jnp.isfinite(total_energy), dipole, jnp.nan)
