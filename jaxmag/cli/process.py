@@ -13,6 +13,7 @@ import jax
 
 from jaxmag import waiting
 from jaxmag.cli import cache
+from jaxmag.compiler.xla import LOGS_FALSE_ERRORS
 from jaxmag.machine import host_cores
 from jaxmag.simulation.progress import commentary
 
@@ -33,9 +34,7 @@ def set_up() -> None:
         with suppress(RuntimeError):  # JAX is already running, in a program that calls the command
             jax.config.update("jax_num_cpu_devices", host_cores())
     cache.keep_all_compilations()
-    if jax.__version_info__ < (0, 12) and not os.environ.get("JAXMAG_DEBUG"):
-        # At each hit of the cache, XLA logs as an error that the processor lacks "features" that
-        # are its own hints.
+    if LOGS_FALSE_ERRORS and not os.environ.get("JAXMAG_DEBUG"):
         jax.config.update("jax_logging_level", "CRITICAL")
 
 

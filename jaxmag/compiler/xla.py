@@ -33,6 +33,9 @@ _PUBLIC_ONLY = bool(os.environ.get("JAXMAG_NO_KERNELS"))
 USES_KERNELS = _RELEASE < (0, 12) and not _PUBLIC_ONLY
 # XLA refuses an option that it does not know, so options go only to releases that have them.
 _KNOWS_OPTIONS = _RELEASE <= (0, 12) and not _PUBLIC_ONLY
+# At each hit of its cache, XLA logs as an error that the processor lacks "features" that are its
+# own hints.
+LOGS_FALSE_ERRORS = _RELEASE < (0, 12)
 
 if USES_KERNELS:
     from jaxmag.compiler import kernels
