@@ -26,31 +26,23 @@ plugins:
             show_source: false
 nav:
   - Overview: index.md
-  - recipes.md
-  - glossary.md
-  - Using:
+  - getting-started.md
+  - Guides:
       - modes.md
       - levels.md
       - spectra.md
-      - hartree-fock.md
-      - correlation.md
+      - electrons.md
       - surfaces.md
       - runs.md
       - choosing.md
       - clusters.md
-      - files.md
       - extending.md
-      - momenta.md
-  - Background:
-      - equations.md
-      - paper.md
-      - diatomics.md
-      - benchmarks.md
-      - speed.md
-      - accuracy.md
-      - layout.md
-      - engine.md
-      - fitting.md
   - Reference:
+      - files.md
       - reference.md
-      - api.md
+  - How it works inside:
+      - equations.md
+      - engine.md
+      - benchmarks.md
+      - paper.md
+      - contributing.md

@@ -164,9 +164,8 @@ def test_a_notebook_is_refreshed_in_a_real_kernel(tmp_path, monkeypatch):
 
 def test_docstrings(unoptimized):
     results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
-    assert sum(result.attempted for result in results) > 5 and not any(
-        result.failed for result in results
-    )
+    assert sum(result.attempted for result in results) > 5
+    assert not any(result.failed for result in results)
 
 
 def test_every_command_that_is_shown_parses():
@@ -187,9 +186,8 @@ def test_every_command_that_is_shown_parses():
 
 
 def test_the_manual_lists_every_page():
-    listed, readme = (
-        (ROOT / name).read_text(encoding="utf-8") for name in ("mkdocs.yml", "README.md")
-    )
+    listed = (ROOT / "mkdocs.yml").read_text(encoding="utf-8")
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
     assert not [
         page.name
         for page in PAGES[1:]
@@ -198,9 +196,16 @@ def test_the_manual_lists_every_page():
 
 
 def test_links_lead_somewhere():
-    for page in PAGES:
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_pages_that_the_code_names_exist():
+    for folder in ("jaxmag", "tests", "experiments"):
+        for path in (ROOT / folder).rglob("*.py"):
+            for page in re.findall(r"docs/[\w-]+\.md", path.read_text(encoding="utf-8")):
+                assert (ROOT / page).exists(), (path.name, page)
 
 
 def test_reference_lists_every_public_name():
