@@ -14,7 +14,8 @@ from tests.support import DT, HEH, START, assert_identical
 def test_sums_and_products_are_those_of_arrays(seed):
     random = np.random.default_rng(seed)
     first, second = random.normal(size=(2, 2, 3))
-    column, number = random.normal(size=(2, 1)), np.float64(random.normal())
+    column = random.normal(size=(2, 1))
+    number = np.float64(random.normal())
 
     def formula(a, b, column):
         return number * a - b * column + column * (a + b)

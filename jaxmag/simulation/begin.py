@@ -132,7 +132,7 @@ def _continued_evaluation(
 
     new = model.evaluate_from(start.positions, field, stored)
     still_holds = (start.field == field).all() & _agree(new, stored, slack)
-    if new.stored_dipole is not None:
+    if new.stored_dipole is not None and stored.stored_dipole is not None:
         # The dipole does not move the atoms, so it is judged apart.
         dipole_change = new.stored_dipole - stored.stored_dipole
         dipole_holds = _is_noise(dipole_change, new.stored_dipole, slack)

@@ -101,13 +101,15 @@ def test_a_choice_is_made_once_for_a_whole_batch():
 @pytest.mark.parametrize("transform", [jax.jacrev, pulled_back_twice])
 def test_reverse_mode_passes_a_loop_of_unknown_length_by_forward_derivatives(transform):
     def cube(x, y):
-        return lax.while_loop(
-            lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] * x * y), (0, jnp.ones_like(x))
-        )[1]
+        def multiply(carry):
+            count, power = carry
+            return count + 1, power * x * y
 
-    found = transform(lambda z: differentiated_forwards(cube)(z[0], z[1]))(
-        point := jnp.array([1.3, -0.7])
-    )
+        _, power = lax.while_loop(lambda carry: carry[0] < 3, multiply, (0, jnp.ones_like(x)))
+        return power
+
+    point = jnp.array([1.3, -0.7])
+    found = transform(lambda z: differentiated_forwards(cube)(z[0], z[1]))(point)
     np.testing.assert_allclose(found, transform(lambda z: (z[0] * z[1]) ** 3)(point), rtol=1e-13)
 
 
@@ -119,9 +121,16 @@ import json, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 from tests.support import *
 def run(model, start, fields, **settings):
-    return jm.sweep(model, start, fields=fields, propagator=jm.ExactKick(jm.schemes.RK4), **settings).positions[:, -1]
-cases = [(HEH, START, np.array([1.0, 900.0]), SHORT), (WAVY, WAVY_START, np.array([0.0, 40.0]), BRIEF)]
-slopes = [jax.grad(lambda b: (run(model, start, b, **settings) ** 2).sum())(b) for model, start, b, settings in cases]
+    kick = jm.ExactKick(jm.schemes.RK4)
+    return jm.sweep(model, start, fields=fields, propagator=kick, **settings).positions[:, -1]
+cases = [
+    (HEH, START, np.array([1.0, 900.0]), SHORT),
+    (WAVY, WAVY_START, np.array([0.0, 40.0]), BRIEF),
+]
+slopes = [
+    jax.grad(lambda b: (run(model, start, b, **settings) ** 2).sum())(b)
+    for model, start, b, settings in cases
+]
 ends = [run(model, start, b, **settings) for model, start, b, settings in cases]
 hinted = "jaxmag_" in str(jax.make_jaxpr(lambda b: run(HEH, START, b, **SHORT))(np.ones(2)))
 print(json.dumps([hinted, np.concatenate([np.ravel(x) for x in (*slopes, *ends)]).tolist()]))

@@ -80,11 +80,9 @@ def test_exact_to_round_off_at_any_size(form, seed, size, sign):
     ],
 )
 def test_planar_singular_and_degenerate(elements, h):
-    numbers, field, v = (
-        np.tile(np.array(elements, float), (6, 1)),
-        np.zeros(3),
-        np.arange(6.0).reshape(2, 3),
-    )
+    numbers = np.tile(np.array(elements, float), (6, 1))
+    field = np.zeros(3)
+    v = np.arange(6.0).reshape(2, 3)
     check("planar", numbers, field, h, v)
     np.testing.assert_allclose(
         *slopes("planar", numbers, field, h, v, 1e-5 / h), rtol=1e-6, atol=1e-7
@@ -100,7 +98,8 @@ def reverse(form, numbers, field, h, v):
 
 def slopes(form, numbers, field, h, v, step):
     """The derivative along one direction, by reverse mode and by differences."""
-    along, up = np.random.default_rng(0).normal(size=(6, 6)), np.array([0.0, 0.0, 1.0])
+    along = np.random.default_rng(0).normal(size=(6, 6))
+    up = np.array([0.0, 0.0, 1.0])
     by_numbers, by_field = reverse(form, numbers, field, h, v)
     high, low = (
         (functions(form, numbers + s * along, field + s * up, h, v)[:3] * v).sum()
@@ -113,11 +112,9 @@ def slopes(form, numbers, field, h, v, step):
 @pytest.mark.parametrize(("strength", "h"), [(0.0, 1.0), (1.0, 0.05), (1.0, 0.6), (1.0, 20.0)])
 def test_derivatives(form, strength, h, unoptimized):
     random = np.random.default_rng(1)
-    numbers, field, v = (
-        strength * random.normal(size=(6, 6)),
-        np.array([0, 0, strength]),
-        random.normal(size=(2, 3)),
-    )
+    numbers = strength * random.normal(size=(6, 6))
+    field = np.array([0, 0, strength])
+    v = random.normal(size=(2, 3))
     np.testing.assert_allclose(*slopes(form, numbers, field, h, v, 1e-6), rtol=1e-6, atol=1e-8)
 
 

@@ -91,7 +91,8 @@ def test_zero_field_gives_velocity_verlet(kind, strict, unoptimized):
 @given(seed=st.integers(0, 2**32 - 1), size=st.floats(-2, 2))
 def test_exact_cyclotron_momentum_in_oblique_fields(propagator, seed, size):
     random = np.random.default_rng(seed)
-    field, momenta = 10.0**size * random.normal(size=3), random.normal(size=(3, 3))
+    field = 10.0**size * random.normal(size=3)
+    momenta = random.normal(size=(3, 3))
     # A positive charge turns clockwise about the field.
     expected = Rotation.from_rotvec(-np.outer(FREE.charges / FREE.masses, field) * 3.5).apply(
         momenta
@@ -122,11 +123,9 @@ def test_default_exponential_equals_expm(field):
 @pytest.mark.slow
 def test_one_step_of_many_atoms_against_expm(unoptimized):
     random = np.random.default_rng(2)
-    upper, x, p = (
-        random.normal(size=(15, 15)),
-        random.normal(size=(5, 3)),
-        random.normal(size=(5, 3)),
-    )
+    upper = random.normal(size=(15, 15))
+    x = random.normal(size=(5, 3))
+    p = random.normal(size=(5, 3))
     model = jm.Model(
         random.uniform(1, 9, 5), random.normal(size=5), trap_energy, lambda *_: upper - upper.T
     )

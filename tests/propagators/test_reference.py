@@ -64,15 +64,15 @@ def test_s10_at_1000_b0_against_a_loop_over_scipy(steps):
 
     The loop is the source of this case's entry in the table.
     """
-    field, scheme, masses = (
-        np.array([0.0, 0.0, 1000.0]),
-        jm.schemes.S10,
-        np.repeat(np.asarray(HEH.masses), 3),
-    )
+    field = np.array([0.0, 0.0, 1000.0])
+    scheme = jm.schemes.S10
+    masses = np.repeat(np.asarray(HEH.masses), 3)
     evaluate = jax.jit(
         lambda x: (lambda e: (e.forces.ravel(), e.curvature))(HEH.evaluate(x.reshape(2, 3), field))
     )
-    x, p, bare = np.ravel(START.positions), np.ravel(START.momenta), w_matrix(HEH, None, field)
+    x = np.ravel(START.positions)
+    p = np.ravel(START.momenta)
+    bare = w_matrix(HEH, None, field)
     for _ in range(steps):
         for a, b in zip(scheme.a, [*scheme.b, 0.0], strict=True):
             forces, curvature = map(np.asarray, evaluate(x))

@@ -181,10 +181,8 @@ class ReverseOnly(jm.AbstractModel):
 
 def test_the_hessian_of_a_run_whose_forces_have_a_custom_vjp():
     """The stiffness is B, so along the field z(t) = cos(sqrt(B) t)."""
-    model, start = (
-        ReverseOnly(jnp.ones(1), jnp.ones(1)),
-        jm.State([[0.0, 0.0, 1.0]], np.zeros((1, 3))),
-    )
+    model = ReverseOnly(jnp.ones(1), jnp.ones(1))
+    start = jm.State([[0.0, 0.0, 1.0]], np.zeros((1, 3)))
 
     def end(field):
         return jm.simulate(model, start, field=field, dt=0.01, steps=100, save_every=50).positions[
@@ -209,7 +207,8 @@ def end_of_run(field):
 
 
 def test_shard_map_as_the_manual_gives_it():
-    mesh, split = Mesh(jax.devices()[:1], ("fields",)), PartitionSpec("fields")
+    mesh = Mesh(jax.devices()[:1], ("fields",))
+    split = PartitionSpec("fields")
     sharded = jax.shard_map(
         jax.vmap(end_of_run), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
     )
@@ -239,9 +238,12 @@ jax.config.update("jax_enable_x64", True)
 jax.__version_info__ = (0, 99, 0)
 from jax._src.interpreters import batching
 import jaxmag as jm
-assert not [primitive for primitive in batching.fancy_primitive_batchers if "jaxmag" in primitive.name]
+registered = batching.fancy_primitive_batchers
+assert not [primitive for primitive in registered if "jaxmag" in primitive.name]
 start = jm.State(jm.heh_plus().geometry, [[0, 1, 0], [0, 0, 0]])
-print(jax.make_jaxpr(lambda field: jm.simulate(jm.heh_plus(), start, field=field, dt=1.0, steps=2))(1.0))
+def run(field):
+    return jm.simulate(jm.heh_plus(), start, field=field, dt=1.0, steps=2)
+print(jax.make_jaxpr(run)(1.0))
 """
     program = finish(python(code))
     assert "optimization_barrier" in program and "jaxmag_" not in program

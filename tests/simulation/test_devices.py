@@ -45,7 +45,8 @@ assert jax.device_count() == 2
 jax.config.update("jax_disable_most_optimizations", True)
 def end(dt, coupling, scale):
     model = jm.Model([2.0], [1.5], trap_energy, dipole=lambda x, _: scale * x[0])
-    return jm.sweep(model, TRAP_START, fields=[0.0, 1.0], dt=dt, steps=2, propagator=jm.ACM(coupling=coupling))
+    acm = jm.ACM(coupling=coupling)
+    return jm.sweep(model, TRAP_START, fields=[0.0, 1.0], dt=dt, steps=2, propagator=acm)
 def loss(*point):
     return end(*point).dipoles[:, -1].sum()
 point = np.array([0.3, 0.8, 2.0])
@@ -68,7 +69,10 @@ def test_two_processes_on_loopback(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    join = f"jax.distributed.initialize({address!r}, 2, int(sys.argv[2]), coordinator_bind_address={address!r})\n"
+    join = (
+        f"jax.distributed.initialize({address!r}, 2, int(sys.argv[2]), "
+        f"coordinator_bind_address={address!r})\n"
+    )
     processes = [
         python(SETUP + join + SWEEP, tmp_path / f"{rank}.npy", rank, JAX_NUM_CPU_DEVICES="1")
         for rank in range(2)

@@ -7,7 +7,8 @@ import pytest
 import jaxmag as jm
 from tests.support import DT, HEH, SHORT, START, TRAP, TRAP_START, finish, python, trap_energy
 
-X, P = np.asarray(START.positions), np.asarray(START.momenta)
+X = np.asarray(START.positions)
+P = np.asarray(START.momenta)
 UP = np.array([[0.0, 0.0, 0.0], [0.0, 0.0, 0.1]])
 
 
@@ -169,7 +170,8 @@ def test_traced_input_is_checked_too(a, mass):
 
 @eqx.filter_jit
 def _traced(a, mass):
-    model, propagator = jm.Model([mass], [1.0], trap_energy), jm.EXP(jm.Scheme([a, 0.5], [1.0]))
+    model = jm.Model([mass], [1.0], trap_energy)
+    propagator = jm.EXP(jm.Scheme([a, 0.5], [1.0]))
     return jm.simulate(
         model, TRAP_START, field=1.0, dt=0.1, steps=2, propagator=propagator
     ).energy_error
@@ -183,13 +185,15 @@ def test_import_changes_nothing_and_64_bit_mode_is_required():
     code = """
 import sys, jax, jaxmag as jm
 assert not jax.config.jax_enable_x64
-assert not {"ase", "h5py", "matplotlib", "optax", "scipy.interpolate", "typer", "basis_set_exchange"} & set(sys.modules)
+heavy = {"ase", "h5py", "matplotlib", "optax", "scipy.interpolate", "typer", "basis_set_exchange"}
+assert not heavy & set(sys.modules)
 propagator = jm.ACM(jm.schemes.RK4)
 try:
     jm.heh_plus()
 except RuntimeError as error:
     exec(str(error).split("first: ")[1])
-assert propagator.scheme.a.dtype == propagator.coupling.dtype == jm.heh_plus().masses.dtype == "float64"
+masses = jm.heh_plus().masses
+assert propagator.scheme.a.dtype == propagator.coupling.dtype == masses.dtype == "float64"
 print("on")
 """
     assert finish(python(code)).strip() == "on"

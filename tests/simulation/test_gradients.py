@@ -44,9 +44,9 @@ def test_heh_plus(kind, unoptimized):
     for special in ({"field": 0.0}, {"s": 0.0}, {"field": 0.0, "s": 0.0}):
         at = point | special
         for name in ("field", "s"):
-            difference = (
-                both(at | {name: at[name] + 1e-6})[0] - both(at | {name: at[name] - 1e-6})[0]
-            ) / 2e-6
+            above, _ = both(at | {name: at[name] + 1e-6})
+            below, _ = both(at | {name: at[name] - 1e-6})
+            difference = (above - below) / 2e-6
             assert both(at)[1][name] == approx(difference, rel=1e-4, abs=1e-7)
 
 
@@ -112,7 +112,8 @@ def test_reverse_mode_stores_no_copy_of_a_surface(unoptimized):
     of one block.
     """
     water = jm.load_surface("water")
-    start, tables = jm.State(water.geometry, np.ones((3, 3))), water.connection_fit.table.nbytes
+    start = jm.State(water.geometry, np.ones((3, 3)))
+    tables = water.connection_fit.table.nbytes
 
     def loss(fields):
         return jm.sweep(

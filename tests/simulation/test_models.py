@@ -73,7 +73,10 @@ def test_compiled_code_follows_every_change_to_what_a_model_reads(unoptimized, m
     def of(energy):
         return jm.Model([1.0], [1.0], energy)
 
-    spring, slotted, inner, factor = Spring(), Slotted(), types.SimpleNamespace(k=1.0), 1.0
+    spring = Spring()
+    slotted = Slotted()
+    inner = types.SimpleNamespace(k=1.0)
+    factor = 1.0
     slotted.k = 1.0
     models = [
         spring,
@@ -109,7 +112,8 @@ def test_an_object_brings_its_optional_members(unoptimized):
             return evaluation.forces[0]
 
     start = jm.thermal_state(Flat(), temperature=300.0, key=jax.random.key(0))
-    run = jm.simulate(flat := Flat(), start, **FREE_OF_FIELD)
+    flat = Flat()
+    run = jm.simulate(flat, start, **FREE_OF_FIELD)
     assert run.symbols == ("He",) and start.momenta[0, 2] == 0.0 != start.momenta[0, 1]
     assert_identical(run.dipoles, -run.positions[:, 0])
     with pytest.warns(UserWarning, match="`cell` is ignored"):
@@ -191,7 +195,8 @@ class Remembering(jm.AbstractModel):
 
 
 def test_continuing_and_resuming_never_start_cold(tmp_path, unoptimized):
-    model, settings = Remembering(TRAP.masses, TRAP.charges), {"field": 0.5, "dt": 0.1}
+    model = Remembering(TRAP.masses, TRAP.charges)
+    settings = {"field": 0.5, "dt": 0.1}
     whole = jm.simulate(model, TRAP_START, steps=6, **settings)
     first = jm.simulate_to_file(tmp_path / "run.h5md", model, TRAP_START, steps=6, **settings)
     jax.effects_barrier()

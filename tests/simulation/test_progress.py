@@ -1,4 +1,4 @@
-"""Progress shows while the work is going on: in a log, in a terminal, and in a real Jupyter kernel."""
+"""Progress shows while the work goes on: in a log, in a terminal, and in a real Jupyter kernel."""
 
 import io
 import re
@@ -44,7 +44,8 @@ def clock(monkeypatch):
 
 
 def test_a_log_gets_plain_lines_while_the_work_goes_on(clock, monkeypatch):
-    monkeypatch.setattr(sys, "stderr", log := Log())
+    log = Log()
+    monkeypatch.setattr(sys, "stderr", log)
     monkeypatch.setenv("FORCE_COLOR", "1")
     with commentary("Computing", shown=True, kept=False) as tell:
         tell("Compiling")
@@ -69,7 +70,8 @@ def test_a_log_gets_plain_lines_while_the_work_goes_on(clock, monkeypatch):
 
 
 def test_unfinished_work_is_not_rounded_up_and_a_closed_log_stops_nothing(clock, monkeypatch):
-    monkeypatch.setattr(sys, "stderr", log := Log())
+    log = Log()
+    monkeypatch.setattr(sys, "stderr", log)
     with counter("Fields", 1000, shown=True, done=990) as count:
         count(9)
     assert log.getvalue() == "Fields: 99% after 0:00:00\n"
@@ -82,7 +84,8 @@ def test_a_terminal_gets_one_display_for_nested_lines(monkeypatch):
         def isatty(self):
             return True
 
-    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    terminal = Terminal()
+    monkeypatch.setattr(sys, "stderr", terminal)
     monkeypatch.setenv("TERM", "xterm")
     with commentary("Computing", shown=True, kept=False), counter("Fields", 4, shown=True) as count:
         count(4)

@@ -29,7 +29,8 @@ def test_frames(strict):
 def test_other_values_do_not_compile(compilations):
     jm.simulate(HEH, START, field=10.0, **SHORT)
     jm.sweep(HEH, START, fields=FIELDS, **SHORT)
-    model, start = jm.heh_plus(), jm.State(START.positions.tolist(), [[1, 0, 0], [0, 1, 0]])
+    model = jm.heh_plus()
+    start = jm.State(START.positions.tolist(), [[1, 0, 0], [0, 1, 0]])
     compilations.clear()
     jm.simulate(
         model,

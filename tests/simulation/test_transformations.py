@@ -87,7 +87,8 @@ def test_a_spectrum_of_a_sweep_can_be_transformed(model, transform):
 
 @pytest.mark.slow
 def test_the_gradient_of_a_homonuclear_sweep_is_that_of_differences():
-    power, fields = band("H2"), np.array([0.3, 0.8])
+    power = band("H2")
+    fields = np.array([0.3, 0.8])
     differences = [
         (power(fields + step) - power(fields - step)) / 2e-4 for step in 1e-4 * np.eye(2)
     ]
@@ -99,10 +100,8 @@ def test_the_gradient_of_a_homonuclear_sweep_is_that_of_differences():
 )
 def test_the_gradient_of_a_sweep_of_more_than_three_screened_atoms(propagator, unoptimized):
     """Their kick falls back on `expm`, which the stronger of these fields needs."""
-    upper, start = (
-        np.triu(np.random.default_rng(0).normal(size=(12, 12)), 1),
-        jm.State(np.eye(4, 3), np.ones((4, 3))),
-    )
+    upper = np.triu(np.random.default_rng(0).normal(size=(12, 12)), 1)
+    start = jm.State(np.eye(4, 3), np.ones((4, 3)))
     model = jm.Model(
         np.ones(4),
         np.ones(4),
@@ -122,6 +121,7 @@ def test_the_gradient_of_a_sweep_of_more_than_three_screened_atoms(propagator, u
             propagator=propagator,
         ).positions.sum()
 
-    np.testing.assert_allclose(
-        end(1.0)[1], (end(1.0 + 1e-6)[0] - end(1.0 - 1e-6)[0]) / 2e-6, rtol=1e-6
-    )
+    _, derivative = end(1.0)
+    above, _ = end(1.0 + 1e-6)
+    below, _ = end(1.0 - 1e-6)
+    np.testing.assert_allclose(derivative, (above - below) / 2e-6, rtol=1e-6)

@@ -32,7 +32,8 @@ def test_another_length_spacing_or_scheme_compiles_nothing(compilations):
 
 
 def test_work_on_the_host_compiles_nothing(compilations, tmp_path):
-    run, model = jm.simulate(HEH, START, field=1.0, **SHORT), jm.HartreeFock("H H", "3-21G")
+    run = jm.simulate(HEH, START, field=1.0, **SHORT)
+    model = jm.HartreeFock("H H", "3-21G")
     compilations.clear()
     relaxed = jm.optimize_geometry(model, HEH.geometry, field=0.1)
     jm.infrared_lines(model, relaxed, field=0.1), jm.properties(model, relaxed, field=0.1)
@@ -121,9 +122,8 @@ def test_ctrl_c_ends_a_call_within_an_evaluation(call, tmp_path, request):
 
 def test_a_run_that_goes_on_with_the_default_in_place_of_its_method_is_warned_of(tmp_path, recwarn):
     method = jm.ExactKick(jm.schemes.M14)
-    jm.save(
-        tmp_path / "run.h5md", run := jm.simulate(HEH, START, field=1.0, propagator=method, **SHORT)
-    )
+    run = jm.simulate(HEH, START, field=1.0, propagator=method, **SHORT)
+    jm.save(tmp_path / "run.h5md", run)
     jm.simulate(HEH, run.final, field=1.0, propagator=method, **SHORT)
     jm.simulate(
         HEH,
