@@ -9,75 +9,98 @@ from jaxtyping import Bool, Float
 from jaxmag import units
 from jaxmag.aliases import Real
 
-BONDED = 1.25  # times the sum of the covalent radii
-_OFF_AXIS = 0.5  # bohr
+BONDED = 1.25  # tuned: the longest bond, over the sum of its covalent radii
+_OFF_AXIS = 0.5  # tuned, in bohr: an atom that is nearer to a bond's line hardly moves about it
 
 
 def covalent_ratios(
     symbols: Iterable[str] | None, positions: np.ndarray
 ) -> Float[np.ndarray, "atoms atoms"]:
-    """Each distance over the sum of the two covalent radii, above the diagonal."""
+    """Each distance over the sum of the two covalent radii, above the diagonal, and zero below."""
     from ase.data import atomic_numbers, covalent_radii
 
-    radii = np.array(
-        [covalent_radii[atomic_numbers.get(x, 0)] for x in symbols or ["X"] * len(positions)]
-    )
+    numbers = [atomic_numbers.get(symbol, 0) for symbol in symbols or ["X"] * len(positions)]
+    radii = covalent_radii[numbers]  # in angstrom
     distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
     return np.triu(distances / (radii[:, None] + radii)) / units.angstrom
 
 
 def bonds(symbols: Iterable[str] | None, positions: np.ndarray) -> list[tuple[int, int]]:
-    """The pairs that are near for their covalent radii, and any others that it takes to join all
-    atoms up.
+    """The bonded pairs (i, j), with i < j.
+
+    They are those that are near for their covalent radii, and those of the minimum spanning tree,
+    which joins all atoms up. Without `symbols` the radii are unknown, and only the tree counts.
     """
     from scipy.sparse.csgraph import minimum_spanning_tree
 
     ratios = covalent_ratios(symbols, positions)
-    joined, near = (
-        minimum_spanning_tree(ratios).toarray() > 0.0,
-        ratios < (BONDED if symbols else 0.0),
-    )
-    return [(int(i), int(j)) for i, j in np.argwhere(np.triu(joined | joined.T | near, 1))]
+    in_tree = minimum_spanning_tree(ratios).toarray() > 0.0
+    is_near = ratios < (BONDED if symbols else 0.0)
+    is_bonded = np.triu(in_tree | in_tree.T | is_near, k=1)
+    return [(int(i), int(j)) for i, j in np.argwhere(is_bonded)]
 
 
 class Torsions(NamedTuple):
-    """For each: its `axes` as weights on the atoms, -1 and 1, and the `groups` that turn."""
+    """The internal rotations of a molecule, each of one group of atoms about one bond.
+
+    Attributes:
+        axes: Weights of the atoms whose sum with the positions is the bond vector: -1 at one end,
+            1 at the other, and 0 elsewhere.
+        groups: Which atoms turn. They are the smaller of the two sides of the bond.
+    """
 
     axes: Float[Real, "torsions atoms"]
     groups: Bool[Real, "torsions atoms"]
 
     def turned(self, positions: Real, which: Real, angles: Real) -> Real:
-        """Positions (..., N, 3), each with one torsion turned.
+        """The `positions` (..., N, 3), with the torsions `which` (...) turned by `angles` (...).
 
-        The arrays may be NumPy's or JAX's.
+        This is Rodrigues' rotation formula, r + sin(angle) k x r + (1 - cos(angle)) k x (k x r),
+        with k along the bond. The arrays may be NumPy's or JAX's.
         """
-        xp, weights = positions.__array_namespace__(), self.axes[which][..., None]
-        axis, pivot = (
-            (x * positions).sum(axis=-2, keepdims=True) for x in (weights, weights.clip(0.0))
-        )
-        swept = xp.linalg.cross(
-            axis := axis / xp.linalg.norm(axis, axis=-1, keepdims=True), positions - pivot
-        )
+        xp = positions.__array_namespace__()
+        bond_weights = self.axes[which][..., None]
+        pivot_weights = bond_weights.clip(0.0)
+        bond = (bond_weights * positions).sum(axis=-2, keepdims=True)
+        pivot = (pivot_weights * positions).sum(axis=-2, keepdims=True)
+
+        k = bond / xp.linalg.norm(bond, axis=-1, keepdims=True)
+        k_cross_r = xp.linalg.cross(k, positions - pivot)
         angles = angles[..., None, None]
-        moves = xp.sin(angles) * swept + (1.0 - xp.cos(angles)) * xp.linalg.cross(axis, swept)
-        return positions + xp.where(self.groups[which][..., None], moves, 0.0)
+        tangential = xp.sin(angles) * k_cross_r
+        inward = (1.0 - xp.cos(angles)) * xp.linalg.cross(k, k_cross_r)
+        displacements = tangential + inward
+        return positions + xp.where(self.groups[which][..., None], displacements, 0.0)
 
 
 def torsions(symbols: Iterable[str] | None, positions: np.ndarray) -> Torsions:
-    """The bonds outside rings that have atoms off their axis at both ends."""
+    """The torsions about those bonds outside rings that have atoms off their axis on both sides."""
     from scipy.sparse.csgraph import connected_components
 
-    pairs, atoms, axes, groups = bonds(symbols, positions), np.eye(len(positions)), [], []
-    graph = sum((np.outer(atoms[i], atoms[j]) for i, j in pairs), 0.0 * atoms)
-    for i, j in pairs:
-        parts = connected_components(graph - np.outer(atoms[i], atoms[j]), directed=False)[1]
-        axis, group = positions[j] - positions[i], parts == parts[j]
-        off = np.linalg.norm(
-            np.cross(axis, positions - positions[j]), axis=1
-        ) > _OFF_AXIS * np.linalg.norm(axis)
-        if (off & group).any() and (off & ~group).any():
-            axes.append(atoms[j] - atoms[i])
-            groups.append(group if group.sum() <= len(group) / 2 else ~group)
+    n_atoms = len(positions)
+    bonded_pairs = bonds(symbols, positions)
+    adjacency = np.zeros((n_atoms, n_atoms))
+    for pair in bonded_pairs:
+        adjacency[pair] = 1.0
+
+    axes = []
+    groups = []
+    for i, j in bonded_pairs:
+        without_bond = adjacency.copy()
+        without_bond[i, j] = 0.0
+        _, fragment_of_atom = connected_components(without_bond, directed=False)
+        on_side_of_j = fragment_of_atom == fragment_of_atom[j]  # every atom, if this is in a ring
+
+        bond = positions[j] - positions[i]
+        cross_products = np.cross(bond, positions - positions[j])
+        is_off_axis = np.linalg.norm(cross_products, axis=1) > _OFF_AXIS * np.linalg.norm(bond)
+        if is_off_axis[on_side_of_j].any() and is_off_axis[~on_side_of_j].any():
+            bond_weights = np.zeros(n_atoms)
+            bond_weights[[i, j]] = -1.0, 1.0
+            axes.append(bond_weights)
+            groups.append(on_side_of_j if on_side_of_j.sum() <= n_atoms / 2 else ~on_side_of_j)
+
     return Torsions(
-        np.reshape(axes, (-1, len(atoms))), np.reshape(groups, (-1, len(atoms))).astype(bool)
+        axes=np.reshape(axes, (-1, n_atoms)),
+        groups=np.reshape(groups, (-1, n_atoms)).astype(bool),
     )

@@ -34,8 +34,9 @@ def _isotope_table() -> dict[str, dict[int, float]]:
 
 
 def isotope_masses(symbol: str) -> dict[int, float]:
-    """The atomic masses in u of an element's natural isotopes, with tritium and carbon-14, by their
-    mass numbers.
+    """The atomic masses in u of an element's isotopes, by their mass numbers.
+
+    These are the natural isotopes, with tritium and carbon-14.
     """
     from ase.data import atomic_masses_common, atomic_numbers
 
@@ -43,26 +44,26 @@ def isotope_masses(symbol: str) -> dict[int, float]:
     return _isotope_table().get(symbol, {}) | {round(usual_mass): usual_mass}
 
 
-def _unknown(name: str, letters: str) -> ValueError:
+def _unknown_element(name: str, letters: str) -> ValueError:
+    """The error for `name`, which suggests elements whose symbol or name is like its `letters`."""
     from ase.data import atomic_names, chemical_symbols
 
-    known = {
-        text.lower(): chemical_symbols[z]
-        for z in range(1, 119)
-        for text in (chemical_symbols[z], atomic_names[z])
-    }
-    nearest = dict.fromkeys(
-        known[text] for text in difflib.get_close_matches(letters.lower(), known, 3, 0.5)
-    )
-    hint = f"Did you mean {' or '.join(map(repr, nearest))}? " if nearest else ""
+    symbol_by_spelling = {}
+    for symbol, element_name in zip(chemical_symbols[1:], atomic_names[1:], strict=True):
+        symbol_by_spelling[symbol.lower()] = symbol
+        symbol_by_spelling[element_name.lower()] = symbol
+    similar = difflib.get_close_matches(letters.lower(), symbol_by_spelling, n=3, cutoff=0.5)
+    suggestions = dict.fromkeys(symbol_by_spelling[spelling] for spelling in similar)
+    hint = f"Did you mean {' or '.join(map(repr, suggestions))}? " if suggestions else ""
     return ValueError(
         f"unknown element {name!r}. {hint}Name one atom at a time, such as 'He', 'D' or '3He'"
     )
 
 
 def atom(name: Unchecked[str]) -> Atom:
-    """The atom called `name`: a symbol in any case, after a mass number if it is not the most
-    common isotope.
+    """The atom called `name`, which is a symbol in any case, perhaps after a mass number.
+
+    Without a mass number it is the most common isotope.
 
     >>> atom("d").symbol, atom("3He").number
     ('H', 2)
@@ -73,19 +74,22 @@ def atom(name: Unchecked[str]) -> Atom:
         raise TypeError(f"an element must be named by a string such as 'He', got {name!r}")
     plain = unicodedata.normalize("NFKC", name).strip()  # which lowers a superscript mass number
     text = _HYDROGENS.get(plain.upper(), plain)
-    match = re.fullmatch("([0-9]*)([A-Za-z]+)", text)
-    if match is None or not (number := atomic_numbers.get(symbol := match[2].capitalize(), 0)):
-        raise _unknown(name, re.sub("[^A-Za-z]", "", text))
-    mass = float(atomic_masses_common[number])
-    if match[1]:
-        isotopes = isotope_masses(symbol)
-        if int(match[1]) not in isotopes:
-            listed = ", ".join(f"{nucleons}{symbol}" for nucleons in sorted(isotopes))
-            raise ValueError(
-                f"unknown isotope {name!r}: choose from {listed}, or name {symbol!r} and pass `masses`"
-            )
-        mass = isotopes[int(match[1])]
-    return Atom(symbol, number, mass * units.amu)
+    match = re.fullmatch("(?P<mass_number>[0-9]*)(?P<symbol>[A-Za-z]+)", text)
+    symbol = match["symbol"].capitalize() if match else ""
+    atomic_number = atomic_numbers.get(symbol, 0)  # 0 is also ASE's dummy atom, X
+    if match is None or atomic_number == 0:
+        raise _unknown_element(name, letters=re.sub("[^A-Za-z]", "", text))
+    if not match["mass_number"]:
+        return Atom(symbol, atomic_number, float(atomic_masses_common[atomic_number]) * units.amu)
+
+    mass_number = int(match["mass_number"])
+    masses = isotope_masses(symbol)
+    if mass_number not in masses:
+        choices = ", ".join(f"{nucleons}{symbol}" for nucleons in sorted(masses))
+        raise ValueError(
+            f"unknown isotope {name!r}: choose from {choices}, or name {symbol!r} and pass `masses`"
+        )
+    return Atom(symbol, atomic_number, masses[mass_number] * units.amu)
 
 
 def atoms(names: Unchecked[Iterable[str]]) -> tuple[Atom, ...]:
@@ -94,7 +98,9 @@ def atoms(names: Unchecked[Iterable[str]]) -> tuple[Atom, ...]:
         raise TypeError(
             f"symbols must be a list of element symbols such as ['O', 'H', 'H'], got {names!r}"
         )
-    found = tuple(map(atom, names.replace(",", " ").split() if isinstance(names, str) else names))
-    if not found:
+    if isinstance(names, str):
+        names = names.replace(",", " ").split()
+    named_atoms = tuple(atom(name) for name in names)
+    if not named_atoms:
         raise ValueError("symbols must name at least one atom")
-    return found
+    return named_atoms

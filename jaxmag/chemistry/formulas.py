@@ -16,32 +16,13 @@ UNNAMED = "The molecule"
 
 # The customary order in an inorganic formula, with the more electronegative element last. Metals
 # come before all these.
-_NONMETALS = (
-    "B",
-    "Ge",
-    "Si",
-    "C",
-    "Sb",
-    "As",
-    "P",
-    "N",
-    "H",
-    "Te",
-    "Se",
-    "S",
-    "I",
-    "Br",
-    "Cl",
-    "O",
-    "F",
-)
-# any other element counts as 1
+_NONMETALS = "B Ge Si C Sb As P N H Te Se S I Br Cl O F".split()  # noqa: SIM905
+# The valence of any other element counts as 1.
 _VALENCES = {"C": 4, "Si": 4, "B": 3, "N": 3, "P": 3, "O": 2, "S": 2, "Se": 2}
 _HEAVY_HYDROGENS = {2: "D", 3: "T"}
 _SAME_MASS = 0.005  # u, between a given mass and an isotope's, besides the mass of its electrons
 _HYDROGEN_LAST = ({"O", "H"}, {"S", "H"})  # as diatomics: OH and SH
-# By the groups of a molecule: each atom other than hydrogen, with the hydrogens that are bonded to
-# it.
+# Condensed formulas, by their sorted groups. A group is a heavy atom with its hydrogens.
 _CONDENSED = {
     ("CH2", "O"): "H2CO",
     ("CH2", "S"): "H2CS",
@@ -54,7 +35,7 @@ _CONDENSED = {
 
 
 class _Nuclide(NamedTuple):
-    """An element, with its mass number if it is not the most common isotope, and otherwise with 0."""
+    """An element with its mass number, which is 0 for the most common isotope."""
 
     symbol: str
     mass_number: int
@@ -72,17 +53,17 @@ def formula_of(
     charge: int | float | None = None,
     positions: Real | None = None,
 ) -> str:
-    """`formula` from its parts, as a saved run has them. The masses (N,) are in atomic units."""
+    """A molecule's formula with its rare isotopes and its charge: HCN, HeH+, OH-, D2O or 13CO.
+
+    The `masses` (N,), in atomic units, tell the isotopes. The `positions` (N, 3) tell isomers such
+    as HCN and HNC apart.
+    """
     if not symbols:
         return UNNAMED
     nuclides = _nuclides(symbols, masses)
-    known_positions = None
-    if (
-        positions is not None
-        and not is_traced(positions)
-        and np.isfinite(np.asarray(positions)).all()
-    ):
-        known_positions = np.asarray(positions)
+    known_positions = None if positions is None or is_traced(positions) else np.asarray(positions)
+    if known_positions is not None and not np.isfinite(known_positions).all():
+        known_positions = None
 
     if len(symbols) == len(set(symbols)) == 3:
         name = _joined([(nuclide, 1) for nuclide in _chain_of_three(nuclides, known_positions)])
@@ -92,7 +73,7 @@ def formula_of(
 
 
 def atom_labels_of(symbols: Sequence[str] | None, masses: Real) -> list[str]:
-    """`atom_labels` from the symbols and the masses (N,), as a saved run has them."""
+    """A label for each atom, with its isotope, and counted from 1 as chemists do: O1, H2, D3."""
     nuclides = _nuclides(symbols or ("X",) * np.shape(masses)[0], masses)
     return [f"{nuclide.name}{number}" for number, nuclide in enumerate(nuclides, start=1)]
 
@@ -124,8 +105,9 @@ def _electronegativity_rank(symbol: str) -> int:
 
 
 def _empirical(nuclides: Sequence[_Nuclide]) -> str:
-    """Each nuclide once with its count: in Hill order with carbon and hydrogen, and otherwise by
-    electronegativity.
+    """Each nuclide once, with its count.
+
+    A molecule with carbon and hydrogen is in Hill order, and any other is by electronegativity.
     """
     elements = {nuclide.symbol for nuclide in nuclides}
     if {"C", "H"} <= elements:
@@ -146,9 +128,7 @@ def _empirical(nuclides: Sequence[_Nuclide]) -> str:
 
 
 def _chain_of_three(nuclides: Sequence[_Nuclide], positions: np.ndarray | None) -> list[_Nuclide]:
-    """Three different atoms in the order of their bonds, from a metal or hydrogen on: HCN, HNC,
-    NaOH, OCS.
-    """
+    """Three different atoms in the order of their bonds, from a metal or H on: HNC, NaOH, OCS."""
     if positions is None:
         middle = int(np.argmax([_VALENCES.get(nuclide.symbol, 1) for nuclide in nuclides]))
     else:
@@ -156,6 +136,7 @@ def _chain_of_three(nuclides: Sequence[_Nuclide], positions: np.ndarray | None) 
         middle = int(np.bincount(bonded_atoms).argmax())
 
     def precedence(end: _Nuclide) -> tuple[bool, bool, int, str]:
+        """Metals come first, then hydrogen, then the lower valence."""
         return end.symbol in _NONMETALS, end.symbol != "H", _VALENCES.get(end.symbol, 1), end.symbol
 
     ends = [nuclide for index, nuclide in enumerate(nuclides) if index != middle]
@@ -182,11 +163,13 @@ def _condensed(nuclides: Sequence[_Nuclide], positions: np.ndarray | None) -> st
 
 
 def _with_count(name: str, count: int) -> str:
-    return {0: "", 1: name}.get(count, f"{name}{count}")
+    if count == 0:
+        return ""
+    return name if count == 1 else f"{name}{count}"
 
 
 def _joined(counted: Sequence[tuple[_Nuclide, int]]) -> str:
-    """A mass number that would run into the count before it stands in parentheses: H2(18O)."""
+    """The nuclides with their counts. Parentheses keep a mass number from a count: H2(18O)."""
     text = ""
     for nuclide, count in counted:
         runs_together = text[-1:].isdigit() and nuclide.name[0].isdigit()

@@ -31,8 +31,7 @@ def place_isotopes(
 def match_by_element(
     isotopes: Sequence[str], symbols: Sequence[str], positions: np.ndarray | None
 ) -> dict[int, str]:
-    """The isotope for each atom that gets one, by the atom's index, whatever the order of
-    `isotopes`.
+    """The isotope for each atom that gets one, by its index, whatever the order of `isotopes`.
 
     An element must be named as often as it occurs, or not at all. Its isotopes may differ only
     where symmetry makes every placement the same molecule, as in HDO and unlike CH3OD. `positions`
@@ -49,16 +48,18 @@ def match_by_element(
             )
         if len(named) != len(indices):
             raise ValueError(
-                f"the molecule has {len(indices)} of {element}, but the isotopes name {len(named)}. "
-                f"Give one for each of the {len(elements)} atoms, which are {' '.join(elements)}"
+                f"the molecule has {len(indices)} of {element}, but the isotopes name "
+                f"{len(named)}. Give one for each of the {len(elements)} atoms, which are "
+                f"{' '.join(elements)}"
             )
         placed |= dict(zip(indices, named, strict=True))
 
     masses = np.array([atom(placed.get(index, name)).mass for index, name in enumerate(symbols)])
     if not _is_the_only_placement(elements, masses, sorted(placed), positions):
         raise ValueError(
-            f"the isotopes {' '.join(isotopes)} can be placed in more than one way. Give one for each atom, as "
-            f"--isotopes or in a geometry file, in this order: {_atoms_in_words(elements, positions)}"
+            f"the isotopes {' '.join(isotopes)} can be placed in more than one way. Give one for "
+            "each atom, as --isotopes or in a geometry file, in this order: "
+            f"{_atoms_in_words(elements, positions)}"
         )
     return dict(sorted(placed.items()))
 
@@ -66,9 +67,7 @@ def match_by_element(
 def _is_the_only_placement(
     elements: list[str], masses: np.ndarray, indices: list[int], positions: np.ndarray | None
 ) -> bool:
-    """Whether each exchange of two isotopes of an element, among the atoms `indices`, leaves the
-    molecule as it is.
-    """
+    """Whether exchanging any two isotopes of an element among `indices` keeps the molecule."""
     for first, second in itertools.combinations(indices, 2):
         if elements[first] != elements[second] or masses[first] == masses[second]:
             continue

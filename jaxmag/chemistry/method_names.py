@@ -4,19 +4,21 @@ import re
 
 _MULTIPLICITIES = {2: "doublet", 3: "triplet", 4: "quartet", 5: "quintet", 6: "sextet"}
 
-# The patterns of `describe()` in ab_initio.py, fitted/surface.py and diatomic_table.py, as files
-# hold them.
+# What `describe()` returns for ab initio models, fitted surfaces and tables, as files hold it. An
+# example of the first is "HartreeFock, basis=STO-3G, charge=0, spin_projection=0.0".
 _AB_INITIO = re.compile(r"(?P<method>HartreeFock|MP2|FCI), (?P<settings>basis=.*)")
 _SETTING = re.compile(r"(\w+)=(.*?)(?:, (?=[a-z_]+=)|$)")
 _FIT = re.compile(r"surface fitted to (?P<source>.*) from \S+ to \S+ B0(?P<dboc>, with the DBOC)?")
 _TABLE = re.compile(r"surface of (?P<source>.*) at \S+ B0")
 _BARE_TABLES = ("PlanarDiatomic", "SpatialDiatomic")
-_FILE_DIGEST = re.compile(r"#[0-9a-f]{8}\b")
+_FILE_DIGEST = re.compile(r"#[0-9a-f]{8}\b")  # follows the name of a basis set from a file
 
 
 def method_name_of(description: str) -> str:
-    """`method_name` from the words of `describe`, which are all that a surface or a run keeps of
-    its model.
+    """The method and the basis set, as in RHF/STO-3G, from what a model's `describe` returned.
+
+    Those words are all that a surface or a saved run keeps of its model. Any that are not of this
+    package are returned as they are.
     """
     fit = _FIT.fullmatch(description)
     if fit:
@@ -33,6 +35,7 @@ def method_name_of(description: str) -> str:
 
 
 def _ab_initio_name(method: str, settings: dict[str, str]) -> str:
+    """The name for a class and its settings, as in "DF-UHF/unc-cc-pVDZ (doublet, M_S = -1/2)"."""
     spin_projection = float(settings.get("spin_projection", 0))
     is_unrestricted = spin_projection != 0 or "unrestricted" in settings
     if method == "HartreeFock":
@@ -50,10 +53,10 @@ def _ab_initio_name(method: str, settings: dict[str, str]) -> str:
     multiplicity = int(settings.get("multiplicity", round(2 * abs(spin_projection)) + 1))
     if multiplicity > 1:
         remarks.append(_MULTIPLICITIES.get(multiplicity, f"multiplicity {multiplicity}"))
-        in_halves = multiplicity % 2 == 0
-        remarks.append(
-            f"M_S = {2 * spin_projection:g}/2" if in_halves else f"M_S = {spin_projection:g}"
-        )
+        if multiplicity % 2 == 0:
+            remarks.append(f"M_S = {2 * spin_projection:g}/2")
+        else:
+            remarks.append(f"M_S = {spin_projection:g}")
     if "root" in settings:
         remarks.append(f"excited state {settings['root']}")
     return f"{method}/{basis}" + (f" ({', '.join(remarks)})" if remarks else "")

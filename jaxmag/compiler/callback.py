@@ -14,21 +14,26 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmag import waiting
 
-# where the signal handler's bytes arrive, inside `interruptible`
-_listening: list[socket.socket] = []
+# Inside `interruptible`, the one socket at which each signal's number arrives as a byte.
+_signal_receivers: list[socket.socket] = []
 
 
 def _interrupting_signals() -> set[int]:
-    """Those whose handlers raise KeyboardInterrupt."""
-    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    return waiting.other_interrupts | ({signal.SIGINT} if is_usual else set())
+    """The signals whose handlers raise KeyboardInterrupt."""
+    has_usual_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    return waiting.other_interrupts | ({signal.SIGINT} if has_usual_handler else set())
 
 
 def _interrupted() -> bool:
-    ready = select.select(_listening, [], [], 0.0)[0] if _listening else []
-    return any(
-        _interrupting_signals().intersection(end.recv(4096, socket.MSG_PEEK)) for end in ready
-    )
+    """Whether such a signal has arrived. Its byte stays in the socket, for the next who asks."""
+    if not _signal_receivers:
+        return False
+    readable, _, _ = select.select(_signal_receivers, [], [], 0.0)
+    for receiver in readable:
+        signal_numbers = receiver.recv(4096, socket.MSG_PEEK)
+        if _interrupting_signals().intersection(signal_numbers):
+            return True
+    return False
 
 
 @contextmanager
@@ -38,26 +43,24 @@ def interruptible() -> Iterator[None]:
     Python hears a signal only on the main thread, and that one is waiting. So callbacks look for
     the byte that the signal leaves in a socket, and from then on return NaN at once.
     """
-    if (
-        _listening
-        or not _interrupting_signals()
-        or threading.current_thread() is not threading.main_thread()
-    ):
+    is_nested = bool(_signal_receivers)
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    if is_nested or not on_main_thread or not _interrupting_signals():
         yield
         return
     receiver, sender = socket.socketpair()
     sender.setblocking(False)
-    earlier = signal.set_wakeup_fd(sender.fileno(), warn_on_full_buffer=False)
+    earlier_wakeup_fd = signal.set_wakeup_fd(sender.fileno(), warn_on_full_buffer=False)
     try:
-        _listening.append(receiver)
+        _signal_receivers.append(receiver)
         yield
     finally:
-        signal.set_wakeup_fd(earlier)
-        heard = _interrupted()
-        _listening.clear()
+        signal.set_wakeup_fd(earlier_wakeup_fd)
+        was_interrupted = _interrupted()
+        _signal_receivers.clear()
         receiver.close()
         sender.close()
-        if heard:
+        if was_interrupted:
             raise KeyboardInterrupt from None
 
 
@@ -66,22 +69,21 @@ def on_host(
 ) -> Float[Array, " size"]:
     """The `size` numbers that `function` makes of `values`. The members of a batch take turns."""
 
-    # The numbers cross as raw bits: a callback's thread may not be in 64-bit mode, and would round
-    # them.
-    def call(bits: ArrayLike) -> np.ndarray:
+    # Each number crosses as two words of raw bits: a callback's thread may not be in 64-bit mode,
+    # and would round it.
+    def call_with_bits(bits: ArrayLike) -> np.ndarray:
         result = np.full(size, np.nan)
         try:
             if not _interrupted():
                 result = function(np.array(bits).view(np.float64).ravel())
         except KeyboardInterrupt:  # on the main thread, where JAX would make it an error of its own
-            if not _listening:
+            if not _signal_receivers:
                 raise
         return result.view(np.uint32).reshape(-1, 2)
 
-    bits, shape = (
-        lax.bitcast_convert_type(values, np.uint32),
-        jax.ShapeDtypeStruct((size, 2), np.uint32),
+    value_bits = lax.bitcast_convert_type(values, np.uint32)
+    result_type = jax.ShapeDtypeStruct((size, 2), np.uint32)
+    result_bits = jax.pure_callback(
+        call_with_bits, result_type, value_bits, vmap_method="sequential"
     )
-    return lax.bitcast_convert_type(
-        jax.pure_callback(call, shape, bits, vmap_method="sequential"), np.float64
-    )
+    return lax.bitcast_convert_type(result_bits, np.float64)

@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-_VALUES = (type(None), bool, int, float, complex, str, bytes, range, np.generic)
+_PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes, range, np.generic)
 # What these packages define holds no parameters that a user changes in place, but may hold caches
 # that do change.
 _LIBRARIES = {
@@ -35,56 +35,69 @@ _LIBRARIES = {
     "numpy",
     "scipy",
 }
-_MAX_PARTS = 100_000  # anything larger is compiled anew at every call
+_MAX_PARTS = 100_000  # chosen: anything larger is compiled anew at every call
 
 
-def _is_users(module: object) -> bool:
-    return module == "__main__" or str(module).partition(".")[0] not in _LIBRARIES
+def _is_users(module_name: object) -> bool:
+    """Whether a module is the user's own, and not one of the `_LIBRARIES`."""
+    package = str(module_name).partition(".")[0]
+    return module_name == "__main__" or package not in _LIBRARIES
 
 
 @functools.lru_cache(maxsize=1024)
-def _names(code: types.CodeType, operation: str) -> tuple[str, ...]:
-    """The names that `code` and the functions inside it use in an `operation`."""
-    own = {step.argval for step in dis.get_instructions(code) if step.opname == operation}
-    inner = (
-        _names(constant, operation)
-        for constant in code.co_consts
-        if isinstance(constant, types.CodeType)
-    )
-    return tuple(sorted(own.union(*inner)))
+def _names_used(code: types.CodeType, opname: str) -> tuple[str, ...]:
+    """The names that `code` and the functions inside it use in one kind of bytecode instruction."""
+    names = {step.argval for step in dis.get_instructions(code) if step.opname == opname}
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            names.update(_names_used(constant, opname))
+    return tuple(sorted(names))
 
 
 def _variables(function: types.FunctionType) -> Iterator[object]:
-    """What a function reads besides its arguments."""
+    """What a function reads besides its arguments: its closure, its defaults and its globals.
+
+    Of a module of the user's own, it may also read any attribute that its code names.
+    """
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # not assigned yet
             yield cell.cell_contents
-    yield from (function.__defaults__, function.__kwdefaults__)
-    code, scope = function.__code__, function.__globals__
-    for value in [scope[name] for name in _names(code, "LOAD_GLOBAL") if name in scope]:
+    yield function.__defaults__
+    yield function.__kwdefaults__
+
+    code = function.__code__
+    for name in _names_used(code, "LOAD_GLOBAL"):
+        if name not in function.__globals__:  # a built-in
+            continue
+        value = function.__globals__[name]
         yield value
         if isinstance(value, types.ModuleType) and _is_users(value.__name__):
-            yield from (
-                vars(value).get(name)
-                for name in _names(code, "LOAD_ATTR") + _names(code, "LOAD_METHOD")
-            )
+            for attribute in _names_used(code, "LOAD_ATTR") + _names_used(code, "LOAD_METHOD"):
+                yield vars(value).get(attribute)
 
 
 def _attributes(thing: object) -> Iterator[object]:
+    """The names and values of an object's attributes, and what its user's classes define."""
     with contextlib.suppress(TypeError):  # no __dict__
-        yield from [part for item in vars(thing).items() for part in item]
+        for name_and_value in list(vars(thing).items()):
+            yield from name_and_value
     for kind in type(thing).__mro__:
-        for name, member in list(vars(kind).items()) if _is_users(kind.__module__) else ():
+        if not _is_users(kind.__module__):
+            continue
+        for name, member in list(vars(kind).items()):
             if isinstance(member, types.MemberDescriptorType):  # a slot
                 yield getattr(thing, name, None)
             elif name == "__call__" or not name.startswith(("__", "_abc_")):
                 yield member
 
 
-def _open(thing: object) -> tuple[object, list]:
-    """What tells `thing` from others, and the parts that it holds."""
+def _label_and_parts(thing: object) -> tuple[object, list]:
+    """A label that tells `thing` from others with equal parts, and the parts that it holds.
+
+    The label of something that is not looked into is its address.
+    """
     kind = type(thing)
-    if isinstance(thing, _VALUES):
+    if isinstance(thing, _PLAIN_TYPES):
         return (id(kind), repr(thing)), []
     if isinstance(thing, np.ndarray):
         if thing.dtype.hasobject:
@@ -103,12 +116,11 @@ def _open(thing: object) -> tuple[object, list]:
     if isinstance(thing, staticmethod | classmethod):
         return id(kind), [thing.__func__]
     if isinstance(thing, types.FunctionType):
-        return id(thing), list(_variables(thing)) if _is_users(
-            thing.__globals__.get("__name__")
-        ) else []
-    if kind is types.SimpleNamespace or (
-        _is_users(kind.__module__) and not isinstance(thing, type)
-    ):
+        is_users_function = _is_users(thing.__globals__.get("__name__"))
+        return id(thing), list(_variables(thing)) if is_users_function else []
+
+    is_users_instance = _is_users(kind.__module__) and not isinstance(thing, type)
+    if is_users_instance or kind is types.SimpleNamespace:
         # A callback in compiled code goes on calling the object itself, so only a frozen one can
         # stand for its equal.
         frozen = dataclasses.is_dataclass(thing) and kind.__dataclass_params__.frozen  # type: ignore[attr-defined]
@@ -117,28 +129,32 @@ def _open(thing: object) -> tuple[object, list]:
 
 
 def _digest(root: object) -> tuple[bytes, list]:
-    """A digest of `root`, and its parts, which must outlive the digest lest their addresses be used
-    again.
+    """A digest of `root` and of all that it holds, by a breadth-first search; and those parts.
+
+    The parts must outlive the digest, since it holds their addresses, which could be used again.
     """
-    digest, parts, seen = hashlib.blake2b(), [root], dict[int, int]()
-    for thing in parts:
-        if len(parts) > _MAX_PARTS:
+    digest = hashlib.blake2b()
+    queue = [root]
+    visit_numbers: dict[int, int] = {}  # by address, so that a cycle ends
+    for thing in queue:  # which grows meanwhile
+        if len(queue) > _MAX_PARTS:
             return uuid.uuid4().bytes, []
-        if id(thing) in seen:
-            digest.update(f"again {seen[id(thing)]};".encode())
+        if id(thing) in visit_numbers:
+            digest.update(f"again {visit_numbers[id(thing)]};".encode())
             continue
-        if not isinstance(thing, _VALUES):
-            seen[id(thing)] = len(seen)
-        mark, inner = _open(thing)
-        digest.update(f"{mark!r} {len(inner)};".encode())
-        parts += inner
-    return digest.digest(), parts
+        if not isinstance(thing, _PLAIN_TYPES):
+            visit_numbers[id(thing)] = len(visit_numbers)
+        label, parts = _label_and_parts(thing)
+        digest.update(f"{label!r} {len(parts)};".encode())
+        queue += parts
+    return digest.digest(), queue
 
 
 @jax.tree_util.register_static
 class Opaque:
-    """A pytree without leaves that holds `content`, and equals another only if their contents were
-    the same.
+    """A pytree without leaves that holds `content`.
+
+    It equals another only if their contents were the same when the two were made.
     """
 
     def __init__(self, content: object) -> None:
@@ -167,10 +183,11 @@ def _is_opaque(node: object) -> bool:
 
 def wrap_opaque(tree: PyTree) -> PyTree:
     """`tree` with each leaf that is neither an array nor a plain value in an `Opaque`."""
-    return jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, (jax.Array, np.ndarray, *_VALUES)) else Opaque(leaf),
-        tree,
-    )
+
+    def wrap(leaf: object) -> object:
+        return leaf if isinstance(leaf, (jax.Array, np.ndarray, *_PLAIN_TYPES)) else Opaque(leaf)
+
+    return jax.tree.map(wrap, tree)
 
 
 def unwrap_opaque(tree: PyTree) -> PyTree:
@@ -181,8 +198,8 @@ def unwrap_opaque(tree: PyTree) -> PyTree:
 
 
 def with_fresh_digests(tree: PyTree) -> PyTree:
-    """`tree` with its digests taken now."""
+    """`tree` with its digests taken now. If none has changed, it is the same object."""
     leaves, structure = jax.tree.flatten(tree, is_leaf=_is_opaque)
-    now = [Opaque(leaf.content) if _is_opaque(leaf) else leaf for leaf in leaves]
-    unchanged = all(new is old or new == old for new, old in zip(now, leaves, strict=True))
-    return tree if unchanged else jax.tree.unflatten(structure, now)
+    fresh = [Opaque(leaf.content) if _is_opaque(leaf) else leaf for leaf in leaves]
+    unchanged = all(new is old or new == old for new, old in zip(fresh, leaves, strict=True))
+    return tree if unchanged else jax.tree.unflatten(structure, fresh)

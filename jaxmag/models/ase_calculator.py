@@ -26,16 +26,22 @@ _no_derivative = refusing_derivatives(
     "an ASE calculator cannot be differentiated: write the energy in JAX and use Model"
 )
 
+# A callback returns one flat array. These are the parts of that of `_Calculation.evaluation`.
+_ENERGY = 0
+_DIPOLE = slice(1, 4)
+_FORCES = slice(4, None)
+
 
 class _Calculation:
     """A private copy of the atoms, shared by the runs of a sweep one at a time.
 
-    It speaks atomic units.
+    Its methods run on the host, and take and return flat arrays in atomic units.
     """
 
     def __init__(self, atoms: Atoms) -> None:
-        self.atoms, self.lock = atoms.copy(), threading.Lock()
+        self.atoms = atoms.copy()
         self.atoms.calc = atoms.calc
+        self.lock = threading.Lock()
         self.has_free_energy = True  # until it is refused
 
     def __reduce__(self) -> tuple:
@@ -43,15 +49,15 @@ class _Calculation:
 
     @functools.cached_property
     def has_dipole(self) -> bool:
-        """Calculators list properties that only some of their settings give, so a listed dipole is
-        tried once.
+        """Whether the calculator gives a dipole.
+
+        Calculators list properties that only some of their settings give, so it is tried once.
         """
         from ase.calculators.calculator import BaseCalculator, PropertyNotImplementedError
 
-        if (
-            not isinstance(self.atoms.calc, BaseCalculator)
-            or "dipole" not in self.atoms.calc.implemented_properties
-        ):
+        if not isinstance(self.atoms.calc, BaseCalculator):
+            return False
+        if "dipole" not in self.atoms.calc.implemented_properties:
             return False
         with self.lock:
             try:
@@ -60,22 +66,23 @@ class _Calculation:
                 return False
 
     def evaluation(self, positions: np.ndarray) -> np.ndarray:
-        """The energy, the dipole if it came with the forces, and the forces."""
-        result = np.full(4 + positions.size, np.nan)
-        if np.isfinite(positions).all():  # a failed run must not reach the calculator
-            with self.lock:
-                self.atoms.positions = positions.reshape(-1, 3) / units.angstrom
-                result[4:] = self.atoms.get_forces().ravel() * (units.eV / units.angstrom)
-                result[0] = self._energy() * units.eV
-                if self.has_dipole and "dipole" in self.atoms.calc.results:
-                    result[1:4] = self.atoms.get_dipole_moment() * units.angstrom
+        """The energy, the dipole and the forces. The dipole is NaN unless it came with them."""
+        result = np.full(_FORCES.start + positions.size, np.nan)
+        if not np.isfinite(positions).all():  # a failed run must not reach the calculator
+            return result
+        with self.lock:
+            self.atoms.positions = positions.reshape(-1, 3) / units.angstrom
+            result[_FORCES] = self.atoms.get_forces().ravel() * (units.eV / units.angstrom)
+            result[_ENERGY] = self._energy() * units.eV
+            if self.has_dipole and "dipole" in self.atoms.calc.results:
+                result[_DIPOLE] = self.atoms.get_dipole_moment() * units.angstrom
         return result
 
-    def dipole(self, values: np.ndarray) -> np.ndarray:
-        """From the dipole as far as it is known, followed by the positions."""
-        known, positions = values[:3], values[3:]
-        if np.isfinite(known).all() or not np.isfinite(positions).all():
-            return known
+    def dipole(self, dipole_and_positions: np.ndarray) -> np.ndarray:
+        """The dipole that is given before the positions, or the calculator's if that one is NaN."""
+        given_dipole, positions = np.split(dipole_and_positions, [3])
+        if np.isfinite(given_dipole).all() or not np.isfinite(positions).all():
+            return given_dipole
         with self.lock:
             self.atoms.positions = positions.reshape(-1, 3) / units.angstrom
             return np.asarray(self.atoms.get_dipole_moment(), float) * units.angstrom
@@ -85,8 +92,7 @@ class _Calculation:
         if self.has_free_energy:
             try:
                 return float(self.atoms.get_potential_energy(force_consistent=True))
-            # the second from a calculator without that keyword
-            except (NotImplementedError, TypeError):
+            except (NotImplementedError, TypeError):  # TypeError if it lacks that keyword
                 self.has_free_energy = False
         return float(self.atoms.get_potential_energy())
 
@@ -105,7 +111,8 @@ class ASEModel(AbstractModel):
     Examples:
         >>> from ase import Atoms
         >>> from ase.calculators.emt import EMT
-        >>> dimer = ASEModel(Atoms("Cu2", [[0, 0, 0], [2.2, 0, 0]], calculator=EMT()), charges=[0.5, 0.5])
+        >>> atoms = Atoms("Cu2", [[0, 0, 0], [2.2, 0, 0]], calculator=EMT())
+        >>> dimer = ASEModel(atoms, charges=[0.5, 0.5])
         >>> dimer.symbols
         ('Cu', 'Cu')
     """
@@ -132,9 +139,10 @@ class ASEModel(AbstractModel):
             )
         self.masses, self.charges = as_particles(atoms.get_masses() * units.amu, charges)
         self.geometry = as_array("positions", atoms.positions * units.angstrom)
-        periodic = atoms.cell.array * atoms.pbc[:, None]
-        self.cell = as_array("cell", periodic * units.angstrom) if periodic.any() else None
-        self.symbols, self.calculation = tuple(atoms.get_chemical_symbols()), _Calculation(atoms)
+        cell = atoms.cell.array * atoms.pbc[:, None]  # zero along an open direction
+        self.cell = as_array("cell", cell * units.angstrom) if cell.any() else None
+        self.symbols = tuple(atoms.get_chemical_symbols())
+        self.calculation = _Calculation(atoms)
 
     def _printed_rows(self) -> dict[str, str | None]:
         return {
@@ -144,35 +152,33 @@ class ASEModel(AbstractModel):
 
     def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
         """The calculator's answer at `positions` (N, 3), whatever the `field`."""
-        return _evaluate(self.calculation, as_positions(positions, len(self.masses)), True)
+        positions = as_positions(positions, len(self.masses))
+        return _evaluate(self.calculation, positions, with_dipole=True)
 
     def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
-        """`evaluate` at `positions`, but a dipole that is extra work is left as NaN, for
-        `dipole_at`.
-        """
-        return _evaluate(self.calculation, positions, False)
+        """`evaluate` at `positions`, but a dipole that is extra work is NaN until `dipole_at`."""
+        return _evaluate(self.calculation, positions, with_dipole=False)
 
     def dipole_at(
         self, positions: Positions, field: Field, evaluation: Evaluation
     ) -> Vector | None:
         """The dipole of `evaluation`, or else the calculator's at `positions`."""
-        return (
-            None
-            if evaluation.dipole is None
-            else _dipole(self.calculation, positions, evaluation.dipole)
-        )
+        if evaluation.dipole is None:
+            return None
+        return _completed_dipole(self.calculation, positions, evaluation.dipole)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _evaluate(calculation: _Calculation, positions: Positions, complete: bool) -> Evaluation:
-    result = on_host(calculation.evaluation, _no_derivative(positions.ravel()), 4 + positions.size)
-    dipole = result[1:4] if calculation.has_dipole else None
-    if dipole is not None and complete:
-        dipole = _dipole(calculation, positions, dipole)
-    return Evaluation(result[0], result[4:].reshape(-1, 3), dipole=dipole)
+@functools.partial(jax.jit, static_argnames=("calculation", "with_dipole"))
+def _evaluate(calculation: _Calculation, positions: Positions, with_dipole: bool) -> Evaluation:
+    flat_positions = _no_derivative(positions.ravel())
+    result = on_host(calculation.evaluation, flat_positions, _FORCES.start + positions.size)
+    dipole = result[_DIPOLE] if calculation.has_dipole else None
+    if dipole is not None and with_dipole:
+        dipole = _completed_dipole(calculation, positions, dipole)
+    return Evaluation(result[_ENERGY], result[_FORCES].reshape(-1, 3), dipole=dipole)
 
 
-def _dipole(calculation: _Calculation, positions: Positions, known: Vector) -> Vector:
-    return on_host(
-        calculation.dipole, _no_derivative(jnp.concatenate([known, positions.ravel()])), 3
-    )
+def _completed_dipole(calculation: _Calculation, positions: Positions, dipole: Vector) -> Vector:
+    """`dipole`, or the calculator's at `positions` if it is NaN."""
+    dipole_and_positions = jnp.concatenate([dipole, positions.ravel()])
+    return on_host(calculation.dipole, _no_derivative(dipole_and_positions), 3)

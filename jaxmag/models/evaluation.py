@@ -14,36 +14,40 @@ from jaxmag.status import Status
 
 T = TypeVar("T")
 
-# The elements above the diagonal of a 4x4 matrix, in the order PlanarCurvature holds them.
-PLANAR_PAIRS = ((0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3))
+# The elements that a `PlanarCurvature` holds, as indices into (x1, y1, z1, x2, y2, z2).
+_PLANAR_ELEMENTS = ((0, 1), (0, 3), (0, 4), (1, 3), (1, 4), (3, 4))
 
 
 class PlanarCurvature(eqx.Module):
     """The curvature of two atoms that couples only (x1, y1, x2, y2), for a field along z.
 
     Its kicks have closed forms, which are several times cheaper than those of a 6x6 matrix.
+
+    Attributes:
+        elements: Those above the diagonal, by rows: x1 y1, x1 x2, x1 y2, y1 x2, y1 y2 and x2 y2.
     """
 
     elements: tuple[Array, ...]
 
     def dense(self) -> Float[Array, "*batch 6 6"]:
-        upper = np.zeros((6, 6, 6))
-        for index, (row, column) in enumerate(PLANAR_PAIRS):
-            upper[index, row + row // 2, column + column // 2] = 1.0
+        """The whole antisymmetric matrix."""
+        basis = np.zeros((6, 6, 6))  # (element, row, column)
+        for element, (row, column) in enumerate(_PLANAR_ELEMENTS):
+            basis[element, row, column] = 1.0
+            basis[element, column, row] = -1.0
         xp = namespace(self.elements)
-        return on_device(
-            xp.tensordot(xp.stack(self.elements, axis=-1), upper - upper.transpose(0, 2, 1), axes=1)
-        )
+        return on_device(xp.tensordot(xp.stack(self.elements, axis=-1), basis, axes=1))
 
 
 no_derivative = refusing_derivatives(
-    "an ab initio model has first derivatives of its energy only: its forces, curvature, dipole and "
-    "pseudomomentum, and so a run with it, cannot be differentiated. Use finite differences or fit_surface, or "
-    "apply jax.lax.stop_gradient to the evaluation before reading them"
+    "an ab initio model has first derivatives of its energy only: its forces, curvature, dipole "
+    "and pseudomomentum, and so a run with it, cannot be differentiated. Use finite differences or "
+    "fit_surface, or apply jax.lax.stop_gradient to the evaluation before reading them"
 )
 
 
 def _array(value: object, dtype: type = np.float64) -> Array:
+    """`value` as a JAX array. NumPy converts a known one, since JAX would compile for that."""
     return jnp.asarray(value, dtype) if is_traced(value) else on_device(np.asarray(value, dtype))
 
 
@@ -85,15 +89,19 @@ class Evaluation(eqx.Module):
         dipole: PositionsLike | None = None,
         differentiable: bool = True,
     ) -> None:
-        self.energy, self.stored_forces = _array(energy), _array(forces)
-        as_given = curvature is None or isinstance(curvature, PlanarCurvature)
-        self.stored_curvature = curvature if as_given else _array(curvature)  # type: ignore[assignment]
+        self.energy = _array(energy)
+        self.stored_forces = _array(forces)
+        if curvature is None or isinstance(curvature, PlanarCurvature):
+            self.stored_curvature = curvature
+        else:
+            self.stored_curvature = _array(curvature)
         self.status = _array(status, np.int32)
         self.memory = memory
         self.stored_dipole = None if dipole is None else _array(dipole)
         self.differentiable = differentiable
 
     def _guarded(self, value: T) -> T:
+        """A stored value, which refuses to be differentiated unless the model allows that."""
         return value if self.differentiable or not is_traced(value) else no_derivative(value)
 
     @property
@@ -124,12 +132,12 @@ class Evaluation(eqx.Module):
 
     @printing.summary
     def __repr__(self) -> str:
-        *batch, atoms, _ = self.stored_forces.shape
+        *batch, n_atoms, _ = self.stored_forces.shape
         curvature = self.curvature
         largest_force = np.linalg.norm(np.asarray(self.stored_forces), axis=-1).max(axis=-1)
-        largest_curvature = (
-            None if curvature is None else np.abs(np.asarray(curvature)).max(axis=(-2, -1))
-        )
+        largest_curvature = None
+        if curvature is not None:
+            largest_curvature = np.abs(np.asarray(curvature)).max(axis=(-2, -1))
         rows = {
             "energy": printing.numbers(self.energy, ".10f", "hartree"),
             "largest force": printing.numbers(largest_force, ".3e", "hartree/bohr"),
@@ -137,5 +145,5 @@ class Evaluation(eqx.Module):
             "dipole": printing.numbers(self.stored_dipole, ".6f", "e bohr"),
             "status": printing.statuses(self.status),
         }
-        size = printing.batch_of(batch, "points") + printing.counted(atoms, "atom")
+        size = printing.batch_of(batch, "points") + printing.counted(n_atoms, "atom")
         return printing.block(f"Evaluation: {size}", rows)

@@ -1,4 +1,4 @@
-"""All that a propagator knows of a model."""
+"""`AbstractModel`, which is all that the rest of the package knows of a model."""
 
 import abc
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
@@ -28,6 +28,8 @@ from jaxmag.status import Status
 
 T = TypeVar("T")
 
+_SAME_CHARGE = 1e-4  # chosen: a table knows its number of electrons to five decimals
+
 
 class ElectronicProperties(NamedTuple):
     """What only a wave function gives.
@@ -56,8 +58,7 @@ class ElectronicProperties(NamedTuple):
 
 
 class Default(Generic[T]):
-    """The value of a member that a subclass does not set, as a field, a class attribute or a
-    property.
+    """A descriptor for the value of a member that a subclass does not set in any way.
 
     A plain class attribute would become the default of a subclass's dataclass field, and fix the
     order of its fields.
@@ -73,8 +74,7 @@ class Default(Generic[T]):
 
 
 class AbstractModel(eqx.Module):
-    """The base of every model. A subclass needs `masses`, `charges` and `evaluate`; the rest has
-    defaults.
+    """The base of every model. A subclass needs only `masses`, `charges` and `evaluate`.
 
     Attributes:
         masses: Shape (N,).
@@ -146,9 +146,10 @@ class AbstractModel(eqx.Module):
         """
         return self.evaluate(positions, field)
 
-    def in_state(self, state: "Evaluation") -> Self:
-        """This model, bound to an electronic state: `evaluate`, and so every call, then continues
-        it.
+    def in_state(self, state: Evaluation) -> Self:
+        """This model, bound to an electronic state.
+
+        `evaluate`, and so every call, then continues that state.
 
         Args:
             state: An evaluation at a nearby geometry and field, such as a run's
@@ -199,8 +200,9 @@ class AbstractModel(eqx.Module):
     def dipole_at(
         self, positions: Positions, field: Field, evaluation: Evaluation
     ) -> Vector | None:
-        """The dipole at a saved frame. A model whose dipole is extra work computes it here, and not
-        at every step.
+        """The dipole at a saved frame.
+
+        A model whose dipole is extra work computes it here, and not at every step.
 
         Args:
             positions: Shape (N, 3).
@@ -228,8 +230,9 @@ class AbstractModel(eqx.Module):
         return ElectronicProperties()
 
     def pseudomomentum(self, positions: Positions, momenta: Momenta, field: Field) -> Vector:
-        """What the exact motion conserves in place of the total momentum. By default it is not
-        defined.
+        """What the exact motion conserves in place of the total momentum.
+
+        By default it is not defined.
 
         Args:
             positions: Shape (N, 3).
@@ -265,36 +268,37 @@ class AbstractModel(eqx.Module):
     @printing.summary
     def __repr__(self) -> str:
         if not type(self).describe.__module__.startswith("jaxmag."):
-            # a user's description may be made of this text, and files keep it
+            # A user's `describe` may be made of this text, and files keep what it returns.
             return eqx.tree_pformat(self)
 
-        molecule = printing.counted(self.masses.shape[-1], "atom")
-        if self.symbols is not None and self.masses.ndim == 1:
-            molecule = formula_of(self.symbols, self.masses, self.charge, self.geometry)
-        heading = f"{type(self).__name__}: {printing.batch_of(self.masses.shape[:-1], 'models')}{molecule}"
-        method = method_name_of(self.describe())
-        if method != type(self).__name__:
-            heading += f", {method}"
-        masses = printing.numbers(self.masses, ".6g", "u", units.amu)
         if self.symbols is None:
             masses = printing.numbers(self.masses, ".6g", "electron masses")
+        else:
+            masses = printing.numbers(self.masses, ".6g", "u", units.amu)
         rows = {"masses": masses, "charges": printing.numbers(self.charges, ".6g", "e")}
-        return printing.block(heading, rows | self._printed_rows())
+        return printing.block(self._printed_heading(), rows | self._printed_rows())
+
+    def _printed_heading(self) -> str:
+        """The class, the molecule and the method, as in "HartreeFock: H2O, RHF/STO-3G"."""
+        *batch_shape, n_atoms = self.masses.shape
+        if self.symbols is None or batch_shape:
+            molecule = printing.counted(n_atoms, "atom")
+        else:
+            molecule = formula_of(self.symbols, self.masses, self.charge, self.geometry)
+        class_name = type(self).__name__
+        heading = f"{class_name}: {printing.batch_of(batch_shape, 'models')}{molecule}"
+        method = method_name_of(self.describe())
+        return heading if method == class_name else f"{heading}, {method}"
 
     def _printed_rows(self) -> dict[str, str | None]:
-        """What this kind of model prints below its masses and charges: by default, its other
-        fields.
-        """
-        in_the_heading = ("masses", "charges", "symbols")
-        return {
-            name: text
-            for name, text in printing.members(self).items()
-            if name not in in_the_heading
-        }
+        """What a model prints below its masses and charges: by default, its other fields."""
+        already_printed = ("masses", "charges", "symbols")
+        members = printing.members(self)
+        return {name: text for name, text in members.items() if name not in already_printed}
 
 
 class ChargeAndSpin(NamedTuple):
-    """What a model states of its electrons, as files keep it."""
+    """What a model states of its electrons, as fits and files keep it."""
 
     charge: int | float
     multiplicity: int | None = None
@@ -302,27 +306,35 @@ class ChargeAndSpin(NamedTuple):
 
 
 def charge_and_spin(model: AbstractModel) -> ChargeAndSpin | None:
-    """None unless the numbers agree with `charges`: a user's class may have given these names
-    another meaning.
+    """The model's total charge and spin, or None unless they agree with its `charges`.
+
+    They are checked because a user's class may have given these names another meaning.
     """
-    charge, electrons = model.charge, model.electrons
-    if not (
-        isinstance(charge, int | float) and isinstance(electrons, int | float) and electrons > 0
-    ):
+    charge = model.charge
+    electrons = model.electrons
+    if not (isinstance(charge, int | float) and isinstance(electrons, int | float)):
         return None
-    if (
-        not is_traced(model.charges)
-        and abs(np.sum(np.asarray(model.charges)) - electrons - charge) > 1e-4
-    ):
+    if not electrons > 0:
         return None
-    charge = round(charge) if abs(charge - round(charge)) < 1e-4 else charge
+    if not is_traced(model.charges):
+        nuclear_charge = np.sum(np.asarray(model.charges))
+        if abs(nuclear_charge - electrons - charge) > _SAME_CHARGE:
+            return None
+
+    if abs(charge - round(charge)) < _SAME_CHARGE:
+        charge = round(charge)
     if not isinstance(model.multiplicity, int):
         return ChargeAndSpin(charge)
-    spin = float(model.spin_projection) if isinstance(model.spin_projection, int | float) else None
-    return ChargeAndSpin(charge, model.multiplicity, spin)
+    if not isinstance(model.spin_projection, int | float):
+        return ChargeAndSpin(charge, model.multiplicity)
+    return ChargeAndSpin(charge, model.multiplicity, float(model.spin_projection))
 
 
 def field_direction(field: Float[Array, "*fields 3"]) -> Float[Array, "*fields 3"]:
-    """The unit vector along each field. A zero field counts as along z."""
-    field = jnp.where((field == 0.0).all(axis=-1, keepdims=True), np.array([0.0, 0.0, 1.0]), field)
+    """The unit vector along each field, to which M_S and the angular momentum refer.
+
+    A zero field counts as along z.
+    """
+    is_zero = (field == 0.0).all(axis=-1, keepdims=True)
+    field = jnp.where(is_zero, np.array([0.0, 0.0, 1.0]), field)
     return field / jnp.sqrt((field**2).sum(axis=-1, keepdims=True))

@@ -1,4 +1,4 @@
-"""Molecules, atoms and methods as chemists write them, for titles and tables.
+"""A model's molecule, atoms and method as chemists write them, for titles and tables.
 
 These words are for people. Files keep `model.describe()`, which must not change, since resuming
 compares it.
@@ -11,8 +11,7 @@ from jaxmag.models.interface import AbstractModel
 
 
 def formula(model: AbstractModel, positions: Real | None = None) -> str:
-    """The molecule's formula with its rare isotopes and its charge: HCN, NH3, HeH+, OH-, D2O or
-    13CO.
+    """The molecule's formula with its rare isotopes and its charge: HCN, HeH+, OH-, D2O or 13CO.
 
     The bonds tell isomers such as HCN and HNC apart, so give the `positions` (N, 3) of a model that
     has no geometry. Without either, three different atoms are named as their usual isomer. Organic
@@ -33,9 +32,9 @@ def atom_labels(model: AbstractModel) -> list[str]:
 
 
 def method_name(model: AbstractModel) -> str:
-    """The method and the basis set: RHF/STO-3G, UMP2/cc-pVDZ (triplet, M_S = -1), or fit of
-    FCI/cc-pVTZ.
+    """The method and the basis set, as in RHF/STO-3G or "fit of FCI/cc-pVTZ".
 
+    An open shell also has its spin: UMP2/cc-pVDZ (triplet, M_S = -1).
     A model of the user's own keeps the words of its `describe`.
 
     >>> import jaxmag as jm

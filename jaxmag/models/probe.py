@@ -17,12 +17,14 @@ from jaxmag.models.input_mistakes import raise_at_start
 from jaxmag.models.interface import AbstractModel
 from jaxmag.status import raise_if_known
 
-_HALVINGS = 3  # of a step along which the electronic state cannot be followed
+_MAX_HALVINGS = 3  # tuned: of a step along which the electronic state cannot be followed
+_RESULT = "the model's result"  # as the error names one that is not finite
 
 
 class Point(NamedTuple):
-    """A model's answer, finite and in NumPy, beside the `evaluation` from which its state can be
-    followed.
+    """A model's answer at one geometry and field, finite and in NumPy.
+
+    `curvature` is the Berry curvature. `evaluation` holds the electronic state, for a warm start.
     """
 
     positions: Float[np.ndarray, "atoms 3"]
@@ -35,28 +37,37 @@ class Point(NamedTuple):
     evaluation: Evaluation
 
 
-def _ask(
+def _evaluate(
     model: AbstractModel,
     positions: Positions,
     field: Field,
     previous: Evaluation | None,
     with_dipole: bool,
 ) -> tuple[Evaluation, Array | None, Array | None]:
-    found = (
-        model.evaluate(positions, field)
-        if previous is None
-        else model.evaluate_from(positions, field, previous)
-    )
-    return found, found.curvature, model.dipole_at(positions, field, found) if with_dipole else None
+    """The evaluation, its curvature as a whole matrix, and the dipole if it is wanted."""
+    if previous is None:
+        evaluation = model.evaluate(positions, field)
+    else:
+        evaluation = model.evaluate_from(positions, field, previous)
+    curvature = evaluation.curvature
+    dipole = model.dipole_at(positions, field, evaluation) if with_dipole else None
+    return evaluation, curvature, dipole
 
 
-_ask_compiled = quickly_compiled(_ask)
+_evaluate_compiled = quickly_compiled(_evaluate)
 
 
 class Probe:
-    """A model that counts its evaluations, and raises ValueError for any that fails.
+    """Asks a model for single points, counts them, and raises ValueError for any that fails.
 
     A model that is not `compiled` need not be traceable, and its errors say more.
+
+    Attributes:
+        model: The model that is asked.
+        dipole: Whether a point has the dipole, if the model gives one.
+        dboc: Whether a point has the traces of the diagonal Born-Oppenheimer correction.
+        evaluations: How many were asked for so far, with those that failed.
+        quickest: The seconds that the quickest of them took.
     """
 
     def __init__(
@@ -67,50 +78,88 @@ class Probe:
         dipole: bool = True,
         dboc: bool = False,
     ) -> None:
-        self.model, self.dipole, self.dboc, self.evaluations = model, dipole, dboc, 0
-        self.quickest = math.inf  # the seconds of its quickest evaluation
-        self._ask = _ask_compiled if compiled or type(model) is Model else _ask
+        self.model = model
+        self.dipole = dipole
+        self.dboc = dboc
+        self.evaluations = 0
+        self.quickest = math.inf
+        is_traceable = compiled or type(model) is Model
+        self._evaluate = _evaluate_compiled if is_traceable else _evaluate
 
     @classmethod
     def of(cls, model: AbstractModel, dipole: bool = False) -> "Probe":
-        """For the energy, the forces and the curvature of a model that can also run."""
+        """A probe of a model that can also run, which is compiled if its forces come from JAX."""
         return cls(model, compiled=model.differentiable_forces, dipole=dipole)
 
     def fresh(self, positions: np.ndarray, field: np.ndarray) -> Point:
-        """In the state that the model finds by itself."""
-        return self._point(positions, field, None)
+        """The point in the electronic state that the model finds by itself."""
+        return self._point(positions, field, previous=None)
 
     def warm_start(
-        self, anchor: Point, positions: np.ndarray, field: np.ndarray, halvings: int = _HALVINGS
+        self, anchor: Point, positions: np.ndarray, field: np.ndarray, halvings: int = _MAX_HALVINGS
     ) -> Point:
-        """In the state of `anchor`, by way of points in between if the step is too long."""
+        """The point in the electronic state of `anchor`, whose solution is the first guess.
+
+        If that fails, the step from `anchor` is bisected, up to `halvings` times.
+        """
         try:
-            return self._point(positions, field, anchor.evaluation)
+            return self._point(positions, field, previous=anchor.evaluation)
         except ValueError:
-            if halvings == 0 or anchor.evaluation.memory is None:
+            has_electronic_state = anchor.evaluation.memory is not None
+            if halvings == 0 or not has_electronic_state:
                 raise
-        between = (anchor.field + field) / 2
-        if (length := np.linalg.norm(between)) > 0.0:  # round the weak fields, not through them
-            between *= (np.linalg.norm(anchor.field) + np.linalg.norm(field)) / (2 * length)
-        halfway = self.warm_start(anchor, (anchor.positions + positions) / 2, between, halvings - 1)
+        middle_positions = (anchor.positions + positions) / 2
+        middle_field = _field_between(anchor.field, field)
+        halfway = self.warm_start(anchor, middle_positions, middle_field, halvings - 1)
         return self.warm_start(halfway, positions, field, halvings - 1)
 
     def _point(
         self, positions: np.ndarray, field: np.ndarray, previous: Evaluation | None
     ) -> Point:
-        self.evaluations, began = self.evaluations + 1, time.monotonic()
+        self.evaluations += 1
+        began = time.monotonic()
         with jax.enable_x64(True):  # a thread does not inherit it from a `with` block
-            where = jax.device_put(positions), jax.device_put(field)
-            found, curvature, dipole = self._ask(self.model, *where, previous, self.dipole)
-            if previous is None:
-                raise_at_start(self.model, positions, field, found.status)
-            raise_if_known(found.status)
-            traces = (
-                self.model.electronic_properties(*where, found).dboc_traces if self.dboc else None
+            device_positions = jax.device_put(positions)
+            device_field = jax.device_put(field)
+            evaluation, curvature, dipole = self._evaluate(
+                self.model, device_positions, device_field, previous, self.dipole
             )
-            energy, forces, *others = (
-                None if value is None else as_real("the model's result", value)
-                for value in (found.energy, found.forces, curvature, dipole, traces)
+            if previous is None:
+                raise_at_start(self.model, positions, field, evaluation.status)
+            raise_if_known(evaluation.status)
+
+            dboc_traces = None
+            if self.dboc:
+                dboc_traces = self.model.electronic_properties(
+                    device_positions, device_field, evaluation
+                ).dboc_traces
+            energy = float(as_real(_RESULT, evaluation.energy))
+            forces = np.asarray(as_real(_RESULT, evaluation.forces))
+            point = Point(
+                positions=positions,
+                field=field,
+                energy=energy,
+                forces=forces,
+                curvature=_finite_or_none(curvature),
+                dipole=_finite_or_none(dipole),
+                dboc_traces=_finite_or_none(dboc_traces),
+                evaluation=evaluation,
             )
         self.quickest = min(self.quickest, time.monotonic() - began)
-        return Point(positions, field, float(energy), forces, *others, found)  # type: ignore[arg-type, call-arg]
+        return point
+
+
+def _finite_or_none(result: object) -> np.ndarray | None:
+    return None if result is None else np.asarray(as_real(_RESULT, result))
+
+
+def _field_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The mean of two fields, stretched to the mean of their strengths.
+
+    A field that turns then does not pass through weaker ones, where another state may be lowest.
+    """
+    mean = (first + second) / 2
+    length = np.linalg.norm(mean)
+    if length > 0.0:
+        mean *= (np.linalg.norm(first) + np.linalg.norm(second)) / (2 * length)
+    return mean

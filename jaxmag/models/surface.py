@@ -1,4 +1,4 @@
-"""What all surfaces share: fast, differentiable models that hold within the range of their samples."""
+"""What all surfaces share: fast, differentiable models that hold where they were sampled."""
 
 import abc
 import warnings
@@ -30,14 +30,20 @@ from jaxmag.models.input_mistakes import raise_at_start
 from jaxmag.models.interface import AbstractModel, field_direction
 from jaxmag.status import Status
 
-_LIGHTEST = 200.0  # electron masses; muonium has 208
+# In electron masses. An atom that is lighter than muonium, with 208, was probably given in u.
+_LIGHTEST_ATOM = 200.0
 
 
 @computed_once
 def nan_unless_ok(values: Array, status: StatusCode) -> Array:
+    """`values`, or NaN after a failure.
+
+    The NaN is added, and not selected, so that it also reaches derivatives of what follows.
+    """
     return values + jnp.where(status == 0, 0.0, jnp.nan)
 
 
+# The unit vector along the field, for formulas that use it many times.
 axis_of = computed_once(field_direction)
 
 
@@ -60,8 +66,9 @@ class AbstractSurface(AbstractModel):
 
     @abc.abstractmethod
     def _evaluate(self, positions: Positions, field: Field, status: StatusCode) -> Evaluation:
-        """The evaluation without its dipole, which is NaN unless `status` is OK and the shape was
-        sampled.
+        """The evaluation without its dipole.
+
+        It is NaN unless `status` is OK and the shape was sampled.
         """
 
     @abc.abstractmethod
@@ -70,26 +77,28 @@ class AbstractSurface(AbstractModel):
 
     @abc.abstractmethod
     def at_any_field(self) -> Self:
-        """This surface with the paper's approximation: its energy and charges serve at every field
-        strength.
-        """
+        """A copy whose energy and charges serve at every field strength, as in the paper."""
 
     def _pseudomomentum(self, positions: Positions, momenta: Positions, field: Field) -> Vector:
+        """`pseudomomentum` of checked arguments. A surface that has one overrides this."""
         return super().pseudomomentum(positions, momenta, field)
 
     def _angular_momentum(self, positions: Positions, momenta: Positions, field: Field) -> Scalar:
+        """`angular_momentum` of checked arguments. A surface that has one overrides this."""
         return super().angular_momentum(positions, momenta, field)
 
     def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
         require_double(self.masses)
-        where = as_positions(positions, len(self.masses)), field_for(self, field)
-        raise_at_start(self, *where, (result := _first_evaluation(self, *where)).status)
-        return result
+        positions = as_positions(positions, len(self.masses))
+        field = field_for(self, field)
+        evaluation = _first_evaluation(self, positions, field)
+        raise_at_start(self, positions, field, evaluation.status)
+        return evaluation
 
     def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
-        if previous.dipole is not None:
+        if previous.dipole is not None:  # the result must have the shapes of `previous`
             return _first_evaluation(self, positions, field)
-        # along a run, what held at the start still holds
+        # Along a run, what `check_start` found at the start still holds.
         return self._evaluate(positions, field, jnp.int32(Status.OK))
 
     def dipole_at(
@@ -100,27 +109,26 @@ class AbstractSurface(AbstractModel):
     def pseudomomentum(
         self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike
     ) -> Vector:
-        return eqx.filter_jit(type(self)._pseudomomentum)(
-            self, *self._checked(positions, momenta, field)
-        )
+        arguments = self._checked_arguments(positions, momenta, field)
+        return eqx.filter_jit(type(self)._pseudomomentum)(self, *arguments)
 
     def angular_momentum(
         self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike
     ) -> Scalar:
-        return eqx.filter_jit(type(self)._angular_momentum)(
-            self, *self._checked(positions, momenta, field)
-        )
+        arguments = self._checked_arguments(positions, momenta, field)
+        return eqx.filter_jit(type(self)._angular_momentum)(self, *arguments)
 
-    def _checked(
+    def _checked_arguments(
         self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike
-    ) -> tuple[Array, ...]:
-        where, moving = as_positions(positions, len(self.masses)), as_array("momenta", momenta)
-        if moving.shape != where.shape:
+    ) -> tuple[Array, Array, Array]:
+        positions = as_positions(positions, len(self.masses))
+        momenta = as_array("momenta", momenta)
+        if momenta.shape != positions.shape:
             raise ValueError(
-                f"momenta must have the shape of positions, {where.shape}, got {moving.shape}"
+                f"momenta must have the shape of positions, {positions.shape}, got {momenta.shape}"
             )
         require_double(self.masses)
-        return where, moving, as_field(field)
+        return positions, momenta, as_field(field)
 
     def with_masses(self, masses: Unchecked[Numbers | str]) -> Self:
         """An isotopologue, without new points. A DBOC in the surface is rescaled.
@@ -135,52 +143,63 @@ class AbstractSurface(AbstractModel):
 
         Examples:
             >>> import jaxmag as jm
-            >>> np.round(np.asarray(jm.heh_plus().with_masses(["3He", "D"]).masses) / jm.units.amu, 3).tolist()
+            >>> isotopologue = jm.heh_plus().with_masses(["3He", "D"])
+            >>> np.round(np.asarray(isotopologue.masses) / jm.units.amu, 3).tolist()
             [3.016, 2.014]
         """
-        given = masses.replace(",", " ").split() if isinstance(masses, str) else masses
-        if isinstance(given, np.ndarray) and given.dtype.kind == "U":
-            given = given.tolist()
-        all_named = (
-            isinstance(given, list | tuple) and given and all(isinstance(one, str) for one in given)
-        )
-        if all_named and self.symbols is not None:
-            geometry = None if is_traced(self.geometry) else np.asarray(self.geometry)
-            placed = place_isotopes(given, self.symbols, geometry)  # type: ignore[arg-type]
-            given = [placed[k] if k in placed else self.masses[k] for k in range(len(self.masses))]
-        if isinstance(given, list | tuple) and len(given) == len(self.masses):
-            given = [
-                self._isotope(k, one) if isinstance(one, str) else one
-                for k, one in enumerate(given)
-            ]
-        elif isinstance(given, list | tuple) or np.shape(given) != self.masses.shape:  # type: ignore[arg-type]
-            raise ValueError(
-                f"give one mass or isotope for each of the {len(self.masses)} atoms, got {masses!r:.60}"
-            )
-        new = as_particles(given, self.charges)[0]
-        if self.symbols is not None and not is_traced(new) and np.min(np.asarray(new)) < _LIGHTEST:
+        new_masses, _ = as_particles(self._mass_of_each_atom(masses), self.charges)
+        is_real_molecule = self.symbols is not None and not is_traced(new_masses)
+        if is_real_molecule and np.min(np.asarray(new_masses)) < _LIGHTEST_ATOM:
             warnings.warn(
                 "these masses are taken in electron masses: multiply masses in u by units.amu",
                 stacklevel=2,
             )
-        return eqx.tree_at(lambda surface: surface.masses, self, new)
+        return eqx.tree_at(lambda surface: surface.masses, self, new_masses)
 
-    def _isotope(self, index: int, name: str) -> float:
-        found = atom(name)
-        if self.symbols is not None and found.symbol != self.symbols[index]:
+    def _mass_of_each_atom(self, masses: Unchecked[Numbers | str]) -> Unchecked[Numbers]:
+        """The argument of `with_masses`, with a number in place of each isotope."""
+        n_atoms = len(self.masses)
+        entries = masses.replace(",", " ").split() if isinstance(masses, str) else masses
+        if isinstance(entries, np.ndarray) and entries.dtype.kind == "U":
+            entries = entries.tolist()
+
+        if isinstance(entries, list | tuple):
+            all_are_isotopes = len(entries) > 0 and all(isinstance(x, str) for x in entries)
+            if all_are_isotopes and self.symbols is not None:
+                geometry = None if is_traced(self.geometry) else np.asarray(self.geometry)
+                isotopes = place_isotopes(entries, self.symbols, geometry)
+                entries = [isotopes[i] if i in isotopes else self.masses[i] for i in range(n_atoms)]
+            if len(entries) == n_atoms:
+                return [
+                    self._isotope_mass(index, entry) if isinstance(entry, str) else entry
+                    for index, entry in enumerate(entries)
+                ]
+        elif np.shape(entries) == self.masses.shape:  # type: ignore[arg-type]
+            return entries
+        raise ValueError(
+            f"give one mass or isotope for each of the {n_atoms} atoms, got {masses!r:.60}"
+        )
+
+    def _isotope_mass(self, index: int, name: str) -> float:
+        """The mass of the isotope `name`, which must be of the element of atom `index`."""
+        isotope = atom(name)
+        if self.symbols is not None and isotope.symbol != self.symbols[index]:
             raise ValueError(
                 f"atom {index} is {self.symbols[index]}, and {name!r} is no isotope of it. "
                 f"The atoms are {' '.join(self.symbols)}, in this order"
             )
-        return found.mass
+        return isotope.mass
 
 
 @quickly_compiled
 def _first_evaluation(surface: AbstractSurface, positions: Positions, field: Field) -> Evaluation:
-    found = surface._evaluate(
-        positions, field, surface.check_start(positions, jnp.zeros_like(positions), field)
-    )
-    dipole = surface._dipole(positions, field, found.status)
+    """A whole evaluation, with the checks of a start and with the dipole."""
+    start_status = surface.check_start(positions, jnp.zeros_like(positions), field)
+    evaluation = surface._evaluate(positions, field, start_status)
     return Evaluation(
-        found.energy, found.forces, found.stored_curvature, found.status, dipole=dipole
+        evaluation.energy,
+        evaluation.forces,
+        evaluation.stored_curvature,
+        evaluation.status,
+        dipole=surface._dipole(positions, field, evaluation.status),
     )
