@@ -61,8 +61,7 @@ from jaxmag.status import Status
 from jaxmag.tuning.plan import Plan
 from jaxmag.tuning.problem import Errors
 from jaxmag.tuning.recommend import recommend
-from jaxmag.tuning.result import Tuning
-from jaxmag.tuning.tune import tune
+from jaxmag.tuning.tune import Tuning, tune
 from jaxmag.version import __version__ as __version__
 from jaxmag.workflows.fit_surface import fit_surface
 from jaxmag.workflows.tabulate import tabulate

@@ -31,6 +31,7 @@ from jaxmag.propagators.snapshot import Snapshot
 from jaxmag.rovibrational.levels import Levels, levels
 from jaxmag.rovibrational.lines import QuantumLines, quantum_lines
 from jaxmag.simulation.ensembles.ensemble import ensemble
+from jaxmag.tuning.tune import Tuning
 from jaxmag.workflows.fit_surface import fit_surface
 from jaxmag.workflows.tabulate import tabulate
 
@@ -74,6 +75,7 @@ FORMER_PATHS: dict[str, object] = {
     "quantum.lines.quantum_lines": quantum_lines,
     "simulation.ensemble.ensemble": ensemble,
     "simulation.snapshot.Snapshot": Snapshot,
+    "tuning.result.Tuning": Tuning,
 }
 
 

@@ -11,7 +11,7 @@ from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.langevin import Langevin
 from jaxmag.propagators.registry import PROPAGATORS, SETTINGS, is_listed
 from jaxmag.propagators.schemes import Scheme
-from jaxmag.tuning.result import Tuning
+from jaxmag.tuning.tune import Tuning
 
 VERSION = 1
 _ENTRIES = {"format", "version", "propagator", "a", "b", "tuned_for", *SETTINGS}

@@ -13,78 +13,98 @@ from jaxmag.propagators.acm import ACM
 from jaxmag.propagators.interface import AbstractPropagator
 from jaxmag.propagators.schemes import Scheme, palindrome
 
-NAMES = ("scheme", "coupling")
-# a step that is small for a coefficient is then small, but not tiny, for the coupling
+# Tuned: the vector holds log(coupling) in this unit. A step that is small for a coefficient is then
+# small, but not tiny, for the coupling.
 _LOG_UNIT = 10.0
+# Tuned, as shares of the coupling that swaps ACM's two copies in each stage.
+_WEAKEST_SCANNED_COUPLING = 1e-4
+_WEAKEST_GIVEN_COUPLING = 1e-6  # so that zero has a logarithm
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """The vector holds the outer coefficients of a and of b, then the logarithm of ACM's coupling.
+    """The layout of the vector: the free kicks a, the free drifts b, and then ACM's coupling.
 
-    Every vector gives a scheme that is palindromic and sums to 1.
+    The free coefficients are the outer ones of a scheme's first half. The central ones follow from
+    them, so that every vector gives a scheme that is palindromic and sums to 1.
+
+    Attributes:
+        n_kicks: How many of a are free.
+        n_drifts: How many of b are free.
+        has_coupling: Whether the vector ends with the logarithm of the coupling.
     """
 
-    kicks: int
-    drifts: int
-    coupling: bool
+    n_kicks: int
+    n_drifts: int
+    has_coupling: bool
 
     @classmethod
     def of(cls, propagator: AbstractPropagator, names: Sequence[str] | str | None) -> "Parameters":
-        available = NAMES if isinstance(propagator, ACM) else NAMES[:1]
-        names = available if names is None else (names,) if isinstance(names, str) else names
-        if unknown := [name for name in names if name not in available]:
-            raise ValueError(
-                f"{type(propagator).__name__} has no parameter {unknown[0]!r}; it has {available}"
-            )
-        stages = propagator.scheme.stages if "scheme" in names else 1
-        return cls(stages // 2, (stages - 1) // 2, "coupling" in names)
+        """The layout for "scheme", "coupling" or both; by default all that `propagator` has."""
+        available = ("scheme", "coupling") if isinstance(propagator, ACM) else ("scheme",)
+        if names is None:
+            names = available
+        elif isinstance(names, str):
+            names = (names,)
+        for name in names:
+            if name not in available:
+                raise ValueError(
+                    f"{type(propagator).__name__} has no parameter {name!r}; it has {available}"
+                )
+        stages = propagator.scheme.stages if "scheme" in names else 1  # of which none is free
+        return cls(
+            n_kicks=stages // 2, n_drifts=(stages - 1) // 2, has_coupling="coupling" in names
+        )
 
     @property
     def size(self) -> int:
-        return self.kicks + self.drifts + self.coupling
+        return self.n_kicks + self.n_drifts + self.has_coupling
 
     def build(self, propagator: AbstractPropagator, vector: Real) -> AbstractPropagator:
-        if self.kicks:
+        """`propagator`, with the parameters of `vector` in place of its own."""
+        if self.n_kicks:
             stages = propagator.scheme.stages
-            a, b = vector[: self.kicks], vector[self.kicks : self.kicks + self.drifts]
-            scheme = Scheme(palindrome(a, stages + 1), palindrome(b, stages))
-            propagator = eqx.tree_at(lambda p: p.scheme, propagator, scheme)
-        if self.coupling:
-            propagator = eqx.tree_at(
-                lambda p: p.coupling, propagator, jnp.exp(_LOG_UNIT * vector[-1])
-            )
+            kicks = vector[: self.n_kicks]
+            drifts = vector[self.n_kicks : self.n_kicks + self.n_drifts]
+            scheme = Scheme(palindrome(kicks, stages + 1), palindrome(drifts, stages))
+            propagator = eqx.tree_at(lambda given: given.scheme, propagator, scheme)
+        if self.has_coupling:
+            coupling = jnp.exp(_LOG_UNIT * vector[-1])
+            propagator = eqx.tree_at(lambda given: given.coupling, propagator, coupling)
         return propagator
 
     def guesses(
         self, propagator: AbstractPropagator, dt: float, count: int, seed: int
     ) -> Float[np.ndarray, "guesses free"]:
-        """The given parameters, K equal Verlet steps, and `count` more scattered around and between
-        the two.
-        """
-        a, b, stages = (
-            np.asarray(propagator.scheme.a),
-            np.asarray(propagator.scheme.b),
-            propagator.scheme.stages,
-        )
-        given = np.concatenate([(a + a[::-1])[: self.kicks], (b + b[::-1])[: self.drifts]]) / 2
-        equal = np.full(len(given), 1.0 / stages)
-        equal[:1] /= 2
+        """The given parameters, those of K equal Verlet steps, and `count` more.
 
+        The others have random schemes near the first two, and couplings on a logarithmic grid.
+        """
+        schemes = self._scheme_guesses(propagator.scheme, count, seed)
+        if not (self.has_coupling and isinstance(propagator, ACM)):
+            return schemes
+        swapping = np.pi * propagator.scheme.stages / abs(dt)  # swaps the copies in each stage
+        given = max(abs(float(propagator.coupling)), _WEAKEST_GIVEN_COUPLING * swapping)
+        scanned = np.geomspace(_WEAKEST_SCANNED_COUPLING * swapping, swapping, count)
+        couplings = np.concatenate([[given, given], scanned])
+        return np.column_stack([schemes, np.log(couplings) / _LOG_UNIT])
+
+    def _scheme_guesses(
+        self, scheme: Scheme, count: int, seed: int
+    ) -> Float[np.ndarray, "guesses coefficients"]:
+        a = np.asarray(scheme.a)
+        b = np.asarray(scheme.b)
+        # The mean with its mirror image makes the given scheme palindromic.
+        kicks = (a + a[::-1]) / 2
+        drifts = (b + b[::-1]) / 2
+        given = np.concatenate([kicks[: self.n_kicks], drifts[: self.n_drifts]])
+        verlet = np.full(len(given), 1.0 / scheme.stages)
+        verlet[:1] /= 2  # the first kick is a half kick
+
+        # Each random scheme is scattered round one of those two, or round their mean.
         random = np.random.default_rng(seed)
-        weight, spread = (
-            random.choice([0.0, 0.5, 1.0], (count, 1)),
-            random.uniform(0.0, 1.0 / stages, (count, 1)),
-        )
-        scattered = (
-            weight * given
-            + (1.0 - weight) * equal
-            + spread * random.normal(size=(count, len(given)))
-        )
-        vectors = np.vstack([given, equal, scattered])
-        if not (self.coupling and isinstance(propagator, ACM)):
-            return vectors
-        exchange = np.pi * stages / abs(dt)  # the coupling that swaps the copies in each stage
-        own = max(abs(float(propagator.coupling)), 1e-6 * exchange)
-        couplings = np.concatenate([[own, own], np.geomspace(1e-4 * exchange, exchange, count)])
-        return np.column_stack([vectors, np.log(couplings) / _LOG_UNIT])
+        weights = random.choice([0.0, 0.5, 1.0], (count, 1))
+        spreads = random.uniform(0.0, 1.0 / scheme.stages, (count, 1))
+        centers = weights * given + (1.0 - weights) * verlet
+        scattered = centers + spreads * random.normal(size=(count, len(given)))
+        return np.vstack([given, verlet, scattered])

@@ -8,8 +8,11 @@ from jaxmag.propagators.acm import ACM
 from jaxmag.propagators.interface import AbstractPropagator
 
 
-def in_words(time: float) -> str:
-    return f"{time / units.ps:.3g} ps" if time >= 0.9995 * units.ps else f"{time / units.fs:.3g} fs"
+def time_in_words(time: float) -> str:
+    """A time in atomic units as text, in fs or in ps."""
+    if time >= 0.9995 * units.ps:  # from here on, three digits of fs would be 1e+03
+        return f"{time / units.ps:.3g} ps"
+    return f"{time / units.fs:.3g} fs"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,27 +64,28 @@ class Plan:
 
     def verdict(self) -> str:
         """What is known of the error, in a sentence."""
-        basis = f"extrapolated from pilots of {in_words(self.checked_for)}"
+        extrapolation = f"extrapolated from pilots of {time_in_words(self.checked_for)}"
         if not self.reached:
+            remark = f", {extrapolation}" if self.extrapolated else ""
             return (
-                f"A tolerance of {self.tolerance:g} bohr is out of reach: chaos, rounding or noise in the forces lets "
-                f"it hold for about {in_words(self.holds_for)} of the {in_words(self.duration)}"
-                f"{', ' + basis if self.extrapolated else ''}."
+                f"A tolerance of {self.tolerance:g} bohr is out of reach: chaos, rounding or noise "
+                f"in the forces lets it hold for about {time_in_words(self.holds_for)} of the "
+                f"{time_in_words(self.duration)}{remark}."
             )
-        basis = basis if self.extrapolated else "checked over the whole duration"
+        evidence = extrapolation if self.extrapolated else "checked over the whole duration"
         return (
-            f"Position error {self.error:.1e} bohr for a tolerance of {self.tolerance:g}, {basis}."
+            f"Position error {self.error:.1e} bohr for a tolerance of {self.tolerance:g}, "
+            f"{evidence}."
         )
 
     def __repr__(self) -> str:
         scheme = self.propagator.scheme
-        name = next(
-            (name for name, known in vars(schemes).items() if known is scheme),
-            f"K = {scheme.stages}",
-        )
+        shipped_names = (name for name, shipped in vars(schemes).items() if shipped is scheme)
+        arguments = next(shipped_names, f"K = {scheme.stages}")
         if isinstance(self.propagator, ACM):
-            name += f", coupling={float(self.propagator.coupling):.4g}"
+            arguments += f", coupling={float(self.propagator.coupling):.4g}"
         return (
-            f"{type(self.propagator).__name__}({name}), {self.steps:,} steps of {self.dt / units.fs:.4g} fs: "
-            f"{self.evaluations:,} force evaluations for {in_words(self.duration)}.\n{self.verdict()}"
+            f"{type(self.propagator).__name__}({arguments}), {self.steps:,} steps of "
+            f"{self.dt / units.fs:.4g} fs: {self.evaluations:,} force evaluations for "
+            f"{time_in_words(self.duration)}.\n{self.verdict()}"
         )

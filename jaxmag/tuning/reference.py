@@ -1,5 +1,8 @@
-"""The converged run against which `recommend` measures: over ever longer times, until it covers the
-duration.
+"""The converged run against which `recommend` measures.
+
+A sixth-order method runs twice, with two steps. Where this pair agrees, its finer run is taken as
+exact. The step is refined until the pair agrees for the whole duration. That is done over ever
+longer times, each of which predicts the step for the next.
 """
 
 import math
@@ -8,187 +11,258 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmag.tuning.pilots import Grid, OutOfBudget, Pilots, Stretch, distances
-from jaxmag.tuning.plan import in_words
+from jaxmag.tuning.plan import time_in_words
+from jaxmag.tuning.trial_runs import (
+    FrameGrid,
+    OutOfBudget,
+    TrajectoryChunk,
+    TrialRuns,
+    running_distances,
+)
 
-ORDER = 6  # of the method
-# the second run of a pair has this many times the steps, and so an eleventh of the error
-_FINER = 1.5
-# Steps, as angles of the fastest motion: the first to try, the longest, where rounding takes over,
-# and the shortest.
-_FIRST, _LONGEST, _RESOLVED, _SHORTEST = 2.0, 4.0, 0.1, 1e-4
-# about the cost of the last pair and of the search that follows it, in runs of the pair's coarser
-# step
-_EFFORT = 8
+REFERENCE_ORDER = 6
+
+# All the rest are tuned.
+_FINER = 1.5  # the finer run has this many times the steps, and so an eleventh of the error
+
+# Steps as phases: dt times the fastest frequency, in radians.
+_FIRST_PHASE = 2.0
+_LONGEST_PHASE = 4.0
+_RESOLVED_PHASE = 0.1  # below this, what is left of the error is rounding
+_SHORTEST_PHASE = 1e-4
+
+_STEP_MARGIN = 0.92  # on a step that the order predicts
+_STRONGEST_REFINEMENT = 1 / 3  # of the step, from one pair to the next
+_PROGRESS = 1.03  # a pair that does not hold this many times as long as any before has stalled
+_MAX_STALLS = 2
+_NEARLY_AS_LONG = 0.85  # of the longest time for which any pair holds
+_HORIZON_GROWTH = 10  # from one length of the pairs to the next; the last may grow twice as much
+# About the cost of the last pair and of the search that follows it, in coarser runs of that pair.
+_FINAL_EFFORT = 8
 _PERIODS_FOR_GROWTH = 16  # over fewer, the swing of the error hides how it grows
 
 
-class Pair(NamedTuple):
-    """A run with `substeps` steps a frame, its `distances` from a finer one, and that run's
-    `pieces`.
+class RunPair(NamedTuple):
+    """Two runs of the reference method, a coarser and a finer one.
+
+    Attributes:
+        grid: Their frames.
+        substeps: The coarser run's steps in each frame.
+        distances: The `running_distances` between the two, which end soon after the limit.
+        fine_chunks: The finer run, as far as the distances go.
+        holds_for: How long the two stay within the limit; extrapolated if they did so to the end.
     """
 
-    grid: Grid
+    grid: FrameGrid
     substeps: int
     distances: np.ndarray
-    pieces: list[Stretch]
-    # how long the two stay within the limit; extrapolated if they did so to the end
+    fine_chunks: list[TrajectoryChunk]
     holds_for: float
 
     @property
     def dt(self) -> float:
+        """The coarser run's step."""
         return self.grid.interval / self.substeps
 
     @property
     def checked_for(self) -> float:
+        """The time over which the two were compared."""
         return self.grid._replace(frames=len(self.distances)).horizon
+
+    @property
+    def failure(self) -> str | None:
+        """Why the finer run failed, if it did."""
+        return self.fine_chunks[-1].failure
+
+    @property
+    def step_factor(self) -> float:
+        """The factor on the step with which the pair should hold for the whole duration."""
+        return _STEP_MARGIN * (self.holds_for / self.grid.duration) ** (1 / REFERENCE_ORDER)
 
 
 class Convergence(NamedTuple):
-    """The best `pair`. If it does not hold for the duration, either the budget ended, or no finer
-    step does better.
+    """The best `pair`.
+
+    If it does not hold for the duration, either the budget ended, or no finer step does better.
     """
 
-    pair: Pair
+    pair: RunPair
     out_of_budget: bool = False
 
 
-def growth(distances: np.ndarray, grid: Grid, period: float) -> float:
-    """The power of time with which an error grows: 1 for an error of frequency, and up to 2 if the
-    energy drifts.
+def converge(trials: TrialRuns, duration: float, limit: float) -> Convergence:
+    """A pair that stays within `limit` for `duration`, run for as much of it as the budget allows.
+
+    The pairs grow longer in stages, so that chaos is met on a short run.
     """
-    frames, quarter = len(distances), len(distances) // 4
-    if (
-        frames * grid.interval < _PERIODS_FOR_GROWTH * period
-        or not quarter
-        or not 0 < distances[quarter - 1] < np.inf
-    ):
+    horizon = min(duration, trials.period)
+    is_last_stage = horizon == duration
+    dt = _FIRST_PHASE / trials.frequency
+    previous: RunPair | None = None  # the result of the stage before
+    while True:
+        grid = FrameGrid.over(horizon, duration, trials.period)
+        required_time = duration if is_last_stage else grid.horizon
+        pairs: list[RunPair] = []
+        try:
+            has_converged = _refine(trials, grid, dt, limit, required_time, pairs)
+        except OutOfBudget:
+            known = pairs if previous is None else [previous, *pairs]
+            if not known or not _can_extrapolate(known, trials.frequency):
+                raise
+            return Convergence(known[-1], out_of_budget=True)
+        if not has_converged:
+            return Convergence(_cheapest_of_the_best(pairs, previous))
+        if is_last_stage:
+            return Convergence(pairs[-1])
+
+        previous = pairs[-1]
+        dt = _next_stage_step(previous, trials.frequency)
+        evaluations_per_step = trials.n_runs * trials.reference_propagator.evaluations
+        affordable = dt * (trials.budget - trials.spent) / (_FINAL_EFFORT * evaluations_per_step)
+        last_horizon = min(duration, max(affordable, horizon))
+        is_last_stage = last_horizon <= 2 * _HORIZON_GROWTH * horizon
+        if is_last_stage:
+            horizon = last_horizon
+        else:
+            horizon = min(_HORIZON_GROWTH * horizon, last_horizon / _HORIZON_GROWTH)
+
+
+def growth_exponent(distances: np.ndarray, grid: FrameGrid, period: float) -> float:
+    """The power of time with which an error grows, from a quarter of the run to its end.
+
+    It is 1 for an error of frequency, and up to 2 if the energy drifts.
+    """
+    frames = len(distances)
+    quarter = frames // 4
+    if quarter == 0 or frames * grid.interval < _PERIODS_FOR_GROWTH * period:
         return 1.0
-    return float(
-        np.clip(np.log(distances[-1] / distances[quarter - 1]) / np.log(frames / quarter), 1.0, 2.0)
-    )
+    early_distance = distances[quarter - 1]
+    if not 0 < early_distance < np.inf:
+        return 1.0
+    exponent = np.log(distances[-1] / early_distance) / np.log(frames / quarter)
+    return float(np.clip(exponent, 1.0, 2.0))
 
 
-def lag(pilots: Pilots, grid: Grid) -> float:
+def velocity_time(trials: TrialRuns, grid: FrameGrid) -> float:
     """For how long a wrong velocity moves an atom, before it turns round or a frame is near."""
-    return min(1.0 / pilots.frequency, grid.interval / 2)
+    return min(1.0 / trials.frequency, grid.interval / 2)
 
 
-def _pair(pilots: Pilots, grid: Grid, dt: float, limit: float) -> Pair:
-    count, pieces = grid.substeps(grid.interval / dt), []
+def _run_pair(trials: TrialRuns, grid: FrameGrid, dt: float, limit: float) -> RunPair:
+    """The pair whose coarser step is at most `dt`, run until the two are further than `limit`."""
+    substeps = grid.substeps(grid.interval / dt)
+    fine_chunks = []
 
-    def finer() -> Iterator[Stretch]:
-        for piece in pilots.fly(pilots.method, grid, math.ceil(_FINER * count)):
-            pieces.append(piece)
-            yield piece
+    def recorded_fine_run() -> Iterator[TrajectoryChunk]:
+        for chunk in trials.run(trials.reference_propagator, grid, math.ceil(_FINER * substeps)):
+            fine_chunks.append(chunk)
+            yield chunk
 
-    found = distances(pilots.fly(pilots.method, grid, count), finer(), lag(pilots, grid), limit)
-    if found[-1] > limit:
-        return Pair(grid, count, found, pieces, grid.interval * int((found <= limit).sum()))
-    room = (limit / max(found[-1], 1e-30 * limit)) ** (1.0 / growth(found, grid, pilots.period))
-    return Pair(grid, count, found, pieces, grid.horizon * float(room))
-
-
-def _shrinkage(pair: Pair) -> float:
-    """The factor on the step that would let `pair` hold for the duration, with some margin."""
-    return 0.92 * (pair.holds_for / pair.grid.duration) ** (1 / ORDER)
+    coarse_run = trials.run(trials.reference_propagator, grid, substeps)
+    distances = running_distances(
+        coarse_run, recorded_fine_run(), velocity_time(trials, grid), limit
+    )
+    if distances[-1] > limit:
+        holds_for = grid.interval * int((distances <= limit).sum())
+    else:
+        allowed_growth = limit / max(distances[-1], 1e-30 * limit)
+        exponent = growth_exponent(distances, grid, trials.period)
+        holds_for = grid.horizon * float(allowed_growth ** (1.0 / exponent))
+    return RunPair(grid, substeps, distances, fine_chunks, holds_for)
 
 
 def _refine(
-    pilots: Pilots, grid: Grid, dt: float, limit: float, time: float, pairs: list[Pair]
+    trials: TrialRuns,
+    grid: FrameGrid,
+    dt: float,
+    limit: float,
+    required_time: float,
+    pairs: list[RunPair],
 ) -> bool:
-    """Add finer and finer pairs to `pairs`, until one holds for `time`.
+    """Run finer and finer pairs until one holds for `required_time`; False if they stop improving.
 
-    False if they stop getting better.
+    They are appended to `pairs`, so that the caller has them even if the budget ends.
     """
-    longest, stalls = -1.0, 0
+    longest_hold = -1.0
+    stalls = 0  # in a row
     while True:
-        pairs.append(pair := _pair(pilots, grid, dt, limit))
-        if pair.holds_for >= time:
+        pair = _run_pair(trials, grid, dt, limit)
+        pairs.append(pair)
+        if pair.holds_for >= required_time:
             return True
-        stalls = 0 if pair.holds_for > 1.03 * longest else stalls + 1
-        longest, angle = max(longest, pair.holds_for), pair.dt * pilots.frequency
-        if (
-            stalls >= 2
-            and (failure := pair.pieces[-1].failure)
-            and np.isinf(pair.distances[pair.distances > limit][0])
-        ):
-            when = in_words(pair.holds_for + grid.interval)
-            raise ValueError(
-                f"the run fails within {when} at every step down to {in_words(pair.dt)}: {failure}"
-            )
-        if (stalls >= 2 and angle < _RESOLVED) or angle < _SHORTEST:
+
+        stalls = 0 if pair.holds_for > _PROGRESS * longest_hold else stalls + 1
+        longest_hold = max(longest_hold, pair.holds_for)
+        phase = pair.dt * trials.frequency
+        is_resolved = phase < _RESOLVED_PHASE
+        if stalls >= _MAX_STALLS:
+            _raise_if_motion_fails(pair, limit)
+        if (stalls >= _MAX_STALLS and is_resolved) or phase < _SHORTEST_PHASE:
             return False
-        dt = pair.dt * (
-            1 / _FINER
-            if stalls and angle < _RESOLVED
-            else np.clip(_shrinkage(pair), 1 / 3, 1 / _FINER)
-        )
+
+        if stalls and is_resolved:  # the error is rounding, of which the order predicts nothing
+            dt = pair.dt * (1 / _FINER)
+        else:
+            dt = pair.dt * np.clip(pair.step_factor, _STRONGEST_REFINEMENT, 1 / _FINER)
 
 
-def _cheapest_of_the_best(pairs: list[Pair], earlier: Pair | None) -> Pair:
-    """Near the limit of rounding, a much shorter step buys little time."""
-    longest = max(pair.holds_for for pair in pairs)
-    if earlier is not None and longest < earlier.checked_for:
-        return earlier._replace(holds_for=earlier.checked_for)
-    if not longest:
+def _raise_if_motion_fails(pair: RunPair, limit: float) -> None:
+    """Raise ValueError if the two runs agreed right up to a failure, which no step will mend."""
+    if not pair.failure:
+        return
+    first_excess = pair.distances[pair.distances > limit][0]
+    if np.isinf(first_excess):
+        when = time_in_words(pair.holds_for + pair.grid.interval)
         raise ValueError(
-            f"the tolerance is out of reach, and cannot be held even for {in_words(pairs[0].grid.interval)}: rounding "
-            f"or noise in the forces leaves {min(pair.distances[0] for pair in pairs):.0e} bohr. Ask for a larger one"
+            f"the run fails within {when} at every step down to {time_in_words(pair.dt)}: "
+            f"{pair.failure}"
         )
-    return next(pair for pair in pairs if pair.holds_for >= 0.85 * longest)
 
 
-def _promising(pairs: list[Pair], frequency: float) -> bool:
-    """Whether the method's order can be trusted to give the step from the last of `pairs`, without
-    another pilot.
+def _next_stage_step(pair: RunPair, frequency: float) -> float:
+    """The step with which `pair` should hold for the whole duration, within safe bounds."""
+    # What is left at a resolved step is rounding, which calls for no shorter one.
+    shortest = min(pair.dt, _RESOLVED_PHASE / frequency)
+    longest = min(2 * pair.dt, _LONGEST_PHASE / frequency)
+    return float(np.clip(pair.dt * pair.step_factor, shortest, longest))
+
+
+def _cheapest_of_the_best(pairs: list[RunPair], previous: RunPair | None) -> RunPair:
+    """The pair to settle for when none holds long enough: the first that is nearly the best.
+
+    Near the limit of rounding, a much shorter step buys little time.
+    """
+    longest_hold = max(pair.holds_for for pair in pairs)
+    if previous is not None and longest_hold < previous.checked_for:
+        return previous._replace(holds_for=previous.checked_for)
+    if not longest_hold:
+        one_frame = time_in_words(pairs[0].grid.interval)
+        least_distance = min(pair.distances[0] for pair in pairs)
+        raise ValueError(
+            f"the tolerance is out of reach, and cannot be held even for {one_frame}: rounding "
+            f"or noise in the forces leaves {least_distance:.0e} bohr. Ask for a larger one"
+        )
+    return next(pair for pair in pairs if pair.holds_for >= _NEARLY_AS_LONG * longest_hold)
+
+
+def _can_extrapolate(pairs: list[RunPair], frequency: float) -> bool:
+    """Whether the method's order can give the step from the last of `pairs`, without another run.
+
+    The error must have fallen with at least half that order, and the step that it predicts must not
+    be so short that rounding takes over.
     """
     last = pairs[-1]
-    if failure := last.pieces[-1].failure:
+    if last.failure:
         raise ValueError(
-            f"the budget ended while a pilot still failed, with steps of {in_words(last.dt)}: {failure}"
+            "the budget ended while a pilot still failed, with steps of "
+            f"{time_in_words(last.dt)}: {last.failure}"
         )
-    if len(pairs) > 1 and (before := pairs[-2]).grid == last.grid and last.dt < before.dt:
-        frame = min(len(last.distances), len(before.distances)) - 1
-        if last.distances[frame] > before.distances[frame] * (last.dt / before.dt) ** (ORDER / 2):
-            return False
-    return last.dt * frequency * _shrinkage(last) > _RESOLVED / 2
-
-
-def converge(pilots: Pilots, duration: float, limit: float) -> Convergence:
-    """A pair that stays within `limit` for `duration`, run for as much of it as the budget allows.
-
-    Each pair is about ten times as long as the one before, which predicts its step. So chaos is met
-    on a short run.
-    """
-    horizon, dt, earlier = min(duration, pilots.period), _FIRST / pilots.frequency, None
-    last = horizon == duration
-    while True:
-        grid = Grid.over(horizon, duration, pilots.period)
-        pairs: list[Pair] = []
-        try:
-            if not _refine(pilots, grid, dt, limit, duration if last else grid.horizon, pairs):
-                return Convergence(_cheapest_of_the_best(pairs, earlier))
-        except OutOfBudget:
-            if not (known := [pair for pair in (earlier, *pairs) if pair]) or not _promising(
-                known, pilots.frequency
-            ):
-                raise
-            return Convergence(known[-1], out_of_budget=True)
-        earlier = pairs[-1]
-        if last:
-            return Convergence(earlier)
-        # What is left at a resolved step is rounding, which calls for no shorter one.
-        shortest, longest = (
-            min(earlier.dt, _RESOLVED / pilots.frequency),
-            min(2 * earlier.dt, _LONGEST / pilots.frequency),
-        )
-        dt = float(np.clip(earlier.dt * _shrinkage(earlier), shortest, longest))
-        affordable = (
-            dt
-            * (pilots.budget - pilots.spent)
-            / (_EFFORT * pilots.size * pilots.method.evaluations)
-        )
-        reach = min(duration, max(affordable, horizon))
-        last = reach <= 20 * horizon
-        horizon = reach if last else min(10 * horizon, reach / 10)
+    if len(pairs) > 1:
+        before = pairs[-2]
+        if before.grid == last.grid and last.dt < before.dt:
+            frame = min(len(last.distances), len(before.distances)) - 1
+            least_gain = (last.dt / before.dt) ** (REFERENCE_ORDER / 2)
+            if last.distances[frame] > before.distances[frame] * least_gain:
+                return False
+    predicted_phase = last.dt * frequency * last.step_factor
+    return predicted_phase > _RESOLVED_PHASE / 2

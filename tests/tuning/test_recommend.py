@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import jaxmag as jm
-from jaxmag.tuning.pilots import Grid
+from jaxmag.tuning.trial_runs import FrameGrid
 from tests.support import HEH, START, cross_matrix, w_matrix
 
 MASS, CHARGE = 2.0, 1.5
@@ -210,13 +210,13 @@ def test_an_outside_model_has_a_budget_and_the_hardest_run_decides():
     least=st.floats(0, 1e5),
 )
 def test_the_steps_fill_the_duration_to_the_bit(duration, share, periods, least):
-    grid = Grid.over(share * duration, duration, duration / periods)
-    steps = grid.parts * grid.substeps(least)
+    grid = FrameGrid.over(share * duration, duration, duration / periods)
+    steps = grid.total_frames * grid.substeps(least)
     assert (
         duration / steps * steps == duration
         and least - 1e-6 <= grid.substeps(least) <= 2 * least + 1
     )
-    assert 1 <= grid.frames <= min(101, grid.parts)
+    assert 1 <= grid.frames <= min(101, grid.total_frames)
 
 
 @pytest.mark.parametrize(

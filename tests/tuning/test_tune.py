@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import jaxmag as jm
-from jaxmag.tuning.bfgs import bounded_bfgs
-from jaxmag.tuning.descent import descend
+from jaxmag.tuning.descent import bounded_bfgs, descend
 from jaxmag.tuning.parameters import Parameters
 from tests.support import DT, HEH, LONG, START, TRAP, TRAP_START, approx, w_matrix
 
