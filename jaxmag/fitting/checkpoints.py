@@ -1,6 +1,4 @@
-"""Handing the work so far to a writer, often enough that little is lost and seldom enough to cost
-little.
-"""
+"""Checkpoints: often enough that little work is lost, and seldom enough to cost little time."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -10,28 +8,32 @@ from typing import TypeAlias, TypeVar
 T = TypeVar("T")
 Writer: TypeAlias = Callable[[T], None]
 
-_INTERVAL = 1.0  # seconds, or ten times as long as the last write took
+# The pause after a write is the longer of these two.
+_MIN_PAUSE = 1.0  # seconds
+_PAUSE_PER_WRITE = 10  # times as long as the write took
 
 
 @contextmanager
 def checkpoints(write: Writer[T] | None) -> Iterator[Writer[T]]:
-    """Call the result with each new state.
+    """Call the result with each new state, and it passes one to `write` whenever that is due.
 
-    The last one is written on the way out, also after an error.
+    The last state is written on the way out, also after an error.
     """
-    unsaved: list[T] = []
-    due = time.monotonic() + _INTERVAL
+    unsaved: list[T] = []  # the latest state, unless it has been written
+    due = time.monotonic() + _MIN_PAUSE
 
-    def keep(state: T) -> None:
+    def checkpoint(state: T) -> None:
         nonlocal due
         unsaved[:] = [state]
-        if write is not None and (began := time.monotonic()) > due:
+        began = time.monotonic()
+        if write is not None and began > due:
             write(state)
             unsaved.clear()
-            due = time.monotonic() + max(_INTERVAL, 10 * (time.monotonic() - began))
+            ended = time.monotonic()
+            due = ended + max(_MIN_PAUSE, _PAUSE_PER_WRITE * (ended - began))
 
     try:
-        yield keep
+        yield checkpoint
     finally:
         if write is not None and unsaved:
             write(unsaved[0])

@@ -1,196 +1,267 @@
-"""The terms for five or more atoms: those of the lowest rank, where a rank grows with the degree
-and with the extent.
+"""Term selection for 5 to 8 atoms: permutationally invariant terms, the simplest first.
 
-A term is a monomial times a carrier, such as a vector of the connection. Exchanges of like atoms
-sort terms into orbits, each of which has one coefficient.
+A term is a monomial times a "covariant": 1 for the energy, an atom for the DBOC, and a vector for
+the dipole and the Berry connection. Its "rank" measures how complex it is:
+
+    rank = that of the covariant + those of the monomial's factors + 0.7 * extent
+
+A shape variable has the rank 1, and a field variable at least that. The extent is the number of
+atoms in the smallest connected piece of the molecule that holds all the atoms of the term. So terms
+of a few neighbours reach a high degree, and those of far atoms a low one. No data enter the choice.
+
+The permutations of identical atoms sort the terms into orbits, each of which has one coefficient.
+Monomials are rows of factors, as in `models/fitted/sparse.py`. A set of atoms is a bit mask.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxmag.models.fitted.few_body import Triangle
-from jaxmag.models.fitted.invariants import atom_pairs
-from jaxmag.models.fitted.region import Order, pair_order
+from jaxmag.models.fitted.pairs import Permutation, atom_pairs
+from jaxmag.models.fitted.variables import VariableLayout
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+# Tuned:
 MAX_FACTORS = 6
-_EXTENT = 0.7  # the rank of one more atom, against 1 for one more factor
-_RANK_STEP = 0.25
+_RANK_PER_ATOM = 0.7
+_RANK_OF_FLUX = 0.5  # in a vector of the connection
+_MIN_EXTENT = 2  # a single atom counts as much as a bond
+
+_RANK_LIMITS = np.arange(2.0, 30.0, 0.25)  # tried in turn, until enough terms lie below one
+_ROUNDING = 1e-9  # of a sum of ranks
 
 
-class Carriers(NamedTuple):
-    """For each: its atoms as bits, and its own rank.
+class Covariant(NamedTuple):
+    """One of the objects that the polynomials of a quantity multiply.
 
-    `exchanged` gives the images under an order, and their signs.
+    Attributes:
+        atoms: Atoms whose order tells it from other covariants, as the I and J of r_IJ in A_I.
+        antisymmetric: Atoms, in rising order, of which an odd permutation only changes its sign.
+        variant: Tells apart covariants of the same atoms.
+        rank: What it adds to the rank of a term.
     """
 
-    atoms: Int[np.ndarray, " carriers"]
-    ranks: Float[np.ndarray, " carriers"]
-    exchanged: Callable[[Order], tuple[np.ndarray, np.ndarray]]
+    atoms: tuple[int, ...] = ()
+    antisymmetric: tuple[int, ...] = ()
+    variant: int = 0
+    rank: float = 0.0
+
+    def permuted(self, permutation: Permutation) -> tuple["Covariant", int]:
+        """The covariant that a permutation makes of this one, and its sign."""
+        atoms = tuple(permutation[atom] for atom in self.atoms)
+        moved = [permutation[atom] for atom in self.antisymmetric]
+        n_inversions = sum(first > second for first, second in itertools.combinations(moved, 2))
+        image = self._replace(atoms=atoms, antisymmetric=tuple(sorted(moved)))
+        return image, (-1) ** n_inversions
 
 
-class Terms(NamedTuple):
-    """`factors` rise along a row, and are filled up with the number of variables, which stands for
-    1.
-    """
-
-    factors: Int[np.ndarray, "terms factors"]
-    carriers: Int[np.ndarray, " terms"]
-    orbits: "csr_array"  # (orbits, terms), with the signs
+def energy_basis() -> list[Covariant]:
+    """The number 1."""
+    return [Covariant()]
 
 
-def _bits(*atoms: int) -> int:
-    return sum({1 << atom for atom in atoms})
+def dboc_basis(n_atoms: int) -> list[Covariant]:
+    """Each atom."""
+    return [Covariant(atoms=(atom,)) for atom in range(n_atoms)]
 
 
-def _extents(bonds: Sequence[tuple[int, int]], atoms: int) -> Int[np.ndarray, " sets"]:
-    """For each set of atoms, the size of the smallest bonded set that holds it."""
-    sets, joined = np.arange(1 << atoms), {0, *(1 << atom for atom in range(atoms))}
-    for _ in range(atoms):
-        joined |= {one | _bits(*bond) for one in joined for bond in bonds if one & _bits(*bond)}
-    return np.array(
-        [
-            min(one.bit_count() for one in joined if one & wanted == wanted)
-            for wanted in sets.tolist()
-        ]
-    )
+def dipole_basis(n_atoms: int, field_rank: float) -> list[Covariant]:
+    """r_IJ for each pair, and then (r_IJ . B) B for each, as in `FewBodySurface`."""
+    pairs = atom_pairs(n_atoms)
+    plain = [Covariant(antisymmetric=pair) for pair in pairs]
+    along_field = [Covariant(antisymmetric=pair, variant=1, rank=field_rank) for pair in pairs]
+    return plain + along_field
+
+
+def connection_basis(n_atoms: int, triangles: Sequence[Triangle]) -> list[Covariant]:
+    """For each I and J: B x r_IJ, and then f_t r_IJ for each triangle t, as in `FewBodySurface`."""
+    basis = []
+    for i, j, corners in itertools.product(range(n_atoms), range(n_atoms), [(), *triangles]):
+        rank = _RANK_OF_FLUX if corners else 0.0
+        if i == j:  # r_II is zero, and only keeps its place in the list
+            rank = np.inf
+        basis.append(Covariant(atoms=(i, j), antisymmetric=corners, rank=rank))
+    return basis
 
 
 def bond_angles(bonds: Sequence[tuple[int, int]]) -> tuple[Triangle, ...]:
-    joined = {tuple(sorted({*one, *other})) for one, other in itertools.combinations(bonds, 2)}
-    return tuple(sorted(corners for corners in joined if len(corners) == 3))  # type: ignore[misc]
+    """The three atoms of each two bonds that share an atom."""
+    triangles = set()
+    for first, second in itertools.combinations(bonds, 2):
+        corners = sorted({*first, *second})
+        if len(corners) == 3:
+            triangles.add((corners[0], corners[1], corners[2]))
+    return tuple(sorted(triangles))
 
 
-def _listed(
-    keys: Sequence[tuple], atoms: Sequence[int], ranks: Sequence[float], image: Callable
-) -> Carriers:
-    index = {key: number for number, key in enumerate(keys)}
+class Terms(NamedTuple):
+    """The chosen terms of one quantity.
 
-    def exchanged(order: Order) -> tuple[np.ndarray, np.ndarray]:
-        images, signs = zip(*(image(order, *key) for key in keys), strict=True)
-        return np.array([index[key] for key in images]), np.array(signs)
+    Attributes:
+        factors: The monomial of each term, with its factors in rising order.
+        covariants: The index of each term's covariant in the basis.
+        orbits: (orbits, terms), with the sign of each term in its orbit.
+    """
 
-    return Carriers(np.array(atoms), np.array(ranks, float), exchanged)
-
-
-def scalar() -> Carriers:
-    return _listed([()], [0], [0.0], lambda _: ((), 1))
+    factors: Int[np.ndarray, "terms factors"]
+    covariants: Int[np.ndarray, " terms"]
+    orbits: "csr_array"
 
 
-def of_atoms(atoms: int) -> Carriers:
-    return _listed(
-        [(i,) for i in range(atoms)],
-        [1 << i for i in range(atoms)],
-        [0.0] * atoms,
-        lambda o, i: ((o[i],), 1),
-    )
+class _Candidates(NamedTuple):
+    """Terms as in `Terms`, each with its rank."""
+
+    factors: Int[np.ndarray, "terms factors"]
+    covariants: Int[np.ndarray, " terms"]
+    ranks: Float[np.ndarray, " terms"]
 
 
-def of_dipole(atoms: int, field_rank: float) -> Carriers:
-    def image(order: Order, along: int, i: int, j: int) -> tuple[tuple, int]:
-        return (along, *sorted((order[i], order[j]))), 1 if order[i] < order[j] else -1
-
-    keys = [(along, *pair) for along in (0, 1) for pair in atom_pairs(atoms)]
-    return _listed(
-        keys, [_bits(*key[1:]) for key in keys], [key[0] * field_rank for key in keys], image
-    )
+def _bit_mask(atoms: Iterable[int]) -> int:
+    return sum(1 << atom for atom in set(atoms))
 
 
-def of_connection(atoms: int, triangles: Sequence[Triangle]) -> Carriers:
-    def image(order: Order, i: int, j: int, corners: tuple[int, ...]) -> tuple[tuple, int]:
-        moved = [order[corner] for corner in corners]
-        return (order[i], order[j], tuple(sorted(moved))), (-1) ** sum(
-            a > b for a, b in itertools.combinations(moved, 2)
-        )
+def _extents(bonds: Sequence[tuple[int, int]], n_atoms: int) -> Int[np.ndarray, " masks"]:
+    """For each set of atoms, the size of the smallest connected set that holds it."""
+    bond_masks = [_bit_mask(bond) for bond in bonds]
+    connected = {0, *(1 << atom for atom in range(n_atoms))}
+    for _ in range(n_atoms):  # each pass adds a bond to every set that it touches
+        connected |= {piece | bond for piece in connected for bond in bond_masks if piece & bond}
+    extents = [
+        min(piece.bit_count() for piece in connected if piece & atoms == atoms)
+        for atoms in range(1 << n_atoms)
+    ]
+    return np.array(extents)
 
-    keys = list(itertools.product(range(atoms), range(atoms), [(), *triangles]))
-    ranks = [np.inf if i == j else 0.5 * bool(corners) for i, j, corners in keys]
-    return _listed(keys, [_bits(i, j, *corners) for i, j, corners in keys], ranks, image)
 
+class TermSelection:
+    """Chooses the terms of the lowest rank for a molecule with these `bonds`.
 
-class Ranking:
-    """The monomials of a molecule with these `bonds`. A distance has the rank 1, and a factor of
-    the field its own.
-
-    The field's components along the bonds nearly fix those along the other pairs, whose rank is
-    higher by `remote`.
+    A field variable has the `field_rank`. The field's components along the bonds nearly fix those
+    along the other pairs, whose rank is therefore higher by the `nonbonded_rank`.
     """
 
     def __init__(
         self,
-        atoms: int,
+        layout: VariableLayout,
         bonds: Sequence[tuple[int, int]],
-        group: Sequence[Order],
+        group: Sequence[Permutation],
         field_rank: float,
-        remote: float,
+        nonbonded_rank: float,
     ) -> None:
-        pairs, apart = (
-            [_bits(*pair) for pair in atom_pairs(atoms)],
-            [pair not in bonds for pair in atom_pairs(atoms)],
-        )
-        self.group, self.extents = group, _EXTENT * _extents(bonds, atoms).clip(2)
-        self.atoms = np.array([*pairs, *pairs, 0])
-        self.ranks = np.concatenate(
-            [np.ones(len(pairs)), field_rank + remote * np.array([*apart, False])]
-        )
+        self.layout = layout
+        self.group = group
+        self.rank_of_extent = _RANK_PER_ATOM * _extents(bonds, layout.n_atoms).clip(_MIN_EXTENT)
 
-    def _below(
-        self, limit: float, carriers: Carriers, most_factors: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The factors, the carriers and the ranks of all terms up to the rank `limit`."""
-        one, found = len(self.ranks), []
-        carrier = np.flatnonzero(carriers.ranks + self.extents[carriers.atoms] <= limit)
-        factors, atoms, own = (
-            np.empty((len(carrier), 0), int),
-            carriers.atoms[carrier],
-            carriers.ranks[carrier],
+        atoms_of_variables = layout.atoms_of_variables
+        self.variable_masks = np.array([_bit_mask(atoms) for atoms in atoms_of_variables])
+        is_nonbonded = np.array(
+            [atoms != () and atoms not in bonds for atoms in atoms_of_variables]
         )
-        for degree in range(most_factors + 1):
-            filled = np.pad(factors, ((0, 0), (0, most_factors - degree)), constant_values=one)
-            found.append((filled, carrier, own + self.extents[atoms]))
-            fits = own[:, None] + self.ranks + self.extents[atoms[:, None] | self.atoms] <= limit
-            old, new = np.nonzero(
-                fits & (np.arange(one) >= factors.max(axis=1, initial=0)[:, None])
-            )
-            factors, carrier = np.column_stack([factors[old], new]), carrier[old]
-            atoms, own = atoms[old] | self.atoms[new], own[old] + self.ranks[new]
-        return tuple(np.concatenate(column) for column in zip(*found, strict=True))  # type: ignore[return-value]
+        self.variable_ranks = np.ones(layout.n_variables)
+        self.variable_ranks[layout.field] = field_rank + nonbonded_rank * is_nonbonded[layout.field]
 
-    def lowest(
-        self, carriers: Carriers, most_factors: int, most_orbits: int, most_terms: int
+    def select(
+        self, basis: Sequence[Covariant], max_factors: int, max_orbits: int, max_terms: int
     ) -> Terms:
+        """Whole orbits by rising rank, up to `max_orbits` of them and `max_terms` in all."""
         from scipy.sparse import csr_array
 
-        for limit in np.arange(2.0, 30.0, _RANK_STEP):
-            factors, carrier, ranks = self._below(limit + 1e-9, carriers, most_factors)
-            if len(ranks) >= min(most_terms, most_orbits * len(self.group)):
+        n_wanted = min(max_terms, max_orbits * len(self.group))
+        for limit in _RANK_LIMITS:
+            candidates = self._up_to_rank(limit + _ROUNDING, basis, max_factors)
+            if len(candidates.ranks) >= n_wanted:
                 break
-        pairs, digits = len(self.ranks) // 2, (len(self.ranks) + 1) ** np.arange(most_factors + 1)
-        names, signs, cancels = (
-            np.full(len(ranks), np.iinfo(int).max),
-            np.ones(len(ranks)),
-            np.zeros(len(ranks), bool),
-        )
-        for order in self.group:
-            moved, (images, flips) = pair_order(order), carriers.exchanged(order)
-            renamed = np.concatenate([moved, pairs + moved, 2 * pairs + np.arange(2)])[factors]
-            name, sign = (
-                np.column_stack([np.sort(renamed, axis=1), images[carrier]]) @ digits,
-                flips[carrier],
-            )
-            cancels = np.where(name < names, False, cancels | ((name == names) & (sign != signs)))
-            names, signs = np.minimum(name, names), np.where(name < names, sign, signs)
+        labels, signs, vanishes = self._orbits(candidates, basis)
 
-        kept = np.flatnonzero(~cancels)[np.lexsort((names[~cancels], ranks[~cancels].round(6)))]
-        orbit = np.cumsum(np.diff(names[kept], prepend=-1) != 0) - 1
-        count = min(most_orbits, orbit[most_terms] if len(orbit) > most_terms else orbit[-1] + 1)
-        kept, orbit = kept[orbit < count], orbit[orbit < count]
-        return Terms(
-            factors[kept], carrier[kept], csr_array((signs[kept], (orbit, np.arange(len(kept)))))
-        )
+        # By rank and then by label, so that the terms of an orbit stand together.
+        remaining = np.flatnonzero(~vanishes)
+        rounded_ranks = candidates.ranks[remaining].round(6)
+        ordered = remaining[np.lexsort((labels[remaining], rounded_ranks))]
+        starts_orbit = np.diff(labels[ordered], prepend=-1) != 0
+        orbit_of_term = np.cumsum(starts_orbit) - 1
+
+        # The orbit of the first term too many is the first to be left out.
+        n_whole = orbit_of_term[max_terms] if len(ordered) > max_terms else orbit_of_term[-1] + 1
+        is_chosen = orbit_of_term < min(max_orbits, n_whole)
+        chosen = ordered[is_chosen]
+        orbits = csr_array((signs[chosen], (orbit_of_term[is_chosen], np.arange(len(chosen)))))
+        return Terms(candidates.factors[chosen], candidates.covariants[chosen], orbits)
+
+    def _up_to_rank(
+        self, limit: float, basis: Sequence[Covariant], max_factors: int
+    ) -> _Candidates:
+        """All terms up to the rank `limit`, degree by degree.
+
+        A further factor never lowers the rank, so each degree is made from the terms of the last.
+        """
+        n_variables = self.layout.n_variables
+        basis_masks = np.array([_bit_mask(item.atoms + item.antisymmetric) for item in basis])
+        basis_ranks = np.array([item.rank for item in basis])
+
+        # The terms of the current degree: their covariants, factors, atoms and ranks without extent
+        covariants = np.flatnonzero(basis_ranks + self.rank_of_extent[basis_masks] <= limit)
+        factors = np.empty((len(covariants), 0), int)
+        masks = basis_masks[covariants]
+        bare_ranks = basis_ranks[covariants]
+
+        by_degree = []
+        for degree in range(max_factors + 1):
+            padding = ((0, 0), (0, max_factors - degree))
+            padded = np.pad(factors, padding, constant_values=n_variables)
+            ranks = bare_ranks + self.rank_of_extent[masks]
+            by_degree.append(_Candidates(padded, covariants, ranks))
+
+            # Each term times each variable, with the axes (terms, variables).
+            new_masks = masks[:, None] | self.variable_masks
+            new_bare_ranks = bare_ranks[:, None] + self.variable_ranks
+            is_low = new_bare_ranks + self.rank_of_extent[new_masks] <= limit
+            last_factors = factors.max(axis=1, initial=0)
+            is_rising = np.arange(n_variables) >= last_factors[:, None]  # so that none comes twice
+            parents, variables = np.nonzero(is_low & is_rising)
+
+            covariants = covariants[parents]
+            factors = np.column_stack([factors[parents], variables])
+            masks = new_masks[parents, variables]
+            bare_ranks = new_bare_ranks[parents, variables]
+        return _Candidates(*map(np.concatenate, zip(*by_degree, strict=True)))
+
+    def _orbits(
+        self, candidates: _Candidates, basis: Sequence[Covariant]
+    ) -> tuple[Int[np.ndarray, " terms"], Float[np.ndarray, " terms"], Bool[np.ndarray, " terms"]]:
+        """For each term: the label of its orbit, its sign in it, and whether the orbit vanishes.
+
+        A term is encoded as one integer, whose digits are its factors and its covariant. The label
+        is the least code among its images. If two permutations lead to that image with opposite
+        signs, the sum over the group is zero.
+        """
+        n_terms, max_factors = candidates.factors.shape
+        one = self.layout.n_variables  # the factor that stands for 1
+        place_values = (one + 1) ** np.arange(max_factors + 1)
+        index_of = {covariant: index for index, covariant in enumerate(basis)}
+
+        labels = np.full(n_terms, np.iinfo(int).max)
+        signs = np.ones(n_terms)
+        vanishes = np.zeros(n_terms, bool)
+        for permutation in self.group:
+            factor_images = np.append(self.layout.permutation(permutation), one)
+            permuted_basis = [covariant.permuted(permutation) for covariant in basis]
+            covariant_images = np.array([index_of[image] for image, _ in permuted_basis])
+            covariant_signs = np.array([sign for _, sign in permuted_basis])
+
+            factors = np.sort(factor_images[candidates.factors], axis=1)
+            digits = np.column_stack([factors, covariant_images[candidates.covariants]])
+            codes = digits @ place_values
+            image_signs = covariant_signs[candidates.covariants]
+
+            is_least = codes < labels
+            contradicts = (codes == labels) & (image_signs != signs)
+            vanishes = ~is_least & (vanishes | contradicts)
+            signs = np.where(is_least, image_signs, signs)
+            labels = np.minimum(codes, labels)
+        return labels, signs, vanishes

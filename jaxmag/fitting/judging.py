@@ -1,62 +1,79 @@
-"""Judging a fitted surface: its errors at the points that were held out, its minimum, and what to
-warn of.
+"""Judging a fitted surface: its errors at the points that were held out, and what to warn of.
+
+The quantities go by the names of the fields of `FitErrors`.
 """
 
 import warnings
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxmag.aliases import Field, Positions
 from jaxmag.fitting import rules
-from jaxmag.fitting.exploration import landscape, weighted
+from jaxmag.fitting.exploration import fit_landscape
 from jaxmag.fitting.records import Sampling
-from jaxmag.fitting.symmetry import exchanges, with_images
-from jaxmag.harmonic.minimiser import Minimiser
+from jaxmag.fitting.training import point_weights
 from jaxmag.models.evaluation import Evaluation
-from jaxmag.models.fitted.invariants import distances
 from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
-from jaxmag.models.probe import Probe
 
-_OUTLIER = 30.0  # times the error that is poor, at a single point
+NO_ERRORS = FitErrors(energy=0.0, forces=0.0, curvature=0.0, dipole=None)  # not yet measured
+
+# All are tuned. The goals and the limits hold as they are for fields up to this one, in B0.
+_REFERENCE_FIELD = 0.2
+# The goals, as multiples of that for the forces:
+_CURVATURE_GOAL = 4
+_DIPOLE_GOAL = 5
+_MIN_FORCE_SCALE = 0.05  # weak fields lower the goal for the forces to no less than this share
+_GOOD_ENOUGH = 6  # times the goals: with errors below this, no more points are sampled
+# The limits for a warning:
+_POOR_FACTOR = 10  # for the curvature and the dipole, times that for the forces
+_MIN_CURVATURE_SCALE = 0.01
+_OUTLIER_FACTOR = 30.0  # for a single point, times that for the RMS error
 
 
 class Goals(NamedTuple):
-    """RMS errors in atomic units."""
+    """The weighted RMS errors at which a fit stops growing, in atomic units."""
 
     forces: float
     curvature: float
     dipole: float
 
 
-def goals(sampling: Sampling) -> Goals:
-    """The weighted errors at which a fit stops growing.
+class Comparison(NamedTuple):
+    """One quantity, as the model gave it and as the surface does."""
 
-    They fall with the effect of the fields that are sampled.
-    """
-    error, weak = (
-        rules.force_goal(len(sampling.settings.masses)),
-        min(1.0, sampling.survey.strongest / 0.2),
+    computed: Float[np.ndarray, "points components"]
+    fitted: Float[np.ndarray, "points components"]
+
+
+def error_goals(sampling: Sampling) -> Goals:
+    """The goals fall with the effect of weak fields: as B^2 for forces, and as B for curvature."""
+    force_goal = rules.force_goal(sampling.settings.n_atoms)
+    field_scale = min(1.0, sampling.survey.strongest / _REFERENCE_FIELD)
+    return Goals(
+        forces=force_goal * max(field_scale**2, _MIN_FORCE_SCALE),
+        curvature=_CURVATURE_GOAL * force_goal * field_scale,
+        dipole=_DIPOLE_GOAL * force_goal,
     )
-    return Goals(error * max(weak**2, 0.05), 4 * error * weak, 5 * error)
 
 
 def good_enough(sampling: Sampling, errors: FitErrors) -> bool:
-    return all(
-        (found or 0.0) <= 6 * wanted
-        for found, wanted in zip(errors[1:], goals(sampling), strict=True)
+    """Whether the errors are so small that more points are not worth their time."""
+    goals = error_goals(sampling)
+    return (
+        errors.forces <= _GOOD_ENOUGH * goals.forces
+        and errors.curvature <= _GOOD_ENOUGH * goals.curvature
+        and (errors.dipole or 0.0) <= _GOOD_ENOUGH * goals.dipole
     )
 
 
-def bare(surface: FittedSurface) -> FittedSurface:
-    """The surface without the record of its fit, so that one compilation serves it at every stage."""
-    return replace(
-        surface, errors=FitErrors(0.0, 0.0, 0.0, None), points=surface.points.select(slice(0))
-    )
+def without_record(surface: FittedSurface) -> FittedSurface:
+    """The surface without its points and errors, so that one compilation serves every stage."""
+    return replace(surface, errors=NO_ERRORS, points=surface.points.select(slice(0)))
 
 
 @jax.jit
@@ -64,153 +81,125 @@ def _evaluate(surface: FittedSurface, positions: Positions, field: Field) -> Eva
     return surface.evaluate(positions, field)
 
 
-def computed_and_fitted(
-    surface: FittedSurface, points: Points
-) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Both values (points, components) of each quantity that the surface has.
+def _evaluate_at(surface: FittedSurface, points: Points) -> list[Evaluation]:
+    """Point by point, so that no new number of points is compiled for."""
+    inputs = zip(points.positions, points.fields, strict=True)
+    return [_evaluate(surface, positions, field) for positions, field in inputs]
 
-    It gives NaN outside its shapes.
-    """
-    strongest = max(
-        surface.fields[1], float(np.linalg.norm(surface.points.fields, axis=1).max(initial=0.0))
-    )
-    surface = replace(bare(surface), fields=(surface.fields[0], strongest))
-    found = electronic = list(map(partial(_evaluate, surface), points.positions, points.fields))
-    energies, forces = points.energies[:, None], points.forces.reshape(len(found), -1)
-    if points.dboc_traces is not None:  # the model gives the DBOC's value, but not its slope
+
+def computed_and_fitted(surface: FittedSurface, points: Points) -> dict[str, Comparison]:
+    """Each quantity that the points have. The surface gives NaN outside its shapes."""
+    # The points may lie in stronger fields than the surface admits to its users.
+    weakest, strongest = surface.fields
+    strongest_sampled = np.linalg.norm(surface.points.fields, axis=1).max(initial=0.0)
+    all_fields = (weakest, max(strongest, float(strongest_sampled)))
+    surface = replace(without_record(surface), fields=all_fields)
+
+    evaluations = _evaluate_at(surface, points)
+    energies = points.energies[:, None]
+    without_dboc = evaluations
+    if points.dboc_traces is not None:
+        # The model gives the DBOC's value but not its gradient. So the energies are compared with
+        # it, and the forces for nuclei of infinite mass, which have none.
         energies = energies + points.dboc_traces @ (0.5 / np.asarray(surface.masses))[:, None]
-        clamped = replace(surface, masses=jnp.inf * surface.masses)
-        electronic = list(map(partial(_evaluate, clamped), points.positions, points.fields))
-    pairs = {
-        "energy": (energies, np.array([[float(one.energy)] for one in found])),
-        "forces": (forces, np.array([np.asarray(one.forces).ravel() for one in electronic])),
+        without_dboc = _evaluate_at(replace(surface, masses=jnp.inf * surface.masses), points)
+
+    forces = points.forces.reshape(len(evaluations), -1)
+    fitted_energies = np.array([[float(result.energy)] for result in evaluations])
+    fitted_forces = np.array([np.asarray(result.forces).ravel() for result in without_dboc])
+    comparisons = {
+        "energy": Comparison(energies, fitted_energies),
+        "forces": Comparison(forces, fitted_forces),
     }
     if points.curvatures is not None:
-        upper = np.triu_indices(forces.shape[1], 1)
-        pairs["curvature"] = (
-            points.curvatures,
-            np.array([np.asarray(one.curvature)[upper] for one in found]),
-        )
+        above_diagonal = np.triu_indices(forces.shape[1], 1)
+        fitted = [np.asarray(result.curvature)[above_diagonal] for result in evaluations]
+        comparisons["curvature"] = Comparison(points.curvatures, np.array(fitted))
     if points.dipoles is not None:
-        pairs["dipole"] = points.dipoles, np.array([one.dipole for one in found])
-    return pairs
+        fitted_dipoles = np.array([result.dipole for result in evaluations])
+        comparisons["dipole"] = Comparison(points.dipoles, fitted_dipoles)
+    return comparisons
 
 
 def residuals(surface: FittedSurface, points: Points) -> dict[str, np.ndarray]:
-    return {
-        name: fitted - computed
-        for name, (computed, fitted) in computed_and_fitted(surface, points).items()
-    }
+    """Fitted less computed values of each quantity, with the axes (points, components)."""
+    comparisons = computed_and_fitted(surface, points)
+    return {name: values.fitted - values.computed for name, values in comparisons.items()}
 
 
-def judged(surface: FittedSurface) -> FittedSurface:
-    missed = residuals(surface, surface.points.select(surface.points.held_out))
-    if not np.isfinite(missed["energy"]).any():
+def _rms_of_points(
+    differences: Float[np.ndarray, "points components"],
+) -> Float[np.ndarray, " points"]:
+    return np.sqrt(np.mean(differences**2, axis=1))
+
+
+def with_errors(surface: FittedSurface) -> FittedSurface:
+    """The surface with its RMS errors at those held-out points that lie within its shapes."""
+    differences = residuals(surface, surface.points.select(surface.points.held_out))
+    if not np.isfinite(differences["energy"]).any():
         raise ValueError(
             "no point is left to test the fit: the energy is too rough, or max_points is too small"
         )
-    rms = {name: float(np.sqrt(np.nanmean(values**2))) for name, values in missed.items()}
-    return replace(
-        surface,
-        errors=FitErrors(
-            rms["energy"], rms["forces"], rms.get("curvature", 0.0), rms.get("dipole")
-        ),
+    rms = {name: float(np.sqrt(np.nanmean(values**2))) for name, values in differences.items()}
+    errors = FitErrors(
+        energy=rms["energy"],
+        forces=rms["forces"],
+        curvature=rms.get("curvature", 0.0),
+        dipole=rms.get("dipole"),
     )
+    return replace(surface, errors=errors)
 
 
-def _downhill(surface: FittedSurface, positions: np.ndarray) -> tuple[np.ndarray, float]:
-    """The minimum below `positions` in the weakest field along z, and its energy; or NaN if there
-    is none.
+def poor_quantity(
+    surface: FittedSurface, strongest: float, differences: dict[str, np.ndarray]
+) -> str | None:
+    """The first quantity whose RMS error is too large, or that is far off at one point.
+
+    `strongest` is the strongest field that was sampled. `differences` are `residuals`, and may be
+    empty to spare their cost.
     """
-    probe = Probe.of(bare(surface))
-    try:
-        start = probe.fresh(positions, np.array([0.0, 0.0, surface.fields[0]]))
-    except ValueError:  # outside the surface's shapes
-        return positions, np.nan
-    point, force, _ = Minimiser(probe, tolerance=1e-10, steps=1000).relax(start, minimum=True)
-    return point.positions, point.energy if force < 1e-6 else np.nan
-
-
-def with_minimum(sampling: Sampling, surface: FittedSurface) -> FittedSurface:
-    """The surface with its minimum as `geometry`. A second well gives a warning."""
-    settings, start = sampling.settings, sampling.survey.minimum
-    lowest, energy = _downhill(surface, start)
-    if np.isnan(energy):
-        warnings.warn(
-            f"the surface has no minimum near {settings.place(start)}, so its geometry is not one. Start nearer to it",
-            stacklevel=4,
-        )
-
-    shapes = distances(surface.points.positions)
-    same = with_images(distances(lowest)[None], exchanges(sampling.survey.kinds))
-    inner = [
-        index
-        for column in shapes.T
-        for index in column.argsort()[[len(column) // 20, -len(column) // 20]]
-    ]
-    for positions in surface.points.positions[inner[:: 1 + len(inner) // 14]]:
-        well, level = _downhill(surface, positions)
-        # A strong field can hold one shape in several orientations, and squeeze each a little
-        # differently.
-        if (
-            level < energy + settings.max_energy
-            and (np.abs(same / distances(well) - 1).max(axis=1) > 0.1).all()
-        ):
-            warnings.warn(
-                f"there is a second well within max_energy, at {settings.place(well)}, {level - energy:+.2g} hartree "
-                "from the first. The surface spans both, at some cost in accuracy: lower max_energy to keep to one",
-                stacklevel=4,
-            )
-            break
-    return replace(surface, geometry=jnp.asarray(lowest))
+    force_limit = rules.poor_force_error(len(surface.masses))
+    field_scale = max(strongest / _REFERENCE_FIELD, _MIN_CURVATURE_SCALE)
+    limits = {
+        "forces": force_limit,
+        "curvature": _POOR_FACTOR * force_limit * field_scale,
+        "dipole": _POOR_FACTOR * force_limit,
+    }
+    for name, limit in limits.items():
+        rms_error = surface.errors._asdict()[name] or 0.0
+        worst_error = np.nanmax(_rms_of_points(differences[name])) if name in differences else 0.0
+        if rms_error > limit or worst_error > _OUTLIER_FACTOR * limit:
+            return name
+    return None
 
 
 def warn_of_trouble(sampling: Sampling, surface: FittedSurface) -> None:
-    """Say where the fit is poor, and where the model failed."""
-    settings, points = sampling.settings, surface.points
+    """Say where the model failed, and where the fit is poor."""
     if sampling.failures:
         warnings.warn(
-            f"the model failed at {len(sampling.failures)} of the points, which the fit passes over and its errors "
-            "leave out. Electronic states may cross or be degenerate there. "
+            f"the model failed at {len(sampling.failures)} of the points, which the fit passes "
+            "over and its errors leave out. Electronic states may cross or be degenerate there. "
             "Lower max_energy or narrow the fields to stay clear of them. "
             f"The first was {sampling.failures[0]}",
             stacklevel=4,
         )
-    missed = residuals(surface, points)
-    name = poor_quantity(surface, sampling.survey.strongest, missed)
+    settings = sampling.settings
+    points = surface.points
+    differences = residuals(surface, points)
+    name = poor_quantity(surface, sampling.survey.strongest, differences)
     if name is None:
         return
-    each = np.sqrt(np.mean(missed[name] ** 2, axis=1))
-    # By the fit's own weights, or the place would be the edge, where it cares least.
-    heights = landscape(settings, sampling.survey, points).heights
-    weights = weighted(settings, sampling.survey, points, heights).weights
-    worst = int(np.nanargmax(each * weights))
+
+    # The worst point by the fit's own weights. Without them it would lie at the edge, for which the
+    # fit cares least.
+    errors = _rms_of_points(differences[name])
+    heights = fit_landscape(settings, sampling.survey, points).heights
+    worst = int(np.nanargmax(errors * point_weights(settings, heights)))
+    where = settings.describe_point(points.positions[worst], points.fields[worst])
     warnings.warn(
-        f"the fit is poor: the RMS error of its {name} is {surface.errors._asdict()[name]:.1e}, and it is "
-        f"{each[worst]:.1e} at {settings.place(points.positions[worst], points.fields[worst])}. Electronic states may "
-        "cross, split or be degenerate there, or a second well begin. Lower max_energy or narrow the fields to stay "
+        f"the fit is poor: the RMS error of its {name} is {surface.errors._asdict()[name]:.1e}, "
+        f"and it is {errors[worst]:.1e} at {where}. Electronic states may cross, split or be "
+        "degenerate there, or a second well begin. Lower max_energy or narrow the fields to stay "
         "clear of it; if the model is smooth there, raise max_points",
         stacklevel=4,
     )
-
-
-def poor_quantity(
-    surface: FittedSurface, strongest: float, missed: dict[str, np.ndarray]
-) -> str | None:
-    """The first quantity whose RMS error is too large, or that is far off at one point of the
-    `residuals` `missed`.
-
-    `strongest` is the strongest field that was sampled.
-    """
-    poor = rules.poor_forces(len(surface.masses))
-    limits = {
-        "forces": poor,
-        "curvature": 10 * poor * max(strongest / 0.2, 0.01),
-        "dipole": 10 * poor,
-    }
-    errors = surface.errors._asdict()
-    for name, limit in limits.items():
-        largest = np.nanmax(np.sqrt(np.mean(missed[name] ** 2, axis=1))) if name in missed else 0.0
-        if (errors[name] or 0.0) > limit or largest > _OUTLIER * limit:
-            return name
-    return None

@@ -1,6 +1,8 @@
-"""All that a fit knows between two points, which is what its checkpoint holds."""
+"""All that a fit knows between two points, which is what its checkpoint holds.
 
-from collections.abc import Sequence
+The fields of `FitSettings`, `Survey` and `Planned` are also the keys in a surface file.
+"""
+
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,78 +10,78 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmag.models.fitted.invariants import Invariants, atom_pairs, distances
-from jaxmag.models.fitted.region import Order
+from jaxmag.models.fitted.pairs import atom_pairs, distances
 from jaxmag.models.fitted.surface import Points
 from jaxmag.models.probe import Point
 
 
 class FitSettings(NamedTuple):
-    """The arguments of a fit."""
+    """The checked arguments of `fit_surface`, and what the model says of itself."""
 
     method: str
     symbols: tuple[str, ...] | None
     masses: Float[np.ndarray, " atoms"]
     charges: Float[np.ndarray, " atoms"]
     start: Float[np.ndarray, "atoms 3"]
-    fields: tuple[float, float]
+    fields: tuple[float, float]  # the weakest and the strongest
     max_energy: float
     seed: tuple[int, ...]
     dboc: bool
     max_points: int
-    multiplicity: int | None  # as the model states them
+    multiplicity: int | None  # None unless the model states it, and so for the next
     spin_projection: float | None
-    # of a diatomic, in place of the shapes below `max_energy`
+    # A diatomic's range, which takes the place of the shapes below `max_energy`.
     bond_lengths: tuple[float, float] | None = None
 
-    def name(self, atom: int) -> str:
-        """The label of the atom with this index, counted from 1 as chemists do."""
-        return f"{self.symbols[atom] if self.symbols else 'atom '}{atom + 1}"
+    @property
+    def n_atoms(self) -> int:
+        return len(self.masses)
 
-    def place(self, positions: np.ndarray, field: np.ndarray | None = None) -> str:
-        """A point in words."""
+    def _pair_label(self, i: int, j: int) -> str:
+        """Such as "O1-H2": the atoms are counted from 1, as chemists do."""
+        names = self.symbols or ["atom "] * self.n_atoms
+        return f"{names[i]}{i + 1}-{names[j]}{j + 1}"
+
+    def describe_point(self, positions: np.ndarray, field: np.ndarray | None = None) -> str:
+        """The distances, and the field's strength and direction, in words for a message."""
         pairs = zip(atom_pairs(len(positions)), distances(positions), strict=True)
-        shape = ", ".join(f"{self.name(i)}-{self.name(j)} {d:.3f}" for (i, j), d in pairs) + " bohr"
+        listed = [f"{self._pair_label(i, j)} {distance:.3f}" for (i, j), distance in pairs]
+        shape = ", ".join(listed) + " bohr"
         if field is None:
             return shape
-        if (strength := np.linalg.norm(field)) == 0.0:
+        strength = np.linalg.norm(field)
+        if strength == 0.0:
             return f"{shape}, in no field"
         bond = positions[1] - positions[0]
-        angle = np.degrees(
-            np.arccos(min(1.0, abs(bond @ field) / (strength * np.linalg.norm(bond))))
-        )
-        return (
-            f"{shape}, in {strength:.3g} B0 at {angle:.0f} degrees to {self.name(0)}-{self.name(1)}"
-        )
+        cosine = abs(bond @ field) / (strength * np.linalg.norm(bond))
+        angle = np.degrees(np.arccos(min(1.0, cosine)))
+        return f"{shape}, in {strength:.3g} B0 at {angle:.0f} degrees to {self._pair_label(0, 1)}"
 
 
 class Survey(NamedTuple):
-    """What the first few evaluations tell of the molecule."""
+    """What the first few evaluations tell of the molecule.
 
-    start_energy: float
-    # roughly. All points share its orientation, and the field turns instead
-    minimum: Float[np.ndarray, "atoms 3"]
-    kinds: tuple[int, ...]  # equal for atoms that may be exchanged
-    electrons: float
-    total_charge: float
-    strongest: float  # of the fields that are sampled, which may go beyond those asked for
-    rotors: tuple[int, ...] = ()  # the `torsions` that go all the way round within reach
-
-
-class Weighted(NamedTuple):
-    """The points of a fit, with the exchanges of like atoms that they reach and the variables that
-    span them.
+    Attributes:
+        start_energy: The energy at the start, by which a resumed fit recognizes its model.
+        minimum: A rough minimum. All points share its orientation, and the field turns instead.
+        kinds: A label for each atom, which is the same for identical atoms.
+        electrons: The n in the sum rule of the Berry curvature.
+        total_charge: By how much the dipole grows with a translation.
+        strongest: The strongest field that is sampled, which may lie beyond those asked for.
+        rotors: The indices of the `torsions` that go all the way round at the sampled energies.
     """
 
-    points: Points
-    weights: Float[np.ndarray, " points"]
-    group: Sequence[Order]
-    invariants: Invariants
-    bonds: Sequence[tuple[int, int]]
+    start_energy: float
+    minimum: Float[np.ndarray, "atoms 3"]
+    kinds: tuple[int, ...]
+    electrons: float
+    total_charge: float
+    strongest: float
+    rotors: tuple[int, ...] = ()
 
 
 class Planned(NamedTuple):
-    """Points still to compute."""
+    """Points still to compute. Those `held_out` will measure the errors, and not be fitted."""
 
     positions: Float[np.ndarray, "points atoms 3"]
     fields: Float[np.ndarray, "points 3"]
@@ -87,13 +89,29 @@ class Planned(NamedTuple):
 
     @staticmethod
     def nothing(settings: FitSettings) -> "Planned":
-        return Planned(np.empty((0, *settings.start.shape)), np.empty((0, 3)), np.empty(0, bool))
+        return Planned(np.empty((0, settings.n_atoms, 3)), np.empty((0, 3)), np.empty(0, bool))
+
+    @property
+    def n_points(self) -> int:
+        return len(self.fields)
+
+    def select(self, which: slice) -> "Planned":
+        return Planned(self.positions[which], self.fields[which], self.held_out[which])
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """A fit under way. Points come in rounds: first to find the edge of the shapes, and once
-    `enclosed` to fill it.
+    """A fit under way. Its points come in rounds.
+
+    Attributes:
+        settings: What was asked for.
+        survey: What the first look at the model gave.
+        planned: What is left of the current round.
+        points: Those computed so far, or None before the first.
+        rounds: How many rounds have been planned.
+        enclosed: Whether the edge of the shapes has been found, so that the rounds now fill them.
+        evaluations: The calls of the model so far, with those that gave no point.
+        failures: Where and why the model failed, in words.
     """
 
     settings: FitSettings
@@ -105,27 +123,32 @@ class Sampling:
     evaluations: int = 0
     failures: tuple[str, ...] = ()
 
+    @property
+    def evaluations_left(self) -> int:
+        return self.settings.max_points - self.evaluations
 
-def as_points(found: Sequence[Point], held_out: Sequence[bool]) -> Points:
-    def column(values: list) -> np.ndarray | None:
-        return None if values[0] is None else np.array(values)
 
-    upper = np.triu_indices(found[0].positions.size, 1)
+def as_points(point: Point, *, held_out: bool) -> Points:
+    """One answer of the model, as `Points` of length 1."""
+
+    def with_axis(value: np.ndarray | None) -> np.ndarray | None:
+        return None if value is None else np.array([value])
+
+    above_diagonal = np.triu_indices(point.positions.size, 1)
+    curvature = None if point.curvature is None else point.curvature[above_diagonal]
     return Points(
-        np.array([point.positions for point in found]),
-        np.array([point.field for point in found]),
-        np.array(held_out, bool),
-        np.array([point.energy for point in found]),
-        np.array([point.forces for point in found]),
-        column([None if point.curvature is None else point.curvature[upper] for point in found]),
-        column([point.dipole for point in found]),
-        column([point.dboc_traces for point in found]),
+        positions=np.array([point.positions]),
+        fields=np.array([point.field]),
+        held_out=np.array([held_out]),
+        energies=np.array([point.energy]),
+        forces=np.array([point.forces]),
+        curvatures=with_axis(curvature),
+        dipoles=with_axis(point.dipole),
+        dboc_traces=with_axis(point.dboc_traces),
     )
 
 
-def joined(first: Points | None, second: Points) -> Points:
-    return (
-        second
-        if first is None
-        else jax.tree.map(lambda a, b: np.concatenate([a, b]), first, second)
-    )
+def concatenate_points(first: Points | None, second: Points) -> Points:
+    if first is None:
+        return second
+    return jax.tree.map(lambda old, new: np.concatenate([old, new]), first, second)

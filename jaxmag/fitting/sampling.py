@@ -1,115 +1,118 @@
-"""Computing a round of planned points on all cores, in one electronic state."""
+"""Working through the planned points, round after round, in one electronic state.
 
-from concurrent.futures import ThreadPoolExecutor
+Each point is warm-started from the nearest "anchor", a point that was computed before, and then
+becomes an anchor itself.
+"""
+
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from jaxmag.fitting.checkpoints import Writer
-from jaxmag.fitting.planning import next_round
-from jaxmag.fitting.records import FitSettings, Planned, Sampling, as_points, joined
+from jaxmag.fitting.computing import Outcome, Task, compute_points
+from jaxmag.fitting.planning import plan_next_round
+from jaxmag.fitting.records import Planned, Sampling, as_points, concatenate_points
 from jaxmag.models.interface import AbstractModel
-from jaxmag.models.probe import Point, Probe
+from jaxmag.models.probe import Point
 from jaxmag.simulation.progress import counter
 
-_MAX_FAILURES = 0.05  # of the points, and four more
-_FIELD_LEVER = 1.4  # the bohr that change the electrons about as much as one B0
+# All are tuned. The model may fail at this many points, and at this share of the others.
+_FREE_FAILURES = 4
+_FAILURE_SHARE = 0.05
+_BOHR_PER_FIELD = 1.4  # a move of this many bohr changes the electrons about as much as one B0
+_MIN_BATCH = 8
 
 
-def _coordinates(positions: np.ndarray, field: np.ndarray) -> np.ndarray:
-    return np.append(positions, _FIELD_LEVER * field)
-
-
-def _attempt(
-    model: AbstractModel,
-    settings: FitSettings,
-    anchor: Point,
-    positions: np.ndarray,
-    field: np.ndarray,
-) -> tuple[Point | str, int]:
-    """The point, or else where and why it failed, and the number of evaluations that it took."""
-    probe = Probe(model, dboc=settings.dboc)
-    try:
-        return probe.warm_start(anchor, positions, field), probe.evaluations
-    except ValueError as error:
-        return f"at {settings.place(positions, field)}: {error}", probe.evaluations
-
-
-def sampled(
+def sample(
     model: AbstractModel,
     sampling: Sampling,
     anchors: list[Point],
-    keep: Writer[Sampling],
+    checkpoint: Writer[Sampling],
     workers: int,
-    shown: bool,
+    progress: bool,
 ) -> Sampling:
-    """The sampling after the planned points, and after as many more rounds as it takes to fill the
-    shapes.
+    """Compute the planned points, and further rounds until one has filled the shapes.
+
+    The new points are appended to `anchors`.
     """
     while True:
-        sampling = _with_planned(model, sampling, anchors, keep, workers, shown)
+        sampling = _compute_round(model, sampling, anchors, checkpoint, workers, progress)
         if sampling.enclosed and sampling.points is not None:
             return sampling
-        keep(sampling := next_round(sampling))
+        sampling = plan_next_round(sampling)
+        checkpoint(sampling)
 
 
-def _with_planned(
+def _compute_round(
     model: AbstractModel,
     sampling: Sampling,
     anchors: list[Point],
-    keep: Writer[Sampling],
+    checkpoint: Writer[Sampling],
     workers: int,
-    shown: bool,
+    progress: bool,
 ) -> Sampling:
-    """The sampling with its planned points computed, each in the electronic state of the nearest of
-    the `anchors`.
+    """Compute the planned points, in batches that each double the number of anchors.
 
-    New points serve as anchors from the next batch on, so the number of workers does not change the
-    result.
+    New points serve as anchors only from the next batch on, so the number of workers does not
+    change the result.
     """
-    settings, total = sampling.settings, len(sampling.planned.fields)
     title = "Sampling" if sampling.enclosed else f"Scouting, round {sampling.rounds}"
-    pool, attempt = ThreadPoolExecutor(workers), partial(_attempt, model, settings)
-    try:
-        with counter(title, total, shown and total > 0) as count:
-            while len(sampling.planned.fields):
-                batch = [column[: max(8, len(anchors))] for column in sampling.planned[:2]]
-                known = np.array(
-                    [_coordinates(anchor.positions, anchor.field) for anchor in anchors]
-                )
-                nearest = [
-                    anchors[((known - x) ** 2).sum(axis=1).argmin()]
-                    for x in map(_coordinates, *batch)
-                ]
-                for result, cost in (pool.map if workers > 1 else map)(attempt, nearest, *batch):
-                    keep(sampling := _with_result(sampling, result, cost))
-                    anchors += [result] if isinstance(result, Point) else []
-                    count()
-                    if not len(sampling.planned.fields):
+    total = sampling.planned.n_points
+    dboc = sampling.settings.dboc
+    with counter(title, total, progress and total > 0) as advance:
+        while sampling.planned.n_points:
+            batch = sampling.planned.select(slice(max(_MIN_BATCH, len(anchors))))
+            tasks = _from_nearest_anchors(batch, anchors)
+            with compute_points(model, tasks, dboc=dboc, workers=workers) as outcomes:
+                for outcome in outcomes:
+                    sampling = _with_outcome(sampling, outcome)
+                    checkpoint(sampling)
+                    if outcome.point is not None:
+                        anchors.append(outcome.point)
+                    advance()
+                    if not sampling.planned.n_points:  # max_points may end a batch early
                         break
-    finally:
-        pool.shutdown(cancel_futures=True)
     return sampling
 
 
-def _with_result(sampling: Sampling, result: Point | str, cost: int) -> Sampling:
-    """Steps in between count against `max_points`, at the cost of the last planned points."""
-    spare = max(0, sampling.settings.max_points - sampling.evaluations - cost)
-    held_out, rest = (
-        bool(sampling.planned.held_out[0]),
-        Planned(*(column[1:][:spare] for column in sampling.planned)),
+def _joint_coordinates(positions: np.ndarray, field: np.ndarray) -> np.ndarray:
+    """The 3N + 3 coordinates in which the distance between two points is measured."""
+    return np.append(positions, _BOHR_PER_FIELD * field)
+
+
+def _from_nearest_anchors(batch: Planned, anchors: list[Point]) -> list[Task]:
+    of_anchors = np.array([_joint_coordinates(point.positions, point.field) for point in anchors])
+    tasks = []
+    for positions, field in zip(batch.positions, batch.fields, strict=True):
+        differences = of_anchors - _joint_coordinates(positions, field)
+        nearest = (differences**2).sum(axis=1).argmin()
+        tasks.append(Task(positions, field, anchors[nearest]))
+    return tasks
+
+
+def _with_outcome(sampling: Sampling, outcome: Outcome) -> Sampling:
+    """Move the first planned point to the computed ones, or to the failures.
+
+    Steps in between count against `max_points`, at the cost of the last planned points.
+    """
+    planned = sampling.planned
+    affordable = max(0, sampling.evaluations_left - outcome.evaluations)
+    sampling = replace(
+        sampling,
+        planned=planned.select(slice(1, 1 + affordable)),
+        evaluations=sampling.evaluations + outcome.evaluations,
     )
-    sampling = replace(sampling, planned=rest, evaluations=sampling.evaluations + cost)
-    if isinstance(result, Point):
-        return replace(sampling, points=joined(sampling.points, as_points([result], [held_out])))
-    done, failures = (
-        0 if sampling.points is None else len(sampling.points.energies),
-        (*sampling.failures, result),
-    )
-    if len(failures) > 4 + _MAX_FAILURES * done:
+    if outcome.point is not None:
+        new = as_points(outcome.point, held_out=bool(planned.held_out[0]))
+        return replace(sampling, points=concatenate_points(sampling.points, new))
+
+    where = sampling.settings.describe_point(planned.positions[0], planned.fields[0])
+    failures = (*sampling.failures, f"at {where}: {outcome.error}")
+    n_computed = 0 if sampling.points is None else len(sampling.points.energies)
+    if len(failures) > _FREE_FAILURES + _FAILURE_SHARE * n_computed:
         raise ValueError(
-            f"the model failed at {len(failures)} of {done + len(failures)} points. Its electronic state may be "
-            f"degenerate, or cross another: lower max_energy, or narrow the fields. The last was {result}"
+            f"the model failed at {len(failures)} of {n_computed + len(failures)} points. Its "
+            "electronic state may be degenerate, or cross another: lower max_energy, or narrow "
+            f"the fields. The last was {failures[-1]}"
         )
     return replace(sampling, failures=failures)

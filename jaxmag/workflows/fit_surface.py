@@ -1,16 +1,19 @@
-"""`fit_surface`."""
+"""`fit_surface`: the work of `jaxmag.fitting`, saved to a file and resumed from it."""
 
 import dataclasses
 import math
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
 from jaxmag.aliases import ModelLike, Numbers, PathLike, PositionsLike, ScalarLike, Unchecked
 from jaxmag.checks import as_count
-from jaxmag.fitting import fitting, rules
+from jaxmag.fitting import driver
+from jaxmag.fitting.checkpoints import Writer
+from jaxmag.fitting.cost import estimate_cost, fit_bytes
 from jaxmag.fitting.judging import good_enough, warn_of_trouble
 from jaxmag.fitting.records import FitSettings, Sampling, as_points
 from jaxmag.fitting.settings import checked_settings
@@ -22,11 +25,12 @@ from jaxmag.io.surfaces import VERSION, claimed, form_of, last_surface, write_su
 from jaxmag.machine import host_memory, host_threads
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
 from jaxmag.models.adapter import as_model
-from jaxmag.models.fitted.surface import FittedSurface
+from jaxmag.models.fitted.surface import FittedSurface, Points
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
 
-_FIT_SETTINGS = (
+# The arguments that a resumed fit must share with the one in its file.
+_FIXED_SETTINGS = (
     "method",
     "symbols",
     "masses",
@@ -38,6 +42,21 @@ _FIT_SETTINGS = (
     "key",
     "dboc",
 )
+
+
+class _Work(NamedTuple):
+    """Where a fit stands when `fit_surface` takes it up."""
+
+    probe: Probe
+    sampling: Sampling
+    anchors: list[Point]  # the points whose electronic state it follows
+    surface: FittedSurface | None = None  # the last one that it has given
+    is_finished: bool = False  # whether that surface is the result
+
+
+class _Resources(NamedTuple):
+    threads: int
+    bytes: float
 
 
 def fit_surface(
@@ -92,109 +111,133 @@ def fit_surface(
     settings = checked_settings(
         adapted, positions, fields, key, max_energy, dboc, max_points, bond_lengths
     )
-    threads, needed = _resources(adapted, settings, not isinstance(model, AbstractModel), workers)
+    is_plain_object = not isinstance(model, AbstractModel)
+    resources = _resources(adapted, settings, is_plain_object, workers)
     with claimed(path, "fit", resume, overwrite) as (file, resuming):
         if file is not None and resuming:
-            probe, sampling, anchors, surface, finished = _resumed_fit(file, adapted, settings)
+            work = _resume(file, adapted, settings)
         else:
-            probe, surface, finished = Probe(adapted, dboc=settings.dboc), None, False
-            sampling, anchors = fitting.begin(probe, settings)
-        if surface is None or not finished:
+            probe = Probe(adapted, dboc=settings.dboc)
+            sampling, anchors = driver.begin(probe, settings)
+            work = _Work(probe, sampling, anchors)
+
+        if work.surface is not None and work.is_finished:
+            sampling = work.sampling
+            surface = work.surface
+        else:
             if progress:
-                left = settings.max_points - sampling.evaluations
-                print(
-                    rules.cost(len(settings.masses), left, probe.quickest / threads, needed),
-                    file=sys.stderr,
-                )
-            # until there is a better one
-            kept = {} if surface is None else {"earlier": surface_entries(surface)}
-            write = (
-                None
-                if file is None
-                else lambda so_far: write_surface(file, "fit", sampling_entries(so_far) | kept)
-            )
-            if write is not None:
-                write(sampling)
-            sampling, surface = fitting.fit(
-                probe.model, sampling, anchors, write, threads, progress
+                _announce_cost(work, resources)
+            write = None if file is None else _begin_checkpoints(file, work)
+            sampling, surface = driver.finish(
+                work.probe.model, work.sampling, work.anchors, write, resources.threads, progress
             )
             if file is not None:
-                entries = surface_entries(surface)
-                write_surface(file, "fit", entries | sampling_entries(sampling) | entries)
+                _save_finished(file, sampling, surface)
     warn_of_trouble(sampling, surface)
     return surface
 
 
-def _resumed_fit(
-    file: Path, model: AbstractModel, settings: FitSettings
-) -> tuple[Probe, Sampling, list[Point], FittedSurface | None, bool]:
-    """The probe, the fit so far, its first point, any surface that it has given, and whether that
-    is the result.
+def _resources(
+    model: AbstractModel,
+    settings: FitSettings,
+    is_plain_object: bool,
+    workers: Unchecked[int | None],
+) -> _Resources:
+    """The threads, by default one for each core as far as the memory goes, and that memory."""
+    available = host_memory() or math.inf
+    for_fit = fit_bytes(settings.n_atoms, settings.max_points)
+    per_thread = model._method.peak_bytes if isinstance(model, AbstractAbInitio) else 1.0
+    if workers is not None:
+        threads = as_count("workers", workers)
+    elif is_plain_object:  # which may not be safe in threads
+        threads = 1
+    else:
+        affordable = (available - for_fit) / per_thread
+        threads = max(1, int(min(host_threads(), affordable)))
+
+    needed = for_fit + threads * per_thread
+    if needed > available:
+        raise ValueError(
+            f"this fit needs about {needed / 1e9:.1f} GB, and this machine or job has "
+            f"{available / 1e9:.1f} GB: take fewer workers, a lower max_points or a smaller basis"
+        )
+    return _Resources(threads, needed)
+
+
+def _announce_cost(work: _Work, resources: _Resources) -> None:
+    cost = estimate_cost(
+        n_atoms=work.sampling.settings.n_atoms,
+        n_points=work.sampling.evaluations_left,
+        seconds_per_point=work.probe.quickest / resources.threads,
+        bytes_needed=resources.bytes,
+    )
+    print(cost, file=sys.stderr)
+
+
+def _begin_checkpoints(file: Path, work: _Work) -> Writer[Sampling]:
+    """Write the first checkpoint, and give the function that writes the others.
+
+    A fit that is being extended keeps its earlier surface in the file, until there is a better one.
     """
+    earlier = {} if work.surface is None else {"earlier": surface_entries(work.surface)}
+
+    def write(sampling: Sampling) -> None:
+        write_surface(file, "fit", sampling_entries(sampling) | earlier)
+
+    write(work.sampling)
+    return write
+
+
+def _save_finished(file: Path, sampling: Sampling, surface: FittedSurface) -> None:
+    """The surface's entries come first, and beside them stands what is needed to extend the fit."""
+    entries = surface_entries(surface)
+    for name, value in sampling_entries(sampling).items():
+        entries.setdefault(name, value)
+    write_surface(file, "fit", entries)
+
+
+def _resume(file: Path, model: AbstractModel, settings: FitSettings) -> _Work:
+    """The fit in `file`. It is an error if its settings or its model differ from these."""
     with read_document(file, "surface", VERSION) as content:
         if form_of(content) != "fit" or "sampling" not in content:
             raise ValueError(
                 "only a file that fit_surface wrote can be resumed. Load this one with load_surface"
             )
-        earlier, surface = read_sampling(content), last_surface(content)
-    model = as_begun(model, earlier.settings.method)
+        sampling = read_sampling(content)
+        surface = last_surface(content)
+    model = as_begun(model, sampling.settings.method)
     settings = settings._replace(method=model.describe())
-    old, new = (
-        {**one._asdict(), "positions": one.start, "key": one.seed}
-        for one in (earlier.settings, settings)
+    require_same_settings(
+        file, _as_arguments(sampling.settings), _as_arguments(settings), _FIXED_SETTINGS
     )
-    require_same_settings(file, old, new, _FIT_SETTINGS)
+    probe = Probe(model, dboc=settings.dboc)
+    start = first_point(probe, settings)
+    _require_same_model(file, probe, start, sampling)
 
-    start = first_point(probe := Probe(model, dboc=settings.dboc), settings)
-    require_same_values(
-        file,
-        model,
-        Values(earlier.survey.start_energy, None, None, None),
-        Values(start.energy, None, None, None),
-    )
-    if (points := earlier.points) is not None:
-        strongest = points.select(np.linalg.norm(points.fields, axis=1).argsort()[-1:])
-        now = as_points(
-            [probe.warm_start(start, strongest.positions[0], strongest.fields[0])], [False]
-        )
-        require_same_values(
-            file,
-            model,
-            *(Values(x.energies, x.forces, x.curvatures, x.dipoles) for x in (strongest, now)),
-        )
-    finished = (
-        "fit" in content
-        and surface is not None
-        and (
-            settings.max_points <= earlier.settings.max_points
-            or good_enough(earlier, surface.errors)
-        )
-    )
-    return (
-        probe,
-        earlier if finished else dataclasses.replace(earlier, settings=settings),
-        [start],
-        surface,
-        finished,
-    )
+    if "fit" in content and surface is not None:
+        allows_more_points = settings.max_points > sampling.settings.max_points
+        if not allows_more_points or good_enough(sampling, surface.errors):
+            return _Work(probe, sampling, [start], surface, is_finished=True)
+    return _Work(probe, dataclasses.replace(sampling, settings=settings), [start], surface)
 
 
-def _resources(
-    model: AbstractModel, settings: FitSettings, plain: bool, workers: object
-) -> tuple[int, float]:
-    """The threads, by default one for each core as far as the memory goes; and the bytes that the
-    fit needs.
-    """
-    own, available = (
-        rules.memory(len(settings.masses), settings.max_points),
-        host_memory() or math.inf,
-    )
-    each = model._method.peak_bytes if isinstance(model, AbstractAbInitio) else 1.0
-    usual = 1 if plain else max(1, int(min(host_threads(), (available - own) / each)))
-    threads = usual if workers is None else as_count("workers", workers)
-    if (needed := own + threads * each) > available:
-        raise ValueError(
-            f"this fit needs about {needed / 1e9:.1f} GB, and this machine or job has {available / 1e9:.1f} GB: take "
-            "fewer workers, a lower max_points or a smaller basis"
-        )
-    return threads, needed
+def _as_arguments(settings: FitSettings) -> dict[str, object]:
+    """The settings, under the names by which the user knows them."""
+    return {**settings._asdict(), "positions": settings.start, "key": settings.seed}
+
+
+def _require_same_model(file: Path, probe: Probe, start: Point, sampling: Sampling) -> None:
+    """Compare the energy at the start, and all results at the point in the strongest field."""
+    stored_energy = Values(sampling.survey.start_energy, None, None, None)
+    require_same_values(file, probe.model, stored_energy, Values(start.energy, None, None, None))
+    if sampling.points is None:
+        return
+    by_strength = np.linalg.norm(sampling.points.fields, axis=1).argsort()
+    stored = sampling.points.select(by_strength[-1:])
+    point = probe.warm_start(start, stored.positions[0], stored.fields[0])
+    recomputed = as_points(point, held_out=False)
+    require_same_values(file, probe.model, _as_values(stored), _as_values(recomputed))
+
+
+def _as_values(points: Points) -> Values:
+    return Values(points.energies, points.forces, points.curvatures, points.dipoles)

@@ -1,6 +1,7 @@
-"""`tabulate`."""
+"""`tabulate`: the work of `fitting.tabulation`, saved to a file and resumed from it."""
 
 import dataclasses
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -49,40 +50,52 @@ def tabulate(
     samples = tabulation.empty_samples(adapted, field, bond_lengths, angles)
     with claimed(path, "table", resume, overwrite) as (file, resuming):
         if file is not None and resuming:
-            adapted, samples = _resumed_samples(file, adapted, samples)
+            adapted, samples = _resume(file, adapted, samples)
         elif file is not None:
-            write_surface(file, "table", sample_entries(samples))
-        write = (
-            None
-            if file is None
-            else lambda so_far: write_surface(file, "table", sample_entries(so_far))
-        )
+            _save(file, samples)
+        write = None if file is None else partial(_save, file)
         samples = tabulation.complete(adapted, samples, write, progress)
     return tabulation.spline_surface(samples)
 
 
-def _resumed_samples(
-    file: Path, model: AbstractModel, planned: Samples
-) -> tuple[AbstractModel, Samples]:
+def _save(file: Path, samples: Samples) -> None:
+    write_surface(file, "table", sample_entries(samples))
+
+
+def _resume(file: Path, model: AbstractModel, planned: Samples) -> tuple[AbstractModel, Samples]:
+    """The model as the file's tabulation began with it, and the samples so far.
+
+    It is an error if the settings differ, or the model's results at the first and the last point.
+    """
     with read_document(file, "surface", VERSION) as content:
         if form_of(content) != "table":
             raise ValueError("it holds a fit, which a tabulation cannot resume")
         samples = read_samples(content)
     model = as_begun(model, samples.method)
-    require_same_settings(
-        file,
-        vars(samples),
-        vars(planned) | {"method": model.describe()},
-        ("method", "symbols", *PLAN),
-    )
-    for k in {0, len(samples.energies) - 1} if len(samples.energies) else ():
-        point = Probe(model).fresh(samples.geometries()[k], np.array([0.0, 0.0, samples.field]))
-        dipole = None if samples.dipoles is None else samples.dipoles[k]
-        curvature = np.zeros((6, 6)) if point.curvature is None else point.curvature
-        stored = Values(samples.energies[k], samples.forces[k], samples.curvatures[k], dipole)
-        require_same_values(
-            file, model, stored, Values(point.energy, point.forces, curvature, point.dipole)
-        )
-    return model, dataclasses.replace(
+    asked = vars(planned) | {"method": model.describe()}
+    require_same_settings(file, vars(samples), asked, ("method", "symbols", *PLAN))
+
+    n_done = len(samples.energies)
+    if n_done > 0:
+        for index in {0, n_done - 1}:
+            _require_same_point(file, model, samples, index)
+    # Files of older versions may lack the spin.
+    samples = dataclasses.replace(
         samples, multiplicity=planned.multiplicity, spin_projection=planned.spin_projection
     )
+    return model, samples
+
+
+def _require_same_point(file: Path, model: AbstractModel, samples: Samples, index: int) -> None:
+    stored = Values(
+        energy=samples.energies[index],
+        forces=samples.forces[index],
+        curvature=samples.curvatures[index],
+        dipole=None if samples.dipoles is None else samples.dipoles[index],
+    )
+    field = np.array([0.0, 0.0, samples.field])
+    point = Probe(model).fresh(samples.geometries()[index], field)
+    recomputed = Values(
+        point.energy, point.forces, tabulation.stored_curvature(point), point.dipole
+    )
+    require_same_values(file, model, stored, recomputed)

@@ -22,9 +22,9 @@ MODEL = toy(POSITIONS, [6, 1, 1, 3, 3], charge=1, kind=Toy)
 def fit(tmp_path_factory):
     path = tmp_path_factory.mktemp("few_body") / "fit.json"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rules, "coefficients", lambda _: 800)
+        patch.setattr(rules, "max_coefficients", lambda _: 800)
         patch.setattr(planning, "_WALKERS", 200)
-        patch.setattr(exploration, "_ROUGH_TERMS_A_PAIR", 15)
+        patch.setattr(exploration, "_ROUGH_TERMS_PER_PAIR", 15)
         settings = {
             "fields": (0.0, 0.1),
             "key": jax.random.key(0),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag.fitting import fitting
+from jaxmag.fitting import driver
 from tests.support import HEH, START, assert_identical
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -75,7 +75,7 @@ def test_a_fit_that_is_extended_and_interrupted_keeps_its_surface(tmp_path, monk
     first = make(spring(), path=path)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("jaxmag.workflows.fit_surface.good_enough", lambda *_: False)
-        patch.setattr(fitting, "fitted", interrupt)
+        patch.setattr(driver, "assemble_surface", interrupt)
         make(spring(), path=path, resume=True, max_points=120)
     with pytest.warns(UserWarning, match="earlier surface"):
         assert_identical(jm.load_surface(path), first)

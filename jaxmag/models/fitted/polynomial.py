@@ -1,7 +1,14 @@
-"""Polynomials in the shape variables and the field variables of `Invariants`."""
+"""Dense polynomials in the variables of a `VariableLayout`, for 2 to 4 atoms.
+
+A term is a monomial of the shape variables times one of the field variables. The degree of the
+first is the term's "degree", and that of the second its "order" in the field. A polynomial with
+`degrees` has, for each order k, all terms up to the degree `degrees[k]`. A monomial is written as
+a row of exponents, one for each variable.
+"""
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -13,112 +20,152 @@ from jaxtyping import Array, Float, Int
 from jaxmag.aliases import Self
 from jaxmag.checks import on_device
 from jaxmag.compiler.xla import computed_once
+from jaxmag.models.fitted.variables import VariableLayout
+
+
+def _count_of_degree(n_variables: int, degree: int) -> int:
+    return math.comb(n_variables + degree - 1, degree)
+
+
+def _count_up_to_degree(n_variables: int, degree: int) -> int:
+    return math.comb(n_variables + degree, degree)
 
 
 @functools.cache
-def of_degree(variables: int, degree: int) -> Int[np.ndarray, "monomials variables"]:
-    """The exponents of the monomials of exactly this degree."""
-    choices = itertools.combinations_with_replacement(range(variables), degree)
-    return np.array([np.bincount(np.array(chosen, int), minlength=variables) for chosen in choices])
+def _exponents_of_degree(n_variables: int, degree: int) -> Int[np.ndarray, "monomials variables"]:
+    """The monomials of exactly this degree."""
+    choices = itertools.combinations_with_replacement(range(n_variables), degree)
+    rows = [np.bincount(np.array(factors, int), minlength=n_variables) for factors in choices]
+    return np.array(rows)
 
 
-def up_to_degree(variables: int, degree: int) -> Int[np.ndarray, "monomials variables"]:
-    return np.concatenate([of_degree(variables, each) for each in range(degree + 1)])
+def _exponents_up_to(n_variables: int, degree: int) -> Int[np.ndarray, "monomials variables"]:
+    """The monomials up to this degree, by rising degree."""
+    return np.concatenate([_exponents_of_degree(n_variables, d) for d in range(degree + 1)])
 
 
-def products(shape: np.ndarray, field: np.ndarray) -> Int[np.ndarray, "terms variables"]:
-    """The exponents of each monomial in the shape times each in the field."""
-    return np.hstack([np.repeat(shape, len(field), axis=0), np.tile(field, (len(shape), 1))])
+def _products(of_shape: np.ndarray, of_field: np.ndarray) -> Int[np.ndarray, "terms variables"]:
+    """Each monomial of the shape variables times each of the field variables."""
+    shape_part = np.repeat(of_shape, len(of_field), axis=0)
+    field_part = np.tile(of_field, (len(of_shape), 1))
+    return np.hstack([shape_part, field_part])
+
+
+def block_exponents(
+    layout: VariableLayout, degree: int, order: int
+) -> Int[np.ndarray, "terms variables"]:
+    """The terms of exactly this degree in the shape and this order in the field."""
+    of_shape = _exponents_of_degree(layout.n_shape, degree)
+    of_field = _exponents_of_degree(layout.n_field, order)
+    return _products(of_shape, of_field)
+
+
+def block_size(layout: VariableLayout, degree: int, order: int) -> int:
+    """The length of `block_exponents`, without making them."""
+    return _count_of_degree(layout.n_shape, degree) * _count_of_degree(layout.n_field, order)
 
 
 @functools.cache
-def exponents(pairs: int, degrees: tuple[int, ...]) -> Int[np.ndarray, "terms variables"]:
-    """The terms of a polynomial in which order k in the field goes with shapes up to `degrees[k]`."""
-    return np.concatenate(
-        [
-            products(up_to_degree(pairs, degree), of_degree(pairs + 1, order))
-            for order, degree in enumerate(degrees)
-        ]
+def term_exponents(
+    layout: VariableLayout, degrees: tuple[int, ...]
+) -> Int[np.ndarray, "terms variables"]:
+    """All terms of a polynomial with these `degrees`, in the order of its coefficients."""
+    blocks = []
+    for order, degree in enumerate(degrees):
+        of_shape = _exponents_up_to(layout.n_shape, degree)
+        of_field = _exponents_of_degree(layout.n_field, order)
+        blocks.append(_products(of_shape, of_field))
+    return np.concatenate(blocks)
+
+
+def term_count(layout: VariableLayout, degrees: Sequence[int]) -> int:
+    """The length of `term_exponents`, without making them."""
+    return sum(
+        _count_up_to_degree(layout.n_shape, degree) * _count_of_degree(layout.n_field, order)
+        for order, degree in enumerate(degrees)
     )
 
 
-def places(wanted: np.ndarray, among: np.ndarray) -> Int[np.ndarray, " terms"]:
-    """Where each row of exponents stands in a table of them."""
-    index = {row: place for place, row in enumerate(map(tuple, among.tolist()))}
-    return np.array([index[row] for row in map(tuple, wanted.tolist())], int)
+def row_indices(wanted: np.ndarray, among: np.ndarray) -> Int[np.ndarray, " wanted"]:
+    """Where each wanted row of exponents stands in a table of them."""
+    index_of = {tuple(row): index for index, row in enumerate(among.tolist())}
+    return np.array([index_of[tuple(row)] for row in wanted.tolist()], int)
+
+
+def _lowered(exponents: Int[np.ndarray, "terms variables"]) -> Int[np.ndarray, "variables terms"]:
+    """The index of each term divided by each variable, or its own if it lacks that variable."""
+    units = np.eye(exponents.shape[1], dtype=int)
+    return np.array([row_indices((exponents - unit).clip(0), exponents) for unit in units])
+
+
+def _tangent_of_terms(
+    terms: Float[Array, " terms"],
+    exponents: Int[np.ndarray, "terms variables"],
+    tangent: Float[Array, " variables"],
+) -> Float[Array, " terms"]:
+    """The derivative of the `terms` along a `tangent` of the variables.
+
+    By the power rule it is made of other terms, which are at hand. JAX would differentiate the
+    squarings of `_monomials` instead, which takes minutes to compile.
+    """
+    lowered = terms.at[_lowered(exponents)].get(mode="promise_in_bounds")  # (variables, terms)
+    return tangent @ (lowered * exponents.T.astype(float))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @computed_once
-def _monomials(degree: int, x: Float[Array, " variables"]) -> Float[Array, " monomials"]:
-    """All monomials up to `degree`.
+def _monomials(degree: int, variables: Float[Array, " variables"]) -> Float[Array, " monomials"]:
+    """The values of all monomials up to `degree`, by binary exponentiation.
 
-    They are made by squaring, and choosing among the squares. That vectorises, where a look-up in a
-    table of powers does not.
+    Each bit of an exponent says whether x, x^2, x^4, ... is a factor. That vectorises, where a
+    look-up in a table of powers does not.
     """
-    powers = up_to_degree(len(x), degree)
-    # under vmap a constant must be batched, as its derivative is
-    product = jnp.ones(len(powers)) + 0.0 * x[0]
-    for variable, column in enumerate(powers.T):
-        square = x[variable]
+    exponents = _exponents_up_to(len(variables), degree)
+    # The zero has even a constant batched under vmap, as its derivative is.
+    product = jnp.ones(len(exponents)) + 0.0 * variables[0]
+    for index, exponents_of_variable in enumerate(exponents.T):
+        power = variables[index]
         for bit in range(degree.bit_length()):
-            product = product * jnp.where((column >> bit) % 2 == 1, square, 1.0)
-            square = square * square
+            is_factor = (exponents_of_variable >> bit) % 2 == 1
+            product = product * jnp.where(is_factor, power, 1.0)
+            power = power * power
     return product
-
-
-def _lowered(powers: Int[np.ndarray, "terms variables"]) -> Int[np.ndarray, "variables terms"]:
-    """Where each term stands once its exponent of each variable is lowered by one, if it has any."""
-    units = np.eye(powers.shape[1], dtype=int)
-    return np.array([places((powers - unit).clip(0), powers) for unit in units])
-
-
-def _change(
-    terms: Float[Array, " terms"], powers: np.ndarray, change: Float[Array, " variables"]
-) -> Array:
-    """The change of `terms`, with these `powers`, for a small `change` of the variables.
-
-    The derivative of a term is another term. Differentiating the squarings takes minutes to
-    compile.
-    """
-    lowered = terms.at[_lowered(powers)].get(mode="promise_in_bounds")  # (variables, terms)
-    return change @ (lowered * powers.T.astype(float))
 
 
 @_monomials.defjvp
 def _monomials_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    monomials = _monomials(degree, primals[0])
-    return monomials, _change(monomials, up_to_degree(len(primals[0]), degree), tangents[0])
+    (variables,) = primals
+    (tangent,) = tangents
+    monomials = _monomials(degree, variables)
+    exponents = _exponents_up_to(len(variables), degree)
+    return monomials, _tangent_of_terms(monomials, exponents, tangent)
 
 
 @computed_once
 def _terms(
     degrees: tuple[int, ...], variables: Float[Array, " variables"]
 ) -> Float[Array, " terms"]:
-    """The terms of `exponents`: for each order in the field, the monomials of the shape times those
-    of that order.
-    """
-    pairs = len(variables) // 2
-    shape = _monomials(degrees[0], variables[:pairs])
-    field = _monomials(len(degrees) - 1, variables[pairs:])
+    """The values of the terms of `term_exponents`, as one outer product for each order."""
+    layout = VariableLayout.with_size(len(variables))
+    of_shape = _monomials(degrees[0], variables[layout.shape])
+    of_field = _monomials(len(degrees) - 1, variables[layout.field])
     blocks = []
-    first = 0
+    start = 0
     for order, degree in enumerate(degrees):
-        last = first + len(of_degree(pairs + 1, order))
-        blocks.append(
-            jnp.outer(shape[: len(up_to_degree(pairs, degree))], field[first:last]).ravel()
-        )
-        first = last
+        stop = start + _count_of_degree(layout.n_field, order)
+        up_to_degree = of_shape[: _count_up_to_degree(layout.n_shape, degree)]
+        blocks.append(jnp.outer(up_to_degree, of_field[start:stop]).ravel())
+        start = stop
     return jnp.concatenate(blocks)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _diatomic_terms(
-    degrees: tuple[int, ...], variables: Float[Array, "3"]
+    degrees: tuple[int, ...], variables: Float[Array, " variables"]
 ) -> Float[Array, " terms"]:
     """`_terms`, differentiated all at once.
 
-    A diatomic has few terms in many blocks, which would each be compiled.
+    A diatomic has few terms in many blocks, whose derivatives would each be compiled.
     """
     return _terms(degrees, variables)
 
@@ -127,37 +174,50 @@ def _diatomic_terms(
 def _diatomic_terms_jvp(
     degrees: tuple[int, ...], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
-    terms = _diatomic_terms(degrees, primals[0])
-    return terms, _change(terms, exponents(1, degrees), tangents[0])
+    (variables,) = primals
+    (tangent,) = tangents
+    terms = _diatomic_terms(degrees, variables)
+    exponents = term_exponents(VariableLayout(n_atoms=2), degrees)
+    return terms, _tangent_of_terms(terms, exponents, tangent)
 
 
 class Polynomial(eqx.Module):
-    """Several polynomials with the same terms, and their derivatives by all variables but the last,
-    the strength.
+    """Several polynomials with the same terms, and their derivatives by the moving variables.
 
     A derivative has no term that the polynomial lacks, so one matrix product gives them all.
+
+    Attributes:
+        table: The coefficients of the polynomials, then those of their derivatives by the first
+            variable, by the second, and so on.
+        outputs: The number of polynomials.
+        degrees: The highest degree in the shape for each order in the field.
     """
 
-    # the outputs, then their derivatives by one variable after another
     table: Float[Array, "results terms"]
     outputs: int = eqx.field(static=True)
     degrees: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(
-        cls, pairs: int, degrees: Sequence[int], coefficients: np.ndarray, *, slopes: bool
+    def from_coefficients(
+        cls,
+        layout: VariableLayout,
+        degrees: Sequence[int],
+        coefficients: Float[np.ndarray, "terms outputs"],
+        *,
+        derivatives: bool,
     ) -> Self:
-        """From the `coefficients` (terms, outputs) of `exponents(pairs, degrees)`."""
-        powers = exponents(pairs, tuple(degrees))
-        table = np.zeros((len(powers), 1 + 2 * pairs * slopes, coefficients.shape[1]))
+        """From the coefficients of `term_exponents`, with or without the `derivatives`."""
+        exponents = term_exponents(layout, tuple(degrees))
+        n_terms, n_outputs = coefficients.shape
+        n_derivatives = layout.n_moving if derivatives else 0
+        table = np.zeros((n_terms, 1 + n_derivatives, n_outputs))
         table[:, 0] = coefficients
-        lowered = _lowered(powers) if slopes else np.empty((0, len(powers)), int)
-        for variable in range(table.shape[1] - 1):
-            holds = powers[:, variable] > 0
-            table[lowered[variable, holds], 1 + variable] = (
-                powers[holds, variable, None] * coefficients[holds]
-            )
-        return cls(on_device(table.reshape(len(table), -1).T), table.shape[2], tuple(degrees))
+        if derivatives:
+            for variable, lowered in enumerate(_lowered(exponents)[layout.moving]):
+                has_variable = exponents[:, variable] > 0
+                by_power_rule = exponents[has_variable, variable, None] * coefficients[has_variable]
+                table[lowered[has_variable], 1 + variable] = by_power_rule
+        return cls(on_device(table.reshape(n_terms, -1).T), n_outputs, tuple(degrees))
 
     @property
     def coefficients(self) -> Float[np.ndarray, "terms outputs"]:
@@ -167,5 +227,7 @@ class Polynomial(eqx.Module):
     def __call__(
         self, variables: Float[Array, " variables"]
     ) -> Float[Array, "derivatives outputs"]:
-        terms = _diatomic_terms if len(variables) == 3 else _terms
-        return (self.table @ terms(self.degrees, variables)).reshape(-1, self.outputs)
+        """Row 0 has the values, and any row 1 + k their derivatives by the variable k."""
+        is_diatomic = VariableLayout.with_size(len(variables)).n_atoms == 2
+        evaluate_terms = _diatomic_terms if is_diatomic else _terms
+        return (self.table @ evaluate_terms(self.degrees, variables)).reshape(-1, self.outputs)

@@ -1,7 +1,5 @@
 """The shapes at which a fitted surface holds."""
 
-import functools
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -10,52 +8,54 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmag.aliases import Positions
 from jaxmag.compiler.xla import computed_once, sum_of_products
-from jaxmag.models.fitted.invariants import atom_pairs, pair_vectors
-
-Order = tuple[int, ...]  # the atoms in a new order: positions[order, :]
-
-
-@functools.cache
-def pair_order(order: Order) -> Int[np.ndarray, " pairs"]:
-    """The new order of the pairs."""
-    pairs = atom_pairs(len(order))
-    return np.array(
-        [pairs.index((min(order[i], order[j]), max(order[i], order[j]))) for i, j in pairs]
-    )
+from jaxmag.models.fitted.pairs import Permutation, pair_permutation, pair_vectors
 
 
 class Region(eqx.Module):
-    """A convex polytope of distances, `normals @ distances <= bounds`, and its copies with
-    identical atoms exchanged.
+    """A convex polytope of distances, `normals @ distances <= bounds`, and its permuted copies.
 
-    An exchange that the molecule can reach, like that of water's two H, maps the polytope and the
-    polynomials onto themselves. One that it cannot, like that of the two H of acetylene but not the
-    two C, makes a separate copy. `orders` has the order of atoms that brings each copy onto the
-    first.
+    A feasible permutation of identical atoms, like that of water's two H, maps the polytope and the
+    polynomials onto themselves. One that the molecule cannot reach, like that of acetylene's two H
+    without the two C, makes a separate copy of the polytope.
+
+    Attributes:
+        normals: Those of the faces. The first ones, one for each pair, are the upper limits of the
+            single distances. The second half of the faces lies opposite to the first.
+        bounds: The place of each face along its normal.
+        orders: For each copy, the permutation of the atoms that brings it onto the first.
     """
 
     normals: Float[Array | np.ndarray, "faces pairs"]
     bounds: Float[Array | np.ndarray, " faces"]
-    orders: tuple[Order, ...] = eqx.field(static=True)
+    orders: tuple[Permutation, ...] = eqx.field(static=True)
 
     @computed_once
     def locate(
         self, positions: Positions
     ) -> tuple[Bool[Array, ""], Int[Array, " atoms"], Int[Array, " atoms"]]:
-        """Whether the shape is inside, the order of atoms for the nearest copy, and the inverse of
-        that order.
+        """Whether the shape is inside, the permutation of the nearest copy, and its inverse."""
+        vectors = pair_vectors(lax.stop_gradient(positions))
+        distances = jnp.sqrt(sum_of_products(vectors.T, vectors.T))
+        pair_indices = np.array([pair_permutation(permutation) for permutation in self.orders])
+        permuted = distances[pair_indices]  # (copies, pairs)
+
+        nearest = self._nearest_copy(permuted) if len(self.orders) > 1 else 0
+        inside = (self.normals @ permuted[nearest] - self.bounds).max() <= 0.0
+        permutation = jnp.array(self.orders)[nearest]
+        inverse = jnp.array(np.argsort(self.orders))[nearest]
+        return inside, permutation, inverse
+
+    def _nearest_copy(self, permuted: Float[Array, "copies pairs"]) -> Int[Array, ""]:
+        """The copy whose limits on the single distances are exceeded least.
+
+        Those limits alone tell the copies apart, so the slanted faces need not be tested for each.
         """
-        bonds = pair_vectors(lax.stop_gradient(positions))
-        copies = jnp.sqrt(sum_of_products(bonds.T, bonds.T))[
-            np.array([pair_order(order) for order in self.orders])
-        ]
-        # The first faces, and their opposites halfway on, limit each distance. They alone tell the
-        # copies apart.
-        pairs, half = len(bonds), len(self.bounds) // 2
-        limits = (
-            copies * jnp.diagonal(self.normals[k : k + pairs]) - self.bounds[k : k + pairs]
-            for k in (0, half)
-        )
-        nearest = jnp.maximum(*limits).max(axis=1).argmin() if len(self.orders) > 1 else 0
-        inside = (self.normals @ copies[nearest] - self.bounds).max() <= 0.0
-        return inside, jnp.array(self.orders)[nearest], jnp.array(np.argsort(self.orders))[nearest]
+        n_pairs = permuted.shape[1]
+
+        def excess(first_face: int) -> Float[Array, "copies pairs"]:
+            faces = slice(first_face, first_face + n_pairs)
+            return permuted * jnp.diagonal(self.normals[faces]) - self.bounds[faces]
+
+        too_long = excess(0)
+        too_short = excess(len(self.bounds) // 2)
+        return jnp.maximum(too_long, too_short).max(axis=1).argmin()

@@ -1,4 +1,9 @@
-"""Polynomials in many variables of which few terms are there, as matrix products."""
+"""Sparse polynomials, for 5 to 8 atoms: many variables, and a list of the terms that are there.
+
+A monomial is written as a row of "factors", the indices of the variables that it multiplies. The
+index after the last variable stands for 1, and fills up the rows of lower degree. With 3 variables,
+(0, 0, 2) is x0^2 x2, and (1, 3, 3) is x1.
+"""
 
 import equinox as eqx
 import jax
@@ -6,42 +11,53 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmag.aliases import Real, Self
+from jaxmag.aliases import Real, Scalar, Self
 from jaxmag.checks import on_device
+from jaxmag.models.fitted.variables import VariableLayout
 
 
 class Monomials(eqx.Module):
-    """Products of a few factors, each of which `selectors` picks from the variables, or is 1."""
+    """A list of monomials.
 
-    selectors: Float[Array | np.ndarray, "factors monomials variables"]
+    Attributes:
+        selectors: For each factor of each monomial, a row of zeros with a single 1, which picks
+            that factor from (*variables, 1) in a matrix product.
+    """
+
+    selectors: Float[Array | np.ndarray, "factors monomials variables_and_one"]
 
     @classmethod
-    def of(cls, factors: Int[np.ndarray, "monomials factors"], variables: int) -> Self:
-        """The factor number `variables` is 1."""
-        return cls(on_device(np.eye(variables + 1)[factors.T]))
+    def from_factors(
+        cls, factors: Int[np.ndarray, "monomials factors"], layout: VariableLayout
+    ) -> Self:
+        return cls(on_device(np.eye(layout.n_variables + 1)[factors.T]))
 
     @property
     def factors(self) -> Int[np.ndarray, "monomials factors"]:
         return np.asarray(self.selectors).argmax(axis=-1).T
 
-    def _each(self, variables: Real) -> list[Array]:
+    def _factor_values(self, variables: Real) -> list[Float[Array, " monomials"]]:
+        """The first factor of every monomial, then the second, and so on."""
         return list(self.selectors @ jnp.append(variables, 1.0))
 
     def __call__(self, variables: Real) -> Float[Array, " monomials"]:
-        return _product(self._each(variables))
+        return _product(self._factor_values(variables))
 
-    def slopes(self, variables: Real) -> Float[Array, "monomials slopes"]:
-        """By all variables but the last, the strength of the field."""
-        each = self._each(variables)
-        parts = [
-            _product([1.0 + 0.0 * x, *each[:k], *each[k + 1 :]])[:, None] * self.selectors[k]
-            for k, x in enumerate(each)
-        ]
-        return sum(parts[1:], parts[0])[:, :-2]
+    def jacobian(self, variables: Real) -> Float[Array, "monomials moving"]:
+        """The derivatives by the moving variables, by the product rule."""
+        factors = self._factor_values(variables)
+        contributions = []
+        for k, factor in enumerate(factors):
+            ones = 1.0 + 0.0 * factor  # what is left of a monomial that has no other factor
+            other_factors = _product([ones, *factors[:k], *factors[k + 1 :]])
+            contributions.append(other_factors[:, None] * self.selectors[k])
+        layout = VariableLayout.with_size(len(variables))
+        return sum(contributions[1:], contributions[0])[:, layout.moving]
 
 
 def _product(factors: list[Array]) -> Array:
-    return factors[0] * _product(factors[1:]) if len(factors) > 1 else factors[0]
+    first, *rest = factors
+    return first * _product(rest) if rest else first
 
 
 class SparsePolynomial(eqx.Module):
@@ -54,59 +70,73 @@ class SparsePolynomial(eqx.Module):
         return self.coefficients @ self.monomials(variables)
 
     def __call__(self, variables: Real) -> Float[Array, "derivatives outputs"]:
-        """As a `Polynomial`: the values, then their derivatives by all variables but the last."""
-        return jnp.vstack(
-            [self.values(variables), (self.coefficients @ self.monomials.slopes(variables)).T]
-        )
+        """Row 0 has the values, and row 1 + k their derivatives by the moving variable k."""
+        values = self.values(variables)
+        derivatives = self.coefficients @ self.monomials.jacobian(variables)
+        return jnp.vstack([values, derivatives.T])
 
 
 class BilinearPolynomial(eqx.Module):
-    """One polynomial, as `partners . table . monomials`. For degree six, both need degree three
-    alone.
+    """One polynomial as the bilinear form `partners . coefficients . monomials`.
 
-    Most monomials meet only a few of the partners. Those come first, and the table is kept without
-    the empty corner.
+    Each term is cut into a monomial and a partner, so that a polynomial of degree six needs only
+    monomials of degree three. Most monomials occur with only a few of the partners. Rows and
+    columns are sorted to gather those zeros in a corner, which is neither stored nor multiplied:
+
+                           monomials
+        coefficients =  |      | narrow |  partners
+                        | wide |   0    |
     """
 
     monomials: Monomials
     partners: Monomials
-    wide: Float[Array | np.ndarray, "partners few"]
-    narrow: Float[Array | np.ndarray, "first rest"]
+    wide: Float[Array | np.ndarray, "partners common_monomials"]
+    narrow: Float[Array | np.ndarray, "common_partners other_monomials"]
 
     @classmethod
-    def of(
-        cls, monomials: np.ndarray, partners: np.ndarray, table: np.ndarray, variables: int
+    def from_table(
+        cls,
+        monomials: Int[np.ndarray, "monomials factors"],
+        partners: Int[np.ndarray, "partners partner_factors"],
+        table: Float[np.ndarray, "partners monomials"],
+        layout: VariableLayout,
     ) -> Self:
-        """From the factors of both, and a `table` of the shape (partners, monomials)."""
-        order = np.argsort(-np.count_nonzero(table, axis=0), kind="stable")
-        # by a monomial or a later one
-        met = np.logical_or.accumulate(table[:, order[::-1]] != 0.0, axis=1)[:, ::-1]
-        few = np.argmax(np.arange(len(order), 0, -1) * (~met).sum(axis=0))
-        rows = np.argsort(~met[:, few], kind="stable")
-        table = table[np.ix_(rows, order)]
-        blocks = table[:, :few], table[: met[:, few].sum(), few:]
+        """From the factors of the monomials and of the partners, and the coefficients."""
+        columns = np.argsort(-np.count_nonzero(table, axis=0), kind="stable")  # the fullest first
+        is_term = table[:, columns] != 0.0
+        # Whether a partner has a term in this column or in a later one.
+        is_needed = np.logical_or.accumulate(is_term[:, ::-1], axis=1)[:, ::-1]
+
+        # The columns are cut where that leaves the largest empty corner.
+        corner_widths = np.arange(len(columns), 0, -1)
+        corner_heights = (~is_needed).sum(axis=0)
+        cut = np.argmax(corner_widths * corner_heights)
+        in_narrow = is_needed[:, cut]
+        rows = np.argsort(~in_narrow, kind="stable")
+
+        table = table[np.ix_(rows, columns)]
+        wide, narrow = on_device((table[:, :cut], table[: in_narrow.sum(), cut:]))
         return cls(
-            Monomials.of(monomials[order], variables),
-            Monomials.of(partners[rows], variables),
-            *on_device(blocks),
+            monomials=Monomials.from_factors(monomials[columns], layout),
+            partners=Monomials.from_factors(partners[rows], layout),
+            wide=wide,
+            narrow=narrow,
         )
 
     @property
     def coefficients(self) -> Float[np.ndarray, "partners monomials"]:
-        return np.hstack(
-            [self.wide, np.pad(self.narrow, ((0, len(self.wide) - len(self.narrow)), (0, 0)))]
-        )
+        corner_height = len(self.wide) - len(self.narrow)
+        return np.hstack([self.wide, np.pad(self.narrow, ((0, corner_height), (0, 0)))])
 
-    def _value(self, variables: Real) -> Float[Array, ""]:
-        (first, rest), partners = (
-            jnp.split(self.monomials(variables), [self.wide.shape[1]]),
-            self.partners(variables),
-        )
-        return (partners * (self.wide @ first)).sum() + (
-            partners[: len(self.narrow)] * (self.narrow @ rest)
-        ).sum()
+    def _value(self, variables: Real) -> Scalar:
+        common, others = jnp.split(self.monomials(variables), [self.wide.shape[1]])
+        partners = self.partners(variables)
+        from_wide = (partners * (self.wide @ common)).sum()
+        from_narrow = (partners[: len(self.narrow)] * (self.narrow @ others)).sum()
+        return from_wide + from_narrow
 
     def __call__(self, variables: Real) -> Float[Array, "derivatives 1"]:
-        """As a `Polynomial`."""
-        value, slopes = jax.value_and_grad(self._value)(variables)
-        return jnp.append(value, slopes[:-1])[:, None]
+        """Row 0 has the value, and row 1 + k its derivative by the moving variable k."""
+        value, gradient = jax.value_and_grad(self._value)(variables)
+        layout = VariableLayout.with_size(len(variables))
+        return jnp.append(value, gradient[layout.moving])[:, None]

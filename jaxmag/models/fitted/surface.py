@@ -1,4 +1,4 @@
-"""The fitted surface as a model."""
+"""The fitted surface as a model: its energy, forces, Berry curvature and dipole."""
 
 from typing import NamedTuple
 
@@ -25,20 +25,19 @@ from jaxmag.aliases import (
 )
 from jaxmag.compiler.xla import computed_once, sum_of_products
 from jaxmag.models.evaluation import Evaluation
-from jaxmag.models.fitted.invariants import (
-    Invariants,
-    connection_vectors,
-    cross_matrix,
-    dipole_vectors,
-)
+from jaxmag.models.fitted.covariants import connection_vectors, cross_matrix, dipole_vectors
+from jaxmag.models.fitted.invariants import Invariants
 from jaxmag.models.fitted.polynomial import Polynomial
 from jaxmag.models.fitted.region import Region
 from jaxmag.models.interface import ElectronicProperties
 from jaxmag.models.surface import AbstractSurface, axis_of, nan_unless_ok
 from jaxmag.status import Status, first_failure, unless
 
-# of the range: ends given in whole tesla should match, and differences be taken at an end
+# The share of the range of fields by which a field may lie outside it. Ends that were rounded to
+# whole tesla should match, and finite differences be possible at an end.
 _FIELD_MARGIN = 1e-3
+# Eigenvalues of the Hessian below this share of the largest are translations and rotations.
+_ZERO_MODE = 1e-3
 
 
 class FitErrors(NamedTuple):
@@ -86,7 +85,17 @@ class Points(eqx.Module):
     dboc_traces: Float[np.ndarray, "points atoms"] | None
 
     def select(self, which: np.ndarray | slice) -> Self:
+        """Some of the points, by their indices, a mask or a slice."""
         return jax.tree.map(lambda column: np.asarray(column)[which], self)
+
+
+class _Placement(NamedTuple):
+    """A geometry with its identical atoms in the order that they had in the fit."""
+
+    positions: Positions  # NaN unless the status is OK
+    to_fit: Array | slice  # takes an axis of atoms from the caller's order to that of the fit
+    to_caller: Array | slice  # and back
+    status: StatusCode
 
 
 class FittedSurface(AbstractSurface):
@@ -100,8 +109,9 @@ class FittedSurface(AbstractSurface):
         A_I = sum_k P_Ik v_k + n B x c / 2N,    Omega_ab = dA_a/dR_b - dA_b/dR_a
         mu = q c + sum_k P_k w_k
 
-    The vectors v_k and w_k are odd and even in the field. Whatever the coefficients, the curvature
-    is antisymmetric, closed and odd in the field, and its blocks sum to n Bt.
+    A is the Berry connection, Omega the Berry curvature and mu the dipole. The vectors v_k and w_k
+    are odd and even in the field. Whatever the coefficients, the curvature is antisymmetric, closed
+    and odd in the field, and its blocks sum to n Bt, where Bt v = B x v.
 
     Attributes:
         masses: Shape (N,).
@@ -150,17 +160,19 @@ class FittedSurface(AbstractSurface):
         return self.total_charge if self.electrons else None
 
     def describe(self) -> str:
+        weakest, strongest = self.fields
         extra = "" if self.dboc_fit is None else ", with the DBOC"
-        return f"surface fitted to {self.method} from {self.fields[0]:g} to {self.fields[1]:g} B0{extra}"
+        return f"surface fitted to {self.method} from {weakest:g} to {strongest:g} B0{extra}"
 
     def _printed_rows(self) -> dict[str, str | None]:
         weakest, strongest = self.fields
         in_tesla = f"{weakest / units.tesla:.6g} to {strongest / units.tesla:.6g} T"
+        errors = self.errors
         return {
             "fields": f"{weakest:g} to {strongest:g} B0 ({in_tesla})",
             "holds up to": f"{self.max_energy:.3g} hartree above the minimum",
             "points": f"{self.evaluations:,}",
-            "errors of the fit": f"{self.errors.energy:.1e} hartree, {self.errors.forces:.1e} hartree/bohr",
+            "errors of the fit": f"{errors.energy:.1e} hartree, {errors.forces:.1e} hartree/bohr",
         }
 
     def electronic_properties(
@@ -168,138 +180,152 @@ class FittedSurface(AbstractSurface):
     ) -> ElectronicProperties:
         if self.dboc_fit is None:
             return ElectronicProperties()
-        positions, _, back, _ = self._placed(positions, field, evaluation.status)
-        return ElectronicProperties(self.dboc_fit(self.invariants(positions, field)[0])[0][back])
+        placed = self._place(positions, field, evaluation.status)
+        variables, _ = self.invariants(placed.positions, field)
+        traces = self.dboc_fit(variables)[0]
+        return ElectronicProperties(dboc_traces=traces[placed.to_caller])
 
     def at_any_field(self) -> Self:
-        """Refused: a fitted surface has its own dependence on the field, which does not
-        extrapolate.
-        """
+        """Refused, since a fitted surface's own dependence on the field does not extrapolate."""
+        weakest, strongest = self.fields
         raise ValueError(
-            f"a fitted surface holds from {self.fields[0]:g} to {self.fields[1]:g} B0 as it is, and nowhere else: "
-            "leave at_any_field (--any-field) out, or fit a wider range"
+            f"a fitted surface holds from {weakest:g} to {strongest:g} B0 as it is, and nowhere "
+            "else: leave at_any_field (--any-field) out, or fit a wider range"
         )
 
     def with_masses(self, masses: Unchecked[Numbers | str]) -> Self:
         other = super().with_masses(masses)
-        return (
-            other
-            if self.dboc_fit is None
-            else eqx.tree_at(lambda s: s.geometry, other, _new_minimum(other))
-        )
+        if self.dboc_fit is None:
+            return other
+        return eqx.tree_at(lambda surface: surface.geometry, other, _shifted_minimum(other))
 
     def check_start(self, positions: Positions, momenta: Momenta, field: Field) -> StatusCode:
-        (low, high), strength = (
-            self.fields,
-            jnp.sqrt(lax.stop_gradient(sum_of_products(field, field))),
-        )
-        margin = _FIELD_MARGIN * (high - low)
-        return unless(
-            (strength >= low - margin) & (strength <= high + margin), Status.FIELD_NOT_SAMPLED
-        )
+        weakest, strongest = self.fields
+        margin = _FIELD_MARGIN * (strongest - weakest)
+        strength = jnp.sqrt(lax.stop_gradient(sum_of_products(field, field)))
+        in_range = (strength >= weakest - margin) & (strength <= strongest + margin)
+        return unless(in_range, Status.FIELD_NOT_SAMPLED)
 
-    def _placed(
-        self, positions: Positions, field: Field, status: StatusCode
-    ) -> tuple[Positions, Array | slice, Array | slice, Array]:
-        """The positions in the order of the fit, NaN unless the status is OK; that order; its
-        inverse; the status.
-        """
-        inside, order, back = self.region.locate(positions)
-        status = first_failure(
-            status,
-            self.check_start(positions, positions, field),
-            unless(inside, Status.SHAPE_NOT_SAMPLED),
-        )
-        if len(self.region.orders) == 1:
-            return nan_unless_ok(positions, status), slice(None), slice(None), status
-        return nan_unless_ok(positions[order], status), order, back, status
+    def _place(self, positions: Positions, field: Field, status: StatusCode) -> _Placement:
+        """Put the atoms in the order of the fit, and check that shape and field were sampled."""
+        inside, to_fit, to_caller = self.region.locate(positions)
+        field_status = self.check_start(positions, positions, field)  # it ignores the momenta
+        status = first_failure(status, field_status, unless(inside, Status.SHAPE_NOT_SAMPLED))
+        if len(self.region.orders) == 1:  # there is nothing to reorder, and slices cost nothing
+            return _Placement(nan_unless_ok(positions, status), slice(None), slice(None), status)
+        return _Placement(nan_unless_ok(positions[to_fit], status), to_fit, to_caller, status)
 
     def _evaluate(self, positions: Positions, field: Field, status: StatusCode) -> Evaluation:
-        positions, order, back, status = self._placed(positions, field, status)
-        variables, gradients = self.invariants(positions, field)
-        energy, forces = self._energy(variables, gradients, field, self.masses[order])
+        placed = self._place(positions, field, status)
+        variables, gradients = self.invariants(placed.positions, field)
+        masses = self.masses[placed.to_fit]
+        energy, forces = self._energy_and_forces(variables, gradients, field, masses)
+        forces = forces[placed.to_caller]
         if self.connection_fit is None:
-            return Evaluation(energy, forces[back], None, status)
-        jacobian = self._jacobian(positions, field, variables, gradients)
-        return Evaluation(
-            energy, forces[back], self._curvature(jacobian[back][:, :, back], field), status
-        )
+            return Evaluation(energy, forces, None, placed.status)
+
+        jacobian = self._connection_jacobian(placed.positions, field, variables, gradients)
+        jacobian = jacobian[placed.to_caller][:, :, placed.to_caller]
+        return Evaluation(energy, forces, self._curvature(jacobian, field), placed.status)
 
     @computed_once
-    def _energy(
-        self, variables: Array, gradients: Array, field: Field, masses: Array
+    def _energy_and_forces(
+        self,
+        variables: Float[Array, " variables"],
+        gradients: Float[Array, "moving atoms 3"],
+        field: Field,
+        masses: Float[Array, " atoms"],
     ) -> tuple[Scalar, Forces]:
-        values = self.energy_fit(variables)[:, 0]
+        """E = P + sum_I trace_I / 2 M_I + |B| M_S, and -dE/dR."""
+        value_and_derivatives = self.energy_fit(variables)[:, 0]
         if self.dboc_fit is not None:
-            values += sum_of_products(self.dboc_fit(variables).T, 0.5 / masses)
-        zeeman = (
-            self.spin_projection * sum_of_products(axis_of(field), field)
-            if self.spin_projection
-            else 0.0
-        )
-        return values[0] + zeeman, self._forces(values[1:], gradients)
+            value_and_derivatives += sum_of_products(self.dboc_fit(variables).T, 0.5 / masses)
+        spin_zeeman: Scalar | float = 0.0
+        if self.spin_projection:
+            strength = sum_of_products(axis_of(field), field)  # |B|, differentiable at 0
+            spin_zeeman = self.spin_projection * strength
+        energy = value_and_derivatives[0] + spin_zeeman
+        return energy, self._forces(value_and_derivatives[1:], gradients)
 
-    def _forces(self, slopes: Array, gradients: Array) -> Forces:
-        return -sum_of_products(slopes, gradients)
+    def _forces(
+        self, derivatives: Float[Array, " moving"], gradients: Float[Array, "moving atoms 3"]
+    ) -> Forces:
+        """The chain rule, from the energy's `derivatives` by the variables and their gradients."""
+        return -sum_of_products(derivatives, gradients)
 
-    def _jacobian(
-        self, positions: Positions, field: Field, variables: Array, gradients: Array
+    def _connection_jacobian(
+        self,
+        positions: Positions,
+        field: Field,
+        variables: Float[Array, " variables"],
+        gradients: Float[Array, "moving atoms 3"],
     ) -> Float[Array, "atoms 3 atoms 3"]:
+        """dA_I/dR_J for the internal connection."""
         assert self.connection_fit is not None
-        weights = self.connection_fit(variables).reshape(len(variables), len(positions), -1)
+        # (the value and then its derivatives, atoms, vectors)
+        weights = self.connection_fit(variables).reshape(1 + len(gradients), len(positions), -1)
         vectors, vector_gradients = connection_vectors(positions, field)
-        return _jacobian(
-            _by_variables(weights[1:], vectors), gradients, weights[0], vector_gradients
-        )
+        by_variable = _connection_by_variable(weights[1:], vectors)
+        return _product_rule(by_variable, gradients, weights[0], vector_gradients)
 
-    def _own_connection(
+    def _internal_connection(
         self, positions: Positions, field: Field, variables: Array
     ) -> Float[Array, "atoms 3"]:
+        """sum_k P_Ik v_k, the part of A that a translation leaves alone."""
         assert self.connection_fit is not None
-        weights = self.connection_fit(variables)[0].reshape(len(positions), -1)
-        return sum_of_products(weights.T[:, :, None], connection_vectors(positions, field)[0])
+        weights = self.connection_fit(variables)[0].reshape(len(positions), -1)  # (atoms, vectors)
+        vectors, _ = connection_vectors(positions, field)
+        return sum_of_products(weights.T[:, :, None], vectors)
 
-    def _own_dipole(self, positions: Positions, field: Field, variables: Array) -> Vector:
+    def _internal_dipole(self, positions: Positions, field: Field, variables: Array) -> Vector:
+        """sum_k P_k w_k, the part of the dipole that a translation leaves alone."""
         assert self.dipole_fit is not None
         return sum_of_products(self.dipole_fit(variables)[0], dipole_vectors(positions, field))
 
     @computed_once
     def _curvature(self, jacobian: Float[Array, "atoms 3 atoms 3"], field: Field) -> Curvature:
-        atoms = len(jacobian)
-        carried = self.electrons / atoms**2 * cross_matrix(field)[:, None]
-        return (jacobian - jacobian.transpose(2, 3, 0, 1) + carried).reshape(3 * atoms, 3 * atoms)
+        """The curl of the internal connection, plus that of the centroid's, n B x c / 2N."""
+        n_atoms = len(jacobian)
+        of_centroid = self.electrons / n_atoms**2 * cross_matrix(field)[:, None]  # in every block
+        curvature = jacobian - jacobian.transpose(2, 3, 0, 1) + of_centroid
+        return curvature.reshape(3 * n_atoms, 3 * n_atoms)
 
     def _dipole(self, positions: Positions, field: Field, status: StatusCode) -> Vector | None:
         if self.dipole_fit is None:
             return None
-        positions = self._placed(positions, field, status)[0]
-        own = self._own_dipole(positions, field, self.invariants(positions, field)[0])
-        return self.total_charge * positions.mean(axis=0) + own
+        positions = self._place(positions, field, status).positions
+        variables, _ = self.invariants(positions, field)
+        internal = self._internal_dipole(positions, field, variables)
+        return self.total_charge * positions.mean(axis=0) + internal
 
     def _connection(self, positions: Positions, field: Field) -> Float[Array, "atoms 3"]:
-        """The part of A that a translation leaves alone."""
-        positions, _, back, _ = self._placed(positions, field, jnp.int32(Status.OK))
+        """The internal connection, for atoms in the caller's order."""
+        placed = self._place(positions, field, jnp.int32(Status.OK))
         if self.connection_fit is None:
-            return 0.0 * positions
-        return self._own_connection(positions, field, self.invariants(positions, field)[0])[back]
+            return 0.0 * placed.positions  # which is NaN where the surface does not hold
+        variables, _ = self.invariants(placed.positions, field)
+        return self._internal_connection(placed.positions, field, variables)[placed.to_caller]
 
     def _pseudomomentum(self, positions: Positions, momenta: Momenta, field: Field) -> Vector:
-        carried = self.charges @ positions - self.electrons * positions.mean(axis=0)
-        return (momenta - self._connection(positions, field)).sum(axis=0) + jnp.cross(
-            field, carried
-        )
+        """K = sum_I (p_I - A_I) + B x d, with the internal connection A.
+
+        d is the dipole of the nuclei and of n electrons at the centroid.
+        """
+        dipole = self.charges @ positions - self.electrons * positions.mean(axis=0)
+        total = (momenta - self._connection(positions, field)).sum(axis=0)
+        return total + jnp.cross(field, dipole)
 
     def _angular_momentum(self, positions: Positions, momenta: Momenta, field: Field) -> Scalar:
-        carried = self.charges[:, None] * positions - self.electrons / len(
-            positions
-        ) * positions.mean(axis=0)
-        canonical = momenta - self._connection(positions, field) + jnp.cross(field, carried) / 2
+        """The canonical angular momentum about the field, in the symmetric gauge."""
+        electrons_per_atom = self.electrons / len(positions)
+        dipoles = self.charges[:, None] * positions - electrons_per_atom * positions.mean(axis=0)
+        canonical = momenta - self._connection(positions, field) + jnp.cross(field, dipoles) / 2
         return axis_of(field) @ jnp.cross(positions, canonical).sum(axis=0)
 
 
 def _transposed_product(
     first: Float[Array, "inner rows"], second: Float[Array, "inner columns"]
-) -> Array:
+) -> Float[Array, "rows columns"]:
     """`first.T @ second`.
 
     For so small a product, calling the library takes longer than the arithmetic.
@@ -308,42 +334,43 @@ def _transposed_product(
 
 
 @computed_once
-def _by_variables(
-    slopes: Float[Array, "slopes atoms vectors"], vectors: Float[Array, "vectors 3"]
-) -> Float[Array, "slopes coordinates"]:
-    """dA/dv for each variable v, through the weights of A_I = sum_k weights[I, k] vectors[k]."""
-    return _transposed_product(slopes.reshape(-1, len(vectors)).T, vectors).reshape(len(slopes), -1)
+def _connection_by_variable(
+    weight_derivatives: Float[Array, "moving atoms vectors"], vectors: Float[Array, "vectors 3"]
+) -> Float[Array, "moving coordinates"]:
+    """The derivative of A_I = sum_k P_Ik v_k by each variable, for fixed vectors v_k."""
+    by_vector = weight_derivatives.reshape(-1, len(vectors)).T  # (vectors, moving * atoms)
+    return _transposed_product(by_vector, vectors).reshape(len(weight_derivatives), -1)
 
 
 @computed_once
-def _jacobian(
-    by_variables: Float[Array, "slopes coordinates"],
-    gradients: Float[Array, "slopes atoms 3"],
+def _product_rule(
+    by_variable: Float[Array, "moving coordinates"],
+    gradients: Float[Array, "moving atoms 3"],
     weights: Float[Array, "atoms vectors"],
     vector_gradients: Float[Array, "vectors 3 atoms 3"],
 ) -> Float[Array, "atoms 3 atoms 3"]:
-    """dA_I/dR_J, by the product rule.
+    """dA_I/dR_J = sum_k (v_k dP_Ik/dR_J + P_Ik dv_k/dR_J).
 
-    The axes of length 3 are merged, since short rows are slow.
+    The axes of length 3 are merged with their neighbours, since short rows are slow.
     """
-    shape = (len(weights), 3, len(weights), 3)
-    through_weights = _transposed_product(by_variables, gradients.reshape(len(gradients), -1))
-    through_vectors = _transposed_product(
-        weights.T, vector_gradients.reshape(len(vector_gradients), -1)
-    )
+    n_atoms, n_vectors = weights.shape
+    through_weights = _transposed_product(by_variable, gradients.reshape(len(gradients), -1))
+    through_vectors = _transposed_product(weights.T, vector_gradients.reshape(n_vectors, -1))
+    shape = (n_atoms, 3, n_atoms, 3)
     return through_weights.reshape(shape) + through_vectors.reshape(shape)
 
 
 @eqx.filter_jit
-def _new_minimum(surface: FittedSurface) -> Positions:
+def _shifted_minimum(surface: FittedSurface) -> Positions:
     """The geometry after the masses in the DBOC have changed.
 
     It moves so little that one Newton step finds it.
     """
 
-    def forces(flat: Array) -> Array:
-        return surface.evaluate(flat.reshape(-1, 3), surface.fields[0]).forces.ravel()
+    def forces(coordinates: Array) -> Array:
+        return surface.evaluate(coordinates.reshape(-1, 3), surface.fields[0]).forces.ravel()
 
-    flat = surface.geometry.ravel()
-    step = jnp.linalg.pinv(jax.jacfwd(forces)(flat), rtol=1e-3, hermitian=True) @ forces(flat)
-    return (flat - step).reshape(-1, 3)
+    coordinates = surface.geometry.ravel()
+    minus_hessian = jax.jacfwd(forces)(coordinates)
+    step = jnp.linalg.pinv(minus_hessian, rtol=_ZERO_MODE, hermitian=True) @ forces(coordinates)
+    return (coordinates - step).reshape(-1, 3)
