@@ -26,11 +26,15 @@ C_LOOP = r"""
 
 typedef struct { double energy, f[6], w[6][6]; } Point;  /* w[column][row] */
 
-static inline void evaluate(const double *x, double field, const double *inverse, long points, const double *knots,
-                            const double *table, Point *at) {
-    double dx = x[3] - x[0], dy = x[4] - x[1], d = sqrt(dx * dx + dy * dy), r = 1 / d, ux = dx * r, uy = dy * r;
+static inline void evaluate(const double *x, double field, const double *inverse, long points,
+                            const double *knots, const double *table, Point *at) {
+    double dx = x[3] - x[0], dy = x[4] - x[1];
+    double d = sqrt(dx * dx + dy * dy), r = 1 / d, ux = dx * r, uy = dy * r;
     long low = 0, high = points - 1;
-    while (high - low > 1) { long middle = (low + high) / 2; if (d >= knots[middle]) low = middle; else high = middle; }
+    while (high - low > 1) {
+        long middle = (low + high) / 2;
+        if (d >= knots[middle]) low = middle; else high = middle;
+    }
     double t = d - knots[low], e = 0, de = 0, s = 0, ds = 0, q22 = 0;
     for (const double *c = table + 18 * low; c < table + 18 * (low + 1); c += 3) {
         de = de * t + e; e = e * t + c[0]; ds = ds * t + s; s = s * t + c[1]; q22 = q22 * t + c[2];
@@ -43,7 +47,8 @@ static inline void evaluate(const double *x, double field, const double *inverse
         at->w[columns[k]][rows[k]] = field * values[k] * inverse[columns[k]];
         at->w[rows[k]][columns[k]] = -field * values[k] * inverse[rows[k]];
     }
-    at->energy = e; at->f[0] = de * ux; at->f[1] = de * uy; at->f[3] = -de * ux; at->f[4] = -de * uy;
+    at->energy = e;
+    at->f[0] = de * ux; at->f[1] = de * uy; at->f[3] = -de * ux; at->f[4] = -de * uy;
 }
 
 static inline void rotate(const Point *at, double h, double *restrict p) {
@@ -63,8 +68,9 @@ static inline void kick(const Point *at, double h, double *restrict p) {
     rotate(at, h / 2, p);
 }
 
-void run(long runs, long frames, long every, long points, double dt, const double *fields, const double *start,
-         const double *inverse, const double *knots, const double *table, double *out) {
+void run(long runs, long frames, long every, long points, double dt, const double *fields,
+         const double *start, const double *inverse, const double *knots, const double *table,
+         double *out) {
     for (long n = 0; n < runs; n++) {
         double x[6], p[6];
         Point at = {0};
@@ -87,7 +93,8 @@ void run(long runs, long frames, long every, long points, double dt, const doubl
 
 
 def compiled_loop(model, start, folder):
-    (source := Path(folder, "loop.c")).write_text(C_LOOP)
+    source = Path(folder, "loop.c")
+    source.write_text(C_LOOP)
     subprocess.run(
         [
             "cc",
@@ -106,11 +113,10 @@ def compiled_loop(model, start, folder):
     library.run.argtypes = (
         [ctypes.c_long] * 4 + [ctypes.c_double] + [np.ctypeslib.ndpointer(float, flags="C")] * 6
     )
-    first, inverse = (
-        np.array([start.positions, start.momenta]),
-        np.repeat(1 / np.array(model.masses), 3),
-    )
-    knots, table = np.array(model.spline.knots), np.array(model.spline.coefficients)
+    first = np.array([start.positions, start.momenta])
+    inverse = np.repeat(1 / np.array(model.masses), 3)
+    knots = np.array(model.spline.knots)
+    table = np.array(model.spline.coefficients)
 
     def run(fields, steps):
         out = np.empty((len(fields), steps // SAVE_EVERY, 13))
@@ -141,7 +147,8 @@ def plain_expm(model, start, steps):
         def step(state, _):
             x, p, *at = state
             p = kick(p, *at)
-            at = evaluate(x := x + DT * p / masses)
+            x = x + DT * p / masses
+            at = evaluate(x)
             return (x, kick(p, *at), *at), None
 
         def frame(state, _):
@@ -162,10 +169,12 @@ def main():
             "-m", "jaxmag", "sweep", "--out", folder, XDG_CACHE_HOME=folder
         )
         print(
-            f"JAX {jax.__version__}\njaxmag sweep, whole process, cold cache: {seconds:.1f} s, {memory:.2f} GB"
+            f"JAX {jax.__version__}\njaxmag sweep, whole process, cold cache: {seconds:.1f} s, "
+            f"{memory:.2f} GB"
         )
         use_cores(1)
-        model, start = jm.heh_plus(), standard_start()
+        model = jm.heh_plus()
+        start = standard_start()
         c_loop = compiled_loop(model, start, folder)
 
     def sweep(fields, steps, propagator=jm.EXP()):
@@ -184,12 +193,11 @@ def main():
         )
 
     frames = ("positions", "momenta", "total_energy")
-    without_dipoles, with_dipoles = saving(*frames), saving(*frames, "dipoles")
-    few, many, expm_loop = (
-        np.logspace(-2, 1, 64),
-        np.logspace(-2, 1, 4096),
-        plain_expm(model, start, 240),
-    )
+    without_dipoles = saving(*frames)
+    with_dipoles = saving(*frames, "dipoles")
+    few = np.logspace(-2, 1, 64)
+    many = np.logspace(-2, 1, 4096)
+    expm_loop = plain_expm(model, start, 240)
     np.testing.assert_allclose(sweep(few, 24_000), c_loop(few, 24_000), rtol=0, atol=1e-7)
     np.testing.assert_allclose(sweep(few, 240), expm_loop(few), rtol=0, atol=1e-10)
     np.testing.assert_allclose(single(24_000), c_loop(few[-1:], 24_000)[0], rtol=0, atol=1e-7)
@@ -212,13 +220,15 @@ def main():
     }
     for name, cost in costs.items():
         print(
-            f"{name:28}{cost:8.0f} ns per step and run{cost / costs['C loop, 64 fields']:8.2f} of the C loop"
+            f"{name:28}{cost:8.0f} ns per step and run{cost / costs['C loop, 64 fields']:8.2f} of "
+            "the C loop"
         )
     print(
         f"vmap over expm / EXP: {costs['vmap over expm, 64 fields'] / costs['EXP, 64 fields']:.0f}"
     )
     print(
-        f"with dipoles / without: {costs['under jit, with dipoles'] / costs['under jit, without dipoles']:.2f}"
+        "with dipoles / without: "
+        f"{costs['under jit, with dipoles'] / costs['under jit, without dipoles']:.2f}"
     )
     print(f"4096 fields / 64 fields: {costs['EXP, 4096 fields'] / costs['EXP, 64 fields']:.2f}")
 

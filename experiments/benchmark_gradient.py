@@ -1,4 +1,4 @@
-"""Reverse mode through 240,000 steps of a sweep of 16 fields, against the forward run, on one core."""
+"""Reverse mode through 240,000 steps of 16 fields, against the forward run, on one core."""
 
 import resource
 
@@ -9,7 +9,9 @@ from common import DT, best_times, standard_start, use_cores
 import jaxmag as jm
 
 use_cores(1)
-model, start, fields = jm.heh_plus(), standard_start(), jnp.logspace(-2, 1, 16)
+model = jm.heh_plus()
+start = standard_start()
+fields = jnp.logspace(-2, 1, 16)
 
 
 def loss(fields):
@@ -18,10 +20,12 @@ def loss(fields):
     ).energy_error.sum()
 
 
-forward, reverse = jax.jit(loss), jax.jit(jax.grad(loss))
+forward = jax.jit(loss)
+reverse = jax.jit(jax.grad(loss))
 plain, gradient = best_times(lambda: forward(fields), lambda: reverse(fields), repeats=3)
 memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 print(
-    f"JAX {jax.__version__}: forward {plain:.2f} s, gradient {gradient:.2f} s, ratio {gradient / plain:.1f}"
+    f"JAX {jax.__version__}: forward {plain:.2f} s, gradient {gradient:.2f} s, ratio "
+    f"{gradient / plain:.1f}"
 )
 print(f"peak memory of the process, compilation included: {memory:.2f} GB")

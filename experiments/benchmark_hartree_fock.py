@@ -1,7 +1,8 @@
 """Time the ab initio models on one core, against PySCF and against each other.
 
-    python experiments/benchmark_hartree_fock.py [exact] [fitted] [correlated] [starts] [cores] [large]
+    python experiments/benchmark_hartree_fock.py [PART ...]
 
+The parts are `exact`, `fitted`, `correlated`, `starts`, `cores` and `large`.
 Without names it runs all but `large`. Each case has a process of its own, so that its peak memory
 is its own. Times are CPU times, the least of several, and the two sides take turns. PySCF has no
 field: its integrals are real, it computes no curvature, and it stops at its default convergence
@@ -77,11 +78,10 @@ def pyscf_scanner(model, positions):
 
 def against_pyscf(name, basis, fitted):
     symbols, positions = molecule(name)
-    model, repeats = (
-        jm.HartreeFock(symbols, basis, density_fitting=bool(fitted)),
-        2 if len(symbols) > 6 else 5,
-    )
-    result, memory = model.evaluate(positions, FIELD), peak()
+    model = jm.HartreeFock(symbols, basis, density_fitting=bool(fitted))
+    repeats = 2 if len(symbols) > 6 else 5
+    result = model.evaluate(positions, FIELD)
+    memory = peak()
     fresh = pyscf_scanner(model, positions)
     turns = [
         (seconds(lambda: model.evaluate(positions, FIELD)), seconds(lambda: fresh()(positions)))
@@ -96,7 +96,9 @@ def against_pyscf(name, basis, fitted):
     momenta = np.asarray(
         jm.thermal_state(model, positions, temperature=300.0, key=jax.random.key(0)).momenta
     )
-    scanner, dt, turns = fresh(), 0.5 * jm.units.fs, []
+    scanner = fresh()
+    dt = 0.5 * jm.units.fs
+    turns = []
     for step in range(STEPS + repeats):  # the path matters here, not its accuracy
         momenta = momenta + dt * np.asarray(result.forces)
         positions = positions + dt * momenta / np.asarray(model.masses)[:, None]
@@ -106,7 +108,8 @@ def against_pyscf(name, basis, fitted):
             turns.append((time.process_time() - began, seconds(lambda x=positions: scanner(x))))
     ours, theirs = np.min(turns[1:], axis=0)
     print(
-        f"  a step {ours:.3f} s, {ours / theirs:.2f} of PySCF's {theirs:.3f} s from its previous density"
+        f"  a step {ours:.3f} s, {ours / theirs:.2f} of PySCF's {theirs:.3f} s from its previous "
+        "density"
     )
 
 
@@ -116,7 +119,8 @@ def correlated(kind, name, basis):
     turns = [[seconds(lambda m=m: m.evaluate(positions, FIELD)) for m in models] for _ in range(6)]
     ours, reference = np.min(turns, axis=0)
     print(
-        f"{kind} of {name}/{basis}: {ours:.3f} s, {ours / reference:.2f} of Hartree-Fock with the same derivatives"
+        f"{kind} of {name}/{basis}: {ours:.3f} s, {ours / reference:.2f} of Hartree-Fock with the "
+        "same derivatives"
     )
 
 
@@ -137,11 +141,9 @@ def extra_time():
     symbols, positions = molecule("NH3")
     print("A first call beyond a second, for NH3/6-31G* after H2/STO-3G")
     report("evaluate", lambda: jm.HartreeFock(symbols, "6-31G*").evaluate(positions, FIELD))
-    model, start, settings = (
-        jm.HartreeFock(symbols, "6-31G*"),
-        jm.State(positions, 0 * positions),
-        {"field": FIELD, "dt": 10.0},
-    )
+    model = jm.HartreeFock(symbols, "6-31G*")
+    start = jm.State(positions, 0 * positions)
+    settings = {"field": FIELD, "dt": 10.0}
     report("simulate", lambda: jm.simulate(model, start, steps=2, **settings))
     report("another length", lambda: jm.simulate(model, start, steps=3, **settings))
     final = jm.simulate(model, start, steps=2, **settings).final
@@ -197,7 +199,8 @@ def main(parts):
                 case("threads", *system, OMP_NUM_THREADS=str(n)) for n in (1, os.cpu_count())
             )
             print(
-                f"{system[0]}/{system[1]}, wall time: {one} on one core, {every} on {os.cpu_count()}"
+                f"{system[0]}/{system[1]}, wall time: {one} on one core, {every} on "
+                f"{os.cpu_count()}"
             )
     if "large" in parts:
         for system in (

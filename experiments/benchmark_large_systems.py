@@ -1,4 +1,4 @@
-"""Many bare charges, and the field's overhead on a Lennard-Jones step against JAX-MD, on one core."""
+"""Many bare charges, and a Lennard-Jones step in a field against JAX-MD's, on one core."""
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +20,21 @@ def charges_in_a_trap(count):
             model, start, field=FIELD, dt=0.1, steps=200, save_every=100
         )
     )
-    memory = (compiled := run.lower(model, start).compile()).memory_analysis()
+    compiled = run.lower(model, start).compile()
+    memory = compiled.memory_analysis()
     size = memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
     (seconds,) = best_times(lambda: compiled(model, start))
     print(
-        f"{count:7} charges: {1e9 * seconds / 200 / count:.0f} ns per step and charge, {size / count:.0f} bytes each"
+        f"{count:7} charges: {1e9 * seconds / 200 / count:.0f} ns per step and charge, "
+        f"{size / count:.0f} bytes each"
     )
 
 
 def lennard_jones(listed):
     """1,000 atoms in reduced units."""
-    side, dt, steps = 11.2, 0.002, 100
+    side = 11.2
+    dt = 0.002
+    steps = 100
     lattice = jnp.asarray(np.indices((10, 10, 10)).reshape(3, -1).T * side / 10)
     displacement, shift = space.periodic(side)
     particles = np.ones(1000), (-1.0) ** np.arange(1000)
@@ -41,7 +45,8 @@ def lennard_jones(listed):
         neighbors = neighbor_fn.allocate(lattice)
         model = jm.NeighborListModel(*particles, potential, neighbors=neighbors, shift=shift)
     else:
-        neighbors, potential = None, energy.lennard_jones_pair(displacement)
+        neighbors = None
+        potential = energy.lennard_jones_pair(displacement)
         model = jm.Model(*particles, lambda x, _: potential(x))
     start = jm.thermal_state(
         model, lattice, temperature=1.0 / jm.units.kelvin, key=jax.random.key(0)
@@ -73,7 +78,8 @@ def lennard_jones(listed):
     )
     kind = "neighbour list" if listed else "all pairs"
     print(
-        f"Lennard-Jones, {kind}: JAX-MD {1e3 * theirs / steps:.2f} ms a step; in a field {mine / theirs:.2f} times"
+        f"Lennard-Jones, {kind}: JAX-MD {1e3 * theirs / steps:.2f} ms a step; in a field "
+        f"{mine / theirs:.2f} times"
     )
 
 

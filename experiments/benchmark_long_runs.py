@@ -25,18 +25,21 @@ def stream(folder, steps):
 
 def overhead(folder, cores):
     use_cores(int(cores))
-    model, start = jm.heh_plus(), standard_start()
+    model = jm.heh_plus()
+    start = standard_start()
     plain, written = best_times(
         lambda: jm.sweep(model, start, **settings(64, 480_000)), lambda: stream(folder, 480_000)
     )
     print(
-        f"cores: {cores}; in memory {plain:.2f} s, to a file {written:.2f} s: writing adds {written / plain - 1:.0%}"
+        f"cores: {cores}; in memory {plain:.2f} s, to a file {written:.2f} s: writing adds "
+        f"{written / plain - 1:.0%}"
     )
 
 
 def large_sweep(cores):
     use_cores(int(cores))
-    model, start = jm.heh_plus(), standard_start()
+    model = jm.heh_plus()
+    start = standard_start()
     print(*best_times(lambda: jm.sweep(model, start, **settings(4096, 9600)), repeats=3))
 
 
@@ -46,7 +49,8 @@ def main():
             in_new_process(__file__, "stream", folder, steps)[2] for steps in (240_000, 2_400_000)
         )
         print(
-            f"peak memory: {short:.3f} GB, and {long:.3f} GB for 10 times the steps: ratio {long / short:.2f}"
+            f"peak memory: {short:.3f} GB, and {long:.3f} GB for 10 times the steps: ratio "
+            f"{long / short:.2f}"
         )
         for cores in "12":
             print(in_new_process(__file__, "overhead", folder, cores)[0], end="")
@@ -54,7 +58,8 @@ def main():
         float(in_new_process(__file__, "large_sweep", n, JAX_NUM_CPU_DEVICES=n)[0])
         for n in "121212"
     ]
-    one, two = min(turns[::2]), min(turns[1::2])
+    one = min(turns[::2])
+    two = min(turns[1::2])
     print(
         f"4096 fields: {one:.2f} s on one core, {two:.2f} s on two: {one / two:.2f} times as fast"
     )

@@ -44,11 +44,13 @@ def steps():
     )
     solver = scf.RHF(molecule)
     solver.chkfile = None
-    scanner, path = solver.nuc_grad_method().as_scanner(), iter(np.linspace(here, there, 25))
+    scanner = solver.nuc_grad_method().as_scanner()
+    path = iter(np.linspace(here, there, 25))
     peer = cpu_time(lambda: scanner(molecule.set_geom_(next(path), inplace=False)), 20)
     print(f"PySCF, energy and gradient  {peer * 1e3:8.1f} ms")
 
-    settings, fields = {"dt": DT, "save_every": 24}, np.linspace(0.0, 0.2, 64)
+    settings = {"dt": DT, "save_every": 24}
+    fields = np.linspace(0.0, 0.2, 64)
     alone = cpu_time(lambda: jm.simulate(water, start, field=0.1, steps=4800, **settings)) / 4800
     swept = cpu_time(lambda: jm.sweep(water, start, fields=fields, steps=480, **settings)) / (
         64 * 480
@@ -61,7 +63,9 @@ class Timed:
     """A model, with a clock on it."""
 
     def __init__(self, model):
-        self.masses, self.charges, self.symbols = model.masses, model.charges, model.symbols
+        self.masses = model.masses
+        self.charges = model.charges
+        self.symbols = model.symbols
         spent = []
         self.spent = lambda: sum(spent)
 
@@ -76,7 +80,8 @@ class Timed:
 
 def fit():
     """HOF has no identical atoms, so it has the most terms of any molecule of three."""
-    model, began = Timed(jm.HartreeFock("H O F", "sto-3g")), time.process_time()
+    model = Timed(jm.HartreeFock("H O F", "sto-3g"))
+    began = time.process_time()
     positions = [[-0.25, 1.85, 0.0], [0.0, 0.0, 0.0], [2.57, 0.0, 0.0]]
     surface = jm.fit_surface(
         model, positions, fields=(0.0, 0.2), key=jax.random.key(0), progress=False

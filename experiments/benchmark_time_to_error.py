@@ -86,13 +86,14 @@ def with_jaxmag(case, scheme):
 
 
 def with_diffrax(case, side):
-    """The end positions and the numbers of steps, as a function of the fields and of the tolerance."""
+    """The end positions and the numbers of steps, as a function of fields and tolerance."""
     os.environ["EQX_ON_ERROR"] = "off"  # run-time checks would keep the loop out of one kernel
     import diffrax
 
     from jaxmag.propagators.gyration import gyration
 
-    model, start = case.model, case.start
+    model = case.model
+    start = case.start
     at_start = model.evaluate(start.positions, case.fields[0]).with_dipole(None)
     # Momenta are measured by the distance that they make in a radian of a vibration, so that the
     # controller weighs both halves of the state alike.
@@ -140,7 +141,7 @@ def cheapest(error_at, effort):
 
 
 def calls(ends, fields):
-    """What is timed. Diffrax's solve is compiled in any case, so for it the first two are the same."""
+    """What is timed. Diffrax's solve is always compiled, so for it the first two are the same."""
     compiled = jax.jit(lambda fields: ends(fields, "lax"))
     gradient = jax.jit(jax.grad(lambda fields: (ends(fields, "bounded") ** 2).sum()))
     return {
@@ -170,13 +171,15 @@ def prepared(name, side):
 
     ends = with_diffrax(case, side)
     order, stages = {"Dopri8": (8, 13), "Tsit5": (5, 6)}[side.method]
-    tolerance = (
-        1e-10
-        / cheapest(lambda effort: error(ends(case.fields, 1e-10 / effort**order, 10**5)[0]), 1.0)
-        ** order
-    )
+
+    def error_at(effort):
+        positions, _ = ends(case.fields, 1e-10 / effort**order, 10**5)
+        return error(positions)
+
+    tolerance = 1e-10 / cheapest(error_at, 1.0) ** order
     positions, steps = map(np.asarray, ends(case.fields, tolerance, 10**5))
-    words = f"{stages * steps.min():,} to {stages * steps.max():,} evaluations, error {error(positions):.1e}"
+    evaluations = f"{stages * steps.min():,} to {stages * steps.max():,} evaluations"
+    words = f"{evaluations}, error {error(positions):.1e}"
     max_steps = int(steps.max()) + 10
     return calls(
         lambda fields, scan_kind: ends(fields, tolerance, max_steps, scan_kind)[0], case.fields
@@ -184,7 +187,7 @@ def prepared(name, side):
 
 
 def serve(name, side):
-    """Answer each line of the input, which names a call, with the processor time of one such call."""
+    """Answer each line of the input, which names a call, with that call's processor time."""
     functions, words = prepared(name, side)
     print(words, flush=True)
     for line in sys.stdin:

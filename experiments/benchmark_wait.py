@@ -1,7 +1,8 @@
-"""The wait before a first result: processor time on one core, each case in a new process without a
-cache.
+"""The wait before a first result: processor time on one core, in a new process without a cache.
 
-    python experiments/benchmark_wait.py [first] [again] [commands] [steady] [unknown] [--release FOLDER]
+    python experiments/benchmark_wait.py [PART ...] [--release FOLDER]
+
+The parts are `first`, `again`, `commands`, `steady` and `unknown`.
 
 The two sides of a ratio take turns on that core at the same time, so that a busy host slows both
 alike. `--release` names a checkout of an earlier release, which then runs side by side with this
@@ -34,11 +35,15 @@ import jaxmag as jm
 MODELS = ("heh_plus", "diatomic", "water", "dense")
 CALLS = ("run", "gradient", "batch gradient")
 STEADY = ("HeH+ sweep", "its gradient", "water alone", "water sweep", "ACM sweep")
-FRAMES, SAVE_EVERY, METHOD = 100, 4, jm.ExactKick(jm.schemes.RK4)
+FRAMES = 100
+SAVE_EVERY = 4
+METHOD = jm.ExactKick(jm.schemes.RK4)
 PYSCF = """
 from pyscf import gto
-found = gto.M(atom="O 0 0 0.119262; H 0 0.763239 -0.477047; H 0 -0.763239 -0.477047", basis="cc-pVDZ").RHF().run()
-found.nuc_grad_method().kernel(), found.dip_moment()
+atoms = "O 0 0 0.119262; H 0 0.763239 -0.477047; H 0 -0.763239 -0.477047"
+solver = gto.M(atom=atoms, basis="cc-pVDZ").RHF().run()
+solver.nuc_grad_method().kernel()
+solver.dip_moment()
 """
 
 
@@ -83,7 +88,8 @@ def with_diffrax(model, start, dt):
     import diffrax
 
     def rate(_, y, field):
-        found, velocities = model.evaluate(y[0], field), y[1] / model.masses[:, None]
+        found = model.evaluate(y[0], field)
+        velocities = y[1] / model.masses[:, None]
         berry = (found.curvature @ velocities.ravel()).reshape(-1, 3)
         return jnp.stack(
             [
@@ -93,10 +99,8 @@ def with_diffrax(model, start, dt):
         )
 
     def run(field):
-        times, first = (
-            dt * SAVE_EVERY * np.arange(FRAMES + 1),
-            jnp.stack([start.positions, start.momenta]),
-        )
+        times = dt * SAVE_EVERY * np.arange(FRAMES + 1)
+        first = jnp.stack([start.positions, start.momenta])
         options = {
             "saveat": diffrax.SaveAt(ts=times),
             "max_steps": FRAMES * SAVE_EVERY + 1,
@@ -226,13 +230,15 @@ def main():
                 )
     for name in MODELS * ("again" in chosen.parts):
         print(
-            f"{name}, another length or save_every: {measured('again', name):.3f} of the first call",
+            f"{name}, another length or save_every: {measured('again', name):.3f} of the first "
+            "call",
             flush=True,
         )
     if "commands" in chosen.parts:
         for line in (
             "sweep",
-            "run water --field 0.1 --duration 0.2ps --tolerance 1e-4 --temperature 300 --out w.h5md",
+            "run water --field 0.1 --duration 0.2ps --tolerance 1e-4 --temperature 300 --out "
+            "w.h5md",
         ):
             ours = partial(whole_process, "-m", "jaxmag", *line.split())
             compare(

@@ -9,7 +9,8 @@ from scipy.interpolate import CubicSpline
 import jaxmag as jm
 
 out = output_folder(__doc__)
-ALONG, ACROSS = np.eye(3)[2], np.eye(3)[0]
+ALONG = np.eye(3)[2]
+ACROSS = np.eye(3)[0]
 
 
 def curves():
@@ -17,7 +18,8 @@ def curves():
     spins.
     """
     figure, axes = panels(1, 3, sharex=True)
-    basis, lengths = "aug-cc-pVDZ", np.geomspace(0.7, 7.0, 17)
+    basis = "aug-cc-pVDZ"
+    lengths = np.geomspace(0.7, 7.0, 17)
     for ax, field in zip(axes, (0.0, 1.0, 2.25), strict=True):
         atom = (
             jm.HartreeFock("H", basis, spin_projection=-0.5, uncontracted=True).energy(
@@ -37,11 +39,13 @@ def curves():
                     - 2.0 * atom
                     - spin * field
                 )
-                known, fine = np.isfinite(energies), np.geomspace(lengths[0], lengths[-1], 600)
+                known = np.isfinite(energies)
+                fine = np.geomspace(lengths[0], lengths[-1], 600)
                 curve = CubicSpline(np.log(lengths[known]), energies[known])(np.log(fine))
                 ax.plot(fine, curve, line, color=colour, label=f"{name}, {word}" if field else name)
                 print(
-                    f"H2 {name} {word} {field:g} B0: lowest {curve.min():.4f} at {fine[curve.argmin()]:.2f} bohr"
+                    f"H2 {name} {word} {field:g} B0: lowest {curve.min():.4f} at "
+                    f"{fine[curve.argmin()]:.2f} bohr"
                 )
         ax.axhline(0.0, color="0.7", linewidth=0.5)
         ax.set(xlabel="Bond length (bohr)", ylim=(-0.4, 0.12), title=f"H$_2$ at {field:g} $B_0$")
@@ -69,11 +73,13 @@ def charges():
         )
         for kind in (jm.HartreeFock, jm.FCI)
     ]
-    order, table = np.argsort(lengths), jm.heh_plus().profile(np.sort(lengths))
+    order = np.argsort(lengths)
+    table = jm.heh_plus().profile(np.sort(lengths))
     for index, (name, key, i, j) in enumerate(
         (("HeHe", "Q11", 0, 0), ("HeH", "Q12", 0, 1), ("HH", "Q22", 1, 1))
     ):
-        (mean_field, exact), style = (q[order, i, j] for q in found), {"color": f"C{index}"}
+        mean_field, exact = (q[order, i, j] for q in found)
+        style = {"color": f"C{index}"}
         left.plot(lengths[order], exact, label=f"$Q_\\mathrm{{{name}}}$, FCI", **style)
         left.plot(
             lengths[order],
@@ -84,7 +90,8 @@ def charges():
         )
         right.plot(lengths[order], exact - mean_field, label=f"$Q_\\mathrm{{{name}}}$", **style)
         print(
-            f"HeH+ Q_{name} at 1.45576 bohr: Hartree-Fock {found[0][-1, i, j]:.4f}, FCI {found[1][-1, i, j]:.4f}"
+            f"HeH+ Q_{name} at 1.45576 bohr: Hartree-Fock {found[0][-1, i, j]:.4f}, FCI "
+            f"{found[1][-1, i, j]:.4f}"
         )
         print(f"  largest difference {np.abs(exact - mean_field).max():.4f}")
     left.set(
@@ -112,7 +119,8 @@ def mp2_curvature():
             approximate, exact = (model.evaluate(positions, field).curvature for model in models)
             error = np.abs(approximate - exact).max()
             print(
-                f"H2 at {length} bohr in {field} B0: MP2's curvature is off by {error / field:.3f} |B|"
+                f"H2 at {length} bohr in {field} B0: MP2's curvature is off by {error / field:.3f} "
+                "|B|"
             )
 
 

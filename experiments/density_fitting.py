@@ -8,7 +8,8 @@ import jaxmag as jm
 DIRECTION = np.array([2.0, -3.0, 6.0]) / 7.0
 
 print(
-    "molecule  method       auxiliary basis       field   energy   forces  curvature   dipole (largest errors)"
+    "molecule  method       auxiliary basis       field   energy   forces  curvature   dipole "
+    "(largest errors)"
 )
 for name, kind, auxiliary in (
     ("H2O", jm.HartreeFock, True),

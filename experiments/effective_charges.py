@@ -52,7 +52,8 @@ def compare(name="H2O", basis="cc-pVDZ"):
         "effective charges": jm.ASEModel(atoms, effective),
         "bare nuclei": jm.ASEModel(atoms, engine.charges),
     }
-    cross, start = np.cross(FIELD, np.eye(3)).T, jm.State(positions, _momenta(engine))
+    cross = np.cross(FIELD, np.eye(3)).T
+    start = jm.State(positions, _momenta(engine))
     coupling = curvature - np.kron(np.diag(engine.charges), cross)  # W M of the full curvature
     results = {}
     for label, model in models.items():
@@ -81,12 +82,15 @@ if __name__ == "__main__":
         found = compare(molecule, basis_set)
         full = found.pop("full curvature")
         print(
-            f"{molecule}/{basis_set} at 0.05 B0; effective charges {found['effective charges']['charges'].round(3)}"
+            f"{molecule}/{basis_set} at 0.05 B0; effective charges "
+            f"{found['effective charges']['charges'].round(3)}"
         )
         for kind, row in found.items():
             print(
-                f"  {kind}: the velocity-dependent force is off by {row['coupling error']:.2f} of its size, "
+                f"  {kind}: the velocity-dependent force is off by {row['coupling error']:.2f} of "
+                "its size, "
                 "the lines by "
-                f"{np.abs(row['wavenumbers'] - full['wavenumbers']).max():.3f} cm-1, and the positions after 20 fs by "
+                f"{np.abs(row['wavenumbers'] - full['wavenumbers']).max():.3f} cm-1, and the "
+                "positions after 20 fs by "
                 f"{np.abs(row['end'] - full['end']).max():.1e} bohr"
             )

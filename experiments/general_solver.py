@@ -44,7 +44,8 @@ def flow(model, start, solver=diffrax.Dopri8(scan_kind="lax")):
     @jax.jit
     def advance(y, field, time, dt):
         steps = jnp.ceil(time / dt + 1e-9).astype(int)
-        rate, h = term(model, start), time / steps
+        rate = term(model, start)
+        h = time / steps
 
         def step(_, carry):
             y, _, _, state, _ = solver.step(rate, 0.0, h, carry[0], field, carry[1], False)

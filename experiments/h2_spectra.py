@@ -11,7 +11,8 @@ WINDOWS = {
     0.1: {"all": (-100, 6500), "rotation": (250, 290), "vibration": (4313, 4353)},
     1.0: {"all": (-100, 6500), "libration": (1400, 1700), "vibration": (5900, 6200)},
 }
-out, (figure, axes) = output_folder(__doc__), panels(2, 3)
+out = output_folder(__doc__)
+figure, axes = panels(2, 3)
 engine = jm.HartreeFock(["H", "H"], "cc-pVDZ")
 # 2.5e-3 hartree, shared among all kinds of motion
 momenta = np.array([[1.6, 1.1, 1.0], [-0.8, -1.5, -1.2]])
@@ -29,7 +30,8 @@ for field, row in zip((0.1, 1.0), axes, strict=True):
         run = jm.simulate(model, start, steps=33_334, save_every=2, **settings)
         result = jm.spectrum(run)
         print(
-            f"{field:g} B0, {name}: error {run.energy_error:.0e}, lines {result.peaks(0.02).wavenumbers.round()} cm-1"
+            f"{field:g} B0, {name}: error {run.energy_error:.0e}, lines "
+            f"{result.peaks(0.02).wavenumbers.round()} cm-1"
         )
         for ax, (title, limits) in zip(row, WINDOWS[field].items(), strict=True):
             jm.plot.spectrum(result, ax, label=name)
@@ -41,6 +43,7 @@ for field, row in zip((0.1, 1.0), axes, strict=True):
         jm.simulate(model, start, steps=167, **settings) for model in (engine, surface)
     )
     print(
-        f"  on the fly, the first 100 fs agree to {np.abs(direct.positions - splined.positions).max():.0e} bohr"
+        "  on the fly, the first 100 fs agree to "
+        f"{np.abs(direct.positions - splined.positions).max():.0e} bohr"
     )
 figure.savefig(out / "h2_spectra.png", dpi=85)

@@ -31,7 +31,8 @@ def fit(name, folder):
     source = (
         Atoms("CCOHHHH", np.pad(VINYL_ALCOHOL, ((0, 0), (0, 1)))) if name == "CH2CHOH" else name
     )
-    geometry, began = jm.read_geometry(source), time.process_time()
+    geometry = jm.read_geometry(source)
+    began = time.process_time()
     model = jm.HartreeFock(geometry.symbols, "sto-3g")
     settings = {
         "fields": (0.0, STRONGEST),
@@ -42,14 +43,16 @@ def fit(name, folder):
     surface = jm.fit_surface(model, geometry.positions, **settings)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print(
-        f"{name}: {surface.evaluations} points, {time.process_time() - began:.0f} s with them, {memory:.1f} GB"
+        f"{name}: {surface.evaluations} points, {time.process_time() - began:.0f} s with them, "
+        f"{memory:.1f} GB"
     )
     return model, surface
 
 
 def thermal_points(surface, count=48):
-    """The shapes hardly depend on the field, so each gets one of a random strength and direction."""
-    random, began = np.random.default_rng(1), time.process_time()
+    """The shapes hardly depend on the field, so each gets a random one."""
+    random = np.random.default_rng(1)
+    began = time.process_time()
     starts = jm.ensemble(
         surface, temperature=300.0, key=jax.random.key(1), samples=count, field=0.0
     )
@@ -93,11 +96,10 @@ def speed(surface):
 
     atoms = list(zip(surface.symbols, np.asarray(surface.geometry), strict=True))
     solved = gto.M(atom=atoms, unit="bohr", basis="cc-pVDZ", verbose=0).RHF().run()
-    scanner, moves = (
-        solved.nuc_grad_method().as_scanner(),
-        iter(np.random.default_rng(0).normal(size=(9, len(atoms), 3))),
-    )
-    start, fields = thermal_starts(surface, 1, 0), np.linspace(0.0, STRONGEST, 64)
+    scanner = solved.nuc_grad_method().as_scanner()
+    moves = iter(np.random.default_rng(0).normal(size=(9, len(atoms), 3)))
+    start = thermal_starts(surface, 1, 0)
+    fields = np.linspace(0.0, STRONGEST, 64)
     ours, theirs = best_times(
         lambda: (
             jm.sweep(surface, start, fields=fields, dt=10.0, steps=200, save_every=10).positions
@@ -109,7 +111,8 @@ def speed(surface):
     )
     step = ours / (64 * 200)
     print(
-        f"  a step in a sweep {1e6 * step:.0f} us; PySCF in cc-pVDZ {theirs:.2f} s; ratio {theirs / step:.0f}"
+        f"  a step in a sweep {1e6 * step:.0f} us; PySCF in cc-pVDZ {theirs:.2f} s; ratio "
+        f"{theirs / step:.0f}"
     )
 
 

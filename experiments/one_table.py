@@ -9,9 +9,13 @@ from common import DT, output_folder, panels, standard_start
 
 import jaxmag as jm
 
-out, (figure, axes) = output_folder(__doc__), panels(1, 3)
-table, surface, fields = jm.heh_plus(), jm.load_surface("HeH+"), np.linspace(0.0, 1.0, 21)
-ACROSS, ALONG = np.outer([0.0, 1.4], [1.0, 0.0, 0.0]), np.outer([0.0, 1.4], [0.0, 0.0, 1.0])
+out = output_folder(__doc__)
+figure, axes = panels(1, 3)
+table = jm.heh_plus()
+surface = jm.load_surface("HeH+")
+fields = np.linspace(0.0, 1.0, 21)
+ACROSS = np.outer([0.0, 1.4], [1.0, 0.0, 0.0])
+ALONG = np.outer([0.0, 1.4], [0.0, 0.0, 1.0])
 CASES = (
     ("one table, across the field", table, ACROSS, "C1--"),
     ("every field, across it", surface, ACROSS, "C0-"),

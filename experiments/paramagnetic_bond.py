@@ -5,7 +5,8 @@ from common import output_folder, panels
 
 import jaxmag as jm
 
-out, (figure, ax) = output_folder(__doc__), panels(1, 1)
+out = output_folder(__doc__)
+figure, ax = panels(1, 1)
 engine = jm.HartreeFock(["H", "H"], "aug-cc-pVTZ", spin_projection=-1, uncontracted=True)
 lengths = np.geomspace(8.0, 1.7, 40)
 
@@ -29,7 +30,8 @@ for name, direction in (("perpendicular", np.eye(3)[0]), ("parallel", np.eye(3)[
 bond = np.diff(jm.optimize_geometry(engine, [[0, 0, 0], [2.6, 0, 0.9]], field=1.0), axis=0)[0]
 length = np.linalg.norm(bond)
 print(
-    f"relaxed from a tilted start: {length:.3f} bohr at {np.degrees(np.arccos(bond[2] / length)):.1f} degrees"
+    f"relaxed from a tilted start: {length:.3f} bohr at "
+    f"{np.degrees(np.arccos(bond[2] / length)):.1f} degrees"
 )
 ax.axhline(0.0, color="0.7", linewidth=0.5)
 ax.set(

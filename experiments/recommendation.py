@@ -18,7 +18,10 @@ from common import in_new_process, standard_start
 
 import jaxmag as jm
 
-TOLERANCES, MARKS, FRAMES, SAMPLES = 10.0 ** -np.arange(2, 8), 1000, 100, 300
+TOLERANCES = 10.0 ** -np.arange(2, 8)
+MARKS = 1000
+FRAMES = 100
+SAMPLES = 300
 SCHEMES = {
     name: scheme for name, scheme in vars(jm.schemes).items() if isinstance(scheme, jm.Scheme)
 }
@@ -135,7 +138,8 @@ def check(model, start, advance, methods, field, duration, dt):
             "propagator": plan.propagator,
         }
         positions = np.asarray(jm.simulate(model, start, field=field, **settings).positions)
-        last, errors = len(positions) - 1, []
+        last = len(positions) - 1
+        errors = []
         # mostly late ones
         for frame in (last * np.random.default_rng(0).random(SAMPLES) ** 0.25).astype(int):
             mark, rest = divmod(int(frame) * MARKS, last)
@@ -146,7 +150,8 @@ def check(model, start, advance, methods, field, duration, dt):
     exact = marks(dt)
     doubt = np.abs(exact - marks(1.3 * dt))[:, 0].max()
     print(
-        f"{np.linalg.norm(field):.4g} B0, {duration / jm.units.fs:.0f} fs; Dopri8's two steps agree to {doubt:.0e} bohr"
+        f"{np.linalg.norm(field):.4g} B0, {duration / jm.units.fs:.0f} fs; Dopri8's two steps "
+        f"agree to {doubt:.0e} bohr"
     )
     plans = {
         t: jm.recommend(model, start, field=field, duration=duration, tolerance=t)
@@ -158,11 +163,14 @@ def check(model, start, advance, methods, field, duration, dt):
         if not plan.reached:
             print(f"  {tolerance:.0e}  {plan.verdict()}")
             continue
-        error, (cost, method) = true_error(plan), best[tolerance]
+        error = true_error(plan)
+        cost, method = best[tolerance]
         print(
             f"  {tolerance:.0e}  {repr(plan).split(',')[0]:22} {plan.evaluations:9,} evaluations, "
-            f"{plan.evaluations / cost:.2f} of {method:22} true error {error / tolerance:.2f} of the tolerance and "
-            f"{error / plan.error:.2f} of .error; pilots {plan.pilot_evaluations / plan.evaluations:.0f} runs",
+            f"{plan.evaluations / cost:.2f} of {method:22} true error {error / tolerance:.2f} of "
+            "the tolerance and "
+            f"{error / plan.error:.2f} of .error; pilots "
+            f"{plan.pilot_evaluations / plan.evaluations:.0f} runs",
             flush=True,
         )
 
@@ -176,7 +184,8 @@ for name in sys.argv[1:] or ("heh", "water", "dense", "time"):
                 "-c", TIMED.format(field, tolerance), XLA_FLAGS="", EQX_ON_ERROR="raise"
             )
             print(
-                f"  {field:g} B0, {tolerance:g} bohr: {seconds:.0f} s, {float(output):.0f} s of the processor"
+                f"  {field:g} B0, {tolerance:g} bohr: {seconds:.0f} s, {float(output):.0f} s of "
+                "the processor"
             )
         continue
     model, start, each = cases(name)

@@ -14,7 +14,8 @@ STYLES = {
     "TAJ": {"linewidth": 1.5},
     "EXP": {"linewidth": 0.7, "color": "k"},
 }
-model, start = jm.heh_plus(), standard_start()
+model = jm.heh_plus()
+start = standard_start()
 
 
 def draw_errors(ax, propagators, title, **style):
@@ -63,7 +64,8 @@ def figures(out):
         jm.plot.spectrum(helium, right, label=name, **STYLES[name]).set_title("Spectrum of He")
         distance = np.abs(jm.center_of_mass(run) - reference).max()
         print(
-            f"{name}: He lines {helium.peaks().wavenumbers.round(1)} cm-1, orbit {distance:.1e} bohr from EXP's"
+            f"{name}: He lines {helium.peaks().wavenumbers.round(1)} cm-1, orbit {distance:.1e} "
+            "bohr from EXP's"
         )
     right.set(yscale="log", ylim=np.array([1e-6, 2.0]) * float(helium.intensities.max()))
     figure.savefig(out / "paper_orbit_spectrum.png")
@@ -78,13 +80,15 @@ def spreiter_walter(force, x, p, omega, dt):
         return omega * np.array([v[1], -v[0], 0.0])
 
     moved = x + dt * p + dt**2 / 2 * (force(x) + turn(p))
-    return (
-        p + dt / 2 * (force(x) + force(moved) + 2 * turn(p)) + dt**2 / 2 * turn(force(x) + turn(p))
-    )
+    first_order = dt / 2 * (force(x) + force(moved) + 2 * turn(p))
+    second_order = dt**2 / 2 * turn(force(x) + turn(p))
+    return p + first_order + second_order
 
 
 def properties(name, propagator):
-    x, p, calls = np.array([0.9, -0.4, 0.3]), np.array([0.5, 0.8, -0.2]), []
+    x = np.array([0.9, -0.4, 0.3])
+    p = np.array([0.5, 0.8, -0.2])
+    calls = []
 
     def energy(positions, field):
         return (positions**4).sum() / 4
@@ -131,7 +135,8 @@ if __name__ == "__main__":
     figures(output_folder(__doc__))
     print(f"dt omega / B = {DT * jm.cyclotron_frequency(model, field=1.0):.2e}")
     print(
-        "| | evaluations | parameters | from Verlet at B = 0 | from Spreiter-Walter | from the cyclotron orbit |"
+        "| | evaluations | parameters | from Verlet at B = 0 | from Spreiter-Walter | from the "
+        "cyclotron orbit |"
     )
     for name, propagator in PAPER.items():
         properties(name, propagator)

@@ -7,9 +7,12 @@ from common import standard_start, thermal_starts
 
 import jaxmag as jm
 
-FIELDS, DURATION, FRAMES = np.arange(300.0, 1001.0, 100.0), 24 * jm.units.ps, 200
+FIELDS = np.arange(300.0, 1001.0, 100.0)
+DURATION = 24 * jm.units.ps
+FRAMES = 200
 model = jm.heh_plus()
-first, others = standard_start(), thermal_starts(model, 7, seed=1)
+first = standard_start()
+others = thermal_starts(model, 7, seed=1)
 starts = jm.State(
     np.r_[[first.positions], others.positions], np.r_[[first.momenta], others.momenta]
 )

@@ -55,7 +55,8 @@ def errors_at_1000_kelvin(name, model, surface, count=96):
     points = zip(np.asarray(runs.positions)[inside, -1], fields[inside], strict=True)
     pairs = [(surface.evaluate(*point), model.evaluate(*point)) for point in points]
     print(
-        f"{name}: {surface.evaluations} points; {(~inside).sum()} of {count} runs left the sampled shapes"
+        f"{name}: {surface.evaluations} points; {(~inside).sum()} of {count} runs left the sampled "
+        "shapes"
     )
     for quantity, claimed in surface.errors._asdict().items():
         misses = np.array(
@@ -81,13 +82,13 @@ def against_runs_on_the_fly(model, surface):
         return jm.simulate(which, start, field=strength * direction, **steps).positions[-1]
 
     print(
-        f"  after 100 fs at 0.15 B0: {np.abs(end(surface, 0.15, 100) - end(model, 0.15, 100)).max():.1e} bohr apart"
+        "  after 100 fs at 0.15 B0: "
+        f"{np.abs(end(surface, 0.15, 100) - end(model, 0.15, 100)).max():.1e} bohr apart"
     )
     slope = jax.jacfwd(lambda strength: end(surface, strength, 20))(0.15)
     differences = (end(model, 0.151, 20) - end(model, 0.149, 20)) / 0.002
-    print(
-        f"  d(position after 20 fs)/dB: {np.linalg.norm(slope - differences) / np.linalg.norm(differences):.3%} apart"
-    )
+    mismatch = np.linalg.norm(slope - differences) / np.linalg.norm(differences)
+    print(f"  d(position after 20 fs)/dB: {mismatch:.3%} apart")
     for field in (0.0, 0.1, 0.2):
         lowest = jm.optimize_geometry(
             surface, start.positions @ Rotation.from_rotvec(direction).as_matrix(), field=field
@@ -97,7 +98,8 @@ def against_runs_on_the_fly(model, surface):
             model, jm.optimize_geometry(model, lowest, field=field), field=field
         ).wavenumbers
         print(
-            f"  lines at {field:g} B0: {np.abs(fitted - computed).max():.3f} cm-1 apart, {fitted[-5:].round(1)}"
+            f"  lines at {field:g} B0: {np.abs(fitted - computed).max():.3f} cm-1 apart, "
+            f"{fitted[-5:].round(1)}"
         )
 
 

@@ -9,8 +9,10 @@ from common import DT, equal_cost, output_folder, panels, thermal_starts
 
 import jaxmag as jm
 
-out, model = output_folder(__doc__), jm.heh_plus()
-seen, unseen = thermal_starts(model, 8, seed=0), thermal_starts(model, 8, seed=1)
+out = output_folder(__doc__)
+model = jm.heh_plus()
+seen = thermal_starts(model, 8, seed=0)
+unseen = thermal_starts(model, 8, seed=1)
 
 
 def errors(propagator, field, exact):
@@ -26,10 +28,8 @@ for field, losses in ((100.0, ("energy", "position")), (1000.0, ("energy",))):
         "save_every": 10,
         "propagator": jm.ExactKick(jm.schemes.M14),
     }
-    exact, given = (
-        jm.simulate(model, unseen, field=field, **fine).positions,
-        jm.ExactKick(jm.schemes.RK4),
-    )
+    exact = jm.simulate(model, unseen, field=field, **fine).positions
+    given = jm.ExactKick(jm.schemes.RK4)
     for name, propagator in (("EXP with VV", jm.EXP()), ("the given RK4", given)):
         print(
             "{:g} B0, {}: energy {:.1e}, position {:.1e}".format(
@@ -39,7 +39,8 @@ for field, losses in ((100.0, ("energy", "position")), (1000.0, ("energy",))):
     for loss in losses:
         began = time.process_time()
         tuned = jm.tune(model, seen, field=field, dt=6 * DT, propagator=given, loss=loss).propagator
-        seconds, (energy, position) = time.process_time() - began, errors(tuned, field, exact)
+        seconds = time.process_time() - began
+        energy, position = errors(tuned, field, exact)
         print(
             f"  tuned for {loss} in {seconds:.0f} s: energy {energy:.1e}, position {position:.1e}",
             flush=True,

@@ -8,7 +8,8 @@ from common import output_folder, panels
 import jaxmag as jm
 
 folder = output_folder(__doc__)
-water, field = jm.load_surface("water"), 0.2
+water = jm.load_surface("water")
+field = 0.2
 starts = jm.ensemble(water, temperature=300.0, key=jax.random.key(0), samples=512, field=field)
 runs = jm.simulate(
     water,

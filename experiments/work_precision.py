@@ -12,8 +12,10 @@ from common import output_folder, panels, standard_start
 
 import jaxmag as jm
 
-DURATION, FRAMES = 24 * jm.units.ps, 1000
-FIELDS, EVALUATIONS = (1.0, 10.0, 100.0), 60_000 * 2 ** np.arange(5)
+DURATION = 24 * jm.units.ps
+FRAMES = 1000
+FIELDS = (1.0, 10.0, 100.0)
+EVALUATIONS = 60_000 * 2 ** np.arange(5)
 OURS = {
     "EXP, VV": jm.EXP(),
     "EXP, RK4": jm.EXP(jm.schemes.RK4),
@@ -27,7 +29,8 @@ THEIRS = {
     "Tsit5": (diffrax.Tsit5(scan_kind="lax"), 6),
     "Dopri8": (diffrax.Dopri8(scan_kind="lax"), 13),
 }
-model, start = jm.heh_plus(), standard_start()
+model = jm.heh_plus()
+start = standard_start()
 
 
 def ours(propagator, field, evaluations):
@@ -51,18 +54,17 @@ def general(solver, per_step):
 
     @jax.jit
     def solve(field, evaluations):
-        field, first = jnp.array([0.0, 0.0, field]), jnp.stack([start.positions, start.momenta])
+        field = jnp.array([0.0, 0.0, field])
+        first = jnp.stack([start.positions, start.momenta])
         steps = jnp.round(evaluations / per_step / FRAMES)
 
         def frame(y, _):
             return advance(y, field, DURATION / FRAMES, DURATION / FRAMES / (steps - 0.5)), y
 
         x, p = jnp.moveaxis(jax.lax.scan(frame, first, length=FRAMES + 1)[1], 1, 0)
-        energy = (
-            jax.vmap(lambda x: model.evaluate(x, field).energy)(x)
-            + (p**2 / model.masses[:, None]).sum((1, 2)) / 2
-        )
-        return x, energy, per_step * steps * FRAMES
+        potential = jax.vmap(lambda x: model.evaluate(x, field).energy)(x)
+        kinetic = (p**2 / model.masses[:, None]).sum((1, 2)) / 2
+        return x, potential + kinetic, per_step * steps * FRAMES
 
     return solve
 
@@ -79,14 +81,16 @@ def measure(run, exact):
     return float(evaluations), processor_time(run), np.std(energy), distance
 
 
-out, (figure, axes) = output_folder(__doc__), panels(3, 4)
+out = output_folder(__doc__)
+figure, axes = panels(3, 4)
 solvers = {name: general(*pair) for name, pair in THEIRS.items()}
 for field, row in zip(FIELDS, axes, strict=True):
     exact, check = (
         ours(OURS["ExactKick, M14"], field, count)[0] for count in (3_840_000, 2_560_000)
     )
     print(
-        f"{field:g} B0 (the reference is good to {np.abs(exact - check).max():.0e} bohr), at 240,000 evaluations:"
+        f"{field:g} B0 (the reference is good to {np.abs(exact - check).max():.0e} bohr), at "
+        "240,000 evaluations:"
     )
     curves = {
         name: [measure(partial(ours, p, field, n), exact) for n in EVALUATIONS]
