@@ -107,10 +107,8 @@ def test_a_triclinic_box_in_either_kind_of_coordinates(fractional):
         space.periodic_general(box, fractional_coordinates=False)[0], **POTENTIAL
     )
     moved = cartesian + np.array([-5.0, 40.0, 1.0])
-    found, (expected, gradient) = (
-        jax.jit(lambda x: model.evaluate(x, 0.0))(moved),
-        jax.jit(jax.value_and_grad(pairs))(cartesian),
-    )
+    found = jax.jit(lambda x: model.evaluate(x, 0.0))(moved)
+    (expected, gradient) = jax.jit(jax.value_and_grad(pairs))(cartesian)
     assert found.status == jm.Status.OK and found.energy == approx(expected, rel=1e-6)
     np.testing.assert_allclose(found.forces, -gradient, atol=1e-9)
     if fractional:
@@ -144,13 +142,15 @@ def test_ase_free_energy_dipole_and_cell():
     np.testing.assert_allclose(
         model.evaluate(2 * model.geometry, 0.0).dipole, 0.8 * model.geometry[0]
     )
-    before, start = atoms.calc.dipoles, jm.State(model.geometry, np.ones((1, 3)))
+    before = atoms.calc.dipoles
+    start = jm.State(model.geometry, np.ones((1, 3)))
     coarse, fine = (
         jm.simulate(model, start, field=0.1, dt=dt, steps=100, save_every=20) for dt in (8.0, 0.8)
     )
     assert fine.energy_error < coarse.energy_error / 50 and atoms.calc.dipoles - before < 20
 
-    atoms.calc, atoms.pbc = Smeared(), False
+    atoms.calc = Smeared()
+    atoms.pbc = False
     atoms.calc.gives_dipole = False
     model = jm.ASEModel(atoms, [0.4])
     assert model.cell is None and model.evaluate(model.geometry, 0.0).dipole is None

@@ -21,7 +21,10 @@ def named(names, charge=0, positions=None):
     )
 
 
-AS_IN_ASE = "HCN CO CO2 H2O NH3 CH4 HCOOH H2CO CH3OH CH3Cl OH SH HCl LiH NaCl SO2 N2O OCS HOCl H2O2 N2H4 SiH4 C6H6 ClNO"
+AS_IN_ASE = (
+    "HCN CO CO2 H2O NH3 CH4 HCOOH H2CO CH3OH CH3Cl OH SH HCl LiH NaCl SO2 N2O OCS HOCl H2O2 N2H4 "
+    "SiH4 C6H6 ClNO"
+)
 
 
 @pytest.mark.parametrize("name", AS_IN_ASE.split())

@@ -8,7 +8,9 @@ from scipy.integrate import solve_ivp
 import jaxmag as jm
 from tests.support import approx, assert_identical
 
-MASSES, CHARGES, FIELD = np.array([2.0, 3.0]), np.array([1.0, -0.5]), np.array([0.2, -0.1, 0.7])
+MASSES = np.array([2.0, 3.0])
+CHARGES = np.array([1.0, -0.5])
+FIELD = np.array([0.2, -0.1, 0.7])
 START = jm.State([[0.0, 0.1, 0.0], [1.2, 0.0, 0.2]], [[0.3, 0.5, -0.2], [-0.4, 0.2, 0.3]])
 UPPER = np.triu(np.random.default_rng(0).normal(size=(6, 6)), 1)
 
@@ -35,7 +37,8 @@ def coupled(strength=0.3):
     )
 
 
-MODEL, METHOD = coupled(), jm.ACM(jm.schemes.RK4, 0.5)
+MODEL = coupled()
+METHOD = jm.ACM(jm.schemes.RK4, 0.5)
 SETTINGS = {"field": FIELD, "dt": 0.1, "save_every": 2, "propagator": METHOD}
 
 
@@ -65,7 +68,8 @@ def exact():
     ("scheme", "order", "steps"), [("VV", 2, 100), ("RK4", 4, 20), ("S10", 6, 10)]
 )
 def test_the_orders_against_scipy(exact, scheme, order, steps, unoptimized):
-    method, errors = jm.ACM(getattr(jm.schemes, scheme), 0.5), []
+    method = jm.ACM(getattr(jm.schemes, scheme), 0.5)
+    errors = []
     for count in (steps, 2 * steps):
         run = jm.simulate(MODEL, START, field=FIELD, dt=4.0 / count, steps=count, propagator=method)
         errors.append(

@@ -129,7 +129,8 @@ def test_interrupted_tabulation_resumes(tmp_path, spatial):
                 raise KeyboardInterrupt
             return TOY.evaluate(positions, field)
 
-    model, path = Toy(TOY.masses, TOY.charges, energy), tmp_path / "toy.json"
+    model = Toy(TOY.masses, TOY.charges, energy)
+    path = tmp_path / "toy.json"
     settings = {"field": 0.3, "bond_lengths": GRID, "angles": 6, "path": path}
     with pytest.raises(KeyboardInterrupt):
         jm.tabulate(model, **settings)

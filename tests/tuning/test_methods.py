@@ -22,7 +22,8 @@ from tests.support import (
 
 
 def test_m14_is_of_sixth_order_in_a_field(unoptimized):
-    exact, counts = solve_with_scipy(WAVY, WAVY_START, OBLIQUE, 4.0)[0], np.array([4, 8, 16])
+    exact = solve_with_scipy(WAVY, WAVY_START, OBLIQUE, 4.0)[0]
+    counts = np.array([4, 8, 16])
     settings = {"field": OBLIQUE, "steps": 16, "propagator": jm.ExactKick(jm.schemes.M14)}
     errors = [
         np.abs(jm.simulate(WAVY, WAVY_START, dt=4.0 / n, **settings).positions[n] - exact).max()

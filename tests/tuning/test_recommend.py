@@ -70,12 +70,11 @@ def harmonic_error(propagator, dt, steps, stiffness, start, field):
 @given(seed=st.integers(0, 10**6))
 def test_the_plan_keeps_the_tolerance_at_every_step(seed):
     random = np.random.default_rng(seed)
-    stiffness, field = (
-        random.uniform(0.1, 3.0, 3),
-        random.normal(size=3) * 10 ** random.uniform(-2, 0.7),
-    )
+    stiffness = random.uniform(0.1, 3.0, 3)
+    field = random.normal(size=3) * 10 ** random.uniform(-2, 0.7)
     start = jm.State(*random.normal(size=(2, 1, 3)))
-    duration, tolerance = 10 ** random.uniform(0, 2.5), 10 ** random.uniform(-7, -2)
+    duration = 10 ** random.uniform(0, 2.5)
+    tolerance = 10 ** random.uniform(-7, -2)
     plan = jm.recommend(well(stiffness), start, field=field, duration=duration, tolerance=tolerance)
     error = harmonic_error(plan.propagator, plan.dt, plan.steps, stiffness, start, field)
     assert error <= tolerance and error / 3 < plan.error < 3 * error
@@ -83,7 +82,8 @@ def test_the_plan_keeps_the_tolerance_at_every_step(seed):
 
 
 def test_no_scheme_does_it_for_half_the_cost():
-    stiffness, field = (1.0, 2.0, 0.3), np.array([0.0, 0.3, 1.0])
+    stiffness = (1.0, 2.0, 0.3)
+    field = np.array([0.0, 0.3, 1.0])
     plan = jm.recommend(well(stiffness), BEGIN, field=field, duration=400.0, tolerance=1e-4)
     for scheme in (jm.schemes.RK4, jm.schemes.TUNED_100, jm.schemes.M14):
         steps = int(0.6 * plan.evaluations / scheme.stages)
@@ -105,16 +105,15 @@ def test_a_free_atom_needs_one_step(progress, capsys):
 
 
 def test_chaos_is_reported_with_the_time_that_holds():
-    model, start = (
-        well((0.1, 0.1, 0.1), quartic=4.0),
-        jm.State([[1.0, 0.6, 0.0]], [[0.3, -0.8, 0.0]]),
-    )
+    model = well((0.1, 0.1, 0.1), quartic=4.0)
+    start = jm.State([[1.0, 0.6, 0.0]], [[0.3, -0.8, 0.0]])
     with pytest.warns(UserWarning, match="out of reach"):
         plan = jm.recommend(model, start, field=0.1, duration=1e7, tolerance=1e-4)
     assert not plan.reached and plan.error == np.inf and plan.pilot_evaluations < 1e7
 
     def rate(_, y):
-        (a, b, _), momentum = y[:3], y[3:]
+        (a, b, _) = y[:3]
+        momentum = y[3:]
         force = -0.1 * y[:3] - 8.0 * a * b * np.array([b, a, 0.0])
         return np.r_[momentum / MASS, force + CHARGE / MASS * np.cross(momentum, [0.0, 0.0, 0.1])]
 
@@ -155,7 +154,8 @@ def test_a_motion_that_fails_is_not_taken_for_chaos():
 
 @pytest.mark.parametrize("budget", [150, 400, 1000, 5000])
 def test_an_extrapolated_plan_holds(budget):
-    stiffness, field = (1.0, 2.0, 0.3), np.array([0.0, 0.3, 1.0])
+    stiffness = (1.0, 2.0, 0.3)
+    field = np.array([0.0, 0.3, 1.0])
     plan = jm.recommend(
         well(stiffness), BEGIN, field=field, duration=2000.0, tolerance=1e-3, budget=budget
     )
@@ -263,7 +263,8 @@ def test_heh_plus_against_scipy(field, femtoseconds, tolerance):
             np.ravel(forces) + w_matrix(HEH, curvature, field) @ y[6:],
         ]
 
-    first, times = np.r_[np.ravel(START.positions), np.ravel(START.momenta)], np.asarray(run.times)
+    first = np.r_[np.ravel(START.positions), np.ravel(START.momenta)]
+    times = np.asarray(run.times)
     exact = (
         solve_ivp(rate, times[[0, -1]], first, "DOP853", t_eval=times, rtol=1e-11, atol=1e-11)
         .y[:6]

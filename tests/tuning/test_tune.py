@@ -99,7 +99,8 @@ def trap_errors(propagator, starts, steps):
 
 @pytest.mark.slow
 def test_the_report_is_true_and_unseen_starts_do_not_choose(unoptimized, tmp_path):
-    result, plain = quick(TWO, unseen=OTHERS), quick(TWO)
+    result = quick(TWO, unseen=OTHERS)
+    plain = quick(TWO)
     np.testing.assert_array_equal(result.propagator.scheme.a, plain.propagator.scheme.a)
     assert (
         "unseen starts" in str(result) and "unseen" not in str(plain) and "also chose" in str(plain)
@@ -208,7 +209,7 @@ def test_tuning_beats_verlet_at_100_b0():
 
 @pytest.mark.slow
 def test_a_tuned_coupling_holds_at_other_energies():
-    """At 10 B0 the lowest error of these starts lies in a narrow window, where hotter ones diverge."""
+    """At 10 B0 these starts do best in a narrow window, where hotter ones diverge."""
     tuned = jm.tune(HEH, starts(8), field=10.0, dt=DT, propagator=jm.ACM(), iterations=5).propagator
     others = starts(8, seed=2)
     for scale in (0.5, 1.0, 1.5):

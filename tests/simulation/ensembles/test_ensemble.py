@@ -26,7 +26,8 @@ def test_moments_of_an_anharmonic_well_agree_with_quadrature(quadratic, cubic, q
     starts = draw(well(quadratic, cubic, quartic), field=2.0)
     grid = np.linspace(-6.0, 6.0, 4001)
     weights = np.exp(-quadratic[0] * grid**2 - cubic * grid**3 - quartic * grid**4)
-    powers, (x, y, _) = np.arange(1, 5), np.asarray(starts.positions)[:, 0].T
+    powers = np.arange(1, 5)
+    (x, y, _) = np.asarray(starts.positions)[:, 0].T
     assert_mean(x[:, None] ** powers, weights @ grid[:, None] ** powers / weights.sum())
     assert_mean(y**2, 0.5 / quadratic[1])
     assert_mean(np.asarray(starts.momenta)[:, 0] ** 2, 2.0 * KT)
@@ -41,10 +42,8 @@ def test_moments_of_an_anharmonic_well_agree_with_quadrature(quadratic, cubic, q
 def test_the_key_alone_decides_and_nothing_recompiles(compilations):
     first = draw(well([1.0, 1.0, 1.0]))
     compilations.clear()
-    again, other = (
-        draw(well([1.0, 1.0, 1.0]), max_steps=5000),
-        draw(well([2.0, 1.0, 1.0]), field=1.0, seed=1),
-    )
+    again = draw(well([1.0, 1.0, 1.0]), max_steps=5000)
+    other = draw(well([2.0, 1.0, 1.0]), field=1.0, seed=1)
     assert not compilations
     np.testing.assert_array_equal(first.positions, again.positions)
     assert abs(np.corrcoef(np.ravel(first.positions), np.ravel(other.positions))[0, 1]) < 0.1
@@ -80,7 +79,8 @@ def aligned_energy(length, cosine, strength):
 
 def aligned(positions, field):
     bond = positions[1] - positions[0]
-    return aligned_energy(length := jnp.linalg.norm(bond), 1.0, bond @ field / length)
+    length = jnp.linalg.norm(bond)
+    return aligned_energy(length, 1.0, bond @ field / length)
 
 
 def assert_aligned_as_by_quadrature(positions, axis, energy, lengths):
@@ -105,7 +105,8 @@ def assert_aligned_as_by_quadrature(positions, axis, energy, lengths):
 
 @pytest.mark.slow
 def test_alignment_of_a_diatomic_agrees_with_quadrature():
-    model, strengths = jm.Model([1837.0, 3671.0], [0.0, 0.0], aligned), np.array([0.0, 1.0, 2.0])
+    model = jm.Model([1837.0, 3671.0], [0.0, 0.0], aligned)
+    strengths = np.array([0.0, 1.0, 2.0])
     geometry = np.array([[1.0, 2.0, 3.0], [2.4, 2.0, 3.0]])
     starts = jm.ensemble(
         model, geometry, temperature=300.0, key=KEY, samples=512, fields=np.outer(strengths, AXIS)
@@ -198,10 +199,8 @@ def test_a_rotor_reaches_all_of_its_wells(unoptimized):
 
     The wells differ, so their shares are a test.
     """
-    kt, start = (
-        300.0 * jm.units.kelvin,
-        np.array([[1.8, 0, -0.4], [0, 0, 0], [0, 0, 2.7], [1.8, 0, 3.1]]),
-    )
+    kt = 300.0 * jm.units.kelvin
+    start = np.array([[1.8, 0, -0.4], [0, 0, 0], [0, 0, 2.7], [1.8, 0, 3.1]])
 
     def cosine(x):
         axis = (x[..., 2, :] - x[..., 1, :]) / jnp.linalg.norm(
@@ -215,7 +214,9 @@ def test_a_rotor_reaches_all_of_its_wells(unoptimized):
         )
 
     def energy(x, field):
-        i, j, c = np.array([0, 1, 2, 0, 1]), np.array([1, 2, 3, 2, 3]), cosine(x)
+        i = np.array([0, 1, 2, 0, 1])
+        j = np.array([1, 2, 3, 2, 3])
+        c = cosine(x)
         springs = (
             jnp.linalg.norm(x[i] - x[j], axis=1) - np.linalg.norm(start[i] - start[j], axis=1)
         ) ** 2
