@@ -18,6 +18,7 @@ from jaxmag.io.runs.extxyz import to_ase
 from jaxmag.io.runs.saving import load, load_settings, save
 from jaxmag.io.runs.streaming import SavedRun, simulate_to_file
 from jaxmag.london.basis_sets.catalogue import BasisSet
+from jaxmag.london.methods import Method
 from jaxmag.models.ab_initio.fci import FCI
 from jaxmag.models.ab_initio.hartree_fock import MP2, AbstractSelfConsistent, HartreeFock
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
@@ -53,6 +54,7 @@ FORMER_PATHS: dict[str, object] = {
     "io.surfaces.fit_surface": fit_surface,
     "io.surfaces.tabulate": tabulate,
     "london.catalogue.BasisSet": BasisSet,
+    "london.method.Method": Method,
     "models.ab_initio.AbstractAbInitio": AbstractAbInitio,
     "models.diatomic_table.AbstractTable": AbstractTable,
     "models.diatomic_table.Samples": Samples,

@@ -12,7 +12,7 @@ from jaxmag import printing
 from jaxmag.aliases import Field, FieldLike, ModelLike, Positions, PositionsLike, Real
 from jaxmag.checks import as_field, as_positions, is_traced, namespace, on_device
 from jaxmag.compiler.xla import quickly_compiled
-from jaxmag.london.method import Work
+from jaxmag.london.calculation import Work
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
 from jaxmag.models.adapter import as_model
 from jaxmag.models.evaluation import Evaluation, no_derivative

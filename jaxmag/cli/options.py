@@ -22,7 +22,7 @@ from jaxmag.cli.parse import quantity as quantity
 from jaxmag.cli.parse import unit_of as unit_of
 from jaxmag.io.geometry import catalogue, is_name
 from jaxmag.io.surfaces import SHIPPED, is_shipped
-from jaxmag.london.method import BasisWarning
+from jaxmag.london.calculation import BasisWarning
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
 from jaxmag.models.input_mistakes import likely_mistake
 from jaxmag.propagators import registry

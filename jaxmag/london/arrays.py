@@ -1,8 +1,9 @@
 """Names for the engine's arrays, and the real form of a Hermitian matrix.
 
-A Hermitian matrix M is held as the real matrix Re M + Im M. This keeps inner products: tr(M N) is
-the plain sum of products of the two real forms. The products of London orbitals are Hermitian in
-their two indices, so in this form all Coulomb integrals are real.
+The real form of a Hermitian matrix M is Re M + Im M. Nothing is lost, since the first term is
+symmetric and the second antisymmetric. Inner products are kept too: tr(M N) is the plain sum of
+products of the two real forms. The products of London orbitals are Hermitian in their two indices,
+so in this form all Coulomb integrals are real, and take half the memory.
 """
 
 from typing import TypeAlias
@@ -14,16 +15,20 @@ Reals: TypeAlias = NDArray[np.float64]
 Complexes: TypeAlias = NDArray[np.complex128]
 Integers: TypeAlias = NDArray[np.int64]
 
+_CACHED_NUMBERS = 2**15  # tuned: so many stay in the cache between two passes over them
+
 
 def adjoint(matrices: Complexes) -> Complexes:
+    """The conjugate transpose over the last two axes."""
     return matrices.conj().swapaxes(-1, -2)
 
 
 def real_form(hermitian: Complexes) -> Reals:
+    """The real matrix that stands for a Hermitian one."""
     return hermitian.real + hermitian.imag
 
 
-def hermitian(form: Reals | Complexes) -> Complexes:
+def from_real_form(form: Reals | Complexes) -> Complexes:
     """Undo `real_form` over the last two axes.
 
     It is linear, so it also takes complex sums of real forms.
@@ -31,32 +36,36 @@ def hermitian(form: Reals | Complexes) -> Complexes:
     return (0.5 + 0.5j) * form + (0.5 - 0.5j) * form.swapaxes(-1, -2)
 
 
-def apply_forms(forms: Reals, orbitals: Complexes) -> Reals:
-    """Real forms (n, n, k) times `orbitals` (n, o), as real and imaginary planes: (n, 2, o, k)."""
-    total, difference = (
-        0.5 * (orbitals.real + orbitals.imag).T,
-        0.5 * (orbitals.real - orbitals.imag).T,
-    )
-    direct, transposed = np.concatenate([difference, total]), np.concatenate([total, -difference])
-    size, _, count = forms.shape
-    result = np.empty((size, len(direct), count))
-    # so that the sum of the two halves stays in the cache
-    rows = max(1, 2**15 // max(1, len(direct) * count))
-    for first in range(0, size, rows):
-        part = slice(first, first + rows)
-        np.matmul(direct, forms[part], out=result[part])
-        result[part] += transposed @ forms[:, part].swapaxes(0, 1)
-    return result.reshape(size, 2, orbitals.shape[1], count)
+def half_transform(forms: Reals, mo_coeff: Complexes) -> Reals:
+    """The sum over nu of M[mu, nu, k] mo_coeff[nu, i], for Hermitian M given by their real `forms`.
+
+    It takes real matrix products only. The result has the axes (mu, part, i, k), where the parts
+    are the real and the imaginary one.
+    """
+    half_sum = 0.5 * (mo_coeff.real + mo_coeff.imag).T
+    half_difference = 0.5 * (mo_coeff.real - mo_coeff.imag).T
+    on_form = np.concatenate([half_difference, half_sum])  # (part and i, nu)
+    on_transpose = np.concatenate([half_sum, -half_difference])
+
+    n_ao, _, n_forms = forms.shape
+    result = np.empty((n_ao, len(on_form), n_forms))
+    rows_at_once = max(1, _CACHED_NUMBERS // max(1, len(on_form) * n_forms))
+    for first in range(0, n_ao, rows_at_once):
+        rows = slice(first, first + rows_at_once)
+        np.matmul(on_form, forms[rows], out=result[rows])
+        result[rows] += on_transpose @ forms[:, rows].swapaxes(0, 1)
+    return result.reshape(n_ao, 2, mo_coeff.shape[1], n_forms)
 
 
-def from_planes(planes: Reals) -> Complexes:
+def from_parts(parts: Reals) -> Complexes:
     """The complex array whose real and imaginary parts lie along the second axis."""
-    result = np.empty((len(planes), *planes.shape[2:]), complex)
-    result.real, result.imag = planes[:, 0], planes[:, 1]
+    result = np.empty((len(parts), *parts.shape[2:]), complex)
+    result.real = parts[:, 0]
+    result.imag = parts[:, 1]
     return result
 
 
 def cross_matrix(vector: Reals) -> Reals:
-    """The matrix of `vector` x."""
+    """The matrix that maps any u to the cross product of `vector` with u."""
     x, y, z = vector
     return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])

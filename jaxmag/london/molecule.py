@@ -5,64 +5,84 @@ import dataclasses
 from jaxmag.london.basis_sets.catalogue import BasisSet
 from jaxmag.london.basis_sets.gaussians import Basis, count_functions, load_basis
 
-MAX_EXACT, MAX_FITTED = 120, 300  # basis functions
+# The most basis functions, with exact and with density-fitted integrals.
+MAX_EXACT = 120
+MAX_FITTED = 300
 
 
 @dataclasses.dataclass(frozen=True)
 class Mole:
-    """`up` electrons have their spin along the field.
+    """The atoms, the basis and the electrons of a molecule. Unlike PySCF's, it has no geometry."""
 
-    `auxiliary` is the basis that fits the integrals, if any.
-    """
-
-    numbers: tuple[int, ...]
+    numbers: tuple[int, ...]  # the atomic numbers
     basis_set: BasisSet
-    up: int
+    up: int  # the electrons with their spin along the field
     down: int
     uncontracted: bool = False
     cartesian: bool = False
-    unrestricted: bool = False
-    auxiliary: BasisSet | None = None
+    unrestricted: bool = False  # asks for UHF even though `up` equals `down`
+    auxiliary: BasisSet | None = None  # for density fitting
 
     def __post_init__(self) -> None:
-        size, limit = self.size, MAX_EXACT if self.auxiliary is None else MAX_FITTED
-        if size > limit:
+        n_ao = self.n_ao
+        limit = MAX_EXACT if self.auxiliary is None else MAX_FITTED
+        if n_ao > limit:
+            kind = "exact" if self.auxiliary is None else "fitted"
             remedy = "Choose a smaller basis"
-            if size <= MAX_FITTED:
-                remedy = "Pass density_fitting=True (on the command line, --density-fitting), or choose a smaller basis"
+            if n_ao <= MAX_FITTED:
+                remedy = (
+                    "Pass density_fitting=True (on the command line, --density-fitting), or choose "
+                    "a smaller basis"
+                )
             raise ValueError(
-                f"{self.basis_in_words} has {size} functions on this molecule, past the size limit of {limit} for "
-                f"{'exact' if self.auxiliary is None else 'fitted'} integrals. {remedy}"
+                f"{self.basis_in_words} has {n_ao} functions on this molecule, past the size limit "
+                f"of {limit} for {kind} integrals. {remedy}"
             )
-        if (most := max(self.up, self.down)) > size:
+        majority = max(self.up, self.down)
+        if majority > n_ao:
             raise ValueError(
-                f"this charge and spin give {most} electrons of one spin, but {self.basis_in_words} has room for {size}"
+                f"this charge and spin give {majority} electrons of one spin, but "
+                f"{self.basis_in_words} has room for {n_ao}"
             )
 
     @property
     def basis_in_words(self) -> str:
-        return f"the {'uncontracted ' * self.uncontracted}basis {self.basis_set.name!r}"
+        """The basis, as messages name it."""
+        adjective = "uncontracted " if self.uncontracted else ""
+        return f"the {adjective}basis {self.basis_set.name!r}"
 
     @property
-    def size(self) -> int:
+    def n_ao(self) -> int:
+        """The number of basis functions."""
         return count_functions(self.basis_set, self.numbers, self.uncontracted, self.cartesian)
 
     @property
     def basis(self) -> Basis:
+        """The basis set, placed on the atoms."""
         return load_basis(self.basis_set, self.numbers, self.uncontracted, self.cartesian)
 
     @property
-    def weight(self) -> int:
-        """The electrons in an occupied orbital."""
-        return 2 if self.up == self.down and not self.unrestricted else 1
+    def n_electrons(self) -> int:
+        return self.up + self.down
 
     @property
-    def counts(self) -> tuple[int, ...]:
-        """The occupied orbitals of each set: one set for RHF, and one for each spin that has
-        electrons for UHF.
-        """
-        return (
-            (self.up,)
-            if self.weight == 2
-            else tuple(count for count in (self.up, self.down) if count)
-        )
+    def spin_projection(self) -> float:
+        """M_S along the field."""
+        return (self.up - self.down) / 2
+
+    @property
+    def restricted(self) -> bool:
+        """Whether both spins share their orbitals, as in RHF."""
+        return self.up == self.down and not self.unrestricted
+
+    @property
+    def occupation(self) -> int:
+        """The number of electrons in an occupied orbital."""
+        return 2 if self.restricted else 1
+
+    @property
+    def n_occ(self) -> tuple[int, ...]:
+        """The number of occupied orbitals: once for RHF, and for UHF of each spin that has any."""
+        if self.restricted:
+            return (self.up,)
+        return tuple(count for count in (self.up, self.down) if count)

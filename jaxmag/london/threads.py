@@ -19,77 +19,92 @@ from jaxmag.machine import host_memory, host_threads
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# below this many basis functions, BLAS's own threads cost more than they gain
-_THREADED_FUNCTIONS = 64
-_THREADED_ITEMS = 8
-_WORKER = "jaxmag-engine"
-_one_large = threading.RLock()
+_MIN_AO_FOR_BLAS_THREADS = 64  # tuned: with fewer functions, they cost more than they gain
+_MIN_ITEMS_FOR_POOL = 8  # tuned likewise
+_WORKER_NAME = "jaxmag-engine"
+_large_calculation_lock = threading.RLock()
 
 
 @functools.cache
-def _libraries() -> ThreadpoolController:
+def _blas_libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _SerialBlas:
-    """Holds BLAS to one thread for as long as any thread is inside. The setting is global, hence
-    the count.
+def _run_in_new_thread(action: Callable[[], object]) -> None:
+    thread = threading.Thread(target=action)
+    thread.start()
+    thread.join()
 
-    Only the thread that has set a limit can lift it, and the last to leave may be another than the
-    first to come. So both are done by a thread that ends at once.
+
+class _SerialBlas:
+    """A context that holds BLAS to one thread for as long as any thread is inside.
+
+    The setting is global, so the users are counted. Only the thread that has set a limit can lift
+    it, and the last to leave may be another than the first to come. So both are done by a thread
+    that ends at once.
     """
 
     def __init__(self) -> None:
-        self.lock, self.users, self.limit = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._n_users = 0
+        self._limit = ExitStack()
+
+    def _set_limit(self) -> None:
+        self._limit.enter_context(_blas_libraries().limit(limits=1))
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        self._count(1, lambda: self.limit.enter_context(_libraries().limit(limits=1)))
+        with self._lock:
+            self._n_users += 1
+            if self._n_users == 1:
+                _run_in_new_thread(self._set_limit)
         try:
             yield
         finally:
-            self._count(-1, self.limit.close)
-
-    def _count(self, change: int, switch: Callable[[], object]) -> None:
-        with self.lock:
-            self.users += change
-            if self.users == max(change, 0):
-                (thread := threading.Thread(target=switch)).start()
-                thread.join()
+            with self._lock:
+                self._n_users -= 1
+                if self._n_users == 0:
+                    _run_in_new_thread(self._limit.close)
 
 
 _serial_blas = _SerialBlas()
 
 
-def calculation(functions: int) -> AbstractContextManager:
-    """Small calculations may run side by side.
+def calculation(n_ao: int) -> AbstractContextManager:
+    """The context in which a calculation with `n_ao` basis functions runs.
 
-    Large ones fill the cores and the memory, so they take turns.
+    Small calculations may run side by side, each with a serial BLAS. Large ones fill the cores and
+    the memory, so they take turns.
     """
-    return _serial_blas() if functions < _THREADED_FUNCTIONS else _one_large
+    if n_ao < _MIN_AO_FOR_BLAS_THREADS:
+        return _serial_blas()
+    return _large_calculation_lock
 
 
-def side_by_side(functions: int, peak_bytes: float) -> bool:
-    """Whether each core may have a calculation of its own."""
-    return functions < _THREADED_FUNCTIONS and 2 * host_threads() * peak_bytes < (
-        host_memory() or 0
-    )
+def fit_side_by_side(n_ao: int, peak_bytes: float) -> bool:
+    """Whether each core may have a calculation of its own, within half of the memory."""
+    if n_ao >= _MIN_AO_FOR_BLAS_THREADS:
+        return False
+    return 2 * host_threads() * peak_bytes < (host_memory() or 0)
 
 
 def ordered_map(
-    function: Callable[[Item], Result], items: Sequence[Item], shared: bool = True
+    function: Callable[[Item], Result], items: Sequence[Item], parallel: bool = True
 ) -> Iterator[Result]:
-    """`map`, on all cores if `shared`, and never far ahead of the consumer."""
-    nested = threading.current_thread().name.startswith(_WORKER)  # then the cores are taken already
-    if not shared or nested or len(items) < _THREADED_ITEMS or (workers := host_threads()) == 1:
+    """`map`, on all cores if `parallel`, and never far ahead of the consumer."""
+    cores_are_taken = threading.current_thread().name.startswith(_WORKER_NAME)
+    wants_pool = parallel and not cores_are_taken and len(items) >= _MIN_ITEMS_FOR_POOL
+    n_workers = host_threads() if wants_pool else 1
+    if n_workers == 1:
         yield from map(function, items)
         return
+
     pending: deque[Future[Result]] = deque()
-    with _serial_blas(), ThreadPoolExecutor(workers, _WORKER) as pool:
+    with _serial_blas(), ThreadPoolExecutor(n_workers, _WORKER_NAME) as pool:
         try:
             for item in items:
                 pending.append(pool.submit(function, item))
-                if len(pending) > 2 * workers:
+                if len(pending) > 2 * n_workers:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()

@@ -65,20 +65,20 @@ def berry_curvature_by_differences(model, positions, field, step):
     doubled = load_basis(
         molecule.basis_set, 2 * molecule.numbers, model.uncontracted, model.cartesian
     )
-    size, centre = doubled.size // 2, model.evaluate(positions, field)
+    size, centre = doubled.n_ao // 2, model.evaluate(positions, field)
 
     def overlap(first, second):
         return (
-            doubled.given.T
+            doubled.given_functions.T
             @ one_electron(doubled, np.concatenate([first, second]), field).overlap
-            @ doubled.given
+            @ doubled.given_functions
         )
 
     def determinant(geometry):
         memory = np.asarray(model.evaluate_from(geometry, field, centre).memory)
         origin = geometry.mean(axis=0)
         levels, axes = np.linalg.eigh(overlap(geometry - origin, geometry - origin)[:size, :size])
-        phases = np.exp(0.5j * np.cross(field, geometry) @ origin)[doubled.owners[:size]]
+        phases = np.exp(0.5j * np.cross(field, geometry) @ origin)[doubled.atom_of_ao[:size]]
         kept = levels > system.LINEAR_DEPENDENCE
         levels, axes = levels[kept], axes[:, kept]
         sets = phases[:, None] * (
@@ -101,7 +101,7 @@ def berry_curvature_by_differences(model, positions, field, step):
         for x, y in itertools.permutations(range(positions.size), 2):
             loop = [ahead[x], ahead[y], behind[x], behind[y], ahead[x]]
             phases[x, y] = np.angle(np.prod([link(*pair) for pair in itertools.pairwise(loop)]))
-        return -molecule.weight * phases / (2.0 * step**2)
+        return -molecule.occupation * phases / (2.0 * step**2)
 
     return (4.0 * estimate(step) - estimate(2.0 * step)) / 3.0
 

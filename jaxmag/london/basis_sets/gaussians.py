@@ -1,170 +1,177 @@
-"""A molecule's Gaussians, as the arrays that the kernels read."""
+"""A basis set placed on a molecule's atoms, as the arrays that the kernels read."""
 
 import dataclasses
 import functools
 import itertools
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmag.london.arrays import Integers, Reals
-from jaxmag.london.basis_sets.catalogue import MAX_AUXILIARY_MOMENTUM, BasisSet, Functions
-from jaxmag.london.basis_sets.harmonics import angular_functions, cartesian_powers
+from jaxmag.london.basis_sets.catalogue import (
+    MAX_AUXILIARY_MOMENTUM,
+    BasisSet,
+    Functions,
+    contraction_matrix,
+)
+from jaxmag.london.basis_sets.harmonics import angular_functions, odd_factorial
+from jaxmag.london.kernels.indices import cartesian_count, cartesian_powers
+from jaxmag.london.kernels.records import Shells
 
-
-class Shells(NamedTuple):
-    """Shell s has the primitives from `first_primitive[s]` on, and the functions from
-    `first_function[s]` on.
-
-    Its functions run over `columns[s]` columns of `weights`, and within each over the `sizes[l]`
-    rows of `angular[l]`, which are coefficients of the monomials `powers[l]`.
-    """
-
-    atoms: Integers
-    momenta: Integers
-    columns: Integers
-    first_primitive: Integers
-    first_function: Integers
-    exponents: Reals
-    weights: Reals
-    sizes: Integers
-    angular: Reals
-    powers: Integers
+_MAX_CONDITION = 1e6  # tuned: contractions with a larger condition number count as dependent
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Basis:
-    """Normalised functions on the atoms `owners`, in which no primitive that is free also enters a
-    contraction.
+    """The normalised atomic orbitals (AOs) of a molecule, atom by atom.
 
-    That makes the shells small and leaves their span alone. The columns of `given` are the
-    functions as they were given, and decide what is linearly dependent.
+    They span the same space as the functions that were given, but a primitive that is a function
+    of its own is taken out of the contractions. That makes the shells smaller.
     """
 
     shells: Shells
-    owners: Integers
-    given: Reals
+    atom_of_ao: Integers
+    given_functions: Reals  # (ao, given function): these decide what is linearly dependent
 
     @property
-    def size(self) -> int:
-        return len(self.owners)
+    def n_ao(self) -> int:
+        return len(self.atom_of_ao)
 
     @functools.cached_property
-    def ownership(self) -> Reals:
-        """An (atoms, functions) matrix: 1 where the function sits on the atom."""
-        return (np.arange(self.owners[-1] + 1)[:, None] == self.owners).astype(float)
+    def atom_mask(self) -> Reals:
+        """An (atom, ao) matrix with 1 where the function sits on the atom, and 0 elsewhere."""
+        atoms = np.arange(self.atom_of_ao[-1] + 1)
+        return (atoms[:, None] == self.atom_of_ao).astype(float)
 
     @functools.cached_property
-    def spans(self) -> list[slice]:
+    def ao_slices(self) -> list[slice]:
         """The functions of each atom."""
-        return list(
-            itertools.starmap(slice, itertools.pairwise([0, *np.cumsum(np.bincount(self.owners))]))
-        )
+        edges = [0, *np.cumsum(np.bincount(self.atom_of_ao))]
+        return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
     @functools.cached_property
-    def shell_of(self) -> Integers:
-        """The shell of each primitive."""
-        return np.repeat(np.arange(len(self.shells.atoms)), np.diff(self.shells.first_primitive))
+    def shell_of_primitive(self) -> Integers:
+        n_primitives = np.diff(self.shells.first_primitive)
+        return np.repeat(np.arange(len(n_primitives)), n_primitives)
 
 
 class _Shell(NamedTuple):
-    momentum: int
+    angular_momentum: int
     exponents: Reals
-    weights: Reals
+    coefficients: Reals  # (primitive, contraction), of primitives that are not normalised
 
 
-def _normalised(momentum: int, exponents: Reals, weights: Reals) -> Reals:
-    """Coefficients of bare primitives that give unit norm, from the `weights` of normalised ones."""
-    overlap = (
-        2.0 * np.sqrt(np.outer(exponents, exponents)) / np.add.outer(exponents, exponents)
-    ) ** (momentum + 1.5)
-    return weights / np.sqrt(np.einsum("ai,ab,bi->i", weights, overlap, weights))
+class _Element(NamedTuple):
+    shells: list[_Shell]
+    given_blocks: list[Reals]  # for each angular momentum, its block of `Basis.given_functions`
 
 
-def _separate(momentum: int, exponents: Reals, given: Reals) -> tuple[list[_Shell], Reals]:
-    """Shells that share no primitive and span the columns of `given`, and those columns in their
-    terms.
+def _normalised(angular_momentum: int, exponents: Reals, coefficients: Reals) -> Reals:
+    """Scale each column of `coefficients`, which multiply normalised primitives, to unit norm."""
+    geometric_means = np.sqrt(np.outer(exponents, exponents))
+    ratios = 2.0 * geometric_means / np.add.outer(exponents, exponents)
+    overlap = ratios ** (angular_momentum + 1.5)
+    norms_squared = np.einsum("ai,ab,bi->i", coefficients, overlap, coefficients)
+    return coefficients / np.sqrt(norms_squared)
+
+
+def _primitive_norms(angular_momentum: int, exponents: Reals) -> Reals:
+    """The factors that normalise z^l exp(-a r^2)."""
+    of_s_function = (2.0 * exponents / np.pi) ** 1.5
+    squares = of_s_function * (4.0 * exponents) ** angular_momentum
+    return np.sqrt(squares / odd_factorial(angular_momentum))
+
+
+def _split_general_contraction(
+    angular_momentum: int, exponents: Reals, given: Reals
+) -> tuple[list[_Shell], Reals]:
+    """Shells that share no primitive, and span the contractions `given` (primitive, contraction).
+
+    The second result holds the given contractions in terms of those of the shells, as columns.
     """
     from scipy.sparse.csgraph import connected_components
 
-    given = _normalised(momentum, exponents, given)
-    single = np.count_nonzero(given, axis=0) == 1
-    trimmed = np.where(given[:, single].any(axis=1, keepdims=True) & ~single, 0.0, given)
-    weights = _normalised(momentum, exponents, trimmed if trimmed.any(axis=0).all() else given)
-    if np.linalg.cond(weights) > 1e6:  # dependent functions are left for the SCF to drop
-        weights = given
-    count, labels = connected_components((weights != 0.0).T @ (weights != 0.0))
-    order = np.argsort(labels, kind="stable")
-    mixing = (
-        np.eye(len(order))[order]
-        if weights is given
-        else np.linalg.lstsq(weights[:, order], given)[0]
-    )
-    squared = (
-        (2.0 * exponents / np.pi) ** 1.5
-        * (4.0 * exponents) ** momentum
-        / math.prod(range(1, 2 * momentum, 2))
-    )
-    blocks = [np.sqrt(squared)[:, None] * weights[:, labels == label] for label in range(count)]
-    return [
-        _Shell(momentum, exponents[x.any(axis=1)], x[x.any(axis=1)]) for x in blocks
-    ], mixing.astype(float)
+    given = _normalised(angular_momentum, exponents, given)
+    is_uncontracted = np.count_nonzero(given, axis=0) == 1
+    is_free_primitive = given[:, is_uncontracted].any(axis=1, keepdims=True)
+    trimmed = np.where(is_free_primitive & ~is_uncontracted, 0.0, given)
+    none_vanishes = trimmed.any(axis=0).all()
+    coefficients = _normalised(angular_momentum, exponents, trimmed if none_vanishes else given)
+    is_dependent = np.linalg.cond(coefficients) > _MAX_CONDITION
+    if is_dependent:  # left as given, for the orthogonalizer to drop
+        coefficients = given
+
+    is_used = coefficients != 0.0
+    n_shells, shell_of_contraction = connected_components(is_used.T @ is_used)
+    order = np.argsort(shell_of_contraction, kind="stable")
+    if is_dependent:
+        given_in_shells = np.eye(len(order))[order]
+    else:
+        given_in_shells = np.linalg.lstsq(coefficients[:, order], given)[0].astype(float)
+
+    norms = _primitive_norms(angular_momentum, exponents)
+    shells = []
+    for shell in range(n_shells):
+        block = norms[:, None] * coefficients[:, shell_of_contraction == shell]
+        primitives = block.any(axis=1)
+        shells.append(_Shell(angular_momentum, exponents[primitives], block[primitives]))
+    return shells, given_in_shells
 
 
 @functools.lru_cache(maxsize=256)
-def _element(
-    functions: Functions, uncontracted: bool, cartesian: bool
-) -> tuple[list[_Shell], list[Reals]]:
-    shells: list[_Shell] = []
-    mixings: list[Reals] = []
-    for momentum, group in itertools.groupby(functions, key=lambda function: function[0]):
-        columns = [dict(terms) for _, terms in group]
-        exponents = np.array(sorted(set().union(*columns), reverse=True))
-        weights = np.array(
-            [[column.get(exponent, 0.0) for column in columns] for exponent in exponents]
-        )
-        found, mixing = _separate(
-            momentum, exponents, np.eye(len(exponents)) if uncontracted else weights
-        )
-        shells += found
-        mixings.append(
-            np.kron(mixing, np.eye(len(angular_functions(momentum, cartesian)))).astype(float)
-        )
-    return shells, mixings
+def _element(functions: Functions, uncontracted: bool, cartesian: bool) -> _Element:
+    """The shells of one element."""
+    element = _Element(shells=[], given_blocks=[])
+    for angular_momentum in sorted({momentum for momentum, _ in functions}):
+        exponents, coefficients = contraction_matrix(functions, angular_momentum, descending=True)
+        if uncontracted:
+            coefficients = np.eye(len(exponents))
+        shells, given = _split_general_contraction(angular_momentum, exponents, coefficients)
+        n_components = len(angular_functions(angular_momentum, cartesian))
+        element.shells.extend(shells)
+        element.given_blocks.append(np.kron(given, np.eye(n_components)).astype(float))
+    return element
 
 
-def _assemble(shells: list[tuple[int, _Shell]], cartesian: bool) -> Shells:
-    degrees = range(MAX_AUXILIARY_MOMENTUM + 1)
-    width = len(cartesian_powers(degrees[-1]))
-    angular, powers = (
-        np.zeros((len(degrees), width, width)),
-        np.zeros((len(degrees), width, 3), np.int64),
-    )
-    for degree in degrees:
-        rows = angular_functions(degree, cartesian)
-        angular[degree, : len(rows), : rows.shape[1]], powers[degree, : rows.shape[1]] = (
-            rows,
-            cartesian_powers(degree),
-        )
-    sizes = np.array([len(angular_functions(degree, cartesian)) for degree in degrees])
-    momenta, columns = np.array(
-        [[shell.momentum, shell.weights.shape[1]] for _, shell in shells]
-    ).T.copy()
-    weights = [
-        np.pad(shell.weights, ((0, 0), (0, columns.max() - shell.weights.shape[1])))
-        for _, shell in shells
-    ]
+def _angular_tables(cartesian: bool) -> tuple[Integers, Reals, Integers]:
+    """The `n_components`, `cart2sph` and `powers` of `Shells`, padded with zeros."""
+    n_degrees = MAX_AUXILIARY_MOMENTUM + 1
+    width = cartesian_count(MAX_AUXILIARY_MOMENTUM)
+    n_components = np.zeros(n_degrees, np.int64)
+    cart2sph = np.zeros((n_degrees, width, width))
+    powers = np.zeros((n_degrees, width, 3), np.int64)
+    for degree in range(n_degrees):
+        components = angular_functions(degree, cartesian)
+        n_monomials = cartesian_count(degree)
+        n_components[degree] = len(components)
+        cart2sph[degree, : len(components), :n_monomials] = components
+        powers[degree, :n_monomials] = cartesian_powers(degree)
+    return n_components, cart2sph, powers
+
+
+def _assemble(shells_by_atom: list[list[_Shell]], cartesian: bool) -> Shells:
+    """Flatten the shells of all atoms into one record."""
+    shells = list(itertools.chain.from_iterable(shells_by_atom))
+    n_shells = [len(of_atom) for of_atom in shells_by_atom]
+    angular_momenta = np.array([shell.angular_momentum for shell in shells])
+    n_primitives, n_contractions = np.array([shell.coefficients.shape for shell in shells]).T.copy()
+    n_components, cart2sph, powers = _angular_tables(cartesian)
+
+    first_primitive = np.cumsum([0, *n_primitives])
+    coefficients = np.zeros((first_primitive[-1], n_contractions.max()))
+    for index, shell in enumerate(shells):
+        primitives = slice(first_primitive[index], first_primitive[index + 1])
+        coefficients[primitives, : n_contractions[index]] = shell.coefficients
     return Shells(
-        atoms=np.array([atom for atom, _ in shells]),
-        momenta=momenta,
-        columns=columns,
-        first_primitive=np.cumsum([0, *map(len, weights)]),
-        first_function=np.cumsum([0, *(columns * sizes[momenta])]),
-        exponents=np.concatenate([shell.exponents for _, shell in shells]),
-        weights=np.ascontiguousarray(np.concatenate(weights)),
-        sizes=sizes,
-        angular=angular,
+        atoms=np.repeat(np.arange(len(n_shells)), n_shells),
+        angular_momenta=angular_momenta,
+        n_contractions=n_contractions,
+        first_primitive=first_primitive,
+        first_function=np.cumsum([0, *(n_contractions * n_components[angular_momenta])]),
+        exponents=np.concatenate([shell.exponents for shell in shells]),
+        coefficients=coefficients,
+        n_components=n_components,
+        cart2sph=cart2sph,
         powers=powers,
     )
 
@@ -176,33 +183,31 @@ def load_basis(
     """The basis set on atoms with these atomic numbers."""
     from scipy.linalg import block_diag
 
-    elements = [
-        _element(dict(source.elements)[number], uncontracted, cartesian) for number in numbers
-    ]
-    shells = _assemble(
-        [(atom, shell) for atom, (found, _) in enumerate(elements) for shell in found], cartesian
-    )
-    owners = np.repeat(shells.atoms, np.diff(shells.first_function))
+    functions = dict(source.elements)
+    elements = [_element(functions[number], uncontracted, cartesian) for number in numbers]
+    shells = _assemble([element.shells for element in elements], cartesian)
+    given_blocks = [block for element in elements for block in element.given_blocks]
     return Basis(
-        shells, owners, block_diag(*(mixing for _, mixings in elements for mixing in mixings))
+        shells=shells,
+        atom_of_ao=np.repeat(shells.atoms, np.diff(shells.first_function)),
+        given_functions=block_diag(*given_blocks),
     )
 
 
 def count_functions(
     source: BasisSet, numbers: tuple[int, ...], uncontracted: bool, cartesian: bool
 ) -> int:
-    """The size of `load_basis`, without building it."""
-    elements = {
-        number: _element(functions, uncontracted, cartesian)[1]
-        for number, functions in source.elements
-    }
-    return sum(len(mixing) for number in numbers for mixing in elements[number])
+    """The number of functions of `load_basis`, without building it."""
+    counts = {}
+    for number, functions in source.elements:
+        element = _element(functions, uncontracted, cartesian)
+        counts[number] = sum(map(len, element.given_blocks))
+    return sum(counts[number] for number in numbers)
 
 
 @functools.lru_cache(maxsize=8)
-def unit_basis(atoms: int) -> Basis:
+def unit_basis(n_atoms: int) -> Basis:
     """The constant 1 on each atom. Its product with a function is that function."""
-    shells = _assemble(
-        [(atom, _Shell(0, np.zeros(1), np.ones((1, 1)))) for atom in range(atoms)], False
-    )
-    return Basis(shells, np.arange(atoms), np.eye(atoms))
+    constant = _Shell(angular_momentum=0, exponents=np.zeros(1), coefficients=np.ones((1, 1)))
+    shells = _assemble([[constant]] * n_atoms, cartesian=False)
+    return Basis(shells=shells, atom_of_ao=np.arange(n_atoms), given_functions=np.eye(n_atoms))

@@ -1,69 +1,59 @@
-"""Index tables for Cartesian, Hermite and spherical Gaussians."""
+"""The angular parts of Gaussians: real solid harmonics, or normalised Cartesian monomials.
+
+Each is a row of coefficients of the monomials `cartesian_powers(degree)`, and has the norm of
+z^degree.
+"""
 
 import functools
-import itertools
 import math
 
 import numpy as np
 
+from jaxmag.london.arrays import Reals
+from jaxmag.london.kernels.indices import (
+    cartesian_count,
+    cartesian_powers,
+    hermite_count,
+    hermite_index,
+)
+
+
+def odd_factorial(n: int) -> int:
+    """The double factorial (2n - 1)!!."""
+    return math.prod(range(1, 2 * n, 2))
+
 
 @functools.cache
-def cartesian_powers(degree: int) -> np.ndarray:
-    """The powers (i, j, k) that sum to `degree`, one row each."""
-    return np.array(
-        [(i, j, degree - i - j) for i in range(degree, -1, -1) for j in range(degree - i, -1, -1)]
-    )
+def solid_harmonics(degree: int) -> Reals:
+    """The real solid harmonics, for m from -degree to degree.
 
-
-@functools.cache
-def hermite_orders(degree: int) -> np.ndarray:
-    """The orders (t, u, v) that sum to at most `degree`.
-
-    The table of a lower degree is the start of this one.
+    Those of m and -m are the real and the imaginary part of (x + iy)^m times a sum over k of
+    r^2k z^(degree - m - 2k), whose coefficients are those of the associated Legendre polynomial.
     """
-    return np.concatenate([cartesian_powers(total) for total in range(degree + 1)])
-
-
-def hermite_index(orders: np.ndarray) -> np.ndarray:
-    """The rows of `hermite_orders` that hold `orders`, which has (t, u, v) on its last axis."""
-    total, tail = orders.sum(axis=-1), orders[..., 1:].sum(axis=-1)
-    return total * (total + 1) * (total + 2) // 6 + tail * (tail + 1) // 2 + orders[..., 2]
-
-
-@functools.cache
-def solid_harmonics(degree: int) -> np.ndarray:
-    """The real solid harmonics as rows of coefficients of `cartesian_powers`, each with the norm of
-    z^degree.
-    """
-    rows = np.zeros((2 * degree + 1, len(hermite_orders(degree))))
+    # The columns run over the monomials of all degrees up to this one, as `hermite_index` counts.
+    rows = np.zeros((2 * degree + 1, hermite_count(degree)))
     for m in range(degree + 1):
-        norm = (
-            math.sqrt((2 - (m == 0)) * math.factorial(degree - m) / math.factorial(degree + m))
-            / 2**degree
-        )
-        # (x + iy)^m times the sum over k of r^2k z^(degree - m - 2k), with the coefficients of
-        # Legendre's polynomial.
-        for k, y in itertools.product(range((degree - m) // 2 + 1), range(m + 1)):
+        n_real_functions = 1 if m == 0 else 2
+        norm_squared = n_real_functions * math.factorial(degree - m) / math.factorial(degree + m)
+        norm = math.sqrt(norm_squared) / 2**degree
+        for k in range((degree - m) // 2 + 1):
             legendre = (-1) ** k * math.comb(degree, k) * math.comb(2 * degree - 2 * k, degree)
-            factor = (
-                norm * legendre * math.perm(degree - 2 * k, m) * math.comb(m, y) * (-1) ** (y // 2)
-            )
-            for squares in cartesian_powers(k):
-                count = math.factorial(k) / math.prod(map(math.factorial, squares))
-                column = hermite_index(2 * squares + (m - y, y, degree - m - 2 * k))
-                rows[degree + (-m if y % 2 else m), column] += factor * count
-    return rows[:, -len(cartesian_powers(degree)) :]
+            radial = norm * legendre * math.perm(degree - 2 * k, m)
+            z_power = degree - m - 2 * k
+            for y_power in range(m + 1):  # the binomial expansion of (x + iy)^m
+                coefficient = radial * math.comb(m, y_power) * (-1) ** (y_power // 2)
+                row = degree + (-m if y_power % 2 else m)
+                for squares in cartesian_powers(k):  # the multinomial expansion of r^2k
+                    multinomial = math.factorial(k) / math.prod(map(math.factorial, squares))
+                    column = hermite_index(2 * squares + (m - y_power, y_power, z_power))
+                    rows[row, column] += coefficient * multinomial
+    return rows[:, -cartesian_count(degree) :]
 
 
 @functools.cache
-def angular_functions(degree: int, cartesian: bool) -> np.ndarray:
-    """A shell's functions as rows of coefficients of `cartesian_powers`, each with the norm of
-    z^degree.
-    """
+def angular_functions(degree: int, cartesian: bool) -> Reals:
+    """The components of a spherical or a Cartesian shell, as (component, monomial)."""
     if not cartesian or degree < 2:
         return solid_harmonics(degree)
-    squares = [
-        math.prod(math.prod(range(1, 2 * power, 2)) for power in row)
-        for row in cartesian_powers(degree)
-    ]
-    return np.diag(np.sqrt(squares[0] / np.array(squares)))
+    norms_squared = [math.prod(map(odd_factorial, powers)) for powers in cartesian_powers(degree)]
+    return np.diag(np.sqrt(norms_squared[0] / np.array(norms_squared)))

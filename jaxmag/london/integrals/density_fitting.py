@@ -1,9 +1,10 @@
-"""Density-fitted two-electron integrals: (mu nu|lambda sigma) = (mu nu|P) M^-1_PQ (Q|lambda sigma),
-with M = (P|Q).
+"""Density fitting, also called the resolution of the identity (RI), in the Coulomb metric.
 
-A product of London orbitals does not depend on the gauge origin, so the fitting functions are
-ordinary real Gaussians. The derivatives are those of the fitted integrals, so forces and curvature
-are exact for the fitted energy.
+    (mu nu|lambda sigma) = sum_PQ (mu nu|P) M^-1_PQ (Q|lambda sigma),  with M_PQ = (P|Q).
+
+A product of London orbitals does not depend on the gauge origin, so the auxiliary functions P are
+ordinary real Gaussians. The derivatives are those of the fitted integrals, so the forces and the
+Berry curvature are exact for the fitted energy.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,238 +17,289 @@ from jaxmag.london.arrays import (
     Complexes,
     Reals,
     adjoint,
-    apply_forms,
-    from_planes,
-    hermitian,
+    from_parts,
+    from_real_form,
+    half_transform,
     real_form,
 )
 from jaxmag.london.basis_sets.gaussians import Basis
+from jaxmag.london.calculation import Failure
 from jaxmag.london.integrals import coulomb
 from jaxmag.london.integrals.distributions import Products
-from jaxmag.london.integrals.repulsion import Correlation, Repulsion, set_of_each
-from jaxmag.london.integrals.system import Changes, System, by_perturbation
-from jaxmag.london.method import Failure
+from jaxmag.london.integrals.repulsion import (
+    Correlation,
+    Repulsion,
+    RepulsionDerivatives,
+    spin_of_orbitals,
+)
+from jaxmag.london.integrals.system import IntegralDerivatives, System, by_perturbation
 from jaxmag.status import Status
 
-_CHUNK_BYTES = 2**28  # of differentiated integrals at a time
+_CHUNK_BYTES = 2**28  # of differentiated three-centre integrals at a time
+_MIN_PRODUCT_ROWS = 128  # tuned: a thinner matrix product would wait for the memory
+_NEGLIGIBLE_EIGENVALUE = 1e-14  # of a density, relative to its largest
 
 
 class DensityFittedRepulsion(Repulsion):
-    """`factors[mu, nu, P]` are real forms, over fitting functions that are orthonormal in the
-    Coulomb metric.
+    """The fitted integrals as sum_P cderi[mu, nu, P] cderi[lambda, sigma, P].
+
+    `cderi` is L^-1 (P|mu nu), with the Cholesky factor L of the metric. It is a real form in mu,
+    nu.
     """
 
     def __init__(self, system: System, auxiliary: Basis) -> None:
-        self.system, self.auxiliary, self.size = system, auxiliary, system.basis.size
-        self.weight, self._fitting = (
-            system.molecule.weight,
-            self._functions(range(len(system.positions))),
-        )
+        self.system = system
+        self.auxiliary = auxiliary
+        self.n_ao = system.basis.n_ao
+        self.occupation = system.molecule.occupation
+        self._all_auxiliary = self._auxiliary_on(range(len(system.positions)))
+
+        metric = coulomb.integrals(self._all_auxiliary, self._all_auxiliary)
         try:
-            self._root = cholesky(
-                coulomb.integrals(self._fitting, self._fitting), lower=True, check_finite=False
-            )
+            self._metric_factor = cholesky(metric, lower=True, check_finite=False)
         except LinAlgError:
             raise Failure(
                 Status.ATOMS_OVERLAP,
                 "the auxiliary basis is linearly dependent at this geometry: choose a smaller one",
             ) from None
-        values = coulomb.integrals(system.pairs, self._fitting)
-        self.factors = dtrsm(1.0, self._root, values.T, lower=True, overwrite_b=True).T.reshape(
-            self.size, self.size, -1
-        )
-        self._halves: list[tuple[Complexes, Complexes]] = []
+        three_centre = coulomb.integrals(system.pairs, self._all_auxiliary)
+        cderi = dtrsm(1.0, self._metric_factor, three_centre.T, lower=True, overwrite_b=True).T
+        self.cderi = cderi.reshape(self.n_ao, self.n_ao, -1)
+        self._cache: list[tuple[Complexes, Complexes]] = []
 
-    def _functions(self, atoms: range, changes: int = 0) -> coulomb.Kets:
+    def _auxiliary_on(self, atoms: range, n_derivatives: int = 0) -> coulomb.Indexed:
+        """The auxiliary functions on some atoms, or their derivatives by their centres."""
         functions = Products.of_functions(self.auxiliary, self.system.positions, atoms)
-        return coulomb.by_function(functions.expand(changes), max(1, changes))
+        return coulomb.by_function(functions.expand(n_derivatives), max(1, n_derivatives))
 
     def _coulomb(self, density: Complexes) -> Complexes:
-        flat = self.factors.reshape(self.size**2, -1)
-        return self.weight * hermitian(
-            (flat @ (real_form(density).ravel() @ flat)).reshape(self.size, self.size)
-        )
+        """occupation * J of a density."""
+        cderi = self.cderi.reshape(self.n_ao**2, -1)
+        fitted_density = real_form(density).ravel() @ cderi
+        form = (cderi @ fitted_density).reshape(self.n_ao, self.n_ao)
+        return self.occupation * from_real_form(form)
 
     def _exchange(self, orbitals: Complexes) -> Complexes:
-        planes = apply_forms(self.factors, orbitals).reshape(self.size, 2, -1)
-        both, mixed = planes.reshape(self.size, -1), planes[:, 1] @ planes[:, 0].T
-        return both @ both.T + 1j * (mixed - mixed.T)
+        """K of the density C C^H. It is H H^H with H[mu, (i, P)] = (mu i|P), in real products."""
+        parts = half_transform(self.cderi, orbitals).reshape(self.n_ao, 2, -1)
+        side_by_side = parts.reshape(self.n_ao, -1)
+        imag_times_real = parts[:, 1] @ parts[:, 0].T
+        return side_by_side @ side_by_side.T + 1j * (imag_times_real - imag_times_real.T)
 
-    def potential_of(self, occupied: Sequence[Complexes]) -> list[Complexes]:
-        orbitals = np.hstack(occupied)
-        shared = self._coulomb(orbitals @ adjoint(orbitals))
-        return [shared - self._exchange(one) for one in occupied]
+    def veff_of_orbitals(self, occupied: Sequence[Complexes]) -> list[Complexes]:
+        all_orbitals = np.hstack(occupied)
+        vj = self._coulomb(all_orbitals @ adjoint(all_orbitals))
+        return [vj - self._exchange(orbitals) for orbitals in occupied]
 
-    def potential(self, densities: Sequence[Complexes]) -> list[Complexes]:
-        results, shared = [], self._coulomb(np.sum(densities, axis=0))
+    def veff(self, densities: Sequence[Complexes]) -> list[Complexes]:
+        """For K, each density is split by its eigenvectors into C+ C+^H - C- C-^H."""
+        vj = self._coulomb(np.sum(densities, axis=0))
+        potentials = []
         for density in densities:
-            levels, axes = np.linalg.eigh(density)
-            roots, least = axes * np.sqrt(np.abs(levels)), 1e-14 * np.abs(levels).max()
-            results.append(
-                shared
-                - self._exchange(roots[:, levels > least])
-                + self._exchange(roots[:, levels < -least])
-            )
-        return results
+            eigenvalues, eigenvectors = np.linalg.eigh(density)
+            orbitals = eigenvectors * np.sqrt(np.abs(eigenvalues))
+            threshold = _NEGLIGIBLE_EIGENVALUE * np.abs(eigenvalues).max()
+            vk_positive = self._exchange(orbitals[:, eigenvalues > threshold])
+            vk_negative = self._exchange(orbitals[:, eigenvalues < -threshold])
+            potentials.append(vj - vk_positive + vk_negative)
+        return potentials
 
-    def _pairs(self, left: Complexes, right: Complexes) -> Complexes:
-        """(p q|P) as [p, q, P]. The last few with an occupied index are kept."""
+    def _with_mo_index(self, orbitals: Complexes) -> Complexes:
+        """`cderi` as [mu, q, P]. The last two that are as narrow as the occupied space are kept."""
+        for cached_orbitals, transformed in self._cache:
+            if cached_orbitals is orbitals:
+                return transformed
+        transformed = from_parts(half_transform(self.cderi, orbitals))
+        if orbitals.shape[1] <= max(self.system.molecule.n_occ):
+            self._cache = [*self._cache[-1:], (orbitals, transformed)]
+        return transformed
+
+    def _mo_cderi(self, left: Complexes, right: Complexes) -> Complexes:
+        """`cderi` over orbitals, as [p, q, P]. The narrower side is transformed first."""
         if left.shape[1] < right.shape[1]:
-            return np.conjugate(self._pairs(right, left).swapaxes(0, 1), order="C")
-        half = next((half for orbitals, half in self._halves if orbitals is right), None)
-        if half is None:
-            half = from_planes(apply_forms(self.factors, right))
-            if right.shape[1] <= max(self.system.molecule.counts):
-                self._halves = [*self._halves[-1:], (right, half)]
-        return np.tensordot(adjoint(left), half, axes=1)
+            return np.conjugate(self._mo_cderi(right, left).swapaxes(0, 1), order="C")
+        return np.tensordot(adjoint(left), self._with_mo_index(right), axes=1)
 
-    def slices(
+    def ao2mo(
         self, bras: Sequence[tuple[Complexes, Complexes]], third: Complexes, occupied: Complexes
     ) -> Iterator[list[Complexes]]:
-        kets, tensors = self._pairs(third, occupied), [self._pairs(*bra) for bra in bras]
-        together = max(1, 128 // max(1, len(kets)))  # a thin product would wait for the memory
-        for first in range(0, occupied.shape[1], together):
-            chosen = kets[:, first : first + together].swapaxes(0, 1)
-            products = [np.tensordot(chosen, tensor, axes=(2, 2)) for tensor in tensors]
-            yield from map(list, zip(*products, strict=True))
+        ket_factors = self._mo_cderi(third, occupied)  # [r, j, P]
+        bra_factors = [self._mo_cderi(left, right) for left, right in bras]  # [p, q, P]
+        at_once = max(1, _MIN_PRODUCT_ROWS // max(1, len(ket_factors)))
+        for first in range(0, occupied.shape[1], at_once):
+            kets = ket_factors[:, first : first + at_once].swapaxes(0, 1)  # [j, r, P]
+            integrals = [np.tensordot(kets, bra, axes=(2, 2)) for bra in bra_factors]
+            for j in range(len(kets)):
+                yield [of_bra[j] for of_bra in integrals]
 
-    def _chunks(self, changes: int) -> Iterator[range]:
-        spans, first = self.auxiliary.spans, 0
-        for last in range(1, len(spans) + 1):
-            if (
-                last == len(spans)
-                or 16 * changes * self.size**2 * (spans[last].stop - spans[first].start)
-                > _CHUNK_BYTES
-            ):
-                yield range(first, last)
-                first = last
+    def _chunks_of_atoms(self, n_derivatives: int) -> Iterator[range]:
+        """Runs of atoms whose integrals (d mu, nu|P) fit into `_CHUNK_BYTES`, or single atoms."""
+        aux_slices = self.auxiliary.ao_slices
+        bytes_per_function = 16 * n_derivatives * self.n_ao**2
+        first = 0
+        for atom in range(1, len(aux_slices)):
+            n_functions = aux_slices[atom].stop - aux_slices[first].start
+            if bytes_per_function * n_functions > _CHUNK_BYTES:
+                yield range(first, atom)
+                first = atom
+        yield range(first, len(aux_slices))
 
     def differentiate(
-        self, changes: Changes, occupied: Sequence[Complexes], correlation: Correlation | None
-    ) -> tuple[Complexes, Reals]:
-        """With the fit c = M^-1 (P|mu nu), an integral changes by T c + c T, where T = d(mu nu|P) -
-        dM c / 2.
+        self,
+        derivatives: IntegralDerivatives,
+        occupied: Sequence[Complexes],
+        correlation: Correlation | None,
+    ) -> RepulsionDerivatives:
+        """With the fit coefficients c = M^-1 (P|mu nu), an integral changes by T c + c T.
+
+        Here T = d(mu nu|P) - dM c / 2. It has a part from the derivatives of the orbitals, and one
+        from those of the auxiliary functions. Both are made for a few atoms' P at a time.
         """
-        basis, size, count, spans = self.system.basis, self.size, changes.each, self.auxiliary.spans
-        fit = dtrsm(
-            1.0, self._root, self.factors.reshape(size**2, -1).T, lower=True, trans_a=True
-        ).T
-        terms = _Terms(fit.reshape(size, size, -1), occupied, self.weight)
-        weights = None if correlation is None else terms.weights(correlation)
-        orbitals, atoms = terms.orbitals, range(len(spans))
-        applied, slopes = (
-            np.zeros((len(spans), count, *orbitals.shape), complex),
-            np.zeros((len(spans), count)),
+        n_ao = self.n_ao
+        n_derivatives = derivatives.n_derivatives
+        aux_slices = self.auxiliary.ao_slices
+        n_atoms = len(aux_slices)
+
+        cderi = self.cderi.reshape(n_ao**2, -1)
+        fit = dtrsm(1.0, self._metric_factor, cderi.T, lower=True, trans_a=True).T  # (mu nu, P)
+        contraction = _FitContraction(fit.reshape(n_ao, n_ao, -1), occupied, self.occupation)
+        gamma = None if correlation is None else contraction.three_index_density(correlation)
+        # (dP|Q), with rows over (P, axis)
+        metric_derivatives = coulomb.integrals(
+            self._auxiliary_on(range(n_atoms), 3), self._all_auxiliary
         )
-        metric = coulomb.integrals(self._functions(atoms, 3), self._fitting)
 
-        for chunk in self._chunks(count):
-            part = slice(spans[chunk[0]].start, spans[chunk[-1]].stop)
-            changed = coulomb.changed_integrals(
-                changes.products, size, count, self._functions(chunk)
+        veff_on_occupied = np.zeros((n_atoms, n_derivatives, *contraction.orbitals.shape), complex)
+        gradient = np.zeros((n_atoms, n_derivatives))
+        for atoms in self._chunks_of_atoms(n_derivatives):
+            aux = slice(aux_slices[atoms[0]].start, aux_slices[atoms[-1]].stop)
+
+            # The orbitals' part: (d mu, nu|P), as [derivative, mu, nu, P].
+            by_orbital = coulomb.bra_derivative_integrals(
+                derivatives.products, n_ao, n_derivatives, self._auxiliary_on(atoms)
             )
-            for atom, rows in enumerate(basis.spans):
-                applied[atom] += terms.of_moved_orbitals(changed[:, rows], rows, part)
-                if weights is not None:
-                    theirs = (0.5 - 0.5j) * weights[rows, :, part] + (0.5 + 0.5j) * weights[
-                        :, rows, part
-                    ].swapaxes(0, 1)
-                    slopes[atom] += 2.0 * np.tensordot(changed[:, rows], theirs, axes=3).real
-            del changed
+            for atom, aos in enumerate(self.system.basis.ao_slices):
+                veff_on_occupied[atom] += contraction.of_orbitals(by_orbital[:, aos], aos, aux)
+                if gamma is not None:
+                    # These rows of the conjugate of the Hermitian matrix that `gamma` stands for.
+                    transposed = gamma[:, aos, aux].swapaxes(0, 1)
+                    weights = (0.5 - 0.5j) * gamma[aos, :, aux] + (0.5 + 0.5j) * transposed
+                    gradient[atom] += 2.0 * np.tensordot(by_orbital[:, aos], weights, axes=3).real
+            del by_orbital  # to make room for the next array
 
-            moved = coulomb.integrals(self.system.pairs, self._functions(chunk, 3))
-            moved -= fit @ metric[3 * part.start : 3 * part.stop].T
-            moved = moved.reshape(size, size, -1, 3)
-            for atom in chunk:
-                own = moved[:, :, spans[atom].start - part.start : spans[atom].stop - part.start]
-                applied[atom, :3] += terms.of_moved_fit(own, spans[atom])
-                if weights is not None:
-                    slopes[atom, :3] += np.tensordot(weights[:, :, spans[atom]], own, axes=3)
-        return by_perturbation(applied), by_perturbation(slopes)
+            # The auxiliary functions' part: (mu nu|dP) - c (Q|dP), as real forms [mu, nu, P, axis].
+            by_auxiliary = coulomb.integrals(self.system.pairs, self._auxiliary_on(atoms, 3))
+            by_auxiliary -= fit @ metric_derivatives[3 * aux.start : 3 * aux.stop].T
+            by_auxiliary = by_auxiliary.reshape(n_ao, n_ao, -1, 3)
+            for atom in atoms:
+                own = aux_slices[atom]
+                forms = by_auxiliary[:, :, own.start - aux.start : own.stop - aux.start]
+                veff_on_occupied[atom, :3] += contraction.of_auxiliary(forms, own)
+                if gamma is not None:
+                    gradient[atom, :3] += np.tensordot(gamma[:, :, own], forms, axes=3)
+        return RepulsionDerivatives(by_perturbation(veff_on_occupied), by_perturbation(gradient))
 
 
-class _Terms:
-    """The contraction of a change T[mu, nu, P] with the fit, which gives the change of G applied to
-    the orbitals.
+class _FitContraction:
+    """Gives d veff times the occupied orbitals, when the integrals change by T c + c T.
 
-    It is -sum T[mu, nu, P] partner[nu, P, i] + sum half[mu, P, j] mixing[P, j, i], where `mixing`
-    is linear in T.
+    For a tensor X over occupied pairs, let G(X)[j, i] = occupation tr(X) delta_ji - X[j, i], where
+    the second term needs equal spins. That is Coulomb minus exchange. The result [mu, i] is then
+
+        sum_Pj c[mu, j, P] G(T_P)[j, i] + sum_Pj T[mu, j, P] G(c_P)[j, i].
+
+    The occupied orbitals of all spins stand side by side.
     """
 
-    def __init__(self, fit: Reals, occupied: Sequence[Complexes], weight: int) -> None:
-        self.fit, self.occupied, self.weight, self.sets = (
-            fit,
-            occupied,
-            weight,
-            set_of_each(occupied),
-        )
-        self.orbitals, self.same = np.hstack(occupied), self.sets[:, None] == self.sets
-        self.half = np.ascontiguousarray(
-            from_planes(apply_forms(fit, self.orbitals)).swapaxes(1, 2)
-        )
-        pairs = np.tensordot(self.orbitals.conj(), self.half, axes=(0, 0)).swapaxes(0, 1)
-        self.charge = weight * np.trace(pairs, axis1=1, axis2=2).real
-        self.partner = np.tensordot(self.orbitals, -self._mixing(pairs), axes=(1, 1))
+    def __init__(self, fit: Reals, occupied: Sequence[Complexes], occupation: int) -> None:
+        self.fit = fit  # c, as real forms [mu, nu, P]
+        self.occupied = occupied
+        self.occupation = occupation
+        self.orbitals = np.hstack(occupied)
+        self.spins = spin_of_orbitals(occupied)
+        self.same_spin = self.spins[:, None] == self.spins
 
-    def _mixing(self, pairs: Complexes) -> Complexes:
-        """Coulomb minus exchange, from a tensor [..., j, i] over occupied pairs."""
-        trace = np.trace(pairs, axis1=-2, axis2=-1)[..., None, None]
-        return self.weight * trace * np.eye(len(self.same)) - self.same * pairs
+        fit_ao_mo = from_parts(half_transform(fit, self.orbitals))
+        self.fit_ao_mo = np.ascontiguousarray(fit_ao_mo.swapaxes(1, 2))  # [mu, P, j]
+        fit_mo_mo = np.tensordot(self.orbitals.conj(), self.fit_ao_mo, axes=(0, 0))
+        fit_mo_mo = fit_mo_mo.swapaxes(0, 1)  # [P, j, i]
+        self.fitted_density = occupation * np.trace(fit_mo_mo, axis1=1, axis2=2).real  # [P]
+        # sum_j C[nu, j] G(c_P)[j, i] as [nu, P, i], which T multiplies in the second term
+        self.fit_potential = np.tensordot(self.orbitals, self._g(fit_mo_mo), axes=(1, 1))
 
-    def _through_fit(self, pairs: Complexes, part: slice) -> Complexes:
-        mixing, half = self._mixing(pairs), self.half[:, part]
-        return half.reshape(len(half), -1) @ mixing.reshape(len(mixing), -1, len(self.same))
+    def _g(self, tensor: Complexes) -> Complexes:
+        """G, over the last two axes."""
+        trace = np.trace(tensor, axis1=-2, axis2=-1)[..., None, None]
+        return self.occupation * trace * np.eye(len(self.spins)) - self.same_spin * tensor
 
-    def of_moved_orbitals(self, changed: Complexes, rows: slice, part: slice) -> Complexes:
-        """For T = changed[change, mu, nu, P] + its adjoint, with mu among `rows` and P in `part`."""
-        count, own = changed.shape[:2]
-        partner = self.partner[:, part]
-        half = (self.orbitals.T @ changed).reshape(count, own, -1)
-        pairs = (
-            (adjoint(self.orbitals[rows]) @ half)
-            .reshape(count, *self.same.shape, -1)
-            .transpose(0, 3, 1, 2)
-        )
-        result = self._through_fit(pairs + adjoint(pairs), part)
-        result[:, rows] -= changed.reshape(count, own, -1) @ partner.reshape(-1, partner.shape[-1])
-        result -= (changed @ partner[rows].conj()).sum(axis=1).conj()
-        return result
+    def _first_term(self, t_mo_mo: Complexes, aux: slice) -> Complexes:
+        """c G(T) as [derivative, mu, i], from T as [derivative, P, j, i] with P in `aux`."""
+        potential = self._g(t_mo_mo).reshape(len(t_mo_mo), -1, len(self.spins))
+        fit = self.fit_ao_mo[:, aux]
+        return fit.reshape(len(fit), -1) @ potential
 
-    def of_moved_fit(self, forms: Reals, part: slice) -> Complexes:
-        """For T in the real form [mu, nu, P, axis], with P in `part`."""
-        size, _, count, _ = forms.shape
-        half = from_planes(apply_forms(forms.reshape(size, size, -1), self.orbitals)).reshape(
-            size, -1, count, 3
-        )
-        pairs = np.tensordot(self.orbitals.conj(), half, axes=(0, 0)).transpose(3, 2, 0, 1)
-        own = np.tensordot(self.half[:, part], self.orbitals.conj(), axes=(0, 0)).swapaxes(1, 2)
-        return self._through_fit(pairs, part) + np.tensordot(
-            half, self._mixing(own), axes=((2, 1), (0, 1))
-        ).swapaxes(0, 1)
+    def of_orbitals(self, integrals: Complexes, aos: slice, aux: slice) -> Complexes:
+        """The result [derivative, mu, i] if T is `integrals` plus their adjoint in mu and nu.
 
-    def weights(self, correlation: Correlation) -> Reals:
-        """The real form [mu, nu, P] whose plain sum of products with that of T is the change of
-        `correlation`.
+        They are (d mu, nu|P) as [derivative, mu, nu, P], with mu in `aos` and P in `aux`.
         """
-        total, size = np.sum(correlation.densities, axis=0), len(self.orbitals)
-        halves = [self.half[..., self.sets == spin] for spin in range(len(self.occupied))]
-        kets = [
-            np.tensordot(v.conj(), half, axes=(0, 0))
-            for v, half in zip(correlation.virtuals, halves, strict=True)
-        ]
-        fitted_total, sums = np.tensordot(real_form(total), self.fit, axes=2), []
-        for s, virtual in enumerate(correlation.virtuals):
-            pulled = sum(
-                np.tensordot(ket.conj(), amplitudes, axes=((2, 0), (0, 1)))
-                for ket, amplitudes in zip(kets, correlation.amplitudes[s], strict=True)
-            )
-            one = 4.0 * np.tensordot(virtual, pulled, axes=(1, 1)) - 2.0 * np.tensordot(
-                correlation.densities[s], halves[s], 1
-            )
-            sums.append(one + self.weight * self.occupied[s][:, None] * fitted_total[:, None])
-        joined, result = np.concatenate(sums, axis=-1), real_form(total)[..., None] * self.charge
-        for mu in range(size):
-            product = self.orbitals.conj() @ joined[mu].T
-            result[mu] += 0.5 * (product.real + product.imag)
-            result[:, mu] += 0.5 * (product.real - product.imag)
+        n_derivatives, n_rows = integrals.shape[:2]
+        n_occ = len(self.spins)
+        ao_mo = (self.orbitals.T @ integrals).reshape(n_derivatives, n_rows, -1)
+        mo_mo = adjoint(self.orbitals[aos]) @ ao_mo
+        mo_mo = mo_mo.reshape(n_derivatives, n_occ, n_occ, -1).transpose(0, 3, 1, 2)
+        result = self._first_term(mo_mo + adjoint(mo_mo), aux)
+
+        # The second term, for the integrals and then for their adjoint.
+        potential = self.fit_potential[:, aux]
+        result[:, aos] += integrals.reshape(n_derivatives, n_rows, -1) @ potential.reshape(
+            -1, n_occ
+        )
+        result += (integrals @ potential[aos].conj()).sum(axis=1).conj()
         return result
+
+    def of_auxiliary(self, forms: Reals, aux: slice) -> Complexes:
+        """The result [axis, mu, i] if T has the real `forms` [mu, nu, P, axis], with P in `aux`."""
+        n_ao, _, n_aux, _ = forms.shape
+        bras = self.orbitals.conj()
+        t_ao_mo = from_parts(half_transform(forms.reshape(n_ao, n_ao, -1), self.orbitals))
+        t_ao_mo = t_ao_mo.reshape(n_ao, -1, n_aux, 3)  # [mu, j, P, axis]
+        t_mo_mo = np.tensordot(bras, t_ao_mo, axes=(0, 0)).transpose(3, 2, 0, 1)
+        fit_mo_mo = np.tensordot(self.fit_ao_mo[:, aux], bras, axes=(0, 0)).swapaxes(1, 2)
+        second_term = np.tensordot(t_ao_mo, self._g(fit_mo_mo), axes=((2, 1), (0, 1)))
+        return self._first_term(t_mo_mo, aux) + second_term.swapaxes(0, 1)
+
+    def three_index_density(self, correlation: Correlation) -> Reals:
+        """Gamma[mu, nu, P], such that the `correlation` energy changes by the sum of Gamma * T.
+
+        Both are real forms.
+        """
+        total_form = real_form(np.sum(correlation.densities, axis=0))
+        fitted_total = np.tensordot(total_form, self.fit, axes=2)  # [P]
+        fit_ao_occ = [self.fit_ao_mo[..., self.spins == spin] for spin in range(len(self.occupied))]
+        fit_vir_occ = [  # [b, P, j]
+            np.tensordot(virtual.conj(), fit, axes=(0, 0))
+            for virtual, fit in zip(correlation.virtual, fit_ao_occ, strict=True)
+        ]
+
+        # The terms in which T has an occupied index, as [mu, P, i].
+        by_spin = []
+        for spin, virtual in enumerate(correlation.virtual):
+            fitted_amplitudes = sum(  # [P, a, i]
+                np.tensordot(fit.conj(), amplitudes, axes=((2, 0), (0, 1)))
+                for fit, amplitudes in zip(fit_vir_occ, correlation.amplitudes[spin], strict=True)
+            )
+            from_amplitudes = 4.0 * np.tensordot(virtual, fitted_amplitudes, axes=(1, 1))
+            exchange = 2.0 * np.tensordot(correlation.densities[spin], fit_ao_occ[spin], axes=1)
+            direct = self.occupation * self.occupied[spin][:, None] * fitted_total[:, None]
+            by_spin.append(from_amplitudes - exchange + direct)
+        with_occupied_index = np.concatenate(by_spin, axis=-1)
+
+        # The Coulomb term in which T meets the correlation density. Then the Hermitian part of the
+        # other terms is added, row by row to spare memory.
+        gamma = total_form[..., None] * self.fitted_density
+        for mu, row in enumerate(with_occupied_index):
+            over_aos = self.orbitals.conj() @ row.T  # [nu, P]
+            gamma[mu] += 0.5 * (over_aos.real + over_aos.imag)
+            gamma[:, mu] += 0.5 * (over_aos.real - over_aos.imag)
+        return gamma

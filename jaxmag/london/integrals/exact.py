@@ -1,9 +1,8 @@
-"""Exact two-electron integrals.
+"""Exact two-electron integrals (ERIs).
 
-Their values are stored; their derivatives are contracted as they are made.
+Their values are stored in core. Their derivatives are contracted as they are made.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -11,237 +10,210 @@ from scipy.linalg.blas import dsymv
 
 from jaxmag.london.arrays import (
     Complexes,
-    Integers,
     Reals,
     adjoint,
-    apply_forms,
-    from_planes,
-    hermitian,
+    from_parts,
+    from_real_form,
+    half_transform,
     real_form,
 )
-from jaxmag.london.compiled import kernel
 from jaxmag.london.integrals import coulomb
-from jaxmag.london.integrals.repulsion import Correlation, Repulsion, set_of_each, transform
-from jaxmag.london.integrals.system import Changes, System, by_atom, by_perturbation
+from jaxmag.london.integrals.repulsion import (
+    Correlation,
+    Repulsion,
+    RepulsionDerivatives,
+    spin_of_orbitals,
+)
+from jaxmag.london.integrals.system import IntegralDerivatives, System, by_atom, by_perturbation
+from jaxmag.london.kernels.contractions import (
+    add_transpose,
+    contract_eri_derivatives,
+    fill_supermatrix,
+    scatter_lower_block,
+)
 from jaxmag.london.threads import ordered_map
 
-_TILE = 32
-
-
-@kernel
-def _scatter(block: Reals, first: int, targets: Integers, out: Reals) -> None:
-    """Place a block of rows from `first` on.
-
-    Its square on the diagonal is halved, since the transpose is added.
-    """
-    for row in range(len(block)):
-        for one in range(2):
-            line = out[targets[first + row, one]]
-            for column in range(block.shape[1]):
-                value = block[row, column] * (0.5 if column >= first else 1.0)
-                line[np.uint64(targets[column, 0])] = line[np.uint64(targets[column, 1])] = value
-
-
-@kernel
-def _add_transpose(matrix: Reals) -> None:
-    for top in range(0, len(matrix), _TILE):
-        for left in range(0, top + 1, _TILE):
-            for i in range(top, min(top + _TILE, len(matrix))):
-                for j in range(left, min(left + _TILE, i + 1)):
-                    matrix[i, j] = matrix[j, i] = matrix[i, j] + matrix[j, i]
-
-
-@kernel
-def _own_potential(mu: int, weight: float, v: Reals, out: Reals) -> None:
-    """The rows `mu` of the lower triangle of the matrix that gives weight J - K, between real
-    forms.
-    """
-    for nu in range(mu + 1):
-        for sigma in range(len(v)):
-            for lam in range(len(v)):
-                exchange = (
-                    v[mu, nu, sigma, lam]
-                    + v[nu, mu, lam, sigma]
-                    + v[mu, lam, nu, sigma]
-                    - v[sigma, nu, lam, mu]
-                )
-                out[mu, sigma, nu, lam] = weight * v[mu, sigma, nu, lam] - 0.5 * exchange
-
-
-@kernel
-def _digest(
-    planes: Reals,
-    labels: Integers,
-    owners: Integers,
-    sets: Integers,
-    occupied: Complexes,
-    density: Complexes,
-    exchange: Complexes,
-    inner: Complexes,
-    source: Complexes,
-) -> None:
-    """Contract planes[pair, change, part, lambda, part, j], the parts of (d mu, nu|lambda j), with
-    the orbitals.
-    """
-    for pair in range(len(planes)):
-        mu, nu = labels[pair, 0], labels[pair, 1]
-        atom, weight = owners[mu], 2.0 * density[nu, mu]
-        for change in range(planes.shape[1]):
-            for lam in range(planes.shape[3]):
-                for j in range(len(sets)):
-                    real = complex(
-                        planes[pair, change, 0, lam, 0, j], planes[pair, change, 0, lam, 1, j]
-                    )
-                    imaginary = complex(
-                        planes[pair, change, 1, lam, 0, j], planes[pair, change, 1, lam, 1, j]
-                    )
-                    turned = complex(-imaginary.imag, imaginary.real)
-                    exchange[sets[j], change, mu, lam] += (real - turned).conjugate() * occupied[
-                        nu, j
-                    ]
-                    inner[sets[j], atom, change, nu, lam] += (real + turned) * occupied[
-                        mu, j
-                    ].conjugate()
-                    source[atom, change, lam, j] += weight.real * real - weight.imag * imaginary
+_MAX_SERIAL_AO = 32  # tuned: with more functions, threads share the filling of the supermatrix
 
 
 def all_integrals(system: System) -> Reals:
-    """Between the real forms of all products: a symmetric (n^2, n^2) matrix."""
+    """The ERIs between the real forms of all products: a symmetric (n_ao^2, n_ao^2) matrix."""
     pairs = system.pairs
-    result = np.zeros((pairs.size, pairs.size))
-    for rows, block in coulomb.blocks(
-        pairs.distributions, coulomb.in_order(pairs.distributions), triangle=True
-    ):
-        _scatter(block, rows.start, pairs.targets, result)
-    _add_transpose(result)
-    return result
+    kets = coulomb.in_order(pairs.distributions)
+    eri = np.zeros((pairs.size, pairs.size))
+    for rows, block in coulomb.blocks(pairs.distributions, kets, lower_triangle=True):
+        scatter_lower_block(block, rows.start, pairs.targets, eri)
+    add_transpose(eri)
+    return eri
+
+
+def _supermatrix(eri: Reals, n_ao: int, occupation: int) -> Reals:
+    """The lower triangle of the matrix that maps a density to occupation * J - K, in real forms."""
+    supermatrix = np.empty_like(eri)
+    shape = (n_ao,) * 4
+
+    def fill_rows(mu: int) -> None:
+        fill_supermatrix(mu, float(occupation), eri.reshape(shape), supermatrix.reshape(shape))
+
+    list(ordered_map(fill_rows, range(n_ao), parallel=n_ao > _MAX_SERIAL_AO))
+    return supermatrix
+
+
+def _transform(matrices: Complexes, left: Complexes, right: Complexes) -> Complexes:
+    """left^H M right for each of the matrices, with the narrower side first."""
+    if right.shape[1] <= left.shape[1]:
+        return adjoint(left) @ np.tensordot(matrices, right, axes=1)
+    return np.tensordot(adjoint(left) @ matrices, right, axes=1)
 
 
 class ExactRepulsion(Repulsion):
+    """The stored ERIs, and a supermatrix that makes a Fock build one matrix-vector product."""
+
     def __init__(self, system: System) -> None:
-        self.system, self.size, self.weight = system, system.basis.size, system.molecule.weight
-        self.values, shape = all_integrals(system), (self.size,) * 4
-        self.own = np.empty_like(self.values)
-        fill = functools.partial(
-            _own_potential, weight=float(self.weight), v=self.values.reshape(shape)
-        )
-        list(
-            ordered_map(
-                lambda mu: fill(mu, out=self.own.reshape(shape)), range(self.size), self.size > 32
-            )
-        )
-        self._halves: list[tuple[Complexes, Reals]] = []
+        self.system = system
+        self.n_ao = system.basis.n_ao
+        self.occupation = system.molecule.occupation
+        self.eri = all_integrals(system)
+        self.supermatrix = _supermatrix(self.eri, self.n_ao, self.occupation)
+        self._cache: list[tuple[Complexes, Reals]] = []
 
-    def potential(self, densities: Sequence[Complexes]) -> list[Complexes]:
+    def veff(self, densities: Sequence[Complexes]) -> list[Complexes]:
         forms = [real_form(density).ravel() for density in densities]
-        results = [dsymv(1.0, self.own.T, form) for form in forms]
-        if len(forms) == 2:
-            results = [
-                own + dsymv(1.0, self.values.T, other)
-                for own, other in zip(results, forms[::-1], strict=True)
-            ]
-        return [hermitian(result.reshape(self.size, self.size)) for result in results]
+        potentials = []
+        for spin, form in enumerate(forms):
+            # The transposes are in the order that BLAS reads, so nothing is copied.
+            potential = dsymv(1.0, self.supermatrix.T, form)
+            if len(forms) == 2:  # J of the other spin
+                potential += dsymv(1.0, self.eri.T, forms[1 - spin])
+            potentials.append(from_real_form(potential.reshape(self.n_ao, self.n_ao)))
+        return potentials
 
-    def _half(self, occupied: Complexes) -> Reals:
-        """The integrals with one index turned into these orbitals.
-
-        Those of the current determinant are kept.
-        """
-        for orbitals, half in self._halves:
+    def _with_occupied_index(self, occupied: Complexes) -> Reals:
+        """(lambda j|mu nu) as [lambda, part, j, real form]. The latest of each spin is kept."""
+        for orbitals, transformed in self._cache:
             if orbitals is occupied:
-                return half
-        self._halves = self._halves[-1:] if len(self.system.molecule.counts) > 1 else []
-        self._halves.append(
-            (occupied, apply_forms(self.values.reshape(self.size, self.size, -1), occupied))
-        )
-        return self._halves[-1][1]
+                return transformed
+        has_two_spins = len(self.system.molecule.n_occ) > 1
+        self._cache = self._cache[-1:] if has_two_spins else []
+        transformed = half_transform(self.eri.reshape(self.n_ao, self.n_ao, -1), occupied)
+        self._cache.append((occupied, transformed))
+        return transformed
 
-    def slices(
+    def ao2mo(
         self, bras: Sequence[tuple[Complexes, Complexes]], third: Complexes, occupied: Complexes
     ) -> Iterator[list[Complexes]]:
-        half, size = self._half(occupied), self.size
+        transformed = self._with_occupied_index(occupied)
         for j in range(occupied.shape[1]):
-            matrices = hermitian(
-                (adjoint(third) @ from_planes(half[:, :, j])).reshape(-1, size, size)
-            )
-            yield [transform(matrices, left, right) for left, right in bras]
+            forms = adjoint(third) @ from_parts(transformed[:, :, j])
+            matrices = from_real_form(forms.reshape(-1, self.n_ao, self.n_ao))  # [r, mu, nu]
+            yield [_transform(matrices, left, right) for left, right in bras]
 
     def differentiate(
-        self, changes: Changes, occupied: Sequence[Complexes], correlation: Correlation | None
-    ) -> tuple[Complexes, Reals]:
-        """Every term can be written with its changed function first, and last an occupied orbital
-        or a density.
+        self,
+        derivatives: IntegralDerivatives,
+        occupied: Sequence[Complexes],
+        correlation: Correlation | None,
+    ) -> RepulsionDerivatives:
+        """By the symmetry of the ERIs, every term can be written with (d mu, nu| as its bra.
+
+        Its ket then holds a density or an occupied orbital, so the kets are contracted first.
+        `contract_eri_derivatives` defines the terms that come from the occupied orbitals.
         """
-        basis, size, count, sets = self.system.basis, self.size, changes.each, set_of_each(occupied)
-        orbitals, atoms = np.ascontiguousarray(np.hstack(occupied)), len(basis.spans)
-        density = self.weight * orbitals @ adjoint(orbitals)
-        wholes = (
-            [density] if correlation is None else [density, np.sum(correlation.densities, axis=0)]
-        )
-        forms = np.array([real_form(whole).ravel() for whole in wholes])
-        weights = None if correlation is None else _amplitude_weights(correlation, occupied)
+        basis = self.system.basis
+        n_ao = self.n_ao
+        n_atoms = len(basis.ao_slices)
+        n_spins = len(occupied)
+        n_derivatives = derivatives.n_derivatives
+        spins = spin_of_orbitals(occupied)
+        orbitals = np.ascontiguousarray(np.hstack(occupied))
 
-        def reduce(found: Reals) -> Reals:
-            applied = apply_forms(found.reshape(size, size, -1), orbitals)
-            return np.concatenate([forms @ found, applied.reshape(-1, found.shape[1])])
-
-        coulombs, exchange = (
-            np.zeros((n, count, size, size), complex) for n in (len(wholes), len(occupied))
-        )
-        inner = np.zeros((len(occupied), atoms, count, size, size), complex)
-        source, slopes = (
-            np.zeros((atoms, count, *orbitals.shape), complex),
-            np.zeros((atoms, count)),
-        )
-        for rows, block in coulomb.blocks(changes.products, self.system.pairs, reduce):
-            labels, block = (
-                changes.products.labels[rows][:: 2 * count].copy(),
-                block.reshape(-1, count, 2, block.shape[1]),
-            )
-            mu, nu, _ = labels.T
-            coulombs[:, :, mu, nu] = (
-                block[:, :, 0, : len(wholes)] + 1j * block[:, :, 1, : len(wholes)]
-            ).T
-            planes = np.ascontiguousarray(block[..., len(wholes) :]).reshape(
-                len(block), count, 2, size, 2, -1
-            )
-            _digest(planes, labels, basis.owners, sets, orbitals, density, exchange, inner, source)
-            if weights is not None:
-                both = np.stack(
-                    [weights[mu, nu] + weights[nu, mu], 1j * (weights[mu, nu] - weights[nu, mu])],
-                    axis=1,
-                )
-                both = np.stack([both.real, -both.imag], axis=3).reshape(len(block), -1, 1)
-                np.add.at(
-                    slopes,
-                    basis.owners[mu],
-                    4.0 * (planes.reshape(len(block), count, -1) @ both)[..., 0],
-                )
-
-        for spin in range(len(occupied)):
-            matrices = (
-                by_atom(basis, coulombs[0] - exchange[spin])
-                - inner[spin].conj()
-                - inner[spin].swapaxes(-1, -2)
-            )
-            source[..., sets == spin] += matrices @ occupied[spin]
-            if correlation is not None:
-                slopes += np.tensordot(matrices, correlation.densities[spin].T, axes=2).real
+        density = self.occupation * orbitals @ adjoint(orbitals)
+        densities = [density]
+        amplitudes = None
         if correlation is not None:
-            slopes += np.tensordot(by_atom(basis, coulombs[1]), density.T, axes=2).real
-        return by_perturbation(source), by_perturbation(slopes)
+            densities.append(np.sum(correlation.densities, axis=0))
+            amplitudes = _back_transformed_amplitudes(correlation, occupied)
+        n_densities = len(densities)
+        density_forms = np.array([real_form(matrix).ravel() for matrix in densities])
 
+        def contract_kets(integrals: Reals) -> Reals:
+            """The kets become the densities, followed by the products (lambda, part, j)."""
+            with_orbitals = half_transform(integrals.reshape(n_ao, n_ao, -1), orbitals)
+            with_orbitals = with_orbitals.reshape(-1, integrals.shape[1])
+            return np.concatenate([density_forms @ integrals, with_orbitals])
 
-def _amplitude_weights(correlation: Correlation, occupied: Sequence[Complexes]) -> Complexes:
-    """The weights [mu, nu, lambda, j] of (mu nu|lambda j) in the sum of conj(amplitude) (a i|b j)."""
-    size, virtuals = len(occupied[0]), correlation.virtuals
-    result, column = np.zeros((size, size, size, sum(one.shape[1] for one in occupied)), complex), 0
-    for t, second in enumerate(virtuals):
-        for j in range(occupied[t].shape[1]):
-            pairs = sum(
-                first @ correlation.amplitudes[s][t][j] @ adjoint(occupied[s])
-                for s, first in enumerate(virtuals)
+        bra_coulomb = np.zeros((n_densities, n_derivatives, n_ao, n_ao), complex)  # (d mu, nu|D)
+        outer_exchange = np.zeros((n_spins, n_derivatives, n_ao, n_ao), complex)
+        inner_exchange = np.zeros((n_spins, n_atoms, n_derivatives, n_ao, n_ao), complex)
+        veff_on_occupied = np.zeros((n_atoms, n_derivatives, *orbitals.shape), complex)
+        gradient = np.zeros((n_atoms, n_derivatives))
+
+        for rows, block in coulomb.blocks(derivatives.products, self.system.pairs, contract_kets):
+            labels = coulomb.pair_labels(derivatives.products, rows, n_derivatives).copy()
+            mu, nu, _ = labels.T
+            n_pairs = len(labels)
+            block = block.reshape(n_pairs, n_derivatives, 2, -1)  # (pair, derivative, part, ket)
+
+            with_densities = block[..., :n_densities]
+            bra_coulomb[:, :, mu, nu] = (with_densities[:, :, 0] + 1j * with_densities[:, :, 1]).T
+
+            with_orbitals = np.ascontiguousarray(block[..., n_densities:])
+            with_orbitals = with_orbitals.reshape(n_pairs, n_derivatives, 2, n_ao, 2, -1)
+            contract_eri_derivatives(
+                with_orbitals,
+                labels,
+                basis.atom_of_ao,
+                spins,
+                orbitals,
+                density,
+                outer_exchange,
+                inner_exchange,
+                veff_on_occupied,
             )
-            result[..., column] = np.tensordot(pairs, second, axes=(0, 1)).conj()
+            if amplitudes is not None:
+                terms = _amplitude_terms(with_orbitals, amplitudes[mu, nu], amplitudes[nu, mu])
+                np.add.at(gradient, basis.atom_of_ao[mu], terms)
+
+        # So far `veff_on_occupied` holds only J of the differentiated density. These are the rest.
+        for spin, inner in enumerate(inner_exchange):
+            outer = by_atom(basis, bra_coulomb[0] - outer_exchange[spin])
+            matrices = outer - inner.conj() - inner.swapaxes(-1, -2)  # (atom, derivative, mu, nu)
+            veff_on_occupied[..., spins == spin] += matrices @ occupied[spin]
+            if correlation is not None:
+                gradient += np.tensordot(matrices, correlation.densities[spin].T, axes=2).real
+        if correlation is not None:
+            gradient += np.tensordot(by_atom(basis, bra_coulomb[1]), density.T, axes=2).real
+        return RepulsionDerivatives(by_perturbation(veff_on_occupied), by_perturbation(gradient))
+
+
+def _back_transformed_amplitudes(
+    correlation: Correlation, occupied: Sequence[Complexes]
+) -> Complexes:
+    """The weights [mu, nu, lambda, j] of (mu nu|lambda j) in sum conj(amplitude) (a i|b j)."""
+    n_ao = len(occupied[0])
+    n_orbitals = sum(orbitals.shape[1] for orbitals in occupied)
+    weights = np.zeros((n_ao, n_ao, n_ao, n_orbitals), complex)
+    column = 0
+    for ket_spin, ket_virtual in enumerate(correlation.virtual):
+        for j in range(occupied[ket_spin].shape[1]):
+            with_ao_bra = sum(  # [b, mu, nu]
+                virtual @ correlation.amplitudes[spin][ket_spin][j] @ adjoint(occupied[spin])
+                for spin, virtual in enumerate(correlation.virtual)
+            )
+            weights[..., column] = np.tensordot(with_ao_bra, ket_virtual, axes=(0, 1)).conj()
             column += 1
-    return result
+    return weights
+
+
+def _amplitude_terms(integrals: Reals, forward: Complexes, backward: Complexes) -> Reals:
+    """What each pair (mu, nu) adds to the gradient through the amplitudes, as (pair, derivative).
+
+    `integrals` is (d mu, nu|lambda j) in parts, as for `contract_eri_derivatives`. `forward` and
+    `backward` (pair, lambda, j) weigh that and (nu, d mu|lambda j), whose bra is the conjugate.
+    """
+    n_pairs, n_derivatives = integrals.shape[:2]
+    by_bra_part = np.stack([forward + backward, 1j * (forward - backward)], axis=1)
+    by_both_parts = np.stack([by_bra_part.real, -by_bra_part.imag], axis=3)
+    sums = integrals.reshape(n_pairs, n_derivatives, -1) @ by_both_parts.reshape(n_pairs, -1, 1)
+    # One factor of 2 is that of 2 Re, and the other stands for the derivatives of the ket.
+    return 4.0 * sums[..., 0]

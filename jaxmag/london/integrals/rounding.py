@@ -1,56 +1,84 @@
-"""An estimate of the digits that strong fields cost the integrals."""
+"""An estimate of the digits that strong fields cost the integrals.
+
+A product of functions on two atoms is expanded about a complex centre, and damped by exp(-k). In
+the exchange integral (ab|ba) the damping is undone, and terms of relative size (4k)^(la + lb)
+cancel. That matters only where k is in the thousands for occupied d or f shells, which takes tens
+of atomic units of field.
+
+The factors are tuned, by comparing rotated copies of H2, HeH+ and LiH in fields of 1 to 10,000.
+"""
 
 import numpy as np
 
-from jaxmag.london.arrays import Complexes
+from jaxmag.london.arrays import Complexes, Reals
+from jaxmag.london.basis_sets.gaussians import Basis
+from jaxmag.london.calculation import Failure
 from jaxmag.london.integrals.system import System
-from jaxmag.london.method import Failure
 from jaxmag.status import Status
 
-_LIMIT = 1e-9  # the true error has been up to 100 times the estimate
+_MAX_ERROR = 1e-9  # the true error has been up to 100 times the estimate
+_RESPONSE_WEIGHT = 1e-3  # the limit is looser for the derivatives of the orbitals
 
 
-def check_rounding(system: System, occupied: Complexes, changes: Complexes | None = None) -> None:
+def _primitive_populations(basis: Basis, orbitals: Complexes) -> Reals:
+    """The squared weight of each primitive in each set of `orbitals` (set, ao, mo).
+
+    The result has the axes (set, primitive).
+    """
+    shells = basis.shells
+    squares = []
+    for coefficients, shell in zip(shells.coefficients, basis.shell_of_primitive, strict=True):
+        n_contractions = shells.n_contractions[shell]
+        functions = slice(shells.first_function[shell], shells.first_function[shell + 1])
+        by_contraction = orbitals[:, functions].reshape(len(orbitals), n_contractions, -1)
+        amplitudes = coefficients[:n_contractions] @ by_contraction
+        squares.append((np.abs(amplitudes) ** 2).sum(axis=1))
+
+    # The squared norm of a bare primitive, up to a factor of order one.
+    angular_momenta = shells.angular_momenta[basis.shell_of_primitive]
+    of_gaussian = (np.pi / (2.0 * shells.exponents)) ** 1.5
+    return np.transpose(squares) * of_gaussian / (2.0 * shells.exponents) ** angular_momenta
+
+
+def _cancelling_terms(system: System) -> Reals:
+    """The size of the terms that cancel in the exchange integral of each primitive product."""
+    products = system.products
+    shells = system.basis.shells
+    shell_of_primitive = system.basis.shell_of_primitive
+    i, j = products.primitive_pairs.T
+
+    centres = system.positions[shells.atoms[shell_of_primitive]]
+    distances_squared = ((centres[i] - centres[j]) ** 2).sum(axis=1)
+    reduced_exponents = shells.exponents[i] * shells.exponents[j] / products.exponents
+    decay = np.exp(-2.0 * reduced_exponents * distances_squared)
+    overlaps_squared = (4.0 * reduced_exponents / products.exponents) ** 1.5 * decay
+
+    angular_momenta = shells.angular_momenta[shell_of_primitive]
+    powers = np.maximum(angular_momenta[i] + angular_momenta[j] - 0.5, 0.0)
+    growth = (1.0 + 4.0 * products.dampings) ** powers - 1.0
+    return overlaps_squared * growth * products.exponents
+
+
+def check_rounding(system: System, occupied: Complexes, response: Complexes | None = None) -> None:
     """Fail if the field adds too much rounding error to the results.
 
-    A product of functions on two atoms is expanded about a complex centre. In the exchange integral
-    (ab|ba), the damping k is undone, and terms of relative size (4k)^(la + lb) cancel. That matters
-    only where k is in the thousands for occupied d or f shells, which takes tens of atomic units of
-    field.
-
-    The terms are weighted by the `occupied` orbitals (n, o), and by their `changes` (any, n, o),
-    for which the bound is looser. The factors come from comparing rotated copies of H2, HeH+ and
-    LiH in fields of 1 to 10,000.
+    The cancelling terms are weighted by the `occupied` orbitals (ao, i), and by their derivatives
+    `response` (perturbation, ao, i).
     """
-    products, shells, shell_of = system.products, system.basis.shells, system.basis.shell_of
-    if products.dampings.max() < 1.0:
+    if system.products.dampings.max() < 1.0:
         return
-    orbitals = occupied[None] if changes is None else np.concatenate([occupied[None], changes])
-    exponents, momenta, populations = shells.exponents, shells.momenta[shell_of], []
-    for weights, shell in zip(shells.weights, shell_of, strict=True):
-        columns, rows = shells.columns[shell], slice(*shells.first_function[shell : shell + 2])
-        amplitudes = weights[:columns] @ orbitals[:, rows].reshape(len(orbitals), columns, -1)
-        populations.append((np.abs(amplitudes) ** 2).sum(axis=1))
-    weighted = (
-        np.transpose(populations)
-        * (np.pi / (2.0 * exponents)) ** 1.5
-        / (2.0 * exponents) ** momenta
-    )
+    orbitals = occupied[None]
+    if response is not None:
+        orbitals = np.concatenate([orbitals, response])
 
-    i, j = products.primitives.T
-    centres, reduced = (
-        system.positions[shells.atoms[shell_of]],
-        exponents[i] * exponents[j] / products.exponents,
-    )
-    overlaps = (4.0 * reduced / products.exponents) ** 1.5 * np.exp(
-        -2.0 * reduced * ((centres[i] - centres[j]) ** 2).sum(1)
-    )
-    growth = (1.0 + 4.0 * products.dampings) ** np.maximum(momenta[i] + momenta[j] - 0.5, 0.0) - 1.0
-    both = weighted[:, i] * weighted[0, j] + weighted[:, j] * weighted[0, i]
-    errors = both @ (overlaps * growth * products.exponents) * np.finfo(float).eps
-    if not max(errors[0], 1e-3 * errors.max()) < _LIMIT:
+    populations = _primitive_populations(system.basis, orbitals)
+    i, j = system.products.primitive_pairs.T
+    weights = populations[:, i] * populations[0, j] + populations[:, j] * populations[0, i]
+    errors = weights @ _cancelling_terms(system) * np.finfo(float).eps
+    if not max(errors[0], _RESPONSE_WEIGHT * errors.max()) < _MAX_ERROR:
         raise Failure(
             Status.FIELD_TOO_STRONG,
-            f"the field is too strong for {system.molecule.basis_in_words} at this geometry: rounding would spoil the "
-            "integrals. Use a weaker field, or a basis without diffuse d and f shells",
+            f"the field is too strong for {system.molecule.basis_in_words} at this geometry: "
+            "rounding would spoil the integrals. Use a weaker field, or a basis without diffuse d "
+            "and f shells",
         )

@@ -1,4 +1,4 @@
-"""A molecule at one geometry in one field: its one-electron Hamiltonian, and how that changes.
+"""A molecule at one geometry in one field: its core Hamiltonian, and the derivatives of that.
 
 No result depends on the gauge origin. With it at the centroid, as here, neither does the rounding.
 """
@@ -7,133 +7,174 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmag.london.arrays import Complexes, adjoint, cross_matrix, hermitian
+from jaxmag.london.arrays import Complexes, adjoint, cross_matrix, from_real_form
 from jaxmag.london.basis_sets.catalogue import screening_charges
 from jaxmag.london.basis_sets.gaussians import Basis
+from jaxmag.london.calculation import Calculation, Failure
 from jaxmag.london.integrals import coulomb
-from jaxmag.london.integrals.distributions import Distributions, Products, gaussian_charges
+from jaxmag.london.integrals.distributions import Products, gaussian_charges
 from jaxmag.london.integrals.one_electron import one_electron
-from jaxmag.london.method import Calculation, Failure
+from jaxmag.london.kernels.records import Distributions
 from jaxmag.london.molecule import Mole
 from jaxmag.status import Status
 
-LINEAR_DEPENDENCE = 1e-8  # eigenvectors of the overlap below this eigenvalue are left out
+LINEAR_DEPENDENCE = 1e-8  # tuned: eigenvectors of the overlap below this eigenvalue are dropped
 
 
-class Changes(NamedTuple):
-    """Derivatives by each coordinate, and then by each axis of the field if `each` function has 6
-    changes.
+class IntegralDerivatives(NamedTuple):
+    """The derivatives of the AO integrals. The matrices have the axes (perturbation, mu, nu).
 
-    `tilt` acts on coefficients, and turns the space that is kept towards the directions left out,
-    if there are any.
+    If linear dependence has made the orthogonalizer drop some directions, the space that it keeps
+    moves with the geometry. `subspace_rotation @ mo_coeff` is then the change that keeps orbitals
+    inside that space. It is None if nothing was dropped.
     """
 
-    each: int
-    products: Distributions
+    n_derivatives: int  # of each basis function: 3, or 6 with those by the field
+    products: Distributions  # conj(d mu) nu, from which the two-electron derivatives are made
     overlap: Complexes
-    core: Complexes
-    tilt: Complexes | None
+    hcore: Complexes
+    subspace_rotation: Complexes | None
 
 
-def by_atom(basis: Basis, bra_changed: Complexes) -> Complexes:
-    """(N, changes, n, n) Hermitian matrices, from (changes, n, n) in which every bra has changed."""
-    owned = bra_changed * basis.ownership[:, None, :, None]
-    return owned + adjoint(owned)
+def by_atom(basis: Basis, bra_derivatives: Complexes) -> Complexes:
+    """The derivatives (atom, derivative, mu, nu) of a Hermitian matrix through both its functions.
 
-
-def by_perturbation(changes: np.ndarray) -> np.ndarray:
-    """From (N, changes, ...) to one row for each coordinate, and then, if it varies, for each axis
-    of the field.
+    `bra_derivatives` is <d mu|X|nu>, with the axes (derivative, mu, nu).
     """
-    moves = changes[:, :3].reshape(3 * len(changes), *changes.shape[2:])
-    return moves if changes.shape[1] == 3 else np.concatenate([moves, changes[:, 3:].sum(axis=0)])
+    on_atom = bra_derivatives * basis.atom_mask[:, None, :, None]
+    return on_atom + adjoint(on_atom)
+
+
+def by_perturbation(derivatives: np.ndarray) -> np.ndarray:
+    """Turn the leading axes (atom, derivative) into one axis of perturbations.
+
+    The derivatives by the field, if there are any, are summed over the atoms and come last.
+    """
+    n_coordinates = 3 * len(derivatives)
+    by_coordinate = derivatives[:, :3].reshape(n_coordinates, *derivatives.shape[2:])
+    if derivatives.shape[1] == 3:
+        return by_coordinate
+    by_field = derivatives[:, 3:].sum(axis=0)
+    return np.concatenate([by_coordinate, by_field])
 
 
 class System:
-    """The columns of `frame` are orthonormal orbitals, and those of `loewdin` the same over
-    Loewdin's functions.
+    """The one-electron integrals at a geometry and field, and an orthonormal basis.
+
+    Attributes:
+        origin: The centroid of the nuclei, from which `positions` are measured.
+        coordinates: The flattened positions, followed by the field.
+        products: The screened products of the AOs.
+        pairs: The same as distributions, indexed as a real form.
+        inverse_distance: <mu|1 / |r - R||nu> for each nucleus, as (atom, mu, nu).
+        orthogonalizer: X with X^H S X = 1, by canonical orthogonalisation, as (ao, mo). Its columns
+            are "the orthonormal basis". They are fewer than the AOs if those are nearly dependent.
+        to_loewdin: The same columns over Loewdin's symmetrically orthogonalised functions. Unlike
+            the eigenvectors in X, those change smoothly with the geometry.
     """
 
     def __init__(self, molecule: Mole, calculation: Calculation) -> None:
-        self.molecule, self.basis = molecule, molecule.basis
-        self.charges, self.field, self.origin = (
-            calculation.charges,
-            calculation.field,
-            calculation.positions.mean(axis=0),
-        )
-        self.positions, size = calculation.positions - self.origin, self.basis.size
-        self.place = np.concatenate([self.positions.ravel(), self.field])
+        self.molecule = molecule
+        self.basis = molecule.basis
+        self.charges = calculation.charges
+        self.field = calculation.field
+        self.origin = calculation.positions.mean(axis=0)
+        self.positions = calculation.positions - self.origin
+        self.coordinates = np.concatenate([self.positions.ravel(), self.field])
 
-        self.one = one_electron(self.basis, self.positions, self.field)
+        self.one_electron = one_electron(self.basis, self.positions, self.field)
         self.products = Products.of_pairs(self.basis, self.positions, self.field)
-        self.pairs = coulomb.by_pair(self.products.expand(), size)
+        self.pairs = coulomb.by_pair(self.products.expand(), self.basis.n_ao)
         self._nuclei = coulomb.in_order(gaussian_charges(self.positions, []))
-        self.attraction = self._potentials(self._nuclei)
-        self.overlap = self.one.overlap
-        self.core = self.one.kinetic - np.tensordot(self.charges, self.attraction, axes=1)
+        self.inverse_distance = self._potentials_of(self._nuclei)
+        self.overlap = self.one_electron.overlap
+        attraction = np.tensordot(self.charges, self.inverse_distance, axes=1)
+        self.hcore = self.one_electron.kinetic - attraction
 
-        given = self.basis.given
-        self._levels, axes = np.linalg.eigh(given.T @ self.overlap @ given)
-        self._kept, self._axes = self._levels > LINEAR_DEPENDENCE, given @ axes
-        self.frame = self._axes[:, self._kept] / np.sqrt(self._levels[self._kept])
-        self.loewdin = axes[:, self._kept]
-        if self._kept.sum() < max(molecule.counts):
+        # Linear dependence is judged in the functions as the user gave them.
+        given = self.basis.given_functions
+        eigenvalues, eigenvectors = np.linalg.eigh(given.T @ self.overlap @ given)
+        kept = eigenvalues > LINEAR_DEPENDENCE
+        directions = given @ eigenvectors  # (ao, eigenvector)
+        self.orthogonalizer = directions[:, kept] / np.sqrt(eigenvalues[kept])
+        self.to_loewdin = eigenvectors[:, kept]
+        self._dropped = directions[:, ~kept]
+        self._overlap_gaps = eigenvalues[kept] - eigenvalues[~kept, None]  # (dropped, kept)
+        if kept.sum() < max(molecule.n_occ):
             raise Failure(
                 Status.ATOMS_OVERLAP,
                 "the atoms are so close that the basis has no room for the electrons",
             )
 
-    def _potentials(self, sources: coulomb.Kets) -> Complexes:
-        return hermitian(
-            coulomb.integrals(self.pairs, sources).T.reshape(-1, self.basis.size, self.basis.size)
+    def _potentials_of(self, charges: coulomb.Indexed) -> Complexes:
+        """The matrix of the electrostatic potential of each distribution: (charge, mu, nu)."""
+        n_ao = self.basis.n_ao
+        forms = coulomb.integrals(self.pairs, charges).T.reshape(-1, n_ao, n_ao)
+        return from_real_form(forms)
+
+    def sap_hamiltonian(self) -> Complexes:
+        """A first guess of the Fock matrix: the superposition of atomic potentials (SAP)."""
+        numbers = self.molecule.numbers
+        clouds = [(atom, screening_charges(number)) for atom, number in enumerate(numbers)]
+        charges = coulomb.in_order(gaussian_charges(self.positions, clouds))
+        return self.hcore - self._potentials_of(charges)[-1]
+
+    def derivatives(self, n_derivatives: int) -> IntegralDerivatives:
+        """The derivatives by the nuclear coordinates, and by the field if `n_derivatives` is 6."""
+        product_derivatives = self.products.expand(n_derivatives)
+        hcore = by_perturbation(self._hcore_derivatives(product_derivatives, n_derivatives))
+        overlap = by_perturbation(by_atom(self.basis, self.one_electron.overlap_bra_derivative))
+        if n_derivatives > 3:
+            hcore[-3:] += self.one_electron.kinetic_field_derivative
+            overlap = np.concatenate([overlap, self.one_electron.overlap_field_derivative])
+        return IntegralDerivatives(
+            n_derivatives=n_derivatives,
+            products=product_derivatives,
+            overlap=overlap,
+            hcore=hcore,
+            subspace_rotation=self._subspace_rotation(overlap),
         )
 
-    def screened_core(self) -> Complexes:
-        """The core Hamiltonian with the electrons of free atoms, which is a first guess of the Fock
-        matrix.
-        """
-        clouds = [
-            (atom, screening_charges(number)) for atom, number in enumerate(self.molecule.numbers)
-        ]
-        return (
-            self.core
-            - self._potentials(coulomb.in_order(gaussian_charges(self.positions, clouds)))[-1]
-        )
+    def overlaps_with_derivatives(self, coefficients: Complexes) -> Complexes:
+        """sum_nu <mu|d_x nu> coefficients[nu, k] as [x, mu, k], for each nuclear coordinate x."""
+        on_each_atom = self.basis.atom_mask[:, None, :, None] * coefficients
+        overlaps = adjoint(self.one_electron.overlap_bra_derivative) @ on_each_atom
+        return overlaps.reshape(self.positions.size, *coefficients.shape)
 
-    def changes(self, count: int) -> Changes:
-        basis, one, products = self.basis, self.one, self.products.expand(count)
-        changed = coulomb.changed_integrals(products, basis.size, count, self._nuclei).transpose(
-            3, 0, 1, 2
-        )
-        changed = -self.charges[:, None, None, None] * changed  # nucleus, change, n, n
-        bra_changed = changed.sum(axis=0)
-        bra_changed[:3] += one.moved_kinetic
-        core = by_atom(basis, bra_changed)
+    def derivative_overlaps(self, density: Complexes) -> Complexes:
+        """sum_(mu, nu) <d_x mu|d_y nu> density[nu, mu] as [x, y], over the nuclear coordinates."""
+        atom_mask = self.basis.atom_mask
+        terms = self.one_electron.overlap_both_derivatives * density.T
+        by_atoms = atom_mask @ terms @ atom_mask.T  # (axis, axis, atom, atom)
+        return by_atoms.transpose(2, 0, 3, 1).reshape(self.positions.size, self.positions.size)
 
-        # Moving a nucleus is moving both functions the other way, but for the phase that a
-        # translation gives them.
-        turns = cross_matrix(self.field) @ self.positions[basis.owners].T
-        phase = (
-            -1j
-            * (turns[:, :, None] - turns[:, None])
-            * (self.charges[:, None, None] * self.attraction)[:, None]
+    def _hcore_derivatives(self, products: Distributions, n_derivatives: int) -> Complexes:
+        """The derivatives (atom, derivative, mu, nu) of hcore, all but dT/dB."""
+        basis = self.basis
+        unit_charges = coulomb.bra_derivative_integrals(
+            products, basis.n_ao, n_derivatives, self._nuclei
         )
-        core[:, :3] += phase - changed[:, :3] - adjoint(changed[:, :3])
-        core, overlap = by_perturbation(core), by_perturbation(by_atom(basis, one.moved_overlap))
-        if count > 3:
-            core[-3:] += one.kinetic_by_field
-            overlap = np.concatenate([overlap, one.overlap_by_field])
-        return Changes(
-            count, products, overlap, core, None if self._kept.all() else self._tilt(overlap)
-        )
+        # <d mu|-Z / |r - R||nu> as (nucleus, derivative, mu, nu)
+        attraction = -self.charges[:, None, None, None] * unit_charges.transpose(3, 0, 1, 2)
 
-    def _tilt(self, overlap_changes: Complexes) -> Complexes:
-        dropped, gaps = (
-            self._axes[:, ~self._kept],
-            self._levels[self._kept] - self._levels[~self._kept, None],
-        )
-        return (
-            dropped
-            @ (adjoint(dropped) @ overlap_changes @ self.frame / gaps)
-            @ (adjoint(self.frame) @ self.overlap)
-        )
+        # The basis functions move with their atoms.
+        bra_derivatives = attraction.sum(axis=0)
+        bra_derivatives[:3] += self.one_electron.kinetic_bra_derivative
+        derivatives = by_atom(basis, bra_derivatives)
+
+        # The Hellmann-Feynman term comes from translational invariance: moving a nucleus is moving
+        # both functions the other way, but for the phase that a translation gives them.
+        b_cross_r = cross_matrix(self.field) @ self.positions[basis.atom_of_ao].T  # (axis, ao)
+        phase_rates = -1j * (b_cross_r[:, :, None] - b_cross_r[:, None])
+        potentials = self.charges[:, None, None] * self.inverse_distance
+        from_phase = phase_rates * potentials[:, None]
+        derivatives[:, :3] += from_phase - attraction[:, :3] - adjoint(attraction[:, :3])
+        return derivatives
+
+    def _subspace_rotation(self, overlap_derivatives: Complexes) -> Complexes | None:
+        """How the kept eigenvectors of the overlap mix with the dropped ones, to first order."""
+        if not self._dropped.size:
+            return None
+        couplings = adjoint(self._dropped) @ overlap_derivatives @ self.orthogonalizer
+        to_orthonormal = adjoint(self.orthogonalizer) @ self.overlap
+        return self._dropped @ (couplings / self._overlap_gaps) @ to_orthonormal

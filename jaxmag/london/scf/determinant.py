@@ -1,172 +1,151 @@
-"""A determinant's energy, with its gradient and its Hessian in the rotations of its orbitals.
+"""A Slater determinant: its energy, its canonical orbitals, and its orbital gradient.
 
-A rotation kappa[i, a] adds the virtual orbital a to the occupied orbital i. A vector of them runs
-over (set, i, a), with real and imaginary parts side by side. The gradient and the Hessian are those
-of the energy over twice the weight.
+The SCF holds a determinant as `unitaries`: for each spin a unitary matrix over the system's
+orthonormal basis, whose first `n_occ` columns are the occupied orbitals.
+
+An orbital rotation kappa[a, i] adds the virtual orbital a to the occupied orbital i. A real vector
+of rotations runs over (spin, i, a, real or imaginary part). The orbital gradient and Hessian are
+those of the energy divided by twice the occupation, so that the gradient is F[a, i].
 """
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh, lapack
 
 from jaxmag.london.arrays import Complexes, Reals, adjoint
 from jaxmag.london.integrals.repulsion import Repulsion
 from jaxmag.london.integrals.system import System
 
-SOFT = 1e-3
-# a mode softer than this is a symmetry of the energy, such as the turning of an open shell
-FLAT = 1e-9
+TOLERANCE = 1e-10  # of the orbital gradient's norm; the Berry curvature is first order in it
+_LOOSEST_TOLERANCE = 1e-7  # however large the rounding errors are
+
+
+def pack_rotations(blocks: Sequence[Complexes]) -> Reals:
+    """Real vectors of rotations (..., rotation), from a complex array [..., a, i] for each spin."""
+    flat = [block.swapaxes(-1, -2).reshape(*block.shape[:-2], -1) for block in blocks]
+    return np.ascontiguousarray(np.concatenate(flat, axis=-1)).view(float)
+
+
+def orbital_gradient(
+    fock: Sequence[Complexes], occupied: Sequence[Complexes], virtual: Sequence[Complexes]
+) -> Reals:
+    """The virtual-occupied blocks of the Fock matrices, as a vector of rotations."""
+    blocks = [adjoint(virtual[spin]) @ fock[spin] @ occupied[spin] for spin in range(len(fock))]
+    return pack_rotations(blocks)
 
 
 class Determinant(NamedTuple):
-    """For each set: `orbitals` in the system's frame, which diagonalise `fock` among the occupied
-    and the virtual.
+    """A determinant, in orbitals that diagonalise the occupied and the virtual block of F.
 
-    `occupied`, `virtual` and `fock` are over the basis functions.
+    Each list has an entry for each spin.
     """
 
-    orbitals: list[Complexes]
-    occupied: list[Complexes]
-    virtual: list[Complexes]
-    levels: list[Reals]
-    fock: list[Complexes]
-    energy: float
+    unitaries: list[Complexes]  # (orthonormal function, mo)
+    occupied: list[Complexes]  # (ao, i)
+    virtual: list[Complexes]  # (ao, a)
+    mo_energy: list[Reals]  # (mo,), the occupied first
+    fock: list[Complexes]  # (ao, ao)
+    energy: float  # of the electrons, without the spin Zeeman term
 
-    def pack(self, blocks: Sequence[Complexes]) -> Reals:
-        """A vector of rotations, from an array [..., a, i] for each set."""
-        flat = [block.swapaxes(-1, -2).reshape(*block.shape[:-2], -1) for block in blocks]
-        return np.ascontiguousarray(np.concatenate(flat, axis=-1)).view(float)
-
-    def unpack(self, rotations: Reals) -> list[Complexes]:
-        shapes = [
-            (o.shape[1], v.shape[1]) for o, v in zip(self.occupied, self.virtual, strict=True)
-        ]
-        parts = np.split(
-            np.ascontiguousarray(rotations).view(complex),
-            [np.prod(shapes[0])][: len(shapes) - 1],
-            axis=-1,
-        )
-        return [
-            x.reshape(*x.shape[:-1], *shape).swapaxes(-1, -2)
-            for x, shape in zip(parts, shapes, strict=True)
-        ]
+    @property
+    def mo_coeff(self) -> list[Complexes]:
+        """All orbitals of each spin as (ao, mo), the occupied first."""
+        return [np.hstack(spaces) for spaces in zip(self.occupied, self.virtual, strict=True)]
 
     @property
     def gradient(self) -> Reals:
-        return self.pack(
-            [
-                adjoint(v) @ f @ o
-                for v, f, o in zip(self.virtual, self.fock, self.occupied, strict=True)
-            ]
+        """The orbital gradient, which vanishes at a solution by Brillouin's theorem."""
+        return orbital_gradient(self.fock, self.occupied, self.virtual)
+
+    def unpack_rotations(self, rotations: Reals) -> list[Complexes]:
+        """Undo `pack_rotations`."""
+        flat = np.ascontiguousarray(rotations).view(complex)
+        blocks = []
+        start = 0
+        for occupied, virtual in zip(self.occupied, self.virtual, strict=True):
+            n_occ = occupied.shape[1]
+            n_vir = virtual.shape[1]
+            block = flat[..., start : start + n_occ * n_vir].reshape(*flat.shape[:-1], n_occ, n_vir)
+            blocks.append(block.swapaxes(-1, -2))
+            start += n_occ * n_vir
+        return blocks
+
+
+class MeanField:
+    """The Hartree-Fock energy as a function of the orbitals, with what its iterations share."""
+
+    def __init__(self, system: System, repulsion: Repulsion, max_iterations: int) -> None:
+        self.system = system
+        self.repulsion = repulsion
+        self.max_iterations = max_iterations  # for each stage of the SCF
+        self.orthogonalizer = system.orthogonalizer
+        self.n_occ = system.molecule.n_occ
+        self._hcore_noise = 1e-15 * (np.abs(self.orthogonalizer).T @ np.abs(system.hcore)).max()
+
+    def occupied_columns(self, unitaries: Sequence[Complexes]) -> list[Complexes]:
+        """The occupied orbitals of each spin, still over the orthonormal basis."""
+        return [unitary[:, :n_occ] for unitary, n_occ in zip(unitaries, self.n_occ, strict=True)]
+
+    def occupied_orbitals(self, unitaries: Sequence[Complexes]) -> list[Complexes]:
+        """The occupied orbitals of each spin, over the AOs."""
+        return [self.orthogonalizer @ columns for columns in self.occupied_columns(unitaries)]
+
+    def to_orthonormal(self, matrices: Complexes) -> Complexes:
+        """Operators over the orthonormal basis, from their matrices over the AOs."""
+        return adjoint(self.orthogonalizer) @ matrices @ self.orthogonalizer
+
+    def energy_and_fock(self, occupied: Sequence[Complexes]) -> tuple[float, list[Complexes]]:
+        """The electronic energy, tr D (hcore + F) / 2, and the Fock matrix of each spin."""
+        hcore = self.system.hcore
+        focks = [hcore + veff for veff in self.repulsion.veff_of_orbitals(occupied)]
+        trace = 0.0
+        for orbitals, fock in zip(occupied, focks, strict=True):
+            trace += np.vdot(orbitals, (hcore + fock) @ orbitals).real
+        return 0.5 * self.system.molecule.occupation * float(trace), focks
+
+    def determinant(self, unitaries: Sequence[Complexes]) -> Determinant:
+        """The determinant of these orbitals, with its orbitals made canonical within each space."""
+        energy, focks = self.energy_and_fock(self.occupied_orbitals(unitaries))
+        result = Determinant(
+            unitaries=[], occupied=[], virtual=[], mo_energy=[], fock=focks, energy=energy
         )
+        for unitary, n_occ, ao_fock in zip(unitaries, self.n_occ, focks, strict=True):
+            fock = self.to_orthonormal(ao_fock)
+            occupied_energies, occupied = _diagonalise_within(unitary[:, :n_occ], fock)
+            virtual_energies, virtual = _diagonalise_within(unitary[:, n_occ:], fock)
+            result.unitaries.append(np.hstack([occupied, virtual]))
+            result.occupied.append(self.orthogonalizer @ occupied)
+            result.virtual.append(self.orthogonalizer @ virtual)
+            result.mo_energy.append(np.concatenate([occupied_energies, virtual_energies]))
+        return result
 
+    def tolerance(self, occupied: Sequence[Complexes]) -> float:
+        """The norm below which the orbital gradient counts as converged.
 
-def energy_and_fock(
-    system: System, repulsion: Repulsion, occupied: Sequence[Complexes]
-) -> tuple[float, list[Complexes]]:
-    focks = [system.core + potential for potential in repulsion.potential_of(occupied)]
-    twice = sum(
-        np.vdot(one, (system.core + fock) @ one).real
-        for one, fock in zip(occupied, focks, strict=True)
-    )
-    return 0.5 * system.molecule.weight * float(twice), focks
-
-
-def determinant(system: System, repulsion: Repulsion, orbitals: Sequence[Complexes]) -> Determinant:
-    """That of the leading columns of unitary `orbitals`."""
-    counts, frame = system.molecule.counts, system.frame
-    energy, focks = energy_and_fock(
-        system, repulsion, [frame @ x[:, :n] for x, n in zip(orbitals, counts, strict=True)]
-    )
-    result = Determinant([], [], [], [], focks, energy)
-    for unitary, count, fock in zip(orbitals, counts, focks, strict=True):
-        spaces, fock = (unitary[:, :count], unitary[:, count:]), adjoint(frame) @ fock @ frame
-        levels, turns = zip(
-            *(np.linalg.eigh(adjoint(space) @ fock @ space) for space in spaces), strict=True
-        )
-        occupied, virtual = (space @ turn for space, turn in zip(spaces, turns, strict=True))
-        result.orbitals.append(np.hstack([occupied, virtual]))
-        result.occupied.append(frame @ occupied)
-        result.virtual.append(frame @ virtual)
-        result.levels.append(np.concatenate(levels))
-    return result
-
-
-def _hessian(system: System, repulsion: Repulsion, point: Determinant) -> Reals:
-    """A rotation changes the gradient by direct kappa + crossed conj(kappa).
-
-    Rows come one orbital at a time.
-    """
-    occupied, virtual, weight = point.occupied, point.virtual, system.molecule.weight
-    edges = np.cumsum(
-        [0, *(o.shape[1] * v.shape[1] for o, v in zip(occupied, virtual, strict=True))]
-    )
-    matrix = np.empty((edges[-1], 2, edges[-1]), complex)
-    for t, s in itertools.product(np.flatnonzero(np.diff(edges)), repeat=2):
-        rows = matrix[edges[t] : edges[t + 1], :, edges[s] : edges[s + 1]]
-        if s > t:
-            continue
-        count, bras = virtual[t].shape[1], [(virtual[s], occupied[s]), (occupied[s], virtual[s])]
-        exchanges = repulsion.slices([(virtual[t], virtual[t])], occupied[t], occupied[t])
-        for j, (forward, backward) in enumerate(repulsion.slices(bras, virtual[t], occupied[t])):
-            direct, crossed = weight * backward, weight * forward.swapaxes(1, 2)  # [b, i, a]
-            if s == t:
-                direct -= next(exchanges)[0].swapaxes(0, 1)
-                crossed -= forward.transpose(1, 2, 0)
-                direct[np.arange(count), j, np.arange(count)] += (
-                    point.levels[t][-count:] - point.levels[t][j]
-                )
-            direct, crossed = direct.reshape(count, -1).conj(), crossed.reshape(count, -1)
-            rows[j * count : (j + 1) * count, 0] = direct + crossed
-            rows[j * count : (j + 1) * count, 1] = 1j * (direct - crossed)
-    real, edge = matrix.view(float).reshape(2 * edges[-1], 2 * edges[-1]), 2 * edges[1]
-    real[:edge, edge:] = real[edge:, :edge].T
-    return real
-
-
-class Hessian:
-    """Cholesky's factor where the determinant is a firm minimum.
-
-    Elsewhere, the `stiffness` of each of the `modes`.
-    """
-
-    def __init__(self, system: System, repulsion: Repulsion, point: Determinant) -> None:
-        # in LAPACK's order, so that nothing is copied
-        matrix = _hessian(system, repulsion, point).T
-        self.size, diagonal = len(matrix), matrix.diagonal().copy()
-        self.stiffness, self.modes = np.empty(0), np.empty((self.size, 0))
-        self._factor: Reals
-        self._factor, failed = (
-            lapack.dpotrf(matrix, clean=False, overwrite_a=True) if self.size else (matrix, True)
-        )
-        self.firm = not failed
-        if self.firm:
-            probe = np.random.default_rng(0).normal(size=self.size)
-            for _ in range(4):  # inverse iteration
-                probe = self.solve(probe / np.linalg.norm(probe))
-            self.firm = bool(np.linalg.norm(probe) < 1.0 / SOFT)
-        if self.size and not self.firm:
-            np.fill_diagonal(self._factor, diagonal)  # the other triangle is as it was
-            self.stiffness, self.modes = eigh(
-                self._factor, overwrite_a=True, check_finite=False, driver="evd"
-            )
-
-    @property
-    def soft(self) -> bool:
-        return bool((np.abs(self.stiffness) < SOFT).any())
-
-    @property
-    def flat_modes(self) -> Reals:
-        return self.modes[:, np.abs(self.stiffness) < FLAT]
-
-    def solve(self, rhs: Reals) -> Reals:
-        """The rotations that change the gradient by `rhs` (..., rotations), with no part along a
-        flat mode.
+        It is raised to a tuned estimate of the gradient's rounding error. That grows with the
+        coefficients, which are large in a nearly dependent basis.
         """
-        if self.firm:
-            return lapack.dpotrs(self._factor, rhs.T)[0].T
-        stiff = np.abs(self.stiffness) >= FLAT
-        return (rhs @ self.modes * stiff / np.where(stiff, self.stiffness, 1.0)) @ self.modes.T
+        orbitals_norm = np.linalg.norm(np.hstack(occupied))
+        veff_noise = 1e-16 * orbitals_norm**3 * np.linalg.norm(self.orthogonalizer)
+        noise = float(self._hcore_noise + veff_noise)
+        return min(max(noise, TOLERANCE), _LOOSEST_TOLERANCE)
+
+    def distance(self, first: Sequence[Complexes], second: Sequence[Complexes]) -> float:
+        """By how many orbitals two determinants differ: sum sin^2 of their principal angles."""
+        shared = 0.0
+        for spin, n_occ in enumerate(self.n_occ):
+            overlap = adjoint(first[spin][:, :n_occ]) @ second[spin][:, :n_occ]
+            shared += np.vdot(overlap, overlap).real
+        return sum(self.n_occ) - float(shared)
+
+
+def _diagonalise_within(space: Complexes, fock: Complexes) -> tuple[Reals, Complexes]:
+    """The eigenvalues and eigenvectors of `fock` within the span of some orthonormal columns."""
+    energies, mixing = np.linalg.eigh(adjoint(space) @ fock @ space)
+    return energies, space @ mixing
+
+
+def complete_to_unitary(columns: Complexes) -> Complexes:
+    """A unitary matrix whose leading columns span `columns`, by a QR factorisation."""
+    return np.linalg.qr(columns, mode="complete")[0]

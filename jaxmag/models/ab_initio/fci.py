@@ -16,13 +16,12 @@ from jaxmag.models.ab_initio.interface import AbstractAbInitio, electron_counts,
 
 
 class FCI(AbstractAbInitio):
-    """Two electrons with London orbitals, exactly within the basis, for the Hamiltonian of
-    `HartreeFock`.
+    """Full configuration interaction for two electrons, with the Hamiltonian of `HartreeFock`.
 
-    The forces, the Berry curvature and the properties are those of the correlated state. Along a
-    run the state is followed by its overlap, whatever its number becomes. Within 1e-3 hartree of
-    another state of its multiplicity, it fails with `Status.STATES_TOO_CLOSE` and a message that
-    gives the gap.
+    It is exact within the basis of London orbitals. The forces, the Berry curvature and the
+    properties are those of the correlated state. Along a run the state is followed by its overlap,
+    whatever its number becomes. Within 1e-3 hartree of another state of its multiplicity, it fails
+    with `Status.STATES_TOO_CLOSE` and a message that gives the gap.
 
     Args:
         symbols: Elements or isotopes (`"D"`, `"3He"`), as a list or as one string such as `"He H"`.
@@ -59,37 +58,40 @@ class FCI(AbstractAbInitio):
         cartesian: Unchecked[bool] = False,
     ) -> None:
         self.symbols, numbers, self.masses, self.charges = nuclei(symbols, masses)
-        if (electrons := sum(numbers) - float(as_scalar("charge", charge))) != 2 and electrons >= 1:
-            remedy = "Use MP2 for more" if electrons > 2 else "HartreeFock is exact for one"
+        n_electrons = sum(numbers) - float(as_scalar("charge", charge))
+        if n_electrons != 2 and n_electrons >= 1:  # `electron_counts` refuses fewer
+            remedy = "Use MP2 for more" if n_electrons > 2 else "HartreeFock is exact for one"
             raise ValueError(
-                f"FCI takes exactly two electrons, but this molecule has {electrons:g}. {remedy}"
+                f"FCI takes exactly two electrons, but this molecule has {n_electrons:g}. {remedy}"
             )
         up, down = electron_counts(sum(numbers), charge, spin_projection)
-        self.multiplicity, self.root = (
-            as_count("multiplicity", multiplicity),
-            as_count("root", root, minimum=0),
-        )
+
+        self.multiplicity = as_count("multiplicity", multiplicity)
+        self.root = as_count("root", root, minimum=0)
         if self.multiplicity not in (1, 3):
             raise ValueError(f"two electrons have multiplicity 1 or 3, got {multiplicity}")
         if self.multiplicity == 1 and up != down:
             raise ValueError("a singlet has spin_projection 0: pass multiplicity=3 for a triplet")
-        options = as_flag("uncontracted", uncontracted), as_flag("cartesian", cartesian)
-        orbitals = basis_set(basis, numbers, cartesian=options[1])
-        if (size := count_functions(orbitals, numbers, *options)) > MAX_FCI:
+
+        uncontracted = as_flag("uncontracted", uncontracted)
+        cartesian = as_flag("cartesian", cartesian)
+        orbitals = basis_set(basis, numbers, cartesian=cartesian)
+        n_ao = count_functions(orbitals, numbers, uncontracted, cartesian)
+        if n_ao > MAX_FCI:
             raise ValueError(
-                f"the basis {orbitals.name!r} has {size} functions on this molecule, past FCI's size limit of "
-                f"{MAX_FCI}. Choose a smaller basis"
+                f"the basis {orbitals.name!r} has {n_ao} functions on this molecule, past FCI's "
+                f"size limit of {MAX_FCI}. Choose a smaller basis"
             )
+
+        molecule = Mole(numbers, orbitals, up, down, uncontracted=uncontracted, cartesian=cartesian)
+        self._method = TwoElectrons(molecule, triplet=self.multiplicity == 3, root=self.root)
         self._state = None
-        self._method = TwoElectrons(
-            Mole(numbers, orbitals, up, down, *options), self.multiplicity == 3, self.root
-        )
 
     def _memory_from(self, stored: Array) -> Array | None:
         """Before version 3 of the run format, the memory lacks the positions at its end."""
-        missing = 3 * len(self.symbols)
-        if stored.shape == (self._method.memory_shape[0] - missing,):
-            return jnp.pad(stored, (0, missing))
+        n_coordinates = 3 * len(self.symbols)
+        if stored.shape == (self._method.memory_shape[0] - n_coordinates,):
+            return jnp.pad(stored, (0, n_coordinates))
         return super()._memory_from(stored)
 
     def _further_settings(self) -> dict[str, object]:

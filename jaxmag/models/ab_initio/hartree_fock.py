@@ -25,7 +25,7 @@ class AbstractSelfConsistent(AbstractAbInitio):
     """A model that starts from one determinant."""
 
     max_iterations: int = eqx.field(static=True)
-    _fits_by_default: bool = eqx.field(static=True)
+    _fits_by_default: bool = eqx.field(static=True)  # no auxiliary basis was named, only True
 
     _correlated: ClassVar[bool] = False
 
@@ -46,24 +46,29 @@ class AbstractSelfConsistent(AbstractAbInitio):
         self.symbols, numbers, self.masses, self.charges = nuclei(symbols, masses)
         self.max_iterations = as_count("max_iterations", max_iterations)
         up, down = electron_counts(sum(numbers), charge, spin_projection)
-        orbitals = basis_set(basis, numbers, cartesian=as_flag("cartesian", cartesian))
+        cartesian = as_flag("cartesian", cartesian)
+        orbitals = basis_set(basis, numbers, cartesian=cartesian)
+
         if density_fitting is None or isinstance(density_fitting, np.bool_):
             density_fitting = bool(density_fitting)
-        self._fits_by_default, auxiliary = density_fitting is True, None
+        self._fits_by_default = density_fitting is True
+        uncontracted = as_flag("uncontracted", uncontracted)
+        auxiliary = None
         if density_fitting is not False:
-            auxiliary = auxiliary_set(
-                density_fitting, orbitals, self._correlated, as_flag("uncontracted", uncontracted)
-            )
-        options = (
-            as_flag("uncontracted", uncontracted),
-            bool(cartesian),
-            as_flag("unrestricted", unrestricted) and up == down,
+            auxiliary = auxiliary_set(density_fitting, orbitals, self._correlated, uncontracted)
+
+        molecule = Mole(
+            numbers=numbers,
+            basis_set=orbitals,
+            up=up,
+            down=down,
+            uncontracted=uncontracted,
+            cartesian=cartesian,
+            unrestricted=as_flag("unrestricted", unrestricted) and up == down,
+            auxiliary=auxiliary,
         )
-        molecule = Mole(numbers, orbitals, up, down, *options, auxiliary)
-        self._method, self._state = (
-            SelfConsistent(molecule, self.max_iterations, self._correlated),
-            None,
-        )
+        self._method = SelfConsistent(molecule, self.max_iterations, self._correlated)
+        self._state = None
 
     @property  # type: ignore[misc]
     def multiplicity(self) -> int:  # type: ignore[override]
@@ -71,27 +76,29 @@ class AbstractSelfConsistent(AbstractAbInitio):
         return round(2 * abs(self.spin_projection)) + 1
 
     def as_begun(self, description: str) -> Self:
-        """Version 0.1 of jaxmag took a tabulated auxiliary basis for every `density_fitting=True`."""
+        """Version 0.1 took a tabulated auxiliary basis for every `density_fitting=True`."""
         if not self._fits_by_default or description == self.describe():
             return self
-        other, molecule = copy.copy(self), self._method.molecule
-        molecule = dataclasses.replace(
-            molecule, auxiliary=tabulated(molecule.basis_set) or molecule.auxiliary
-        )
-        object.__setattr__(other, "_method", dataclasses.replace(self._method, molecule=molecule))
-        if other.describe() != description:
+
+        molecule = self._method.molecule
+        former_auxiliary = tabulated(molecule.basis_set) or molecule.auxiliary
+        former_molecule = dataclasses.replace(molecule, auxiliary=former_auxiliary)
+        former_method = dataclasses.replace(self._method, molecule=former_molecule)
+        former = copy.copy(self)
+        object.__setattr__(former, "_method", former_method)  # `tree_at` cannot set a static field
+        if former.describe() != description:
             return self
         warnings.warn(
-            f"this work was begun with the auxiliary basis {other.density_fitting}, and goes on with it. New work "
-            f"takes {self.density_fitting}, which fits this model better",
+            f"this work was begun with the auxiliary basis {former.density_fitting}, and goes on "
+            f"with it. New work takes {self.density_fitting}, which fits this model better",
             stacklevel=4,
         )
-        return other
+        return former
 
     @property
     def unrestricted(self) -> bool:
         """Whether the two spins have orbitals of their own."""
-        return self._method.molecule.weight == 1
+        return not self._method.molecule.restricted
 
     @property
     def density_fitting(self) -> str | bool:
@@ -106,22 +113,21 @@ class AbstractSelfConsistent(AbstractAbInitio):
         }
 
     def _memory_from(self, stored: Array) -> Array | None:
-        """Version 1 of the run format holds the orbitals alone, which are the end of the memory's
-        first row.
-        """
-        sets, size, most = orbitals_shape(self._method.molecule)
-        if stored.shape == (sets, size, 2 * most):
-            return jnp.zeros(self._method.memory_shape).at[0, -stored.size :].set(stored.ravel())
+        """Version 1 of the run format holds only the orbitals, which end the first row."""
+        n_spins, n_ao, n_occ = orbitals_shape(self._method.molecule)
+        if stored.shape == (n_spins, n_ao, 2 * n_occ):
+            memory = jnp.zeros(self._method.memory_shape)
+            return memory.at[0, -stored.size :].set(stored.ravel())
         return super()._memory_from(stored)
 
 
 class HartreeFock(AbstractSelfConsistent):
-    """Hartree-Fock with London orbitals, for H = sum (p + A)^2 / 2 + Coulomb + |B| M_S with A = B x
-    r / 2.
+    """Hartree-Fock with London orbitals, restricted (RHF) or unrestricted (UHF).
 
-    The energy has analytic first derivatives by the positions, the field and `.charges`. Others are
-    refused. The Berry curvature comes from the coupled-perturbed equations. `evaluate` gives the
-    lowest minimum that two guesses lead to.
+    The Hamiltonian is H = sum (p + A)^2 / 2 + Coulomb + |B| M_S, with A = B x r / 2. The energy has
+    analytic first derivatives by the positions, the field and `.charges`. Others are refused. The
+    Berry curvature comes from the coupled-perturbed Hartree-Fock (CPHF) equations. `evaluate` gives
+    the lowest minimum that two guesses lead to.
 
     Args:
         symbols: Elements or isotopes (`"D"`, `"3He"`), as a list or as one string such as `"O H

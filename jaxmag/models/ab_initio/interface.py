@@ -1,6 +1,4 @@
-"""What the ab initio models share: a method of the London-orbital engine, behind the interface of a
-model.
-"""
+"""What the ab initio models share: a method of the London-orbital engine, presented as a model."""
 
 from collections.abc import Iterable, Iterator
 
@@ -23,7 +21,8 @@ from jaxmag.checks import (
     require_double,
 )
 from jaxmag.chemistry.elements import atoms
-from jaxmag.london.method import Calculation, Method, Solution, Work
+from jaxmag.london.calculation import Calculation, Solution, Work
+from jaxmag.london.methods import Method
 from jaxmag.machine import host_memory
 from jaxmag.models.ab_initio.electronic_call import Start, solve
 from jaxmag.models.evaluation import Evaluation, no_derivative
@@ -37,44 +36,54 @@ def electron_counts(protons: int, charge: object, spin_projection: object) -> tu
         raise TypeError(
             "charge and spin_projection set the shape of the calculation, so they cannot be traced"
         )
-    net, spin = (
-        float(as_scalar("charge", charge)),
-        float(as_scalar("spin_projection", spin_projection)),
-    )
-    if not net.is_integer():
-        raise ValueError(f"charge must be a whole number, got {net:g}")
-    if (count := protons - int(net)) < 1:
+    net_charge = float(as_scalar("charge", charge))
+    spin = float(as_scalar("spin_projection", spin_projection))
+    if not net_charge.is_integer():
+        raise ValueError(f"charge must be a whole number, got {net_charge:g}")
+
+    n_electrons = protons - int(net_charge)
+    if n_electrons < 1:
         raise ValueError(
-            f"charge {net:g} leaves no electrons, as the nuclei hold {protons} protons"
+            f"charge {net_charge:g} leaves no electrons, as the nuclei hold {protons} protons"
         )
-    if not (up := count / 2 + spin).is_integer() or not 0 <= up <= count:
+
+    highest_spin = n_electrons / 2
+    n_up = highest_spin + spin
+    if not n_up.is_integer() or not 0 <= n_up <= n_electrons:
+        electrons = "electrons" if n_electrons > 1 else "electron"
+        suggestion = -0.5 if n_electrons % 2 else 0
         raise ValueError(
-            f"charge {net:g} and spin_projection {spin:g} do not fit: with {count} electron{'s' * (count > 1)}, "
-            f"spin_projection runs from {-count / 2:g} to {count / 2:g} in steps of 1. "
-            f"Try {-0.5 if count % 2 else 0}"
+            f"charge {net_charge:g} and spin_projection {spin:g} do not fit: with {n_electrons} "
+            f"{electrons}, spin_projection runs from {-highest_spin:g} to {highest_spin:g} in "
+            f"steps of 1. Try {suggestion}"
         )
-    return int(up), count - int(up)
+    return int(n_up), n_electrons - int(n_up)
 
 
 def nuclei(
     symbols: Iterable[str], masses: Numbers | None
 ) -> tuple[tuple[str, ...], tuple[int, ...], Array, Array]:
     """The element symbols, the atomic numbers, the masses and the charges."""
-    found = atoms(symbols)
-    numbers = tuple(atom.number for atom in found)
+    isotopes = atoms(symbols)
+    elements = tuple(isotope.symbol for isotope in isotopes)
+    numbers = tuple(isotope.number for isotope in isotopes)
     if masses is None:
-        masses = [atom.mass for atom in found]
-    elif (shape := as_array("masses", masses).shape) != (len(found),):
-        raise ValueError(
-            f"masses must have shape ({len(found)},), one for each atom, got shape {shape}"
-        )
-    return tuple(atom.symbol for atom in found), numbers, *as_particles(masses, numbers)
+        masses = [isotope.mass for isotope in isotopes]
+    else:
+        shape = as_array("masses", masses).shape
+        if shape != (len(isotopes),):
+            raise ValueError(
+                f"masses must have shape ({len(isotopes)},), one for each atom, got shape {shape}"
+            )
+    checked_masses, charges = as_particles(masses, numbers)
+    return elements, numbers, checked_masses, charges
 
 
 class AbstractAbInitio(AbstractModel):
-    """Its energy has analytic first derivatives by the positions, the field and `.charges`.
+    """A model that solves for its electrons at every call.
 
-    Others are refused.
+    Its energy has analytic first derivatives by the positions, the field and `.charges`. Others are
+    refused. A subclass sets the fields below.
     """
 
     masses: Array
@@ -87,13 +96,17 @@ class AbstractAbInitio(AbstractModel):
     batch_size = 1
 
     def __check_init__(self) -> None:
-        molecule, needed, available = self._method.molecule, self._method.peak_bytes, host_memory()
+        molecule = self._method.molecule
+        needed = self._method.peak_bytes
+        available = host_memory()
         if available is not None and needed > available:
-            fitting = molecule.auxiliary is None and molecule.up + molecule.down > 2
+            remedy = "Choose a smaller basis"
+            if molecule.auxiliary is None and molecule.n_electrons > 2:
+                remedy = "Pass density_fitting=True, or choose a smaller basis"
             raise ValueError(
-                f"{type(self).__name__} in {molecule.basis_in_words} needs about {needed / 1e9:.1f} GB for this "
-                f"molecule, and this machine or job has {available / 1e9:.1f} GB. "
-                f"{'Pass density_fitting=True, or choose' if fitting else 'Choose'} a smaller basis"
+                f"{type(self).__name__} in {molecule.basis_in_words} needs about "
+                f"{needed / 1e9:.1f} GB for this molecule, and this machine or job has "
+                f"{available / 1e9:.1f} GB. {remedy}"
             )
 
     @property
@@ -113,8 +126,8 @@ class AbstractAbInitio(AbstractModel):
 
     @property  # type: ignore[misc]
     def electrons(self) -> int:  # type: ignore[override]
-        """How many there are."""
-        return self._method.molecule.up + self._method.molecule.down
+        """The number of electrons."""
+        return self._method.molecule.n_electrons
 
     @property  # type: ignore[misc]
     def charge(self) -> int:  # type: ignore[override]
@@ -124,55 +137,66 @@ class AbstractAbInitio(AbstractModel):
     @property  # type: ignore[misc]
     def spin_projection(self) -> float:  # type: ignore[override]
         """M_S along the field."""
-        return (self._method.molecule.up - self._method.molecule.down) / 2
+        return self._method.molecule.spin_projection
 
     def _further_settings(self) -> dict[str, object]:
-        """Those that `describe` names if they are true."""
+        """A subclass's own settings, which `describe` names unless they are zero or false."""
         return {}
 
     def describe(self) -> str:
-        always = {
+        settings: dict[str, object] = {
             "basis": self.basis,
             "charge": self.charge,
             "spin_projection": self.spin_projection,
+            "uncontracted": self.uncontracted,
         }
-        further = {"cartesian": self.cartesian, **self._further_settings()}
-        settings = (
-            always
-            | {"uncontracted": self.uncontracted}
-            | {name: x for name, x in further.items() if x}
-        )
-        return ", ".join(
-            [type(self).__name__, *(f"{name}={value}" for name, value in settings.items())]
-        )
+        optional = {"cartesian": self.cartesian, **self._further_settings()}
+        settings |= {name: value for name, value in optional.items() if value}
+        assignments = [f"{name}={value}" for name, value in settings.items()]
+        return ", ".join([type(self).__name__, *assignments])
 
     def _printed_rows(self) -> dict[str, str | None]:
         molecule = self._method.molecule
         return {
             "electrons": f"{self.electrons}, with M_S = {self.spin_projection:g}",
-            "basis": printing.counted(molecule.size, "London orbital"),
+            "basis": printing.counted(molecule.n_ao, "London orbital"),
             "auxiliary basis": None if molecule.auxiliary is None else molecule.auxiliary.name,
             "state": None if self._state is None else "continued from an earlier evaluation",
         }
 
     def as_begun(self, description: str) -> Self:
-        """The model for work that was begun under `description`, when a default may have meant
-        something else.
+        """The model with which to resume work that was begun under `description`.
+
+        It differs from this one only if a default has changed its meaning since.
         """
         return self
 
     def _adopted(self, name: str, evaluation: object) -> Evaluation:
-        if isinstance(evaluation, Evaluation) and (own := self.adopt(evaluation)) is not None:
-            return own
-        raise ValueError(
-            f"`{name}` must be one evaluation of a {type(self).__name__} model with these electrons and basis"
-        )
+        """The argument `name` as an evaluation that this model can continue, or else an error."""
+        adopted = self.adopt(evaluation) if isinstance(evaluation, Evaluation) else None
+        if adopted is None:
+            raise ValueError(
+                f"`{name}` must be one evaluation of a {type(self).__name__} model with these "
+                "electrons and basis"
+            )
+        return adopted
 
     def in_state(self, state: Evaluation) -> Self:
-        raise_if_known((own := self._adopted("state", state)).status)
+        adopted = self._adopted("state", state)
+        raise_if_known(adopted.status)
         return eqx.tree_at(
-            lambda model: model._state, self, own.memory, is_leaf=lambda node: node is None
+            lambda model: model._state, self, adopted.memory, is_leaf=lambda node: node is None
         )
+
+    def _start(self, previous: Evaluation | None) -> Start:
+        """Where a calculation starts: from `previous`, else from the model's state, else cold."""
+        if previous is None:
+            memory = np.zeros(0) if self._state is None else self._state
+            start = Start(memory, np.int32(Status.OK))
+        else:
+            adopted = self._adopted("previous", previous)
+            start = Start(adopted.memory, adopted.status)
+        return lax.stop_gradient(start) if is_traced(start) else start
 
     def _solve(
         self,
@@ -181,39 +205,44 @@ class AbstractAbInitio(AbstractModel):
         previous: Evaluation | None,
         work: Work = Work.RESPONSE,
     ) -> tuple[Solution[Array], Array]:
-        positions, field = as_positions(positions, len(self.symbols)), as_field(field)
+        """The engine's solution and its status."""
+        positions = as_positions(positions, len(self.symbols))
+        field = as_field(field)
         require_double(self.masses)
-        if previous is None:
-            start = Start(np.zeros(0) if self._state is None else self._state, np.int32(Status.OK))
-        else:
-            start = Start((own := self._adopted("previous", previous)).memory, own.status)
-        start = lax.stop_gradient(start) if is_traced(start) else start
-        return solve(self._method, work, self.charges, positions, field, start)
+        return solve(self._method, work, self.charges, positions, field, self._start(previous))
 
     def _displaced(
         self, positions: np.ndarray, field: np.ndarray, centre: Evaluation, shifts: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The forces and the dipole after each of some very small `shifts`, in the state that
-        `centre` has.
-        """
+        """The forces and the dipole after each of some very small `shifts`, in `centre`'s state."""
         calculation = Calculation(
-            np.asarray(self.charges), positions, field, np.asarray(centre.memory), Work.GRADIENT
+            charges=np.asarray(self.charges),
+            positions=positions,
+            field=field,
+            memory=np.asarray(centre.memory),
+            work=Work.GRADIENT,
         )
-        return (
-            (found["forces"], found["dipole"])
-            for found in self._method.displaced(calculation, shifts)
-        )
+        solutions = self._method.displaced(calculation, shifts)
+        return ((solution["forces"], solution["dipole"]) for solution in solutions)
 
     def _evaluation(
         self, positions: PositionsLike, field: FieldLike, previous: Evaluation | None
     ) -> Evaluation:
         solution, status = self._solve(positions, field, previous)
-        results = solution.energy, solution.forces, solution.curvature, status, solution.memory
-        return Evaluation(*results, dipole=solution.dipole, differentiable=False)
+        return Evaluation(
+            solution.energy,
+            solution.forces,
+            solution.curvature,
+            status,
+            solution.memory,
+            dipole=solution.dipole,
+            differentiable=False,
+        )
 
     def evaluate(self, positions: PositionsLike, field: FieldLike) -> Evaluation:
-        """The energy, forces, Berry curvature and dipole: from a cold start, or in the state of
-        `in_state`.
+        """The energy, forces, Berry curvature and dipole.
+
+        The calculation starts cold, or from the state that `in_state` has set.
 
         Args:
             positions: Shape (N, 3), in bohr.
@@ -228,8 +257,9 @@ class AbstractAbInitio(AbstractModel):
     def evaluate_from(
         self, positions: PositionsLike, field: FieldLike, previous: Evaluation
     ) -> Evaluation:
-        """`evaluate`, for the electronic state that continues an earlier one. It fails rather than
-        jump to another.
+        """`evaluate`, for the electronic state that continues an earlier one.
+
+        It fails rather than jump to another state.
 
         Args:
             positions: Shape (N, 3), in bohr.
@@ -244,8 +274,9 @@ class AbstractAbInitio(AbstractModel):
     def energy(
         self, positions: PositionsLike, field: FieldLike, previous: Evaluation | None = None
     ) -> Scalar:
-        """The energy alone, without the work on derivatives. Under `jit`, `evaluate(...).energy`
-        does the same.
+        """The energy alone, without the work on derivatives.
+
+        Under `jit`, `evaluate(...).energy` does the same.
 
         Args:
             positions: Shape (N, 3), in bohr.
@@ -255,52 +286,60 @@ class AbstractAbInitio(AbstractModel):
         Returns:
             The energy in hartree. Under `jit` or `vmap` a failure gives NaN.
         """
-        return self._solve(positions, field, previous, Work.ENERGY)[0].energy
+        solution, _ = self._solve(positions, field, previous, Work.ENERGY)
+        return solution.energy
 
     def _memory_from(self, stored: Array) -> Array | None:
+        """A stored memory in today's layout, or None if it is not one of this method."""
         return stored if stored.shape == self._method.memory_shape else None
 
     def adopt(self, stored: Evaluation) -> Evaluation | None:
         leaves = jax.tree.leaves(stored.memory)
-        if (
-            len(leaves) != 1
-            or not eqx.is_array(leaves[0])
-            or (memory := self._memory_from(leaves[0])) is None
-        ):
+        if len(leaves) != 1 or not eqx.is_array(leaves[0]):
             return None
-        results = (
+        memory = self._memory_from(leaves[0])
+        if memory is None:
+            return None
+        return Evaluation(
             stored.energy,
             stored.stored_forces,
             stored.stored_curvature,
             stored.status,
             memory,
+            dipole=stored.stored_dipole,
+            differentiable=False,
         )
-        return Evaluation(*results, dipole=stored.stored_dipole, differentiable=False)
 
     def electronic_properties(
         self, positions: PositionsLike, field: FieldLike, evaluation: Evaluation
     ) -> ElectronicProperties:
-        return no_derivative(self._electronic(self._solve(positions, field, evaluation)[0]))
+        solution, _ = self._solve(positions, field, evaluation)
+        return no_derivative(self._electronic(solution))
 
     def _electronic(self, solution: Solution[Array]) -> ElectronicProperties:
-        levels = solution.orbital_energies if self._method.has_orbitals else None
-        return ElectronicProperties(solution.dboc_traces, levels, solution.spin_squared)
+        orbital_energies = solution.orbital_energies if self._method.has_orbitals else None
+        return ElectronicProperties(solution.dboc_traces, orbital_energies, solution.spin_squared)
 
-    def _canonical(
+    def _solve_for_momenta(
         self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike
     ) -> tuple[Array, Array, Array, Solution[Array]]:
-        positions, field = as_positions(positions, len(self.symbols)), as_field(field)
-        if (momenta := as_array("momenta", momenta)).shape != positions.shape:
+        """The checked arguments, and the solution that holds the electrons' momenta."""
+        positions = as_positions(positions, len(self.symbols))
+        field = as_field(field)
+        momenta = as_array("momenta", momenta)
+        if momenta.shape != positions.shape:
             raise ValueError(
                 f"momenta must have the shape of positions, {positions.shape}, got {momenta.shape}"
             )
-        return positions, momenta, field, no_derivative(self._solve(positions, field, None)[0])
+        solution, _ = self._solve(positions, field, None)
+        return positions, momenta, field, no_derivative(solution)
 
     def pseudomomentum(
         self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike
     ) -> Vector:
-        """sum (p + Z B x R) over the nuclei, plus <p - A> over the electrons, in the state that
-        `evaluate` finds.
+        """The total pseudomomentum, in the state that `evaluate` finds.
+
+        It is sum (p + Z B x R) over the nuclei, plus <p - A> over the electrons.
 
         Args:
             positions: Shape (N, 3), in bohr.
@@ -310,18 +349,16 @@ class AbstractAbInitio(AbstractModel):
         Returns:
             The 3-vector that the exact motion conserves.
         """
-        positions, momenta, field, solution = self._canonical(positions, momenta, field)
-        return (
-            momenta.sum(axis=0)
-            + jnp.cross(field, self.charges @ positions)
-            + solution.pseudomomentum
-        )
+        positions, momenta, field, solution = self._solve_for_momenta(positions, momenta, field)
+        of_nuclei = momenta.sum(axis=0) + jnp.cross(field, self.charges @ positions)
+        return of_nuclei + solution.pseudomomentum
 
     def angular_momentum(
         self, positions: PositionsLike, momenta: PositionsLike, field: FieldLike
     ) -> Scalar:
-        """The canonical angular momentum of nuclei and electrons about the field, in the state that
-        `evaluate` finds.
+        """The canonical angular momentum of nuclei and electrons about the field.
+
+        The electrons are in the state that `evaluate` finds.
 
         Args:
             positions: Shape (N, 3), in bohr.
@@ -331,8 +368,7 @@ class AbstractAbInitio(AbstractModel):
         Returns:
             Its component along the field, or along z at zero field, without the spin.
         """
-        positions, momenta, field, solution = self._canonical(positions, momenta, field)
+        positions, momenta, field, solution = self._solve_for_momenta(positions, momenta, field)
         canonical = momenta + 0.5 * self.charges[:, None] * jnp.cross(field, positions)
-        return (
-            jnp.cross(positions, canonical).sum(axis=0) + solution.angular_momentum
-        ) @ field_direction(field)
+        of_nuclei = jnp.cross(positions, canonical).sum(axis=0)
+        return (of_nuclei + solution.angular_momentum) @ field_direction(field)

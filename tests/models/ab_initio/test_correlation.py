@@ -163,10 +163,10 @@ def test_the_dipole_of_mp2_is_the_slope_in_an_electric_field(monkeypatch):
     def energy(electric):
         def with_field(self, *arguments):
             begin(self, *arguments)
-            places = (self.positions + self.origin)[self.basis.owners]
-            self.core = (
-                self.core
-                + np.tensordot(electric, self.one.moment, 1)
+            places = (self.positions + self.origin)[self.basis.atom_of_ao]
+            self.hcore = (
+                self.hcore
+                + np.tensordot(electric, self.one_electron.rho, 1)
                 + self.overlap * (places @ electric)
             )
 

@@ -304,4 +304,4 @@ def test_the_extrapolated_guess_is_far_nearer_than_the_last_solution():
             orbitals - now.orbitals[0, 0] @ (now.orbitals[0, 0].conj().T @ orbitals)
         )
 
-    assert miss(guess.extrapolate(past, now.places[0])[0]) < 1e-3 * miss(past.orbitals[0, 0])
+    assert miss(guess.extrapolate(past, now.coordinates[0])[0]) < 1e-3 * miss(past.orbitals[0, 0])

@@ -5,8 +5,8 @@ import pytest
 import jaxmag as jm
 from jaxmag.london.basis_sets.catalogue import basis_set, screening_charges, standard_name
 from jaxmag.london.basis_sets.gaussians import load_basis
-from jaxmag.london.basis_sets.harmonics import hermite_index, hermite_orders
 from jaxmag.london.integrals.one_electron import one_electron
+from jaxmag.london.kernels.indices import hermite_index, hermite_orders
 from tests.london.peers import WATER, bond, pyscf_molecule, pyscf_solution
 
 
@@ -17,18 +17,22 @@ def loaded(name, numbers, *options):
 @pytest.mark.parametrize("name", ["STO-3G", "6-31G*", "def2-SVP", "aug-cc-pVTZ", "ANO-RCC-VDZP"])
 def test_the_given_functions_overlap_as_in_pyscf(name):
     molecule, basis = pyscf_molecule(["O", "H", "Li"], WATER, name), loaded(name, (8, 1, 3))
-    assert basis.ownership.sum(axis=1).tolist() == [
+    assert basis.atom_mask.sum(axis=1).tolist() == [
         stop - start for *_, start, stop in molecule.aoslice_by_atom()
     ]
-    overlap = basis.given.T @ one_electron(basis, WATER, np.zeros(3)).overlap @ basis.given
+    overlap = (
+        basis.given_functions.T
+        @ one_electron(basis, WATER, np.zeros(3)).overlap
+        @ basis.given_functions
+    )
     np.testing.assert_allclose(
         np.linalg.eigvalsh(overlap), np.linalg.eigvalsh(molecule.intor("int1e_ovlp")), atol=1e-12
     )
 
 
 def test_uncontracting_counts_a_shared_exponent_once():
-    assert loaded("aug-cc-pVTZ", (2, 1), True).size == 51
-    assert loaded("cc-pVDZ", (8,), True).size == 9 + 4 * 3 + 5
+    assert loaded("aug-cc-pVTZ", (2, 1), True).n_ao == 51
+    assert loaded("cc-pVDZ", (8,), True).n_ao == 9 + 4 * 3 + 5
 
 
 def test_screening_charges_neutralise_each_atom():

@@ -12,11 +12,11 @@ from pyscf import gto
 from pyscf.gto.ft_ao import ft_aopair
 from scipy.integrate import lebedev_rule
 
-from jaxmag.london.arrays import hermitian
+from jaxmag.london.arrays import from_real_form
 from jaxmag.london.basis_sets.catalogue import BasisSet
+from jaxmag.london.calculation import Calculation, Work
 from jaxmag.london.integrals.exact import all_integrals
 from jaxmag.london.integrals.system import System
-from jaxmag.london.method import Calculation, Work
 from jaxmag.london.molecule import Mole
 
 POSITIONS = np.array([[-0.4, -0.4, 0.4], [0.4, 0.4, -0.4]])
@@ -46,20 +46,22 @@ def molecule():
 
 def integrals(field):
     system = System(OURS, Calculation(np.ones(2), POSITIONS, field, None, Work.ENERGY))
-    forms = all_integrals(system).reshape((OURS.size,) * 4)
+    forms = all_integrals(system).reshape((OURS.n_ao,) * 4)
     return (
-        system.one,
-        system.attraction.transpose(1, 2, 0),
-        hermitian(hermitian(forms).transpose(2, 3, 0, 1)),
+        system.one_electron,
+        system.inverse_distance.transpose(1, 2, 0),
+        from_real_form(from_real_form(forms).transpose(2, 3, 0, 1)),
     )
 
 
 def london_transform(basis, molecule, waves):
     """The integrals of conj(mu) nu exp(-i wave.r)."""
-    result = np.zeros((len(waves), basis.size, basis.size), complex)
+    result = np.zeros((len(waves), basis.n_ao, basis.n_ao), complex)
     for a, b in itertools.product((0, 1), repeat=2):
         shifted = waves - np.cross(FIELD, POSITIONS[a] - POSITIONS[b]) / 2
-        result += ft_aopair(molecule, shifted) * np.outer(basis.owners == a, basis.owners == b)
+        result += ft_aopair(molecule, shifted) * np.outer(
+            basis.atom_of_ao == a, basis.atom_of_ao == b
+        )
     return result
 
 
@@ -67,7 +69,9 @@ def test_zero_field_integrals_match_pyscf(molecule):
     matrices, nuclear, two_electron = integrals(np.zeros(3))
     np.testing.assert_allclose(matrices.overlap, molecule.intor("int1e_ovlp"), atol=1e-13)
     np.testing.assert_allclose(matrices.kinetic, molecule.intor("int1e_kin"), atol=1e-13)
-    np.testing.assert_allclose(matrices.moved_overlap, -molecule.intor("int1e_ipovlp"), atol=1e-13)
+    np.testing.assert_allclose(
+        matrices.overlap_bra_derivative, -molecule.intor("int1e_ipovlp"), atol=1e-13
+    )
     np.testing.assert_allclose(-nuclear.sum(axis=-1), molecule.intor("int1e_nuc"), atol=1e-13)
     np.testing.assert_allclose(two_electron, molecule.intor("int2e"), atol=1e-13)
 

@@ -2,7 +2,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from jaxmag.london.integrals.boys import boys
+from jaxmag.london.kernels.boys import boys
 
 
 def exact(order, z, damping):
