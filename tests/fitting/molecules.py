@@ -23,14 +23,10 @@ DIATOMIC = np.array([[0.0, 0.0, 0.0], [0.0, 0.0, 1.8]])
 def clouds(charges, positions, field):
     """The centre of each atom's electrons, drawn towards the other atoms and along the field."""
     bonds = positions[None] - positions[:, None]
-    pull = (
-        0.06
-        * charges**0.5
-        * jnp.exp(-(bonds**2 + jnp.cross(field, bonds) ** 2 / 3).sum(axis=-1) / 5)
-    )
-    return positions + (
-        pull[..., None] * (bonds + 0.3 * field * jnp.sin(bonds @ field)[..., None])
-    ).sum(axis=1)
+    squeezed = (bonds**2 + jnp.cross(field, bonds) ** 2 / 3).sum(axis=-1)
+    pull = 0.06 * charges**0.5 * jnp.exp(-squeezed / 5)
+    along_field = 0.3 * field * jnp.sin(bonds @ field)[..., None]
+    return positions + (pull[..., None] * (bonds + along_field)).sum(axis=1)
 
 
 class Toy(jm.AbstractModel):
@@ -82,18 +78,15 @@ def toy(positions, charges, *, charge=0.0, spin=0.0, kind=Toy):
     line.
     """
     i, j = np.triu_indices(len(positions), 1)
-    lengths, charges = np.linalg.norm(positions[j] - positions[i], axis=1), np.array(charges, float)
-    arrays = (
-        1836.0 * (2 * charges - 1),
-        charges,
-        charges * (1 - charge / charges.sum()),
-        lengths,
-        0.8 / lengths**2,
-    )
+    lengths = np.linalg.norm(positions[j] - positions[i], axis=1)
+    depths = 0.8 / lengths**2
     # bonds that span others push outwards, and resist bending
     if np.linalg.matrix_rank(positions - positions[0]) == 1:
-        arrays[3][j > i + 1] += 1.5
-    return kind(*map(jnp.asarray, arrays), spin)
+        lengths[j > i + 1] += 1.5
+    charges = np.array(charges, float)
+    masses = 1836.0 * (2 * charges - 1)
+    electrons = charges * (1 - charge / charges.sum())
+    return kind(*map(jnp.asarray, (masses, charges, electrons, lengths, depths)), spin)
 
 
 @eqx.filter_jit
@@ -105,7 +98,8 @@ def measured_errors(model, surface, count=60):
     """RMS errors at shapes from Metropolis walks on `model` at 1000 K, below max_energy, in random
     fields.
     """
-    random, kt = np.random.default_rng(1), 1000.0 * jm.units.kelvin
+    random = np.random.default_rng(1)
+    kt = 1000.0 * jm.units.kelvin
     fields = Rotation.random(count, rng=random).apply([0.0, 0.0, 1.0]) * random.uniform(
         *surface.fields, (count, 1)
     )
@@ -113,13 +107,12 @@ def measured_errors(model, surface, count=60):
     positions = np.tile(surface.geometry, (count, 1, 1))
     now = floor = np.asarray(energy(positions, fields))
     for _ in range(400):
-        new = np.asarray(
-            energy(trial := positions + 0.05 * random.normal(size=positions.shape), fields)
-        )
-        moved = (new < now + kt * random.exponential(size=count)) & (
-            new < floor + surface.max_energy
-        )
-        positions, now = np.where(moved[:, None, None], trial, positions), np.where(moved, new, now)
+        trial = positions + 0.05 * random.normal(size=positions.shape)
+        new = np.asarray(energy(trial, fields))
+        accepted = new < now + kt * random.exponential(size=count)
+        moved = accepted & (new < floor + surface.max_energy)
+        positions = np.where(moved[:, None, None], trial, positions)
+        now = np.where(moved, new, now)
     pairs = [
         (evaluate(surface, *point), model.evaluate(*point))
         for point in zip(positions, fields, strict=True)
@@ -136,15 +129,18 @@ def assert_symmetric(surface, order, seed):
     """What holds by construction: under a shift, a rotation or reflection, a reversed field, and
     this exchange.
     """
-    random, atoms = np.random.default_rng(seed), len(order)
+    random = np.random.default_rng(seed)
+    atoms = len(order)
     positions = np.asarray(surface.geometry) + 0.03 * random.normal(size=(atoms, 3))
     field = Rotation.random(rng=random).apply([0.0, 0.0, random.uniform(*surface.fields)])
     mirror, sign = random.choice([-1.0, 1.0], 2)
-    turn, shift = mirror * Rotation.random(rng=random).as_matrix(), 5.0 * random.normal(size=3)
+    turn = mirror * Rotation.random(rng=random).as_matrix()
+    shift = 5.0 * random.normal(size=3)
     first = evaluate(surface, positions, field)
     second = evaluate(surface, positions[order] @ turn.T + shift, sign * mirror * turn @ field)
     assert first.status == second.status == jm.Status.OK
-    whole, omega = np.kron(np.eye(atoms)[order], turn), np.asarray(first.curvature)
+    whole = np.kron(np.eye(atoms)[order], turn)
+    omega = np.asarray(first.curvature)
     for found, expected in (
         (second.energy, first.energy),
         (np.ravel(second.forces), whole @ np.ravel(first.forces)),

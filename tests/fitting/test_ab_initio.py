@@ -19,9 +19,11 @@ def test_an_open_shell_with_the_dboc():
     light = jm.fit_surface(
         cation("H H"), BOND, fields=(0.0, 0.1), max_energy=0.005, dboc=True, **SETTINGS
     )
-    positions, field = np.array([[0.3, -0.2, 0.1], [1.5, 1.1, 1.0]]), np.array([0.02, -0.05, 0.06])
+    positions = np.array([[0.3, -0.2, 0.1], [1.5, 1.1, 1.0]])
+    field = np.array([0.02, -0.05, 0.06])
     for symbols in ("H H", "H D", "T D"):
-        surface, model = light.with_masses(symbols), cation(symbols)
+        surface = light.with_masses(symbols)
+        model = cation(symbols)
         dboc = jm.properties(model, positions, field=field).dboc
         assert dboc > 5e-5
         expected = model.evaluate(positions, field).energy + dboc
@@ -51,7 +53,8 @@ def test_an_orbitally_degenerate_state_is_reported():
     [("H2", 10.0, 110), pytest.param("H3+", 45.0, 600, marks=pytest.mark.slow)],
 )
 def test_the_fields_of_a_laboratory_have_their_effect(name, tesla, points, unoptimized):
-    found, strongest = jm.read_molecule(name), tesla * jm.units.tesla
+    found = jm.read_molecule(name)
+    strongest = tesla * jm.units.tesla
     model = jm.HartreeFock(found.symbols, "STO-3G", charge=found.charge)
     surface = jm.fit_surface(
         model, found.positions, fields=(0.0, strongest), **SETTINGS | {"max_points": points}
@@ -103,10 +106,8 @@ def test_a_fit_across_the_split_of_the_spins_follows_the_lower_state_and_so_come
 
 
 def test_properties_of_a_surface_give_the_dboc_apart(unoptimized):
-    surface, model = (
-        jm.load_surface(DATA / "93a5b6e/fit.json"),
-        jm.HartreeFock("He H", "6-31G", charge=1),
-    )
+    surface = jm.load_surface(DATA / "93a5b6e/fit.json")
+    model = jm.HartreeFock("He H", "6-31G", charge=1)
     ours, exact = (jm.properties(one, surface.geometry, field=0.05) for one in (surface, model))
     assert [ours.energy, ours.dboc] == approx([exact.energy, exact.dboc], abs=1e-7)
     assert surface.evaluate(surface.geometry, 0.05).energy == approx(

@@ -18,7 +18,8 @@ def jaxmag(line):
 def test_fit(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     said = jaxmag(FIT)
-    surface, saved = jm.load_surface("h2.json"), (tmp_path / "h2.json").read_bytes()
+    surface = jm.load_surface("h2.json")
+    saved = (tmp_path / "h2.json").read_bytes()
     assert f"{surface.errors.forces:.1e}" in said and surface.errors.forces < 1e-5
     assert surface.fields == pytest.approx((0.0, 0.21272), abs=1e-5)
     # Szabo and Ostlund

@@ -48,7 +48,8 @@ def test_symmetries(fit, seed, order):
 
 
 def test_the_curvature_is_closed_and_runs_keep_their_invariants(fit, unoptimized):
-    surface, field = fit[0], jnp.array([0.03, -0.05, 0.06])
+    surface = fit[0]
+    field = jnp.array([0.03, -0.05, 0.06])
     slopes = jax.jacfwd(lambda x: surface.evaluate(x.reshape(5, 3), field).curvature)(
         surface.geometry.ravel() + 0.01
     )
@@ -103,7 +104,8 @@ def test_files_keep_it_and_spoilt_ones_are_refused(fit, tmp_path):
         (lambda c: c["connection"]["coefficients"].pop(), "coefficients must have shape"),
         (lambda c: c.update(triangles=[[0, 1, 7]]), "triangles must hold"),
     ):
-        spoil((content := json.loads(fit[1].read_text()))["fit"])
+        content = json.loads(fit[1].read_text())
+        spoil(content["fit"])
         (tmp_path / "bad.json").write_text(json.dumps(content))
         with pytest.raises(ValueError, match=cause):
             jm.load_surface(tmp_path / "bad.json")
@@ -123,10 +125,8 @@ def test_a_larger_molecule_is_pointed_to_its_harmonic_lines():
 @pytest.mark.slow
 def test_methane_with_the_dboc_has_the_lines_of_its_model():
     methane = jm.read_geometry("CH4")
-    model, settings = (
-        jm.HartreeFock(methane.symbols, "sto-3g"),
-        {"key": jax.random.key(0), "max_points": 500},
-    )
+    model = jm.HartreeFock(methane.symbols, "sto-3g")
+    settings = {"key": jax.random.key(0), "max_points": 500}
     surface = jm.fit_surface(
         model, methane.positions, fields=(0, 0.1), dboc=True, progress=False, **settings
     )

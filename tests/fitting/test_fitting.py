@@ -109,7 +109,8 @@ def test_files_keep_the_surface(radical, tmp_path):
     ],
 )
 def test_spoilt_files(radical, tmp_path, spoil, cause):
-    spoil(content := json.loads(radical[1].read_text()))
+    content = json.loads(radical[1].read_text())
+    spoil(content)
     (tmp_path / "bad.json").write_text(json.dumps(content))
     with pytest.raises(ValueError, match=cause):
         jm.load_surface(tmp_path / "bad.json")
@@ -118,7 +119,8 @@ def test_spoilt_files(radical, tmp_path, spoil, cause):
 class Counted:
     """A plain object, which stops at its 60th call."""
 
-    masses, charges = RADICAL.masses, RADICAL.charges
+    masses = RADICAL.masses
+    charges = RADICAL.charges
 
     def __init__(self, calls):
         self.evaluate = lambda positions, field: self.counted(calls, positions, field)
@@ -130,7 +132,8 @@ class Counted:
 
 
 def test_an_interrupted_fit_resumes(radical, tmp_path):
-    calls, settings = iter(range(1, 1000)), SMALL | {"path": tmp_path / "fit.json"}
+    calls = iter(range(1, 1000))
+    settings = SMALL | {"path": tmp_path / "fit.json"}
     model = Counted(calls)
     with pytest.raises(KeyboardInterrupt):
         fit_surface(model, 1.1 * DIATOMIC, **settings)
@@ -167,7 +170,8 @@ def slowly(*arguments):
 Toy.evaluate = slowly
 fit_surface(RADICAL, 1.1 * DIATOMIC, path=sys.argv[1], **SMALL)
 """
-    process = python(code, path := tmp_path / "fit.json")
+    path = tmp_path / "fit.json"
+    process = python(code, path)
     process.communicate(timeout=300)
     assert process.returncode == -signal.SIGKILL
     assert 20 < json.loads(path.read_text())["evaluations"] <= 60

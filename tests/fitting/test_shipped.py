@@ -28,15 +28,14 @@ RUN = {"propagator": jm.ExactKick(jm.schemes.RK4), "steps": 24, "save_every": 4}
     ],
 )
 def test_a_surface_is_its_model(name, field, model):
-    surface, model = jm.load_surface(name), model()
+    surface = jm.load_surface(name)
+    model = model()
     assert surface.method == model.describe()
     positions = (
         surface.geometry + 0.08 * np.random.default_rng(0).normal(size=surface.geometry.shape) + 0.5
     )
-    fitted, computed = (
-        surface.evaluate(positions, field * OBLIQUE),
-        model.evaluate(positions, field * OBLIQUE),
-    )
+    fitted = surface.evaluate(positions, field * OBLIQUE)
+    computed = model.evaluate(positions, field * OBLIQUE)
     for quantity, tolerance in (
         ("energy", 1e-5),
         ("forces", 2e-5),
@@ -77,7 +76,9 @@ def test_forces_are_a_gradient_and_the_curvature_is_closed():
 
 @pytest.mark.slow
 def test_invariants_are_kept_at_the_order_of_the_propagator():
-    field, steps, errors = 0.2 * OBLIQUE, np.array([16.0, 8.0]), []
+    field = 0.2 * OBLIQUE
+    steps = np.array([16.0, 8.0])
+    errors = []
     both = jax.vmap(
         lambda x, p: jnp.append(
             WATER.pseudomomentum(x, p, field), WATER.angular_momentum(x, p, field)
@@ -118,7 +119,8 @@ def test_gradient_by_the_field_against_runs_on_the_fly():
     def end(model, field):
         return jm.simulate(model, START, field=field, dt=16.0, **RUN).positions[-1, 1, 0]
 
-    model, field = jm.HartreeFock("O H H", "cc-pVDZ"), 0.15 * OBLIQUE
+    model = jm.HartreeFock("O H H", "cc-pVDZ")
+    field = 0.15 * OBLIQUE
     gradient = jax.grad(end, 1)(WATER, field)
     for change in (1e-3 * OBLIQUE, 1e-3 * np.cross(OBLIQUE, [1.0, 0.0, 0.0])):
         assert gradient @ change == pytest.approx(
@@ -132,7 +134,8 @@ def test_heavy_water_obeys_the_product_rule():
     """
 
     def product_and_rule(surface):
-        masses, positions = np.asarray(surface.masses), np.asarray(surface.geometry)
+        masses = np.asarray(surface.masses)
+        positions = np.asarray(surface.geometry)
         arms = positions - masses @ positions / masses.sum()
         inertia = np.eye(3) * (masses @ arms**2).sum() - (masses * arms.T) @ arms
         lines = jm.normal_modes(surface, positions, field=0.0).wavenumbers[-3:]
