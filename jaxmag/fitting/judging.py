@@ -181,7 +181,7 @@ def warn_of_trouble(sampling: Sampling, surface: FittedSurface) -> None:
             "over and its errors leave out. Electronic states may cross or be degenerate there. "
             "Lower max_energy or narrow the fields to stay clear of them. "
             f"The first was {sampling.failures[0]}",
-            stacklevel=4,
+            stacklevel=3,
         )
     settings = sampling.settings
     points = surface.points
@@ -201,5 +201,5 @@ def warn_of_trouble(sampling: Sampling, surface: FittedSurface) -> None:
         f"and it is {errors[worst]:.1e} at {where}. Electronic states may cross, split or be "
         "degenerate there, or a second well begin. Lower max_energy or narrow the fields to stay "
         "clear of it; if the model is smooth there, raise max_points",
-        stacklevel=4,
+        stacklevel=3,
     )

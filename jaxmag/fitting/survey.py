@@ -100,7 +100,7 @@ def _strongest_field(probe: Probe, settings: FitSettings, start: Point) -> float
         warnings.warn(
             f"the field's effect between {low:g} and {high:g} B0 may be below the errors of the "
             f"fit, and stronger fields cannot be sampled in its place: {error}",
-            stacklevel=6,
+            stacklevel=5,
         )
         return high
 

@@ -309,3 +309,23 @@ def test_a_fit_says_what_it_will_cost_and_refuses_what_the_memory_cannot_hold(mo
     monkeypatch.setattr("jaxmag.workflows.fit_surface.host_memory", lambda: 5 * 10**8)
     with pytest.raises(ValueError, match=r"needs about .* has 0.5 GB"):
         fit_surface(RADICAL, DIATOMIC, **SMALL)
+
+
+@pytest.mark.slow
+def test_warnings_point_at_the_users_line():
+    """In a process of its own, since the checker of annotations adds frames to the stack."""
+    code = """
+import warnings, jax, jax.numpy as jnp
+jax.config.update("jax_enable_x64", True)
+from tests.fitting.test_fitting import DIATOMIC, SMALL, bond, jm, two_states
+def energy(positions, field):  # with a crossing, and NaN beyond 0.03 B0
+    return two_states(bond(positions)).min() + 0.0 * jnp.sqrt(1e-3 - field @ field)
+model = jm.Model([2000.0, 2000.0], [1.0, -1.0], energy)
+with warnings.catch_warnings(record=True) as caught:
+    jm.fit_surface(model, DIATOMIC, **SMALL | {"fields": (0.0, 0.01)})
+for warning in caught:
+    print(warning.filename, warning.message)
+"""
+    printed, _ = python(code).communicate(timeout=300)
+    assert "<string> the field's effect" in printed
+    assert "<string> the fit is poor" in printed
