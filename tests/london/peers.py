@@ -28,10 +28,8 @@ def pyscf_basis(symbols, basis):
 
 
 def pyscf_molecule(symbols, positions, basis, *, charge=0, spin_projection=0, cartesian=False):
-    atoms, spin = (
-        list(zip(symbols, np.asarray(positions).tolist(), strict=True)),
-        round(2 * abs(spin_projection)),
-    )
+    atoms = list(zip(symbols, np.asarray(positions).tolist(), strict=True))
+    spin = round(2 * abs(spin_projection))
     shells = pyscf_basis(symbols, basis)
     return gto.M(
         atom=atoms, basis=shells, unit="bohr", charge=charge, spin=spin, cart=cartesian, verbose=0
@@ -65,7 +63,8 @@ def berry_curvature_by_differences(model, positions, field, step):
     doubled = load_basis(
         molecule.basis_set, 2 * molecule.numbers, model.uncontracted, model.cartesian
     )
-    size, centre = doubled.n_ao // 2, model.evaluate(positions, field)
+    size = doubled.n_ao // 2
+    centre = model.evaluate(positions, field)
 
     def overlap(first, second):
         return (
@@ -80,7 +79,8 @@ def berry_curvature_by_differences(model, positions, field, step):
         levels, axes = np.linalg.eigh(overlap(geometry - origin, geometry - origin)[:size, :size])
         phases = np.exp(0.5j * np.cross(field, geometry) @ origin)[doubled.atom_of_ao[:size]]
         kept = levels > system.LINEAR_DEPENDENCE
-        levels, axes = levels[kept], axes[:, kept]
+        levels = levels[kept]
+        axes = axes[:, kept]
         sets = phases[:, None] * (
             axes / np.sqrt(levels) @ axes.conj().T @ guess.unpack(molecule, memory).orbitals[0]
         )

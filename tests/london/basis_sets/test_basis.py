@@ -16,7 +16,8 @@ def loaded(name, numbers, *options):
 
 @pytest.mark.parametrize("name", ["STO-3G", "6-31G*", "def2-SVP", "aug-cc-pVTZ", "ANO-RCC-VDZP"])
 def test_the_given_functions_overlap_as_in_pyscf(name):
-    molecule, basis = pyscf_molecule(["O", "H", "Li"], WATER, name), loaded(name, (8, 1, 3))
+    molecule = pyscf_molecule(["O", "H", "Li"], WATER, name)
+    basis = loaded(name, (8, 1, 3))
     assert basis.atom_mask.sum(axis=1).tolist() == [
         stop - start for *_, start, stop in molecule.aoslice_by_atom()
     ]
@@ -117,7 +118,8 @@ def test_a_file_gives_the_set_that_it_was_written_from(kind, edit, encoding, tmp
 
 def test_a_file_is_described_by_its_numbers(tmp_path):
     """One Gaussian gives the hydrogen atom 3a/2 - 2 sqrt(2a/pi)."""
-    path, words = tmp_path / "h.nw", set()
+    path = tmp_path / "h.nw"
+    words = set()
     for exponent in (0.25, 1):
         path.write_text(f"H S\n {exponent} 1\n")
         model = jm.HartreeFock("H", path, spin_projection=-0.5)
@@ -140,13 +142,15 @@ def test_a_file_is_described_by_its_numbers(tmp_path):
     ],
 )
 def test_a_bad_file_is_refused(text, message, tmp_path):
-    (path := tmp_path / "basis.nw").write_text(text)
+    path = tmp_path / "basis.nw"
+    path.write_text(text)
     with pytest.raises(ValueError, match=message):
         jm.HartreeFock("H H", path)
 
 
 def test_a_file_that_asks_for_cartesian_shells_is_not_overruled_in_silence(tmp_path):
-    (path := tmp_path / "basis.nw").write_text(bse.get_basis("6-31G*", elements=[4], fmt="nwchem"))
+    path = tmp_path / "basis.nw"
+    path.write_text(bse.get_basis("6-31G*", elements=[4], fmt="nwchem"))
     with pytest.warns(UserWarning, match="cartesian=True"):
         jm.HartreeFock("Be", path)
 
@@ -165,7 +169,8 @@ def test_a_pople_set_has_the_shells_that_its_name_says():
 
 
 def test_a_shell_that_several_elements_share(tmp_path):
-    (path := tmp_path / "shared.gbs").write_text(
+    path = tmp_path / "shared.gbs"
+    path.write_text(
         "Li H He 0\nP 1 1.0\n1.1 1.0\n****\n"
         + bse.get_basis("6-31G", elements=[1, 2], fmt="gaussian94")
     )
@@ -176,14 +181,16 @@ def test_a_shell_that_several_elements_share(tmp_path):
 
 @pytest.mark.parametrize("kind", ["nwchem", "gaussian94", "psi4"])
 def test_another_elements_core_potential_is_passed_over(kind, tmp_path):
-    (path := tmp_path / "mine").write_text(bse.get_basis("def2-SVP", elements=[1, 8, 53], fmt=kind))
+    path = tmp_path / "mine"
+    path.write_text(bse.get_basis("def2-SVP", elements=[1, 8, 53], fmt=kind))
     assert basis_set(path, (1, 8)).elements == basis_set("def2-SVP", (1, 8)).elements
     with pytest.raises(ValueError, match="core potential for I"):
         basis_set(path, (1, 53))
 
 
 def test_gaussians_scale_factor_multiplies_the_exponents_by_its_square(tmp_path):
-    (path := tmp_path / "scaled.gbs").write_text("H 0\nS 1 1.5\n2.0 1.0\n****\n")
+    path = tmp_path / "scaled.gbs"
+    path.write_text("H 0\nS 1 1.5\n2.0 1.0\n****\n")
     assert basis_set(path, (1,)).elements == ((1, ((0, ((4.5, 1.0),)),)),)
 
 
@@ -200,7 +207,8 @@ def test_gaussians_scale_factor_multiplies_the_exponents_by_its_square(tmp_path)
     ids=range(6),
 )
 def test_a_file_that_would_be_misread_or_take_for_ever_is_refused(text, message, tmp_path):
-    (path := tmp_path / "basis.txt").write_text(text)
+    path = tmp_path / "basis.txt"
+    path.write_text(text)
     with pytest.raises(ValueError, match=message):
         jm.HartreeFock("H H", path)
 

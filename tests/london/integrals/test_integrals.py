@@ -90,9 +90,11 @@ def test_london_coulomb_integrals_match_a_quadrature_in_reciprocal_space(basis, 
     _, nuclear, two_electron = integrals(FIELD)
     directions, solid_angles = lebedev_rule(47)
     nodes, weights = np.polynomial.legendre.leggauss(48)
-    expected_nuclear, expected = 0.0, 0.0
+    expected_nuclear = 0.0
+    expected = 0.0
     for radius, weight in zip(8.0 * (nodes + 1.0), 8.0 * weights, strict=True):
-        waves, measure = radius * directions.T, weight * solid_angles / (2.0 * np.pi**2)
+        waves = radius * directions.T
+        measure = weight * solid_angles / (2.0 * np.pi**2)
         transform = london_transform(basis, molecule, waves)
         expected_nuclear += np.einsum(
             "g,gmn,ga->mna", measure, transform, np.exp(1j * waves @ POSITIONS.T)

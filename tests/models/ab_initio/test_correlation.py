@@ -89,7 +89,8 @@ def test_fci_follows_its_state_through_a_crossing_of_two_symmetries():
     """Along the field, the Pi triplet with M_L = -1 falls below the Sigma triplet, and the two
     cannot mix.
     """
-    model, fields = jm.FCI("H H", "cc-pVDZ", multiplicity=3), np.linspace(1.0, 4.0, 13)
+    model = jm.FCI("H H", "cc-pVDZ", multiplicity=3)
+    fields = np.linspace(1.0, 4.0, 13)
     followed = [model.evaluate(bond(1.0, 0.0), fields[0])]
     for field in fields[1:]:
         followed.append(model.evaluate_from(bond(1.0, 0.0), field, followed[-1]))
@@ -102,10 +103,8 @@ def test_fci_follows_its_state_through_a_crossing_of_two_symmetries():
 
 @pytest.mark.parametrize("other", [{"root": 1}, {"multiplicity": 3}])
 def test_a_model_of_another_state_does_not_follow_the_one_that_it_is_handed(other):
-    ground, excited = (
-        jm.FCI("H H", "6-31G").evaluate(bond(1.4), 0.1),
-        jm.FCI("H H", "6-31G", **other),
-    )
+    ground = jm.FCI("H H", "6-31G").evaluate(bond(1.4), 0.1)
+    excited = jm.FCI("H H", "6-31G", **other)
     assert (
         excited.evaluate_from(bond(1.4), 0.1, ground).energy
         == excited.evaluate(bond(1.4), 0.1).energy
@@ -157,7 +156,8 @@ def test_fitted_mp2_matches_pyscf():
 
 
 def test_the_dipole_of_mp2_is_the_slope_in_an_electric_field(monkeypatch):
-    model, begin = jm.MP2("O H H", "6-31G"), system.System.__init__
+    model = jm.MP2("O H H", "6-31G")
+    begin = system.System.__init__
     result = model.evaluate(WATER, FIELD)
 
     def energy(electric):
@@ -195,11 +195,10 @@ def test_the_dipole_of_mp2_is_the_slope_in_an_electric_field(monkeypatch):
 )
 def test_derivatives_by_positions_field_and_charges_match_differences(make, least, monkeypatch):
     monkeypatch.setattr(system, "LINEAR_DEPENDENCE", least)
-    model, random = make(), np.random.default_rng(0)
-    point, previous = (
-        (0.7 * WATER, FIELD, np.asarray(model.charges)),
-        model.evaluate(0.7 * WATER, FIELD),
-    )
+    model = make()
+    random = np.random.default_rng(0)
+    point = (0.7 * WATER, FIELD, np.asarray(model.charges))
+    previous = model.evaluate(0.7 * WATER, FIELD)
 
     def energy(positions, field, charges):
         return eqx.tree_at(lambda m: m.charges, model, charges).energy(positions, field, previous)
@@ -245,14 +244,14 @@ def test_a_vanishing_gap_is_a_status():
 @settings(max_examples=6)
 @given(seed=st.integers(0, 2**32 - 1), multiplicity=st.sampled_from([1, 3]))
 def test_fci_turns_with_the_frame_and_lies_below_hartree_fock(seed, multiplicity):
-    random, spin = np.random.default_rng(seed), (1 - multiplicity) / 2
+    random = np.random.default_rng(seed)
+    spin = (1 - multiplicity) / 2
     model = jm.FCI("He H", "cc-pVDZ", charge=1, multiplicity=multiplicity, spin_projection=spin)
-    positions, field = WATER[:2] + random.uniform(-0.2, 0.2, (2, 3)), random.uniform(-0.5, 0.5, 3)
+    positions = WATER[:2] + random.uniform(-0.2, 0.2, (2, 3))
+    field = random.uniform(-0.5, 0.5, 3)
     turn = Rotation.from_quat(random.normal(size=4)).as_matrix()
-    first, second = (
-        model.evaluate(positions, field),
-        model.evaluate(positions @ turn.T + 50.0, turn @ field),
-    )
+    first = model.evaluate(positions, field)
+    second = model.evaluate(positions @ turn.T + 50.0, turn @ field)
     whole = np.kron(np.eye(2), turn)
     np.testing.assert_allclose(
         second.curvature, whole @ first.curvature @ whole.T, rtol=0, atol=1e-10

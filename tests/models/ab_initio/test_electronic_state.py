@@ -31,7 +31,8 @@ def test_an_unrestricted_run_leaves_the_restricted_saddle_and_dissociates():
 @pytest.mark.filterwarnings("error")
 def test_an_optimisation_ends_where_a_cold_start_finds_no_force():
     model = jm.HartreeFock("N N", "STO-3G", unrestricted=True)
-    found = model.evaluate(relaxed := jm.optimize_geometry(model, bond(1.8, 0.0), field=0.0), 0.0)
+    relaxed = jm.optimize_geometry(model, bond(1.8, 0.0), field=0.0)
+    found = model.evaluate(relaxed, 0.0)
     assert length(relaxed) == approx(2.20659, abs=1e-5) and found.energy == approx(
         -107.50192126, abs=1e-8
     )
@@ -69,10 +70,8 @@ def test_a_runs_end_brings_its_state_to_recommend_and_its_invariants_tell_of_ano
     with pytest.warns(UserWarning, match="another electronic state"):
         jm.pseudomomentum(model, run)
     settings = {"field": 0.0, "duration": 20.0, "tolerance": 1e-8, "budget": 3000}
-    ours, theirs = (
-        jm.recommend(model, run.final, **settings),
-        jm.recommend(held, run.final, **settings),
-    )
+    ours = jm.recommend(model, run.final, **settings)
+    theirs = jm.recommend(held, run.final, **settings)
     assert (ours.steps, ours.error) == (theirs.steps, theirs.error)
 
 
@@ -87,7 +86,8 @@ def test_a_state_is_handed_on_to_an_ensemble(crossed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_state_turns_with_the_molecule(seed):
-    turn, field = Rotation.random(rng=seed).as_matrix(), np.array([0.0, 0.1, 0.2])
+    turn = Rotation.random(rng=seed).as_matrix()
+    field = np.array([0.0, 0.1, 0.2])
     for model, positions in (
         (jm.HartreeFock("O H H", "6-31G*", charge=1, spin_projection=-0.5), WATER),
         (jm.FCI("H H H", {"H": "6-31G**"}, charge=1, root=2), 0.8 * WATER),

@@ -64,7 +64,8 @@ def test_the_heh_plus_table(rows):
     model = jm.HartreeFock(["He", "H"], "aug-cc-pVTZ", charge=1, uncontracted=True)
     for length, energy, *charges in np.loadtxt(lines, delimiter=",")[rows]:
         result = model.evaluate(bond(length), 0.1)
-        xy, yx = result.curvature[0::3, 1::3].ravel(), result.curvature[1::3, 0::3].ravel()
+        xy = result.curvature[0::3, 1::3].ravel()
+        yx = result.curvature[1::3, 0::3].ravel()
         assert float(result.energy) == pytest.approx(energy, abs=1e-8)
         np.testing.assert_allclose(np.r_[xy - yx, -xy - yx] / 0.2, charges, rtol=0, atol=1e-6)
 
@@ -106,15 +107,11 @@ def test_shifts_and_rotations_change_nothing_and_the_curvature_obeys_its_sum_rul
     random = np.random.default_rng(seed)
     model = jm.HartreeFock(*molecule[:2], spin_projection=molecule[2])
     atoms = len(model.symbols)
-    positions, field = (
-        WATER[:atoms] + random.uniform(-0.2, 0.2, (atoms, 3)),
-        random.uniform(-0.3, 0.3, 3),
-    )
+    positions = WATER[:atoms] + random.uniform(-0.2, 0.2, (atoms, 3))
+    field = random.uniform(-0.3, 0.3, 3)
     turn = Rotation.from_quat(random.normal(size=4)).as_matrix()
-    first, second = (
-        model.evaluate(positions, field),
-        model.evaluate(positions @ turn.T + 50.0 * turn[0], turn @ field),
-    )
+    first = model.evaluate(positions, field)
+    second = model.evaluate(positions @ turn.T + 50.0 * turn[0], turn @ field)
     whole = np.kron(np.eye(atoms), turn)
     assert float(second.energy) == pytest.approx(float(first.energy), abs=1e-11)
     np.testing.assert_allclose(second.forces, first.forces @ turn.T, rtol=0, atol=1e-9)
@@ -158,7 +155,8 @@ def test_the_spin_zeeman_term_splits_the_triplet():
 def test_derivatives_are_exact_when_directions_are_left_out_of_the_basis(monkeypatch, vary_field):
     """A high threshold makes the terms large."""
     monkeypatch.setattr(system, "LINEAR_DEPENDENCE", 0.2)
-    model, positions = jm.HartreeFock(["H"] * 3, "3-21G", spin_projection=-0.5), 0.7 * WATER
+    model = jm.HartreeFock(["H"] * 3, "3-21G", spin_projection=-0.5)
+    positions = 0.7 * WATER
     result = model.evaluate(positions, FIELD)
     if vary_field:
         slopes = slopes_by_differences(
@@ -178,12 +176,14 @@ def test_derivatives_are_exact_when_directions_are_left_out_of_the_basis(monkeyp
 
 @pytest.mark.slow
 def test_a_nearly_dependent_basis_converges():
-    model, positions = jm.HartreeFock(["H", "H"], "aug-cc-pVTZ"), bond(0.05, 1.0)
+    model = jm.HartreeFock(["H", "H"], "aug-cc-pVTZ")
+    positions = bond(0.05, 1.0)
     molecule = pyscf_molecule(model.symbols, positions, model.basis)
     levels, axes = np.linalg.eigh(molecule.intor("int1e_ovlp"))
     assert levels[0] < 1e-9
     frame = axes[:, levels > 1e-8] / np.sqrt(levels[levels > 1e-8])
-    solver, density = molecule.RHF(), np.zeros_like(axes)
+    solver = molecule.RHF()
+    density = np.zeros_like(axes)
     for _ in range(40):
         orbital = frame @ np.linalg.eigh(frame.T @ solver.get_fock(dm=density) @ frame)[1][:, 0]
         density = 2.0 * np.outer(orbital, orbital)
@@ -228,7 +228,8 @@ def test_a_warm_start_reproduces_a_converged_result():
 
 def test_a_warm_start_stays_on_its_state_through_a_crossing():
     """Across the field the gerade and ungerade orbitals of H2 cross as the bond stretches."""
-    model, lengths = jm.HartreeFock(["H", "H"], "cc-pVDZ"), np.linspace(4.0, 6.0, 41)
+    model = jm.HartreeFock(["H", "H"], "cc-pVDZ")
+    lengths = np.linspace(4.0, 6.0, 41)
     followed = [model.evaluate(bond(lengths[0]), 1.0)]
     with pytest.warns(UserWarning, match="saddle point"):
         for length in lengths[1:]:
@@ -280,7 +281,8 @@ def test_fitted_derivatives_are_those_of_the_fitted_state(spin, monkeypatch):
 
 
 def test_all_cores_give_the_bits_of_one(monkeypatch):
-    model, results = jm.HartreeFock("O H H", "cc-pVDZ"), []
+    model = jm.HartreeFock("O H H", "cc-pVDZ")
+    results = []
     for workers in (1, 3):
         monkeypatch.setattr("jaxmag.london.threads.host_threads", lambda workers=workers: workers)
         results.append(model.evaluate(WATER, FIELD))
@@ -294,7 +296,8 @@ def test_the_extrapolated_guess_is_far_nearer_than_the_last_solution():
     path = WATER + 0.2 * np.sin(0.05 * times * np.random.default_rng(0).normal(size=(3, 3))) + times
     result = model.evaluate(path[0], FIELD)
     for positions in path[1:]:
-        before, result = result, model.evaluate_from(positions, FIELD, result)
+        before = result
+        result = model.evaluate_from(positions, FIELD, result)
     past, now = (
         guess.unpack(model._method.molecule, np.asarray(x.memory)) for x in (before, result)
     )

@@ -10,7 +10,8 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:the electronic state is (nearly )?degenerate", "ignore:at zero field the lowest"
 )
 
-OXYGEN, CARBON = bond(1.21 * jm.units.angstrom, 0.0), bond(1.243 * jm.units.angstrom, 0.0)
+OXYGEN = bond(1.21 * jm.units.angstrom, 0.0)
+CARBON = bond(1.243 * jm.units.angstrom, 0.0)
 
 
 def slow(*values):
@@ -18,7 +19,8 @@ def slow(*values):
 
 
 def assert_forces_along_the_bond(model, positions, field):
-    result, stretch = model.evaluate(positions, field), positions / np.linalg.norm(positions)
+    result = model.evaluate(positions, field)
+    stretch = positions / np.linalg.norm(positions)
     slope = slopes_by_differences(
         lambda x: model.energy(positions + x * stretch, field, result), np.array(0.0), 2e-3
     )
@@ -77,7 +79,8 @@ def test_a_saddle_point_with_several_ways_down_leads_to_the_lowest():
     """Stretched CH is a triplet carbon atom and a hydrogen atom; the steepest way down ends at a
     singlet one.
     """
-    field, model = [-0.04, 0.019, -0.001], jm.HartreeFock("C H", "6-31G", spin_projection=-0.5)
+    field = [-0.04, 0.019, -0.001]
+    model = jm.HartreeFock("C H", "6-31G", spin_projection=-0.5)
     atoms = (
         jm.HartreeFock(x, "6-31G", spin_projection=s).energy([[0, 0, 0]], field)
         for x, s in (("C", -1), ("H", 0.5))
@@ -90,10 +93,8 @@ def test_a_saddle_point_with_several_ways_down_leads_to_the_lowest():
 def test_the_curvature_of_a_radical_in_a_weak_field_turns_with_the_frame():
     """The open shell of OH turns about the bond at a cost that goes as the square of the field."""
     model = jm.HartreeFock(["O", "H"], "6-31G", spin_projection=-0.5)
-    first, second = (
-        model.evaluate(bond(1.83, 0.6), 1e-3),
-        model.evaluate(bond(1.83, 0.6)[:, [1, 2, 0]], [0, 1e-3, 0]),
-    )
+    first = model.evaluate(bond(1.83, 0.6), 1e-3)
+    second = model.evaluate(bond(1.83, 0.6)[:, [1, 2, 0]], [0, 1e-3, 0])
     order = [1, 2, 0, 4, 5, 3]
     np.testing.assert_allclose(first.curvature[order, :][:, order], second.curvature, atol=1e-7)
 

@@ -72,7 +72,8 @@ def test_another_molecule_compiles_nothing(caplog):
 
 
 def test_compiled_code_that_reads_the_energy_alone_does_no_more(monkeypatch):
-    model, asked = jm.HartreeFock("H H", "STO-3G"), []
+    model = jm.HartreeFock("H H", "STO-3G")
+    asked = []
     solve = type(model._method).solve
     monkeypatch.setattr(
         type(model._method), "solve", lambda self, q: asked.append(q.work.name) or solve(self, q)
@@ -88,13 +89,12 @@ def test_compiled_code_that_reads_the_energy_alone_does_no_more(monkeypatch):
 
 @pytest.mark.slow
 def test_a_run_continues_to_the_bit_without_a_cold_start(monkeypatch):
-    model, start = (
-        jm.HartreeFock("H H", "6-31G"),
-        jm.State(BOND, [[3.0, -1.0, 2.0], [1.0, 2.0, -1.0]]),
-    )
+    model = jm.HartreeFock("H H", "6-31G")
+    start = jm.State(BOND, [[3.0, -1.0, 2.0], [1.0, 2.0, -1.0]])
     settings = {"field": FIELD, "dt": 4.0}
     whole, half = (jm.simulate(model, start, steps=steps, **settings) for steps in (8, 4))
-    solve, cold = type(model._method).solve, []
+    solve = type(model._method).solve
+    cold = []
     monkeypatch.setattr(
         type(model._method),
         "solve",
@@ -156,7 +156,8 @@ def test_failures_under_tracing_are_nan_with_a_status_and_spare_the_rest_of_the_
 def test_on_the_fly_the_energy_error_falls_at_the_order_of_the_method(
     kind, basis, propagator, order, dt
 ):
-    model, steps = kind(["H", "H"], basis), round(400 / dt) + 2
+    model = kind(["H", "H"], basis)
+    steps = round(400 / dt) + 2
     start = jm.State(BOND, [[3.0, -1.0, 2.0], [1.0, 2.0, -1.0]])
     coarse = jm.simulate(model, start, field=0.1, dt=dt, steps=steps, propagator=propagator)
     first = jm.simulate(model, start, field=0.1, dt=dt / 2, steps=steps, propagator=propagator)
@@ -176,15 +177,14 @@ def test_on_the_fly_the_energy_error_falls_at_the_order_of_the_method(
 def test_the_equations_of_motion_conserve_the_pseudomomentum_and_the_angular_momentum(
     symbols, basis
 ):
-    model, random = (
-        (jm.FCI if symbols == "H H" else jm.HartreeFock)(symbols, basis),
-        np.random.default_rng(0),
-    )
+    model = (jm.FCI if symbols == "H H" else jm.HartreeFock)(symbols, basis)
+    random = np.random.default_rng(0)
     positions = (
         np.array([[0.0, 0.0, 0.0], [1.43, 1.11, 0.0], [-1.38, 1.17, 0.0]])[: len(model.symbols)]
         + 2.0
     )
-    velocities, result = random.normal(size=positions.shape), model.evaluate(positions, FIELD)
+    velocities = random.normal(size=positions.shape)
+    result = model.evaluate(positions, FIELD)
     push = result.forces + (result.curvature @ velocities.ravel()).reshape(-1, 3)
     push -= model.charges[:, None] * np.cross(FIELD, velocities)
     for invariant in (model.pseudomomentum, model.angular_momentum):
@@ -196,7 +196,8 @@ def test_the_equations_of_motion_conserve_the_pseudomomentum_and_the_angular_mom
 
 @pytest.mark.slow
 def test_a_neutral_atom_flies_straight_in_every_field_of_a_sweep():
-    model, momenta = jm.HartreeFock(["He"], "cc-pVDZ"), np.array([[30.0, -20.0, 10.0]])
+    model = jm.HartreeFock(["He"], "cc-pVDZ")
+    momenta = np.array([[30.0, -20.0, 10.0]])
     runs = jm.sweep(
         model, jm.State([[0.0, 0.0, 0.0]], momenta), fields=[0.0, 0.1, 1.0], dt=100.0, steps=100
     )
