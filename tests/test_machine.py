@@ -57,7 +57,7 @@ threads()
     assert (during, after) == ("1", before)
 
 
-def test_the_kernels_are_cached_under_all_of_the_engines_source(tmp_path):
+def test_the_kernels_are_cached_under_the_source_of_them_all(tmp_path):
     engine = shutil.copytree(
         ROOT / "jaxmag/london", tmp_path / "london", ignore=shutil.ignore_patterns("__pycache__")
     )
@@ -65,9 +65,9 @@ def test_the_kernels_are_cached_under_all_of_the_engines_source(tmp_path):
         "import runpy, sys; "
         "print(runpy.run_path(sys.argv[1])['kernel'](runpy.run_path).py_func.__qualname__)"
     )
-    before = finish(python(code, engine / "compiled.py"))
-    (engine / "integrals/boys.py").write_text((engine / "integrals/boys.py").read_text() + "\n")
-    assert finish(python(code, engine / "compiled.py")) != before
+    before = finish(python(code, engine / "kernels/compiled.py"))
+    (engine / "kernels/boys.py").write_text((engine / "kernels/boys.py").read_text() + "\n")
+    assert finish(python(code, engine / "kernels/compiled.py")) != before
 
 
 @pytest.mark.slow
