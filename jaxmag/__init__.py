@@ -18,7 +18,7 @@ from jaxmag.analysis.spectrum import Peaks, Spectrum, spectrum
 from jaxmag.harmonic.geometry import optimize_geometry
 from jaxmag.harmonic.intensities import InfraredLines, infrared_lines
 from jaxmag.harmonic.modes import NormalModes, normal_modes
-from jaxmag.harmonic.tracking import ModeScan, mode_scan
+from jaxmag.harmonic.tracking import ModeScan
 from jaxmag.io.geometry import Geometry, Molecule, read_geometry, read_molecule
 from jaxmag.io.propagators import load_propagator, save_propagator
 from jaxmag.io.runs.extxyz import to_ase
@@ -64,6 +64,7 @@ from jaxmag.tuning.recommend import recommend
 from jaxmag.tuning.tune import Tuning, tune
 from jaxmag.version import __version__ as __version__
 from jaxmag.workflows.fit_surface import fit_surface
+from jaxmag.workflows.mode_scan import mode_scan
 from jaxmag.workflows.tabulate import tabulate
 
 moved.restore_former_paths()

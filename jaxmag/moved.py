@@ -13,7 +13,7 @@ from jaxmag.compiler.opaque import Opaque
 from jaxmag.harmonic.geometry import optimize_geometry
 from jaxmag.harmonic.intensities import InfraredLines, infrared_lines
 from jaxmag.harmonic.modes import NormalModes, normal_modes
-from jaxmag.harmonic.tracking import ModeScan, mode_scan
+from jaxmag.harmonic.tracking import ModeScan
 from jaxmag.io.runs.extxyz import to_ase
 from jaxmag.io.runs.saving import load, load_settings, save
 from jaxmag.io.runs.streaming import SavedRun, simulate_to_file
@@ -34,6 +34,7 @@ from jaxmag.rovibrational.lines import QuantumLines, quantum_lines
 from jaxmag.simulation.ensembles.ensemble import ensemble
 from jaxmag.tuning.tune import Tuning
 from jaxmag.workflows.fit_surface import fit_surface
+from jaxmag.workflows.mode_scan import mode_scan
 from jaxmag.workflows.tabulate import tabulate
 
 # The path below `jaxmag` in an earlier release, and what stands for it today.

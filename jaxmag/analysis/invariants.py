@@ -1,4 +1,4 @@
-"""Simple quantities along runs.
+"""Quantities along runs: distances, angles, the temperature, and what the motion conserves.
 
 Each works on a single run and on a batch, and is NaN where a run has failed.
 """
@@ -29,6 +29,9 @@ from jaxmag.models.phase_space import require_plain_velocities
 from jaxmag.propagators.gyration import gyration
 from jaxmag.propagators.state import check_atoms, kinetic_energy, own_geometry
 from jaxmag.simulation.trajectory import Trajectory
+
+# hartree. It is wider than `SAME_STATE`, since extended XYZ keeps eight decimals of the positions.
+_SAME_STATE_IN_RUN = 10 * SAME_STATE
 
 
 def center_of_mass(run: Trajectory) -> Float[Array, "*runs frames 3"]:
@@ -62,7 +65,8 @@ def bond_lengths(
     if len(pair) != 2:
         raise ValueError(f"a bond needs two different atoms, got {first!r} and {second!r}")
     warn_of_failures(run)
-    return jnp.linalg.norm(run.positions[..., pair[1], :] - run.positions[..., pair[0], :], axis=-1)
+    bond = run.positions[..., pair[1], :] - run.positions[..., pair[0], :]
+    return jnp.linalg.norm(bond, axis=-1)
 
 
 def bond_angles(
@@ -85,15 +89,18 @@ def bond_angles(
             f"an angle needs three different atoms, got {first!r}, {vertex!r} and {last!r}"
         )
     warn_of_failures(run)
-    one, other = (run.positions[..., end, :] - run.positions[..., j, :] for end in (i, k))
-    return jnp.arctan2(jnp.linalg.norm(jnp.cross(one, other), axis=-1), (one * other).sum(axis=-1))
+    first_bond = run.positions[..., i, :] - run.positions[..., j, :]
+    last_bond = run.positions[..., k, :] - run.positions[..., j, :]
+    # Both carry the product of the lengths. Unlike arccos, this is accurate near 0 and pi.
+    sine = jnp.linalg.norm(jnp.cross(first_bond, last_bond), axis=-1)
+    cosine = (first_bond * last_bond).sum(axis=-1)
+    return jnp.arctan2(sine, cosine)
 
 
 def temperature(
     model: ModelLike, run: Trajectory, *, center_of_mass: bool = False
 ) -> Float[Array, "*runs frames"]:
-    """The kinetic temperature 2 K / (f k) at each frame, for a kinetic energy K in f degrees of
-    freedom.
+    """The kinetic temperature 2 K / (f k) at each frame, for f degrees of freedom.
 
     The motion of the centre of mass is left out of both, so the result is right whether or not that
     motion is thermal: f = 3 (N - 1), or 2 (N - 1) for an in-plane model. A single atom keeps its
@@ -107,21 +114,19 @@ def temperature(
     Returns:
         In kelvin, with shape (..., frames).
     """
-    check_atoms(model := as_model(model), run.positions)
+    model = as_model(model)
+    check_atoms(model, run.positions)
     require_plain_velocities(model, "The kinetic temperature")
     warn_of_failures(run)
-    masses, momenta, moving = run.masses[..., None, :], run.momenta, len(model.masses)
-    if moving > 1 and not center_of_mass:
-        shares = masses / masses.sum(axis=-1, keepdims=True)
-        momenta, moving = (
-            momenta - shares[..., None] * momenta.sum(axis=-2, keepdims=True),
-            moving - 1,
-        )
-    return (
-        2.0
-        * kinetic_energy(masses, momenta)
-        / ((2 if model.in_plane else 3) * moving * units.kelvin)
-    )
+    masses = run.masses[..., None, :]  # (*runs, 1, atoms)
+    momenta = run.momenta
+    n_moving = len(model.masses)
+    if n_moving > 1 and not center_of_mass:
+        mass_fractions = masses / masses.sum(axis=-1, keepdims=True)
+        momenta = momenta - mass_fractions[..., None] * momenta.sum(axis=-2, keepdims=True)
+        n_moving -= 1
+    degrees_of_freedom = (2 if model.in_plane else 3) * n_moving
+    return 2.0 * kinetic_energy(masses, momenta) / (degrees_of_freedom * units.kelvin)
 
 
 def energy_drift(run: Trajectory) -> Float[Array, "*runs"]:
@@ -136,44 +141,46 @@ def energy_drift(run: Trajectory) -> Float[Array, "*runs"]:
     require_frames(run, 3, "a drift")
     warn_of_failures(run)
     times = run.times - run.times.mean(axis=-1, keepdims=True)
-    return (times * (run.total_energy - run.total_energy[..., :1])).sum(axis=-1) / (times**2).sum(
-        axis=-1
-    )
+    energy_changes = run.total_energy - run.total_energy[..., :1]
+    return (times * energy_changes).sum(axis=-1) / (times**2).sum(axis=-1)
 
 
 def _warn_of_another_state(model: AbstractModel, run: Trajectory) -> None:
-    """These quantities are taken in the state of `evaluate`, which a run may have left at a
-    crossing.
+    """Warn if a run has left the electronic state that `evaluate` finds, as it may at a crossing.
+
+    The conserved quantities and the cyclotron frequency are computed in that state.
     """
     if not isinstance(model, AbstractAbInitio) or is_traced((model, run)):
         return
-    positions, fields, energies = map(np.asarray, (run.positions, run.field, run.potential_energy))
-    for frame in map(tuple, np.argwhere(np.isfinite(energies))):
-        # Extended XYZ keeps eight decimals of the positions.
-        if (
-            abs(float(model.energy(positions[frame], fields[frame[:-1]])) - energies[frame])
-            > 10 * SAME_STATE
-        ):
+    positions = np.asarray(run.positions)
+    fields = np.asarray(run.field)
+    energies = np.asarray(run.potential_energy)
+    for index in map(tuple, np.argwhere(np.isfinite(energies))):  # (*runs, frame)
+        own_energy = float(model.energy(positions[index], fields[index[:-1]]))
+        if abs(own_energy - energies[index]) > _SAME_STATE_IN_RUN:
             warnings.warn(
-                f"at frame {frame[-1]} the run is in another electronic state than the model finds there, and the "
-                "result is that of the model's. For the run's, pass model.in_state(run.final.evaluation)",
+                f"at frame {index[-1]} the run is in another electronic state than the model finds "
+                "there, and the result is that of the model's. For the run's, pass "
+                "model.in_state(run.final.evaluation)",
                 stacklevel=4,
             )
             return
 
 
 def _at_each_frame(
-    model: AbstractModel, function: Callable[..., Array], run: Trajectory, shape: str
+    model: AbstractModel, function: Callable[..., Array], run: Trajectory, result_shape: str
 ) -> Array:
+    """`function(positions, momenta, field)` at each frame. `result_shape` is "()" or "(3)"."""
     warn_of_failures(run, stacklevel=4)
     _warn_of_another_state(model, run)
-    at_frame = jnp.vectorize(function, signature=f"(n,3),(n,3),(3)->{shape}")
-    return at_frame(run.positions, run.momenta, run.field[..., None, :])
+    vectorized = jnp.vectorize(function, signature=f"(n,3),(n,3),(3)->{result_shape}")
+    return vectorized(run.positions, run.momenta, run.field[..., None, :])
 
 
 def pseudomomentum(model: ModelLike, run: Trajectory) -> Float[Array, "*runs frames 3"]:
-    """What the exact motion conserves in place of the total momentum: sum p + B x dipole, in a
-    complete basis.
+    """The pseudomomentum, which the exact motion conserves in place of the total momentum.
+
+    In a complete basis it is sum_I p_I + B x dipole.
 
     Args:
         model: The run's model. One that does not define the quantity is refused.
@@ -182,13 +189,13 @@ def pseudomomentum(model: ModelLike, run: Trajectory) -> Float[Array, "*runs fra
     Returns:
         In atomic units, with shape (..., frames, 3).
     """
-    check_atoms(model := as_model(model), run.positions)
+    model = as_model(model)
+    check_atoms(model, run.positions)
     return _at_each_frame(model, model.pseudomomentum, run, "(3)")
 
 
 def angular_momentum(model: ModelLike, run: Trajectory) -> Float[Array, "*runs frames"]:
-    """The angular momentum that the exact motion conserves, about the line of the field through the
-    origin.
+    """The conserved angular momentum, about the line of the field through the origin.
 
     For bare charges it is sum_I (R_I x p_I) . b + |B|/2 sum_I Z_I |b x R_I|^2, where b is the
     field's direction, or z at zero field. Electrons add their own term.
@@ -200,7 +207,8 @@ def angular_momentum(model: ModelLike, run: Trajectory) -> Float[Array, "*runs f
     Returns:
         In units of hbar, with shape (..., frames).
     """
-    check_atoms(model := as_model(model), run.positions)
+    model = as_model(model)
+    check_atoms(model, run.positions)
     return _at_each_frame(model, model.angular_momentum, run, "()")
 
 
@@ -227,21 +235,26 @@ def cyclotron_frequency(
         >>> round(float(cyclotron_frequency(ion, [[0, 0, 0]], field=3.0)), 9)
         1.5
     """
-    checked = as_model(model)
+    adapted = as_model(model)
 
-    def at(positions: Array, field: Array) -> Array:
-        return gyration(checked, checked.evaluate(positions, field), field).frequency()
+    def frequency_at(positions: Array, field: Array) -> Array:
+        return gyration(adapted, adapted.evaluate(positions, field), field).frequency()
 
-    if isinstance(run := positions, Trajectory):
-        if field is not None:
-            raise ValueError("a Trajectory brings its own field: leave field out")
-        check_atoms(checked, run.positions)
-        warn_of_failures(run)
-        _warn_of_another_state(checked, run)
-        fields = jnp.broadcast_to(run.field[..., None, :], (*run.times.shape, 3)).reshape(-1, 3)
-        frames = (run.positions.reshape(-1, *run.positions.shape[-2:]), fields)
-        each = lax.map(lambda frame: at(*frame), frames).reshape(run.times.shape)
-        return jnp.where(run.status == 0, each.max(axis=-1), jnp.nan)
-    if field is None:
-        raise TypeError("cyclotron_frequency needs field= for a geometry")
-    return at(as_positions(own_geometry(checked, run), len(checked.masses)), as_field(field))
+    if not isinstance(positions, Trajectory):
+        if field is None:
+            raise TypeError("cyclotron_frequency needs field= for a geometry")
+        geometry = as_positions(own_geometry(adapted, positions), len(adapted.masses))
+        return frequency_at(geometry, as_field(field))
+
+    run = positions
+    if field is not None:
+        raise ValueError("a Trajectory brings its own field: leave field out")
+    check_atoms(adapted, run.positions)
+    warn_of_failures(run)
+    _warn_of_another_state(adapted, run)
+    # The frames of all runs, along one axis.
+    fields = jnp.broadcast_to(run.field[..., None, :], (*run.times.shape, 3)).reshape(-1, 3)
+    geometries = run.positions.reshape(-1, *run.positions.shape[-2:])
+    frequencies = lax.map(lambda frame: frequency_at(*frame), (geometries, fields))
+    largest = frequencies.reshape(run.times.shape).max(axis=-1)
+    return jnp.where(run.status == 0, largest, jnp.nan)

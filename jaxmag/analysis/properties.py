@@ -73,8 +73,7 @@ class Properties:
 
 
 def properties(model: ModelLike, positions: PositionsLike, *, field: FieldLike) -> Properties:
-    """The dipole, the magnetic moment, the Berry charges, the DBOC and more, as far as the model
-    has them.
+    """The dipole, magnetic moment, Berry charges, DBOC and more, as far as the model has them.
 
     Args:
         model: Any model.
@@ -88,83 +87,115 @@ def properties(model: ModelLike, positions: PositionsLike, *, field: FieldLike) 
     Examples:
         >>> import jaxmag as jm
         >>> ion = jm.HartreeFock("He H", "cc-pVDZ", charge=1)
-        >>> round(float(properties(ion, [[0, 0, 0], [1.46, 0, 0]], field=0.1).effective_charges.sum()), 8)
+        >>> result = properties(ion, [[0, 0, 0], [1.46, 0, 0]], field=0.1)
+        >>> round(float(result.effective_charges.sum()), 8)
         1.0
     """
-    checked, vector = as_model(model), as_field(field)
-    points, masses = as_positions(positions, len(checked.masses)), checked.masses
-    warn_of_angstrom(checked, points, vector)
-    found = solved(model, points, vector)
+    adapted = as_model(model)
+    vector = as_field(field)
+    geometry = as_positions(positions, len(adapted.masses))
+    warn_of_angstrom(adapted, geometry, vector)
+    point = single_point(model, geometry, vector)
+    xp = namespace(adapted, vector, point)
 
-    xp, atoms, charges = namespace(checked, masses, vector, found), len(masses), None
-    if found.curvature is not None and (is_traced(vector) or np.any(np.asarray(vector))):
-        cross, blocks = (
-            xp.cross(np.eye(3), vector),
-            xp.asarray(found.curvature).reshape(atoms, 3, atoms, 3),
-        )
-        charges = -xp.einsum("iajb,ab->ij", blocks, cross) / (cross**2).sum()
-    traces, levels, spin_squared = found.electronic
-    effective = None if charges is None else xp.add(checked.charges, charges.sum(axis=1))
-    dboc = None if traces is None else 0.5 * xp.divide(traces, masses).sum()
-    return Properties(*on_device((*found[:4], charges, effective, dboc, levels, spin_squared)))
+    berry_charges = None
+    effective_charges = None
+    may_have_field = is_traced(vector) or np.any(np.asarray(vector))
+    if point.curvature is not None and may_have_field:
+        # Each 3 x 3 block of the curvature is projected on Bt, the matrix of B x.
+        n_atoms = len(adapted.masses)
+        blocks = xp.asarray(point.curvature).reshape(n_atoms, 3, n_atoms, 3)
+        cross_field = xp.cross(np.eye(3), vector)
+        berry_charges = -xp.einsum("iajb,ab->ij", blocks, cross_field) / (cross_field**2).sum()
+        effective_charges = xp.add(adapted.charges, berry_charges.sum(axis=1))
+
+    dboc = None
+    if point.electronic.dboc_traces is not None:
+        dboc = 0.5 * xp.divide(point.electronic.dboc_traces, adapted.masses).sum()
+
+    values = {
+        "energy": point.energy,
+        "forces": point.forces,
+        "dipole": point.dipole,
+        "magnetic_moment": point.magnetic_moment,
+        "berry_charges": berry_charges,
+        "effective_charges": effective_charges,
+        "dboc": dboc,
+        "orbital_energies": point.electronic.orbital_energies,
+        "spin_squared": point.electronic.spin_squared,
+    }
+    return Properties(**on_device(values))
 
 
-class _Found(NamedTuple):
+class SinglePoint(NamedTuple):
+    """All that a model can tell at one geometry and field. The energy is without the DBOC."""
+
     energy: Array
     forces: Array
     dipole: Array | None
-    moment: Real | None
+    magnetic_moment: Real | None
     curvature: Array | None
     electronic: ElectronicProperties
     status: Array
 
 
-def solved(model: ModelLike, positions: Positions, field: Field) -> _Found:
-    """All that the model can tell at one point, without the DBOC."""
-    if isinstance(checked := as_model(model), FittedSurface):  # nuclei of infinite mass have none
-        checked = eqx.tree_at(
-            lambda surface: surface.masses, checked, on_device(np.full(len(positions), np.inf))
-        )
-    if isinstance(checked, AbstractAbInitio):
-        found = _in_one_solution(checked, positions, field)
-    else:  # a plain object need not be traceable
-        compiled = checked.differentiable_forces and isinstance(model, AbstractModel)
-        found = (_compiled if compiled else _evaluated)(checked, positions, field)
-    raise_at_start(checked, positions, field, found.status)
-    return found
+def single_point(model: ModelLike, positions: Positions, field: Field) -> SinglePoint:
+    """Evaluate the model with all its properties. A failure raises."""
+    adapted = as_model(model)
+    if isinstance(adapted, FittedSurface):  # nuclei of infinite mass have no DBOC
+        infinite_masses = on_device(np.full(len(positions), np.inf))
+        adapted = eqx.tree_at(lambda surface: surface.masses, adapted, infinite_masses)
+
+    is_plain_object = not isinstance(model, AbstractModel)  # which need not be traceable
+    if isinstance(adapted, AbstractAbInitio):
+        point = _ab_initio_point(adapted, positions, field)
+    elif adapted.differentiable_forces and not is_plain_object:
+        point = _compiled_point(adapted, positions, field)
+    else:
+        point = _evaluated_point(adapted, positions, field)
+    raise_at_start(adapted, positions, field, point.status)
+    return point
 
 
-def _in_one_solution(model: AbstractAbInitio, positions: Positions, field: Field) -> _Found:
+def _ab_initio_point(model: AbstractAbInitio, positions: Positions, field: Field) -> SinglePoint:
+    """Everything from one solution of the electronic problem. Only the energy is differentiable."""
     solution, status = model._solve(positions, field, None, Work.FIELD_GRADIENT)
     traced = is_traced(solution)
-    rest = no_derivative(solution) if traced else solution
-    moment = -rest.field_gradient if traced else -np.asarray(rest.field_gradient)
-    return _Found(
-        solution.energy,
-        rest.forces,
-        rest.dipole,
-        moment,
-        rest.curvature,
-        model._electronic(rest),
-        status,
+    constants = no_derivative(solution) if traced else solution
+    field_gradient = constants.field_gradient if traced else np.asarray(constants.field_gradient)
+    return SinglePoint(
+        energy=solution.energy,
+        forces=constants.forces,
+        dipole=constants.dipole,
+        magnetic_moment=-field_gradient,
+        curvature=constants.curvature,
+        electronic=model._electronic(constants),
+        status=status,
     )
 
 
-def _evaluated(model: AbstractModel, positions: Positions, field: Field) -> _Found:
-    def energy_and_rest(field: Field) -> tuple[Array, Evaluation]:
-        return -(result := model.evaluate(positions, field)).energy, result
+def _evaluated_point(model: AbstractModel, positions: Positions, field: Field) -> SinglePoint:
+    """Everything from `evaluate`, with the magnetic moment -dE/dB by automatic differentiation."""
 
+    def negative_energy(field: Field) -> tuple[Array, Evaluation]:
+        evaluation = model.evaluate(positions, field)
+        return -evaluation.energy, evaluation
+
+    # A table holds at one strength of the field.
     if model.differentiable_forces and not isinstance(model, AbstractTable):
-        moment, found = jax.grad(energy_and_rest, has_aux=True)(field)
+        moment, evaluation = jax.grad(negative_energy, has_aux=True)(field)
     else:
-        moment, found = None, model.evaluate(positions, field)
-    dipole, electronic = (
-        model.dipole_at(positions, field, found),
-        model.electronic_properties(positions, field, found),
-    )
-    return _Found(
-        found.energy, found.forces, dipole, moment, found.curvature, electronic, found.status
+        moment = None
+        evaluation = model.evaluate(positions, field)
+    return SinglePoint(
+        energy=evaluation.energy,
+        forces=evaluation.forces,
+        dipole=model.dipole_at(positions, field, evaluation),
+        magnetic_moment=moment,
+        curvature=evaluation.curvature,
+        electronic=model.electronic_properties(positions, field, evaluation),
+        status=evaluation.status,
     )
 
 
-_compiled = quickly_compiled(_evaluated)
+_compiled_point = quickly_compiled(_evaluated_point)

@@ -1,7 +1,6 @@
 """What `jaxmag modes` prints: tables with a column for each field, and how far to trust them."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,52 +9,41 @@ from jaxmag.chemistry.bond_graph import bonds
 from jaxmag.cli import output
 from jaxmag.field_units import FieldUnit
 from jaxmag.harmonic.minimiser import energy_noise
+from jaxmag.harmonic.mode_printing import ABSENT, Resolution, line_text, mode_numbers
 from jaxmag.harmonic.splitting import Splitting
 from jaxmag.models.names import atom_labels
 
-_COLUMNS_OF_FIELDS = 6  # in one printed table
+_FIELDS_PER_TABLE = 6
 _ALIGNED = 3.0 * 300.0 * jm.units.kelvin  # three times kT at room temperature
 _POLARIZED = 0.9  # the share of a line's intensity that earns it a mark
 _DARK = 1e-4  # km/mol
-_NO_SPLITTING = 1e-3  # cm-1/B0: what is left where symmetry forbids one. Usual slopes are 1 to 100.
-_ABSENT = "."
+_NO_SPLITTING = 1e-3  # cm-1/B0: the noise where symmetry forbids one. Usual slopes are 1 to 100.
 
 # By the name that `describe` gives a method. The figures are the usual ones for small molecules.
 _METHOD_ERRORS = {
-    "HartreeFock": "Harmonic Hartree-Fock lines are usually 10 to 15% above measured ones, more in a minimal basis.",
-    "MP2": "Harmonic MP2 lines are usually about 5% above measured ones, and less sure for multiple bonds.",
-    "FCI": "FCI is exact within its basis set, but harmonic lines are about 5 to 10% above measured ones.",
+    "HartreeFock": (
+        "Harmonic Hartree-Fock lines are usually 10 to 15% above measured ones, more in a minimal "
+        "basis."
+    ),
+    "MP2": (
+        "Harmonic MP2 lines are usually about 5% above measured ones, and less sure for multiple "
+        "bonds."
+    ),
+    "FCI": (
+        "FCI is exact within its basis set, but harmonic lines are about 5 to 10% above measured "
+        "ones."
+    ),
 }
-_UNKNOWN_ERROR = "Harmonic lines are a few per cent above measured ones, besides the error of the surface's method."
-
-
-class Resolution(NamedTuple):
-    """What the numerical noise leaves of a model's lines, in cm-1.
-
-    Attributes:
-        error: Of a vibration.
-        decimals: How many of a vibration's decimals are worth printing.
-        slowest: The slowest libration that can be told from a free rotation.
-    """
-
-    error: float
-    decimals: int
-    slowest: float
-
-    @classmethod
-    def of(cls, model: jm.AbstractModel) -> "Resolution":
-        """Measured by turning and distorting the start, and against PySCF's analytic Hessian."""
-        if model.differentiable_forces:
-            return cls(error=0.001, decimals=3, slowest=0.01)
-        return cls(error=0.02, decimals=2, slowest=1.0)
-
-    def resolves(self, wavenumbers: np.ndarray) -> np.ndarray:
-        return np.abs(wavenumbers) >= self.slowest
+_UNKNOWN_ERROR = (
+    "Harmonic lines are a few per cent above measured ones, besides the error of the surface's "
+    "method."
+)
 
 
 def print_scan(
     model: jm.AbstractModel, scan: jm.ModeScan, unit: FieldUnit, splittings: Sequence[Splitting]
 ) -> None:
+    """Print the bonds, the lines, their intensities and splittings, the alignment and errors."""
     heads = [unit.format(strength) for strength in scan.fields[:, 2]]
     resolution = Resolution.of(model)
     _print_by_field("Bond lengths (angstrom)", "bond", heads, _bond_rows(model, scan))
@@ -70,52 +58,36 @@ def print_scan(
     _print_errors(model, scan, resolution)
 
 
-def mode_numbers(columns: np.ndarray) -> str:
-    """Columns as the modes that the tables count from 1: "7", "6, 7" or "10 to 12"."""
-    numbers = np.sort(columns) + 1
-    if len(numbers) > 2 and (np.diff(numbers) == 1).all():
-        return f"{numbers[0]} to {numbers[-1]}"
-    return ", ".join(map(str, numbers))
-
-
 def _print_by_field(
     title: str, corner: str, heads: Sequence[str], rows: Mapping[str, Sequence[str]]
 ) -> None:
+    """Print `rows` by name below the `heads` of the fields, in several tables if they are many."""
     if not rows:
         return
     print(f"\n{title}")
-    for first in range(0, len(heads), _COLUMNS_OF_FIELDS):
-        shown = slice(first, first + _COLUMNS_OF_FIELDS)
-        output.print_table(
-            [corner, *heads[shown]], [[name, *cells[shown]] for name, cells in rows.items()]
-        )
+    for first in range(0, len(heads), _FIELDS_PER_TABLE):
+        shown = slice(first, first + _FIELDS_PER_TABLE)
+        shown_rows = [[name, *cells[shown]] for name, cells in rows.items()]
+        output.print_table([corner, *heads[shown]], shown_rows)
 
 
 def _bond_rows(model: jm.AbstractModel, scan: jm.ModeScan) -> dict[str, list[str]]:
     labels = atom_labels(model)
     rows = {}
     for first, second in bonds(model.symbols, scan.geometries[0]):
-        lengths = np.linalg.norm(scan.geometries[:, first] - scan.geometries[:, second], axis=1)
-        rows[f"{labels[first]}-{labels[second]}"] = [
-            f"{length:.5f}" for length in lengths / jm.units.angstrom
-        ]
+        vectors = scan.geometries[:, first] - scan.geometries[:, second]
+        lengths = np.linalg.norm(vectors, axis=1) / jm.units.angstrom
+        rows[f"{labels[first]}-{labels[second]}"] = [f"{length:.5f}" for length in lengths]
     return rows
 
 
-def line_text(wavenumber: float, resolution: Resolution) -> str:
-    if np.isnan(wavenumber):
-        return _ABSENT
-    if abs(wavenumber) < resolution.slowest:
-        return f"<{resolution.slowest:g}"
-    return f"{wavenumber:.{resolution.decimals}f}"
-
-
 def _line_rows(scan: jm.ModeScan, resolution: Resolution) -> dict[str, list[str]]:
+    is_field_free = ~scan.fields.any(axis=1)
     rows = {}
     for number, line in enumerate(scan.wavenumbers.T, start=1):
-        is_free = (line == 0.0) & ~scan.fields.any(axis=1)
+        is_free_motion = (line == 0.0) & is_field_free
         cells = [line_text(wavenumber, resolution) for wavenumber in line]
-        rows[str(number)] = np.where(is_free, "0", cells).tolist()
+        rows[str(number)] = np.where(is_free_motion, "0", cells).tolist()
     return rows
 
 
@@ -132,43 +104,39 @@ def _intensity_rows(scan: jm.ModeScan, resolution: Resolution) -> dict[str, list
     marks = np.select(list(np.moveaxis(is_polarized, -1, 0)), list("-0+"), " ")  # (fields, modes)
     rows = {}
     for column in np.flatnonzero(is_resolved.any(axis=0)):
-        cells = [
-            f"{_intensity_text(intensity)} {mark}"
-            for intensity, mark in zip(scan.intensities[:, column], marks[:, column], strict=True)
-        ]
-        rows[str(column + 1)] = np.where(is_resolved[:, column], cells, f"{_ABSENT}  ").tolist()
+        marked = zip(scan.intensities[:, column], marks[:, column], strict=True)
+        cells = [f"{_intensity_text(intensity)} {mark}" for intensity, mark in marked]
+        rows[str(column + 1)] = np.where(is_resolved[:, column], cells, f"{ABSENT}  ").tolist()
+
     is_slow = ~is_resolved & np.isfinite(scan.wavenumbers)
     if not is_slow.any():
         return rows
-    totals = np.where(is_slow, scan.intensities, 0.0).sum(axis=1)
-    return {
-        f"all <{resolution.slowest:g}": [f"{_intensity_text(total)}  " for total in totals],
-        **rows,
-    }
+    slow_totals = np.where(is_slow, scan.intensities, 0.0).sum(axis=1)
+    slow_cells = [f"{_intensity_text(total)}  " for total in slow_totals]
+    return {f"all <{resolution.slowest:g}": slow_cells, **rows}
 
 
 def _print_splittings(splittings: Sequence[Splitting], scan: jm.ModeScan, unit: FieldUnit) -> None:
-    """At the strongest field, or at 1 T if the scan has none."""
+    """Print the Zeeman splittings at the strongest field, or at 1 T if the scan has none."""
     strength = float(np.abs(scan.fields[:, 2]).max()) or jm.units.tesla
     rows = []
+    has_split_pair = False
     for splitting in splittings:
-        direction = (
-            "along the molecule's axis" if len(splitting.columns) == 2 else "in any direction"
-        )
-        width = splitting.slope * strength
-        if splitting.slope < _NO_SPLITTING:
-            width, direction = 0.0, "in any direction"
-        digits = np.format_float_positional(
+        splits = splitting.slope >= _NO_SPLITTING
+        is_split_pair = splits and len(splitting.columns) == 2
+        has_split_pair = has_split_pair or is_split_pair
+        width = splitting.slope * strength if splits else 0.0
+        two_digits = np.format_float_positional(
             width, precision=2, fractional=False, unique=False, trim="-"
         )
-        rows.append(
-            [mode_numbers(splitting.columns), f"{splitting.wavenumber:.1f}", digits, direction]
-        )
+        direction = "along the molecule's axis" if is_split_pair else "in any direction"
+        numbers = mode_numbers(splitting.columns)
+        rows.append([numbers, f"{splitting.wavenumber:.1f}", two_digits, direction])
     print(
         "\nFirst-order splitting of degenerate lines (cm-1), which grows in proportion to the field"
     )
     output.print_table(["modes", "at zero field", unit.format(strength), "with the field"], rows)
-    if any("axis" in row[-1] for row in rows):
+    if has_split_pair:
         print(
             "A pair's splitting falls as the cosine of the angle between the field and that axis."
         )
@@ -177,7 +145,7 @@ def _print_splittings(splittings: Sequence[Splitting], scan: jm.ModeScan, unit: 
 def _energy_text(energy: float, noise: float, unit: float) -> str:
     """An energy in `unit`, with at most four digits and none below the `noise`."""
     if np.isnan(energy):
-        return _ABSENT
+        return ABSENT
     if energy < 2.0 * noise:
         return f"<{2.0 * noise / unit:.1g}"
     digits = int(np.clip(np.log10(energy / noise), 1, 4))
@@ -194,13 +162,13 @@ def _print_alignment(scan: jm.ModeScan, heads: Sequence[str]) -> None:
         rows[name] = np.where(in_field, cells, "0").tolist()
     _print_by_field("The energy that aligns the molecule", "in", heads, rows)
 
-    weak = np.flatnonzero(in_field & (scan.alignment < _ALIGNED))
-    if len(weak):
-        last = weak[np.abs(scan.fields[weak, 2]).argmax()]
+    poorly_aligned = np.flatnonzero(in_field & (scan.alignment < _ALIGNED))
+    if len(poorly_aligned):
+        strongest = poorly_aligned[np.abs(scan.fields[poorly_aligned, 2]).argmax()]
         print(
-            f"\nAt {heads[last]} the molecule is aligned by only {rows['kelvin'][last]} K. "
-            "Unless a gas is much colder than that, its molecules tumble, and this orientation is one of many. For a "
-            "molecule in a crystal or a matrix, use --orientation fixed."
+            f"\nAt {heads[strongest]} the molecule is aligned by only {rows['kelvin'][strongest]} "
+            "K. Unless a gas is much colder than that, its molecules tumble, and this orientation "
+            "is one of many. For a molecule in a crystal or a matrix, use --orientation fixed."
         )
 
 
@@ -212,9 +180,10 @@ def _method_error(model: jm.AbstractModel) -> str:
 
 
 def _print_errors(model: jm.AbstractModel, scan: jm.ModeScan, resolution: Resolution) -> None:
-    """Each source of error on its own, so that the small numerical one is not taken for the whole."""
+    """Print each source of error, lest the small numerical one be taken for the whole."""
     errors = {"numerical": f"At most about {resolution.error:g} cm-1 in a vibration."}
-    if (np.abs(scan.wavenumbers[scan.fields.any(axis=1)]) < resolution.slowest).any():
+    lines_in_field = scan.wavenumbers[scan.fields.any(axis=1)]
+    if (np.abs(lines_in_field) < resolution.slowest).any():
         errors["numerical"] += (
             f" A mode below {resolution.slowest:g} cm-1 cannot be told from free motion."
         )

@@ -17,8 +17,9 @@ from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
 from jaxmag.propagators.state import own_geometry
 
-TOLERANCE, MAX_STEPS = 1e-7, 500
-# hartree: two energies at one geometry that differ by more belong to different states
+TOLERANCE = 1e-7  # hartree/bohr: the largest force that is left at a stationary point
+MAX_STEPS = 500
+# hartree, tuned: two energies at one geometry that differ by more belong to different states
 SAME_STATE = 1e-7
 
 
@@ -32,8 +33,7 @@ def optimize_geometry(
     minimum: Unchecked[bool] = False,
     orientation: Unchecked[str] = "free",
 ) -> Positions:
-    """The stationary geometry downhill from a start, in the electronic state that the model has
-    there.
+    """The stationary geometry downhill from a start, in the model's electronic state there.
 
     A step to where the model fails, such as past the end of its table, is taken back and shortened.
     If another state is the model's own at the end, or the molecule has come apart, a warning says
@@ -60,66 +60,73 @@ def optimize_geometry(
         >>> round(float(relaxed[1, 0] - relaxed[0, 0]), 5)
         1.45576
     """
-    checked, steps = as_model(model), as_count("max_steps", max_steps)
-    limit = float(as_scalar("tolerance", tolerance, minimum=0.0))
+    adapted = as_model(model)
     minimiser = Minimiser(
-        Probe.of(checked), tolerance=limit, steps=steps, fixed=is_fixed(orientation)
+        Probe.of(adapted),
+        steps=as_count("max_steps", max_steps),
+        tolerance=float(as_scalar("tolerance", tolerance, minimum=0.0)),
+        fixed=is_fixed(orientation),
     )
     start = first_point(minimiser.probe, positions, field)
     relaxed = minimiser.relax(start, minimum=as_flag("minimum", minimum))
     warn_of_dissociation(minimiser.probe, relaxed.point, start.positions)
     point = converged(minimiser, relaxed)
-    change = change_of_state(checked, point.positions, point.field, point.energy)
-    if change:
+    gap = _gap_to_cold_start(adapted, point.positions, point.field, point.energy)
+    if gap:
         warnings.warn(
-            "electronic states cross on the way to this geometry. It is stationary for the state followed from "
-            f"the start, but the next call will begin in another, {change:+.2g} hartree from it. To stay in the first, "
-            "go on with model.in_state(model.evaluate(start, field)); for the other, optimise again from here",
+            "electronic states cross on the way to this geometry. It is stationary for the state "
+            f"followed from the start, but the next call will begin in another, {gap:+.2g} hartree "
+            "from it. To stay in the first, go on with model.in_state(model.evaluate(start, "
+            "field)); for the other, optimise again from here",
             stacklevel=2,
         )
     return jax.device_put(point.positions)
 
 
 def first_point(probe: Probe, positions: PositionsLike | None, field: FieldLike) -> Point:
-    """The model's answer to a user's geometry and field."""
-    start, vector = (
-        as_positions(own_geometry(probe.model, positions), len(probe.model.masses)),
-        as_field(field),
-    )
+    """Check a user's geometry and field, and evaluate the model there from a cold start."""
+    start = as_positions(own_geometry(probe.model, positions), len(probe.model.masses))
+    vector = as_field(field)
     warn_of_angstrom(probe.model, start, vector)
     return probe.fresh(np.asarray(start), np.asarray(vector))
 
 
-def converged(minimiser: Minimiser, end: Relaxed) -> Point:
-    """The point at which the minimiser has ended, or else an error that says what stood in the way."""
-    point, force, obstacle = end
-    if force <= minimiser.tolerance:
-        if minimiser.spent:
+def converged(minimiser: Minimiser, relaxed: Relaxed) -> Point:
+    """The point at which the minimiser has converged. If it has not, an error says why."""
+    if relaxed.force <= minimiser.tolerance:
+        if minimiser.is_out_of_steps:
             warnings.warn(
-                "the forces have converged, but the steps ran out before it was sure that the molecule would turn no "
-                "further or is at a minimum. Raise max_steps",
+                "the forces have converged, but the steps ran out before it was sure that the "
+                "molecule would turn no further or is at a minimum. Raise max_steps",
                 stacklevel=3,
             )
-        return point
-    left = f"a force of {force:.1e} hartree/bohr is left"
-    if obstacle:
-        raise ValueError(f"the way downhill leads to where the model fails, and {left}: {obstacle}")
+        return relaxed.point
+
+    residual = f"a force of {relaxed.force:.1e} hartree/bohr is left"
+    if relaxed.obstacle:
+        raise ValueError(
+            f"the way downhill leads to where the model fails, and {residual}: {relaxed.obstacle}"
+        )
     raise RuntimeError(
-        f"the geometry did not converge: {left}. Raise max_steps or tolerance, or start nearer a minimum"
+        f"the geometry did not converge: {residual}. Raise max_steps or tolerance, or start nearer "
+        "a minimum"
     )
 
 
-def change_of_state(
+def _gap_to_cold_start(
     model: AbstractModel, positions: np.ndarray, field: np.ndarray, energy: float
 ) -> float:
-    """How far the state that `evaluate` finds is from the one that was followed to `energy`, or 0."""
+    """The energy of the state that a cold start finds, less the `energy` of the state followed.
+
+    It is 0 if they are the same state. Only an ab initio model has more than one.
+    """
     if not isinstance(model, AbstractAbInitio):
         return 0.0
     try:
-        change = float(model.energy(positions, field)) - energy
+        gap = float(model.energy(positions, field)) - energy
     except ValueError:  # the next call will say why
         return 0.0
-    return change if abs(change) > SAME_STATE else 0.0
+    return gap if abs(gap) > SAME_STATE else 0.0
 
 
 def warn_of_crossing(
@@ -129,13 +136,14 @@ def warn_of_crossing(
     energy: float,
     unit: FieldUnit = FIELD_UNITS[0],
 ) -> bool:
-    """Whether the state that was followed to `energy` is another than the model's own there."""
-    change = change_of_state(model, positions, field, energy)
-    if change:
+    """Warn, and return True, if a cold start finds another state than the one with `energy`."""
+    gap = _gap_to_cold_start(model, positions, field, energy)
+    if gap:
         strength = unit.format(float(np.linalg.norm(field)))
         warnings.warn(
-            f"electronic states cross on the way to the minimum at {strength}. The results are those "
-            f"of the state that was followed; a cold start there finds another, {change:+.2g} hartree from it",
+            f"electronic states cross on the way to the minimum at {strength}. The results are "
+            "those of the state that was followed; a cold start there finds another, "
+            f"{gap:+.2g} hartree from it",
             stacklevel=3,
         )
-    return bool(change)
+    return bool(gap)

@@ -1,8 +1,9 @@
-"""Harmonic infrared intensities."""
+"""Infrared intensities in the double-harmonic approximation: a Hessian and a polar tensor."""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Inexact
 
 from jaxmag import printing, units
 from jaxmag.aliases import (
@@ -35,19 +36,21 @@ class InfraredLines(NamedTuple):
 
     @printing.summary
     def __repr__(self) -> str:
-        *fields, count = self.wavenumbers.shape
-        heading = (
-            f"InfraredLines: {printing.batch_of(fields, 'sets')}{printing.counted(count, 'line')}"
-        )
+        *batch, n_lines = self.wavenumbers.shape
+        subject = printing.batch_of(batch, "sets") + printing.counted(n_lines, "line")
+        heading = f"InfraredLines: {subject}"
         return printing.strongest_lines(heading, self.wavenumbers, self.intensities, "km/mol")
 
 
 def line_intensities(
-    dipole_rates: np.ndarray, axis: np.ndarray, polarization: int | None
-) -> np.ndarray:
-    """In km/mol, with the polarization about the unit vector `axis`."""
-    # exp(-i w t)
-    return np.asarray(polarized_power(dipole_rates.conj(), axis, polarization)) / units.km_per_mol
+    dipole_rates: Inexact[np.ndarray, "modes 3"],
+    axis: Float[np.ndarray, "3"],
+    polarization: int | None,
+) -> Float[np.ndarray, " modes"]:
+    """Each mode's intensity in km/mol, for one polarization about the unit vector `axis`."""
+    # Modes go as exp(-i w t), and `polarized_power` expects exp(+i w t).
+    power = polarized_power(dipole_rates.conj(), axis, polarization)
+    return np.asarray(power) / units.km_per_mol
 
 
 def infrared_lines(
@@ -60,13 +63,13 @@ def infrared_lines(
     tolerance: float = 1e-4,
     orientation: Unchecked[str] = "free",
 ) -> InfraredLines:
-    """The harmonic infrared lines at a stationary geometry: each mode's mean |d mu/dt|^2 in
-    equilibrium, over kT.
+    """The harmonic infrared lines at a stationary geometry.
 
-    A mode u of frequency w has the intensity 2 w^2 |D u|^2 / (w^2 u* M u + u* H u), where D = d
-    mu/dR and H is the Hessian. Free rotations and translations carry their intensity at zero, so
-    that all add up to sum_I |D_I|^2 / M_I at any field. At a saddle point only the modes that
-    oscillate have an intensity, and the others have NaN.
+    An intensity is the mode's mean |d mu/dt|^2 in equilibrium, over kT. For a mode u of frequency w
+    that is 2 w^2 |D u|^2 / (w^2 u* M u + u* H u), where D = d mu/dR is the atomic polar tensor and
+    H the Hessian. Free rotations and translations carry their intensity at zero, so that all add up
+    to sum_I |D_I|^2 / M_I at any field. At a saddle point only the modes that oscillate have an
+    intensity, and the others have NaN.
 
     Args:
         model: A model with a dipole. If JAX cannot differentiate it, finite differences are taken.
@@ -84,8 +87,9 @@ def infrared_lines(
 
     Examples:
         >>> import jaxmag as jm
-        >>> trap = jm.Model([jm.units.amu], [1.0], lambda positions, field: 0.1 * (positions**2).sum())
-        >>> infrared_lines(trap, [[0, 0, 0]], field=1.0, polarization=0).intensities.round(2).tolist()
+        >>> trap = jm.Model([jm.units.amu], [1.0], lambda x, field: 0.1 * (x**2).sum())
+        >>> lines = infrared_lines(trap, [[0, 0, 0]], field=1.0, polarization=0)
+        >>> lines.intensities.round(2).tolist()
         [0.0, 974.88, 0.0]
     """
     if (field is None) == (fields is None):
@@ -94,12 +98,15 @@ def infrared_lines(
     polarization = as_polarization(polarization)
     fixed = is_fixed(orientation)
     vectors = np.asarray(as_fields(fields)) if field is None else np.asarray(as_field(field))[None]
-    each = []
+    wavenumbers = []
+    intensities = []
     for vector, axis in zip(vectors, polarization_axes(vectors), strict=True):
         point = first_point(probe, positions, vector)
         oscillations = small_oscillations(probe.model, point, tolerance, fixed, with_dipole=True)
         warn_of_dissociation(probe, point, point.positions)
         oscillations.warn_of_saddle()
-        intensities = line_intensities(oscillations.dipole_rates, axis, polarization)
-        each.append(InfraredLines(oscillations.wavenumbers, intensities))
-    return InfraredLines(*map(np.stack, zip(*each, strict=True))) if field is None else each[0]
+        wavenumbers.append(oscillations.wavenumbers)
+        intensities.append(line_intensities(oscillations.dipole_rates, axis, polarization))
+    if field is None:
+        return InfraredLines(wavenumbers=np.stack(wavenumbers), intensities=np.stack(intensities))
+    return InfraredLines(wavenumbers=wavenumbers[0], intensities=intensities[0])

@@ -1,9 +1,11 @@
-"""The one minimiser of geometries: BFGS with damped updates and bounded steps, on the shape and on
-the orientation.
+"""The one minimiser of geometries: BFGS with Powell's damping and a trust radius.
 
 A weak field turns a molecule with a torque that is far below any useful tolerance on the forces,
-along a valley that is curved in Cartesian coordinates. So the orientation has a descent of its own,
-each step of which relaxes the shape.
+along a valley that is curved in Cartesian coordinates. So there are two nested descents. The outer
+one is over the orientation, and each of its steps relaxes the shape by the inner one.
+
+The updates are those of Nocedal and Wright, Numerical Optimization, chapters 6 and 18. All
+constants here are tuned, unless they say otherwise.
 """
 
 from collections.abc import Callable
@@ -12,21 +14,43 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxmag.harmonic.rigid_body import (
+    centred_positions,
+    rotated,
+    rotation_vectors,
+    shape_forces,
+    torque,
+    without_rotation,
+)
 from jaxmag.models.probe import Point, Probe
 
-_FIRST_REACH = 0.2  # bohr
-_FIRST_TURN, _LONGEST_TURN = 0.02, 0.5  # radians
+# The trust radius bounds the largest component of a step, in bohr or in radians.
+_FIRST_TRUST_RADIUS = 0.2
+_MIN_SHAPE_RADIUS = 1e-12
+_MIN_ROTATION_RADIUS = 1e-6
+_BARRED_RADIUS = 1e-6  # failures of the model that shrink the radius below this bar the way
+_MAX_DEFORMATION = 0.2  # in one step, as a share of the shortest distance between two atoms
+_FIRST_ROTATION = 0.02  # radians
+_MAX_ROTATION = 0.5  # radians
+
 _ENERGY_NOISE = 1e-8  # hartree; smaller changes are judged by the forces
 _ROUNDING = 3e-14  # of an energy, relative to its size; measured for Hartree-Fock and for fits
-_LEAST_TORQUE = 1e-13  # hartree: above the rounding of forces that JAX computes
-# bohr: a chain that the field bends by less is still linear, and keeps both of its bends
-_ON_THE_AXIS = 0.1
-_SOFTEST = 0.005  # hartree/bohr^2: the stiffness that is assumed for flat directions
-# bohr and radians: far enough from a saddle point for its slope to be felt
-_PUSH, _TWIST = 0.02, 0.2
+_MIN_TORQUE = 1e-13  # hartree: above the rounding of forces that JAX computes
+_MIN_TORQUE_PER_FORCE = 0.5e-3  # bohr: the least tolerance of the torque, over that of the forces
+_MIN_FORCE_CONSTANT = 0.005  # hartree/bohr^2, which is assumed along zero modes
+_POWELL_THRESHOLD = 0.2  # the textbook's value
+
+# A stationary point is left by a displacement and a rotation that are large enough for the slope
+# beside a saddle point to be felt.
+_ESCAPE_DISPLACEMENT = 0.02  # bohr
+_ESCAPE_ROTATION = 0.2  # radians
+# The next point is lower if it gains more than rounding and the residual forces can explain.
+_MIN_RELATIVE_GAIN = 1e-12
+_MIN_GAIN_PER_SQUARED_FORCE = 100  # bohr^2/hartree: 1 / (2 `_MIN_FORCE_CONSTANT`)
 
 
 def is_fixed(orientation: object) -> bool:
+    """Check a user's `orientation`, and tell whether it holds the molecule."""
     if orientation not in ("free", "fixed"):
         raise ValueError(f'orientation must be "free" or "fixed", got {orientation!r:.60}')
     return orientation == "fixed"
@@ -37,65 +61,13 @@ def energy_noise(energy: float) -> float:
     return _ROUNDING * (1.0 + abs(energy))
 
 
-def centre_of_mass(masses: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "3"]:
-    return masses @ positions / masses.sum()
-
-
-def torque(masses: np.ndarray, point: Point) -> Float[np.ndarray, "3"]:
-    """The torque about the centre of mass."""
-    arms = point.positions - centre_of_mass(masses, point.positions)
-    return np.cross(arms, point.forces).sum(axis=0)
-
-
-def turned(
-    masses: np.ndarray, positions: np.ndarray, angles: Float[np.ndarray, "3"]
-) -> tuple[Float[np.ndarray, "atoms 3"], Float[np.ndarray, "3 3"]]:
-    """The positions turned about their centre of mass by a rotation vector, and its matrix."""
-    from scipy.spatial.transform import Rotation
-
-    centre = centre_of_mass(masses, positions)
-    matrix = Rotation.from_rotvec(angles).as_matrix()
-    return centre + (positions - centre) @ matrix.T, matrix
-
-
-def rotations(masses: np.ndarray, positions: np.ndarray) -> Float[np.ndarray, "coordinates turns"]:
-    """Orthonormal, mass-weighted turns about the centre of mass: three, or two for a line, or none
-    for an atom.
-    """
-    arms = positions - centre_of_mass(masses, positions)
-    weighted = np.cross(np.eye(3)[:, None], arms * np.sqrt(masses)[:, None]).reshape(3, -1).T
-    turns, _, axes = np.linalg.svd(weighted, full_matrices=False)
-    return turns[
-        :, np.linalg.norm(np.cross(axes[:, None], arms), axis=-1).max(axis=1) > _ON_THE_AXIS
-    ]
-
-
-def rotation_vectors(
-    arms: np.ndarray, moves: Float[np.ndarray, "*each coordinates"]
-) -> Float[np.ndarray, "*each 3"]:
-    """Those of the turns that make these small, rigid `moves` of the `arms`."""
-    return moves @ np.linalg.pinv(np.cross(np.eye(3)[:, None], arms).reshape(3, -1), 1e-6)
-
-
-def vibrations(
-    masses: np.ndarray, positions: np.ndarray
-) -> Float[np.ndarray, "coordinates vibrations"]:
-    """Orthonormal, mass-weighted displacements that neither shift nor turn the molecule."""
-    rigid = np.hstack([np.kron(np.sqrt(masses)[:, None], np.eye(3)), rotations(masses, positions)])
-    return np.linalg.svd(rigid)[0][:, rigid.shape[1] :]
-
-
-def shape_forces(masses: np.ndarray, point: Point) -> Float[np.ndarray, " coordinates"]:
-    """The forces without the part that would turn the molecule rigidly, which whatever holds it
-    takes up.
-    """
-    roots, turns = np.repeat(np.sqrt(masses), 3), rotations(masses, point.positions)
-    return point.forces.ravel() - roots * (turns @ (point.forces.ravel() / roots @ turns))
-
-
 class Relaxed(NamedTuple):
-    """The lowest point, the largest force that is left there, and why the model failed if that
-    barred the way.
+    """The end of a descent.
+
+    Attributes:
+        point: The lowest point that was reached.
+        force: The largest component of the force that is left there.
+        obstacle: The model's error message, if its failure barred the way.
     """
 
     point: Point
@@ -103,202 +75,279 @@ class Relaxed(NamedTuple):
     obstacle: str | None
 
 
-class Minimiser:
-    """Relaxes points in their own field, until no force is above `tolerance` or `steps` evaluations
-    are spent.
+class _Coordinates(NamedTuple):
+    """The variables of a descent: Cartesian displacements, or a rotation vector.
 
-    It keeps what it has learnt of the Hessian, so a second point near the first takes few steps.
+    Attributes:
+        forces: Minus the gradient at a point, in these variables.
+        move: The point to which a step leads from a point.
+        max_step: The largest component that a step from a point may have, given its direction.
+        min_trust_radius: The radius at which the descent gives up.
+    """
+
+    forces: Callable[[Point], np.ndarray]
+    move: Callable[[Point, np.ndarray], Point]
+    max_step: Callable[[Point, np.ndarray], float]
+    min_trust_radius: float
+
+
+class Minimiser:
+    """Relaxes points, each in its own field, until no force is above `tolerance`.
+
+    One relaxation may spend `steps` evaluations. If `fixed`, the orientation is held. The inverse
+    Hessian is kept between relaxations, so a second point near the first takes few steps.
     """
 
     def __init__(self, probe: Probe, *, tolerance: float, steps: int, fixed: bool = False) -> None:
-        self.probe, self.tolerance, self.steps, self.fixed = probe, tolerance, steps, fixed
+        self.probe = probe
+        self.tolerance = tolerance
+        self.steps = steps
+        self.fixed = fixed
         self.masses = np.asarray(probe.model.masses)
-        self.inverse, self.last = np.eye(3 * len(self.masses)), 0
+        self.inverse_hessian = np.eye(3 * len(self.masses))
+        self._evaluation_limit = 0  # the probe's count at which this relaxation must end
 
     def relax(self, point: Point, *, minimum: bool) -> Relaxed:
-        """With `minimum`, each stationary point is tested by relaxing again from a little way off."""
-        self.last, random = self.probe.evaluations + self.steps, np.random.default_rng(0)
-        best = self._stationary(point)
+        """The stationary point downhill from `point`.
+
+        With `minimum`, saddle points are left: each stationary point is displaced and rotated at
+        random and relaxed again, until that leads no lower.
+        """
+        self._renew_steps()
+        random = np.random.default_rng(0)
+        best = self._stationary_point(point)
         while minimum and best.force <= self.tolerance:
-            push, axis = (
-                _PUSH * random.normal(size=best.point.positions.size),
-                random.normal(size=3),
-            )
-            twist = self.turns(best.point) * _TWIST * axis / np.linalg.norm(axis)
-            if (other := self._lower(best.point, push, twist)) is None:
+            displacement = _ESCAPE_DISPLACEMENT * random.normal(size=best.point.positions.size)
+            axis = random.normal(size=3)
+            angle = _ESCAPE_ROTATION if self.field_can_turn(best.point) else 0.0
+            lower = self._escape(best.point, displacement, angle * axis / np.linalg.norm(axis))
+            if lower is None:
                 break
-            best = other
+            best = lower
         return best
 
-    def leave(
+    def escape_along(
         self, point: Point, direction: Float[np.ndarray, " coordinates"], *, at_once: bool
     ) -> Relaxed | None:
-        """The lower point to which a push along `direction` leads from a stationary one, if there
-        is any.
+        """The lower point, if any, to which a Cartesian `direction` leads from a stationary one.
 
-        If the energy must fall `at_once`, a molecule that has been turned uphill is not followed
-        all the way back.
+        With `at_once` the energy must have fallen as soon as the shape is relaxed. That spares
+        following a molecule that was turned uphill all the way back.
         """
-        self.last, push = (
-            self.probe.evaluations + self.steps,
-            self._without_turns(point, direction).ravel(),
-        )
-        twist = rotation_vectors(
-            point.positions - centre_of_mass(self.masses, point.positions), direction - push
-        )
-        size = max(np.abs(push).max() / (2 * _PUSH), np.linalg.norm(twist) / _TWIST)
-        return self._lower(point, push / size, twist / size, at_once)
+        self._renew_steps()
+        displacement = without_rotation(self.masses, point.positions, direction).ravel()
+        centred = centred_positions(self.masses, point.positions)
+        rotation = rotation_vectors(centred, direction - displacement)
+        displacement_scale = np.abs(displacement).max() / (2 * _ESCAPE_DISPLACEMENT)
+        rotation_scale = np.linalg.norm(rotation) / _ESCAPE_ROTATION
+        scale = max(displacement_scale, rotation_scale)
+        return self._escape(point, displacement / scale, rotation / scale, at_once)
 
-    def learn(self, hessian: np.ndarray) -> None:
-        """Go on from a Hessian that was computed."""
-        values, vectors = np.linalg.eigh(hessian)
-        self.inverse = vectors / np.abs(values).clip(_SOFTEST) @ vectors.T
+    def use_hessian(self, hessian: Float[np.ndarray, "coordinates coordinates"]) -> None:
+        """Replace the BFGS estimate by a computed Hessian, made positive definite."""
+        eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+        force_constants = np.abs(eigenvalues).clip(_MIN_FORCE_CONSTANT)
+        self.inverse_hessian = (eigenvectors / force_constants) @ eigenvectors.T
 
-    def turn(self, point: Point, angles: Float[np.ndarray, "3"], field: np.ndarray) -> Point:
-        """The molecule in `field`, turned by a rotation vector. The Hessian is turned with it."""
-        positions, matrix = turned(self.masses, point.positions, angles)
-        each_atom = np.kron(np.eye(len(positions)), matrix)
-        self.inverse = each_atom @ self.inverse @ each_atom.T
+    def rotate(
+        self, point: Point, rotation_vector: Float[np.ndarray, "3"], field: np.ndarray
+    ) -> Point:
+        """The molecule in `field` after a rigid rotation. The inverse Hessian turns with it."""
+        positions, matrix = rotated(self.masses, point.positions, rotation_vector)
+        on_each_atom = np.kron(np.eye(len(positions)), matrix)
+        self.inverse_hessian = on_each_atom @ self.inverse_hessian @ on_each_atom.T
         return self.probe.warm_start(point, positions, field)
 
     @property
-    def spent(self) -> bool:
-        return self.probe.evaluations >= self.last
+    def is_out_of_steps(self) -> bool:
+        return self.probe.evaluations >= self._evaluation_limit
 
-    @property
-    def can_turn(self) -> bool:
+    def field_can_turn(self, point: Point) -> bool:
+        """Whether there is a field at `point`, and the molecule is free to turn in it."""
         model = self.probe.model
-        return not (self.fixed or model.in_plane) and model.cell is None and len(self.masses) > 1
+        is_held = self.fixed or model.in_plane or model.cell is not None
+        return not is_held and len(self.masses) > 1 and bool(point.field.any())
 
-    def turns(self, point: Point) -> bool:
-        """Whether the field can turn the molecule."""
-        return self.can_turn and bool(point.field.any())
+    def _renew_steps(self) -> None:
+        self._evaluation_limit = self.probe.evaluations + self.steps
 
-    def _stationary(self, point: Point) -> Relaxed:
-        if self.turns(point):
-            point = self._orient(self._shape(point, True).point)
-        return self._shape(point, self.fixed)
+    def _stationary_point(self, point: Point) -> Relaxed:
+        """Relax the orientation, if the field can turn the molecule, and then all that is free."""
+        if self.field_can_turn(point):
+            point = self._relax_shape(point, held=True).point
+            point = self._relax_orientation(point)
+        return self._relax_shape(point, held=self.fixed)
 
-    def _lower(
-        self, point: Point, push: np.ndarray, twist: np.ndarray, at_once: bool = False
+    def _escape(
+        self,
+        point: Point,
+        displacement: Float[np.ndarray, " coordinates"],
+        rotation_vector: Float[np.ndarray, "3"],
+        at_once: bool = False,
     ) -> Relaxed | None:
+        """Displace and rotate a stationary point, and relax again. None if that ends no lower."""
         if self.probe.model.in_plane:
-            push, twist = (push.reshape(-1, 3) * [1.0, 1.0, 0.0]).ravel(), twist * [0.0, 0.0, 1.0]
-        positions, _ = turned(
-            self.masses, point.positions + self._without_turns(point, push), twist
-        )
-        lower = point.energy - 1e-12 * (1.0 + abs(point.energy)) - 100 * self.tolerance**2
+            displacement = (displacement.reshape(-1, 3) * [1.0, 1.0, 0.0]).ravel()
+            rotation_vector = rotation_vector * [0.0, 0.0, 1.0]
+        deformed = point.positions + without_rotation(self.masses, point.positions, displacement)
+        positions, _ = rotated(self.masses, deformed, rotation_vector)
+
+        rounding = _MIN_RELATIVE_GAIN * (1.0 + abs(point.energy))
+        unconverged = _MIN_GAIN_PER_SQUARED_FORCE * self.tolerance**2
+        energy_to_beat = point.energy - rounding - unconverged
         try:
-            pushed = self.probe.warm_start(point, positions, point.field)
-            if at_once and (pushed := self._shape(pushed, True).point).energy >= lower:
-                return None
-            other = self._stationary(pushed)
+            displaced = self.probe.warm_start(point, positions, point.field)
+            if at_once:
+                displaced = self._relax_shape(displaced, held=True).point
+                if displaced.energy >= energy_to_beat:
+                    return None
+            relaxed = self._stationary_point(displaced)
         except ValueError:  # at the very edge of the model's range
             return None
-        return other if other.point.energy < lower else None
+        return relaxed if relaxed.point.energy < energy_to_beat else None
 
-    def _without_turns(self, point: Point, step: np.ndarray) -> np.ndarray:
-        roots, turns = np.repeat(np.sqrt(self.masses), 3), rotations(self.masses, point.positions)
-        return (step - turns @ (roots * step @ turns) / roots).reshape(-1, 3)
+    def _relax_shape(self, start: Point, *, held: bool) -> Relaxed:
+        """Descend in Cartesian coordinates. If `held`, the Eckart rotations are projected out."""
 
-    def _shape(self, start: Point, held: bool) -> Relaxed:
         def forces(point: Point) -> np.ndarray:
             return shape_forces(self.masses, point) if held else point.forces.ravel()
 
-        def moved(point: Point, step: np.ndarray) -> Point:
-            shift = self._without_turns(point, step) if held else step.reshape(-1, 3)
-            return self.probe.warm_start(point, point.positions + shift, point.field)
+        def move(point: Point, step: np.ndarray) -> Point:
+            if held:
+                step = without_rotation(self.masses, point.positions, step)
+            return self.probe.warm_start(point, point.positions + step.reshape(-1, 3), point.field)
 
-        # which leaves room for a torque
-        tolerance = self.tolerance / 2 if held and not self.fixed else self.tolerance
-        found, self.inverse = self._descend(
-            start, forces, moved, _longest_step, self.inverse, tolerance, 1e-12
+        tolerance = self.tolerance
+        if held and not self.fixed:
+            tolerance /= 2  # the other half is left for the torque
+        coordinates = _Coordinates(
+            forces=forces, move=move, max_step=_max_shape_step, min_trust_radius=_MIN_SHAPE_RADIUS
         )
-        return found
+        relaxed, self.inverse_hessian = self._descend(
+            start, coordinates, self.inverse_hessian, tolerance
+        )
+        return relaxed
 
-    def _orient(self, start: Point) -> Point:
-        def torque_at(point: Point) -> np.ndarray:
-            return torque(self.masses, point)
+    def _relax_orientation(self, start: Point) -> Point:
+        """Descend over rigid rotations, along the torque, and relax the shape after each."""
 
-        def moved(point: Point, angles: np.ndarray) -> Point:
-            return self._shape(self.turn(point, angles, point.field), True).point
+        def move(point: Point, rotation_vector: np.ndarray) -> Point:
+            turned = self.rotate(point, rotation_vector, point.field)
+            return self._relax_shape(turned, held=True).point
 
-        # The torque, and the part of it that is left by a shape that is not quite relaxed, go as
-        # the field squared.
-        least = 0.5e-3 * self.tolerance
+        coordinates = _Coordinates(
+            forces=lambda point: torque(self.masses, point),
+            move=move,
+            max_step=lambda point, step: _MAX_ROTATION,
+            min_trust_radius=_MIN_ROTATION_RADIUS,
+        )
+        tolerance = self._torque_tolerance(start.field)
+        first_torque = float(np.linalg.norm(torque(self.masses, start)))
+        inverse_hessian = _FIRST_ROTATION / max(first_torque, tolerance, 1e-300) * np.eye(3)
+        relaxed, _ = self._descend(start, coordinates, inverse_hessian, tolerance)
+        return relaxed.point
+
+    def _torque_tolerance(self, field: np.ndarray) -> float:
+        """The torque that counts as zero, which shrinks with the square of the field.
+
+        So does the torque itself, and the error that an imperfectly relaxed shape leaves in it.
+        """
+        floor = _MIN_TORQUE_PER_FORCE * self.tolerance
         if self.probe.model.differentiable_forces:
-            least = min(least, _LEAST_TORQUE)
-        tolerance = max(0.5 * self.tolerance * min(float(start.field @ start.field), 1.0), least)
-        inverse = (
-            _FIRST_TURN
-            / max(float(np.linalg.norm(torque_at(start))), tolerance, 1e-300)
-            * np.eye(3)
-        )
-        return self._descend(
-            start, torque_at, moved, lambda *_: _LONGEST_TURN, inverse, tolerance, 1e-6
-        )[0].point
+            floor = min(floor, _MIN_TORQUE)
+        squared_field = min(float(field @ field), 1.0)
+        return max(0.5 * self.tolerance * squared_field, floor)
 
     def _descend(
         self,
-        here: Point,
-        forces_at: Callable[[Point], np.ndarray],
-        moved: Callable[[Point, np.ndarray], Point],
-        longest: Callable[[Point, np.ndarray], float],
-        inverse: np.ndarray,
+        point: Point,
+        coordinates: _Coordinates,
+        inverse_hessian: Float[np.ndarray, "variables variables"],
         tolerance: float,
-        shortest: float,
-    ) -> tuple[Relaxed, np.ndarray]:
-        """The end, and the `inverse` Hessian there.
+    ) -> tuple[Relaxed, Float[np.ndarray, "variables variables"]]:
+        """Take quasi-Newton steps within a trust radius. Returns the end and its inverse Hessian.
 
-        A step to where the model fails is taken back and shortened.
+        A step that goes uphill, or to where the model fails, is taken back and the radius shrinks.
         """
-        forces, reach, obstacle = forces_at(here), _FIRST_REACH, None
-        while np.abs(forces).max() > tolerance and reach > shortest and not self.spent:
-            step = inverse @ forces
-            step *= (share := min(1.0, min(reach, longest(here, step)) / np.abs(step).max()))
+        forces = coordinates.forces(point)
+        trust_radius = _FIRST_TRUST_RADIUS
+        obstacle = None
+        while (
+            np.abs(forces).max() > tolerance
+            and trust_radius > coordinates.min_trust_radius
+            and not self.is_out_of_steps
+        ):
+            newton_step = inverse_hessian @ forces
+            allowed = min(trust_radius, coordinates.max_step(point, newton_step))
+            fraction = min(1.0, allowed / np.abs(newton_step).max())
+            step = fraction * newton_step
+            step_size = np.abs(step).max()
             try:
-                trial, length = moved(here, step), np.abs(step).max()
+                trial = coordinates.move(point, step)
             except ValueError as error:
-                obstacle, reach = str(error), np.abs(step).max() / 4.0
+                obstacle = str(error)
+                trust_radius = step_size / 4.0
                 continue
-            rise, after = trial.energy - here.energy, forces_at(trial)
-            inverse = _updated(inverse, step, forces - after, share * forces)
-            if rise < -_ENERGY_NOISE or (rise < _ENERGY_NOISE and step @ (forces + after) > 0.0):
-                here, forces, reach = trial, after, max(reach, 2.0 * length)
+
+            trial_forces = coordinates.forces(trial)
+            inverse_hessian = _damped_bfgs_update(
+                inverse_hessian, step, forces - trial_forces, fraction * forces
+            )
+            # Within the noise of the energy, the work of the forces (trapezoidal rule) decides.
+            rise = trial.energy - point.energy
+            forces_do_work = step @ (forces + trial_forces) > 0.0
+            if rise < -_ENERGY_NOISE or (rise < _ENERGY_NOISE and forces_do_work):
+                point = trial
+                forces = trial_forces
+                trust_radius = max(trust_radius, 2.0 * step_size)
             else:
-                obstacle, reach = None, length / 2.0
-        return Relaxed(
-            here, float(np.abs(forces).max()), obstacle if reach < 1e-6 else None
-        ), inverse
+                obstacle = None
+                trust_radius = step_size / 2.0
+
+        relaxed = Relaxed(
+            point=point,
+            force=float(np.abs(forces).max()),
+            obstacle=obstacle if trust_radius < _BARRED_RADIUS else None,
+        )
+        return relaxed, inverse_hessian
 
 
-def _longest_step(point: Point, step: np.ndarray) -> float:
-    """The largest component that a step in this direction may have, lest atoms jump past each
-    other.
+def _max_shape_step(point: Point, step: Float[np.ndarray, " coordinates"]) -> float:
+    """The largest component that a step in this direction may have, lest atoms pass each other.
+
+    A translation brings no atoms together, so it does not count.
     """
     from scipy.spatial import KDTree
 
-    nearest, moves = (
-        KDTree(point.positions).query(point.positions, k=[2])[0].min(),
-        step.reshape(-1, 3),
-    )
-    deformation = np.linalg.norm(moves - moves.mean(axis=0), axis=1).max() / np.abs(step).max()
-    return float(max(_FIRST_REACH, 0.2 * nearest) / max(deformation, 1e-12))
+    neighbour_distances, _ = KDTree(point.positions).query(point.positions, k=[2])
+    allowed_deformation = max(_FIRST_TRUST_RADIUS, _MAX_DEFORMATION * neighbour_distances.min())
+    by_atom = step.reshape(-1, 3)
+    deformation = np.linalg.norm(by_atom - by_atom.mean(axis=0), axis=1).max()
+    deformation_per_component = deformation / np.abs(step).max()
+    return float(allowed_deformation / max(deformation_per_component, 1e-12))
 
 
-def _updated(
-    inverse: np.ndarray, step: np.ndarray, change: np.ndarray, expected: np.ndarray
-) -> np.ndarray:
-    """The BFGS update for a `change` of the gradient.
+def _damped_bfgs_update(
+    inverse_hessian: Float[np.ndarray, "variables variables"],
+    step: Float[np.ndarray, " variables"],
+    gradient_change: Float[np.ndarray, " variables"],
+    predicted_change: Float[np.ndarray, " variables"],
+) -> Float[np.ndarray, "variables variables"]:
+    """The BFGS update of the inverse Hessian G, for a step s that changed the gradient by y.
 
-    Powell's damping keeps it positive on concave ground.
+        G + [(1 + y.Gy / s.y) s s^T - Gy s^T - s (Gy)^T] / s.y
+
+    Where the surface is concave, s.y is negative and G would not stay positive definite. Powell's
+    damping then mixes y with the `predicted_change` Bs, where B is the inverse of G.
     """
-    found, foreseen = step @ change, step @ expected
-    if found < 0.2 * foreseen:
-        weight = 0.8 * foreseen / (foreseen - found)
-        change, found = weight * change + (1.0 - weight) * expected, 0.2 * foreseen
-    image = inverse @ change
-    cross = np.outer(image, step)
-    return (
-        inverse + ((1.0 + change @ image / found) * np.outer(step, step) - cross - cross.T) / found
-    )
+    s_dot_y = step @ gradient_change
+    s_dot_bs = step @ predicted_change
+    if s_dot_y < _POWELL_THRESHOLD * s_dot_bs:
+        theta = (1.0 - _POWELL_THRESHOLD) * s_dot_bs / (s_dot_bs - s_dot_y)
+        gradient_change = theta * gradient_change + (1.0 - theta) * predicted_change
+        s_dot_y = _POWELL_THRESHOLD * s_dot_bs
+
+    g_y = inverse_hessian @ gradient_change
+    step_term = (1.0 + gradient_change @ g_y / s_dot_y) * np.outer(step, step)
+    cross_term = np.outer(g_y, step)
+    return inverse_hessian + (step_term - cross_term - cross_term.T) / s_dot_y

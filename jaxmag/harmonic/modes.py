@@ -1,28 +1,43 @@
-"""Normal modes in a field."""
+"""Normal modes in a magnetic field.
+
+Besides the Hessian H, the nuclei feel a force that is linear in their velocities: the Lorentz force
+and that of the Berry curvature. In mass-weighted coordinates y, small oscillations obey
+
+    y'' = -K y + W y',    with K = M^-1/2 H M^-1/2 and an antisymmetric W.
+
+This is a gyroscopic, or quadratic, eigenvalue problem. Its modes are complex: the atoms move on
+ellipses. "Zero modes" and "imaginary modes" are the eigenvectors of K whose eigenvalue is zero or
+negative. The field can turn the former into gyrations, and can stabilise the latter.
+"""
 
 import warnings
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Complex, Float, Inexact
 
 from jaxmag import printing, units
 from jaxmag.aliases import FieldLike, FieldsLike, ModelLike, PositionsLike, Unchecked
 from jaxmag.checks import as_fields
 from jaxmag.harmonic.fragments import warn_of_dissociation
 from jaxmag.harmonic.geometry import first_point
-from jaxmag.harmonic.hessian import along_arcs, slopes
-from jaxmag.harmonic.minimiser import energy_noise, is_fixed, shape_forces, vibrations
+from jaxmag.harmonic.hessian import derivatives, in_eckart_frame
+from jaxmag.harmonic.minimiser import energy_noise, is_fixed
 from jaxmag.harmonic.mode_printing import wavenumber_table
+from jaxmag.harmonic.rigid_body import shape_forces, sqrt_masses, vibrational_basis
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
 from jaxmag.models.adapter import as_model
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
 
-# The noise of a Hessian, relative to its largest eigenvalue.
+# The noise of a Hessian, relative to its largest eigenvalue. The values are tuned.
 _AUTODIFF_NOISE = 1e-14
 _AB_INITIO_NOISE = 3e-8
 _DIFFERENCE_NOISE = 1e-7  # for the forces of any other program
+_ROTATION_MARGIN = 4.0  # tuned: on the negative eigenvalue that a residual force gives a rotation
+
+_FREQUENCY_NOISE = 1e-13  # tuned: a frequency below this share of the largest is zero
+_GROWTH_MARGIN = 1e4  # tuned: the noise of a growth rate is larger by this factor
 
 
 class NormalModes(NamedTuple):
@@ -40,58 +55,69 @@ class NormalModes(NamedTuple):
 
     @printing.summary
     def __repr__(self) -> str:
-        *batch, count, atoms, _ = self.modes.shape
-        heading = (
-            f"NormalModes: {printing.counted(count, 'mode')} of {printing.counted(atoms, 'atom')}"
-        )
+        *batch, n_modes, n_atoms, _ = self.modes.shape
+        subject = f"{printing.counted(n_modes, 'mode')} of {printing.counted(n_atoms, 'atom')}"
+        heading = f"NormalModes: {subject}"
         heads = ["cm-1"]
         if batch:
             heads = [str(list(index)) for index in np.ndindex(*batch)]
             heading += f" at {printing.counted(len(heads), 'field')}, in cm-1"
-        return wavenumber_table(
-            heading, np.asarray(self.wavenumbers).reshape(len(heads), count), heads
-        )
+        wavenumbers = np.asarray(self.wavenumbers).reshape(len(heads), n_modes)
+        return wavenumber_table(heading, wavenumbers, heads)
 
 
 class Oscillations(NamedTuple):
-    """Normal modes, and the amplitudes (3N, 3) of their d mu/dt.
+    """All that the harmonic analysis of one stationary point gives.
 
-    Squared, these are its thermal mean square over kT.
+    Attributes:
+        wavenumbers: As in `NormalModes`.
+        modes: As in `NormalModes`.
+        velocities: Each mode's mass-weighted velocities, at its thermal amplitude: their squared
+            size is their mean square in equilibrium, over kT. NaN for a mode that has none.
+        dipole_rates: Each mode's d mu/dt, at the same amplitude.
+        hessian: In Cartesian coordinates, without mass weighting.
+        zero_modes: Orthonormal, mass-weighted columns along which the energy is flat.
+        imaginary_modes: Those along which it falls.
     """
 
-    wavenumbers: np.ndarray
-    modes: np.ndarray
-    dipole_rates: np.ndarray
-    velocities: np.ndarray  # (modes, N, 3), weighted by the masses, in the same normalisation
-    hessian: np.ndarray
-    flat: np.ndarray  # orthonormal, mass-weighted columns along which the energy is flat,
-    falling: np.ndarray  # and those along which it falls
+    wavenumbers: Float[np.ndarray, " modes"]
+    modes: Complex[np.ndarray, "modes atoms 3"]
+    velocities: Complex[np.ndarray, "modes atoms 3"]
+    dipole_rates: Complex[np.ndarray, "modes 3"]
+    hessian: Float[np.ndarray, "coordinates coordinates"]
+    zero_modes: Float[np.ndarray, "coordinates zero"]
+    imaginary_modes: Float[np.ndarray, "coordinates imaginary"]
 
-    def warn_of_saddle(self) -> "Oscillations":
-        if self.falling.size:
+    def warn_of_saddle(self) -> None:
+        if self.imaginary_modes.size:
             warnings.warn(
                 "the geometry is stationary but not a minimum; negative wavenumbers are unstable",
                 stacklevel=3,
             )
-        return self
 
 
-def weighted_rotation(
+def gyroscopic_matrix(
     model: AbstractModel, curvature: np.ndarray | None, field: np.ndarray
 ) -> Float[np.ndarray, "coordinates coordinates"]:
-    """M^-1/2 (Omega - Z Bt) M^-1/2, which is antisymmetric and has the eigenvalues of W."""
-    roots = np.repeat(np.sqrt(np.asarray(model.masses)), 3)
-    lorentz = np.kron(np.diag(np.asarray(model.charges)), np.cross(np.eye(3), field))
-    return ((0.0 if curvature is None else curvature) - lorentz) / np.outer(roots, roots)
+    """The mass-weighted W = M^-1/2 (Omega - Z Bt) M^-1/2, which is antisymmetric.
+
+    Omega is the Berry `curvature`, Z holds the nuclear charges, and Bt v = B x v.
+    """
+    sqrt_mass = sqrt_masses(np.asarray(model.masses))
+    cross_field = np.cross(np.eye(3), field)
+    lorentz = np.kron(np.diag(np.asarray(model.charges)), cross_field)
+    berry = 0.0 if curvature is None else curvature
+    return (berry - lorentz) / np.outer(sqrt_mass, sqrt_mass)
 
 
 def fastest_gyration(
     model: AbstractModel, curvature: np.ndarray | None, field: np.ndarray
 ) -> float:
-    """The spectral radius of W."""
+    """The largest cyclotron frequency, which is the spectral radius of W."""
     if curvature is None:
-        return float(np.abs(np.divide(model.charges, model.masses)).max() * np.linalg.norm(field))
-    return float(np.linalg.norm(weighted_rotation(model, curvature, field), 2))
+        charge_to_mass = np.abs(np.divide(model.charges, model.masses))
+        return float(charge_to_mass.max() * np.linalg.norm(field))
+    return float(np.linalg.norm(gyroscopic_matrix(model, curvature, field), 2))
 
 
 def normal_modes(
@@ -123,138 +149,178 @@ def normal_modes(
 
     Examples:
         >>> import jaxmag as jm
-        >>> normal_modes(jm.heh_plus(), jm.heh_plus().geometry, field=0.1).wavenumbers[-1].round(-2).item()
+        >>> ion = jm.heh_plus()
+        >>> normal_modes(ion, ion.geometry, field=0.1).wavenumbers[-1].round(-2).item()
         3200.0
     """
     if (field is None) == (fields is None):
         raise TypeError("normal_modes needs either field= or fields=")
     probe = Probe.of(as_model(model))
     fixed = is_fixed(orientation)
-    each = []
+    wavenumbers = []
+    modes = []
     for vector in np.asarray(as_fields(fields)) if field is None else [field]:
         point = first_point(probe, positions, vector)
         oscillations = small_oscillations(probe.model, point, tolerance, fixed, with_dipole=False)
         warn_of_dissociation(probe, point, point.positions)
         oscillations.warn_of_saddle()
-        each.append(NormalModes(oscillations.wavenumbers, oscillations.modes))
-    return NormalModes(*map(np.stack, zip(*each, strict=True))) if field is None else each[0]
-
-
-def _are_flat(
-    model: AbstractModel, point: Point, force: float, eigenvalues: np.ndarray
-) -> np.ndarray:
-    """Which `eigenvalues` of the mass-weighted Hessian cannot be told from zero, with a `force`
-    left.
-    """
-    lightest = float(np.asarray(model.masses).min())
-    stiffest = np.abs(eigenvalues).max()
-    if model.differentiable_forces:
-        noise = _AUTODIFF_NOISE * stiffest
-    else:
-        share = _AB_INITIO_NOISE if isinstance(model, AbstractAbInitio) else _DIFFERENCE_NOISE
-        noise = share * max(stiffest, 1.0 / lightest)
-
-    # A rotation may also seem to fall: by the force over its lever, or by less than the energy
-    # shows.
-    extent = np.linalg.norm(point.positions - point.positions.mean(axis=0), axis=1).max()
-    false_fall = 0.0
-    if extent > 0.0:
-        false_fall = (
-            4.0 * max(force * extent, 2.0 * energy_noise(point.energy)) / (lightest * extent**2)
-        )
-    return (eigenvalues <= noise) & (eigenvalues >= -noise - false_fall)
+        wavenumbers.append(oscillations.wavenumbers)
+        modes.append(oscillations.modes)
+    if field is None:
+        return NormalModes(wavenumbers=np.stack(wavenumbers), modes=np.stack(modes))
+    return NormalModes(wavenumbers=wavenumbers[0], modes=modes[0])
 
 
 def small_oscillations(
     model: AbstractModel, point: Point, tolerance: float, fixed: bool, with_dipole: bool
 ) -> Oscillations:
-    positions, masses = point.positions, np.asarray(model.masses)
+    """The harmonic analysis of a `point` at which no force is above `tolerance`.
+
+    If the orientation is `fixed`, the motion is confined to the Eckart vibrations.
+    """
+    positions = point.positions
+    masses = np.asarray(model.masses)
+    sqrt_mass = sqrt_masses(masses)
     force = float(np.abs(shape_forces(masses, point) if fixed else point.forces).max())
     if not force <= tolerance:
         raise ValueError(
-            f"the geometry is not stationary: a force of {force:.1e} hartree/bohr is above the tolerance of "
-            f"{tolerance:g}. Relax it with optimize_geometry, in this field and with this orientation"
+            f"the geometry is not stationary: a force of {force:.1e} hartree/bohr is above the "
+            f"tolerance of {tolerance:g}. Relax it with optimize_geometry, in this field and with "
+            "this orientation"
         )
-    roots, rotation = (
-        np.repeat(np.sqrt(masses), 3),
-        weighted_rotation(model, point.curvature, point.field),
-    )
-    second_derivatives, dipole_slopes = slopes(model, point, with_dipole=with_dipole, fixed=fixed)
+
+    hessian, polar_tensor = derivatives(model, point, with_dipole=with_dipole, fixed=fixed)
     if not fixed:
-        second_derivatives = along_arcs(model, point, second_derivatives)
-    stiffness = second_derivatives / np.outer(roots, roots)
+        hessian = in_eckart_frame(model, point, hessian)
     if model.in_plane:
-        dipole_slopes = dipole_slopes * np.tile([1.0, 1.0, 0.0], len(positions))
+        polar_tensor = polar_tensor * np.tile([1.0, 1.0, 0.0], len(positions))
 
-    free = vibrations(masses, positions) if fixed else np.eye(positions.size)
-    if not free.size:
+    # The normal coordinates without the velocity-dependent force: the eigenvectors of K.
+    allowed = vibrational_basis(masses, positions) if fixed else np.eye(positions.size)
+    if not allowed.size:
         raise ValueError('a single atom has no vibrations: take orientation="free"')
-    curvatures, axes = np.linalg.eigh(free.T @ stiffness @ free)
-    axes = free @ axes
-    curvatures[_are_flat(model, point, force, curvatures)] = 0.0
+    weighted_hessian = hessian / np.outer(sqrt_mass, sqrt_mass)
+    eigenvalues, eigenvectors = np.linalg.eigh(allowed.T @ weighted_hessian @ allowed)
+    normal_axes = allowed @ eigenvectors  # (coordinates, normal coordinates)
+    eigenvalues[_are_zero_modes(model, point, force, eigenvalues)] = 0.0
 
-    frequencies, vectors, velocities = _solve(curvatures, axes.T @ rotation @ axes)
-    modes = (axes @ vectors).T / roots
+    gyroscopic = gyroscopic_matrix(model, point.curvature, point.field)
+    solution = _solve_gyroscopic(eigenvalues, normal_axes.T @ gyroscopic @ normal_axes)
+
+    modes = (normal_axes @ solution.modes).T / sqrt_mass
     modes /= np.linalg.norm(modes, axis=1, keepdims=True)
-    rates = (dipole_slopes / roots) @ axes @ velocities
-    modes, moving = (x.reshape(-1, *positions.shape) for x in (modes, (axes @ velocities).T))
-    soft = axes[:, curvatures == 0.0], axes[:, curvatures < 0.0]
+    velocities = (normal_axes @ solution.velocities).T
+    dipole_rates = (polar_tensor / sqrt_mass) @ normal_axes @ solution.velocities
     return Oscillations(
-        frequencies / units.inverse_cm, modes, rates.T, moving, second_derivatives, *soft
+        wavenumbers=solution.frequencies / units.inverse_cm,
+        modes=modes.reshape(-1, *positions.shape),
+        velocities=velocities.reshape(-1, *positions.shape),
+        dipole_rates=dipole_rates.T,
+        hessian=hessian,
+        zero_modes=normal_axes[:, eigenvalues == 0.0],
+        imaginary_modes=normal_axes[:, eigenvalues < 0.0],
     )
 
 
-def _solve(
-    curvatures: np.ndarray, rotation: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The frequencies, the modes and their thermal velocities (as columns) of y'' =
-    -diag(curvatures) y + rotation y'.
-
-    In the variables (sqrt|curvatures| y, y') the motion at a minimum is generated by an
-    antisymmetric matrix, so its frequencies are real and accurate even where they are degenerate or
-    zero. The squared length of those variables is twice the energy, so in equilibrium their mean
-    square along each eigenvector is kT.
-    """
-    size, roots = len(curvatures), np.diag(np.sqrt(np.abs(curvatures)))
-    generator = 1j * np.block(
-        [[np.zeros((size, size)), roots], [-np.sign(curvatures) * roots, rotation]]
-    )
-    values, vectors = (
-        np.linalg.eigh(generator) if curvatures[0] >= 0.0 else np.linalg.eig(generator)
-    )
-    small = 1e-13 * np.abs(values).max()
-
-    # The solutions pair up as w and -w. Of each pair keep the one that grows, or else the positive
-    # one.
-    grows = values.imag > 1e4 * small
-    oscillates = (np.abs(values.imag) <= 1e4 * small) & (values.real > small)
-    frequencies = np.concatenate([-values.imag[grows], values.real[oscillates]])
-    modes = vectors[size:, np.concatenate([np.flatnonzero(grows), np.flatnonzero(oscillates)])]
-
-    # The rest stand still, along flat directions: first those that the field does not deflect.
-    flat = np.eye(size)[:, curvatures == 0.0]
-    still = (flat @ np.linalg.svd(flat.T @ rotation @ flat)[2][::-1].T)[
-        :, : size - len(frequencies)
-    ]
-    if still.shape[1] != size - len(frequencies):
-        raise ValueError("the modes cannot be told apart: the geometry is on the edge of stability")
-
-    moving = vectors[:, oscillates]
-    energies = np.concatenate([np.sign(curvatures), np.ones(size)]) @ np.abs(moving) ** 2
-    velocities = moving[size:] * np.sqrt(2.0 / np.abs(energies))  # with the partner at -w
-    if curvatures[0] >= 0.0:
-        # The velocity that no oscillation accounts for is steady, and is shared among the modes
-        # that stand still.
-        left, shares, _ = np.linalg.svd(
-            vectors[size:, ~oscillates & (values >= -small)], full_matrices=False
-        )
-        steady = (left * shares) @ left.conj().T @ still
+def _are_zero_modes(
+    model: AbstractModel, point: Point, force: float, eigenvalues: Float[np.ndarray, " modes"]
+) -> Bool[np.ndarray, " modes"]:
+    """Which `eigenvalues` of K cannot be told from zero, given the residual `force`."""
+    lightest_mass = float(np.asarray(model.masses).min())
+    largest = np.abs(eigenvalues).max()
+    if model.differentiable_forces:
+        noise = _AUTODIFF_NOISE * largest
     else:
-        steady = np.full(still.shape, np.nan)
-    velocities = np.hstack([np.full((size, grows.sum()), np.nan), velocities, steady])
-    frequencies, modes = (
-        np.concatenate([frequencies, np.zeros(still.shape[1])]),
-        np.hstack([modes, still]),
-    )
+        share = _AB_INITIO_NOISE if isinstance(model, AbstractAbInitio) else _DIFFERENCE_NOISE
+        noise = share * max(largest, 1.0 / lightest_mass)
+
+    # A free rotation may also seem slightly imaginary: by the work of the residual force over its
+    # lever, or by an energy that is below rounding.
+    lever = np.linalg.norm(point.positions - point.positions.mean(axis=0), axis=1).max()
+    rotation_noise = 0.0
+    if lever > 0.0:
+        doubtful_energy = max(force * lever, 2.0 * energy_noise(point.energy))
+        rotation_noise = _ROTATION_MARGIN * doubtful_energy / (lightest_mass * lever**2)
+    return (eigenvalues <= noise) & (eigenvalues >= -noise - rotation_noise)
+
+
+class _GyroscopicModes(NamedTuple):
+    """Rising angular frequencies, and a column for each in the normal coordinates of K."""
+
+    frequencies: Float[np.ndarray, " modes"]
+    modes: Complex[np.ndarray, "normal modes"]
+    velocities: Complex[np.ndarray, "normal modes"]
+
+
+def _solve_gyroscopic(
+    eigenvalues: Float[np.ndarray, " normal"], gyroscopic: Float[np.ndarray, "normal normal"]
+) -> _GyroscopicModes:
+    """Solve y'' = -k y + W y' for the rising `eigenvalues` k of K, and W = `gyroscopic`.
+
+    The problem is linearised in the variables z = (sqrt|k| y, y'), as z' = A z. At a minimum A is
+    antisymmetric and iA Hermitian, so the frequencies are real and accurate even where they are
+    degenerate or zero. Also |z|^2 is twice the energy, so by equipartition the mean square of z
+    along each eigenvector is kT. That gives the thermal velocities.
+    """
+    size = len(eigenvalues)
+    is_minimum = eigenvalues[0] >= 0.0
+    signs = np.sign(eigenvalues)
+    sqrt_k = np.diag(np.sqrt(np.abs(eigenvalues)))
+    generator = np.block([[np.zeros((size, size)), sqrt_k], [-signs * sqrt_k, gyroscopic]])
+    diagonalize = np.linalg.eigh if is_minimum else np.linalg.eig
+    roots, vectors = diagonalize(1j * generator)
+    velocity_parts = vectors[size:]
+
+    # The roots pair up as w and -w. Of each pair keep the one that grows, or else the positive one.
+    noise = _FREQUENCY_NOISE * np.abs(roots).max()
+    grows = roots.imag > _GROWTH_MARGIN * noise
+    is_real = np.abs(roots.imag) <= _GROWTH_MARGIN * noise
+    oscillates = is_real & (roots.real > noise)
+    moving = np.concatenate([np.flatnonzero(grows), np.flatnonzero(oscillates)])
+    still_modes = _still_modes(eigenvalues, gyroscopic, size - len(moving))
+
+    growing_velocities = np.full((size, grows.sum()), np.nan)
+    energies = np.concatenate([signs, np.ones(size)]) @ np.abs(vectors[:, oscillates]) ** 2
+    amplitudes = np.sqrt(2.0 / np.abs(energies))  # the 2 counts the partner at -w
+    oscillating_velocities = velocity_parts[:, oscillates] * amplitudes
+    if is_minimum:
+        is_zero = ~oscillates & (roots >= -noise)
+        steady_velocities = _steady_velocities(velocity_parts[:, is_zero], still_modes)
+    else:
+        steady_velocities = np.full(still_modes.shape, np.nan)
+
+    zeros = np.zeros(still_modes.shape[1])
+    frequencies = np.concatenate([-roots.imag[grows], roots.real[oscillates], zeros])
+    modes = np.hstack([velocity_parts[:, moving], still_modes])
+    velocities = np.hstack([growing_velocities, oscillating_velocities, steady_velocities])
     order = np.argsort(frequencies, kind="stable")
-    return frequencies[order], modes[:, order], velocities[:, order]
+    return _GyroscopicModes(
+        frequencies=frequencies[order], modes=modes[:, order], velocities=velocities[:, order]
+    )
+
+
+def _still_modes(
+    eigenvalues: Float[np.ndarray, " normal"],
+    gyroscopic: Float[np.ndarray, "normal normal"],
+    count: int,
+) -> Float[np.ndarray, "normal still"]:
+    """The `count` modes of frequency zero: the zero modes of K that the field deflects least."""
+    zero_modes = np.eye(len(eigenvalues))[:, eigenvalues == 0.0]
+    _, _, most_deflected_first = np.linalg.svd(zero_modes.T @ gyroscopic @ zero_modes)
+    still_modes = (zero_modes @ most_deflected_first[::-1].T)[:, :count]
+    if still_modes.shape[1] != count:
+        raise ValueError("the modes cannot be told apart: the geometry is on the edge of stability")
+    return still_modes
+
+
+def _steady_velocities(
+    null_velocities: Inexact[np.ndarray, "normal null"],
+    still_modes: Float[np.ndarray, "normal still"],
+) -> Inexact[np.ndarray, "normal still"]:
+    """Share the thermal velocity that no oscillation accounts for among the `still_modes`.
+
+    Its covariance is kT V V^H, where V holds the velocity parts of the eigenvectors with frequency
+    zero. Each mode is multiplied by the square root of V V^H.
+    """
+    left, singular_values, _ = np.linalg.svd(null_velocities, full_matrices=False)
+    return (left * singular_values) @ left.conj().T @ still_modes

@@ -14,7 +14,7 @@ SAMPLES = 1024
 
 
 class Well(eqx.Module):
-    """kT (sum_a quadratic_a x_a^2 + quartic x^4 + cubic x^3), which holds only for x below `edge`."""
+    """kT (sum_a quadratic_a x_a^2 + quartic x^4 + cubic x^3), valid for x below `edge`."""
 
     quadratic: jax.Array
     cubic: jax.Array
@@ -69,9 +69,12 @@ def as_run(times, positions, velocities, field, dt=None, charge=1.5):
 
 def helix(field, velocity, times, dt=None):
     """A free ion of mass 2 and charge 1.5. It turns clockwise about the field."""
-    axis, rate = field / np.linalg.norm(field), 0.75 * np.linalg.norm(field)
-    along, side = (velocity @ axis) * axis, np.cross(velocity, axis)
-    cos, sin = np.cos(rate * times)[:, None], np.sin(rate * times)[:, None]
+    axis = field / np.linalg.norm(field)
+    rate = 0.75 * np.linalg.norm(field)
+    along = (velocity @ axis) * axis
+    side = np.cross(velocity, axis)
+    cos = np.cos(rate * times)[:, None]
+    sin = np.sin(rate * times)[:, None]
     positions = 40.0 + along * times[:, None] + ((velocity - along) * sin - side * cos) / rate
     return as_run(
         times,

@@ -132,7 +132,8 @@ def test_a_drifting_gyrating_ion_has_one_line_and_its_whole_area(seed, phase, se
     direction, velocity = np.random.default_rng(seed).normal(size=(2, 3))
     direction /= np.linalg.norm(direction)
     run = helix(phase / 0.75 * direction, velocity, sense * TIMES)
-    result, along = jm.infrared(run), (1.5 * velocity @ direction) ** 2
+    result = jm.infrared(run)
+    along = (1.5 * velocity @ direction) ** 2
     assert area(result) == approx(1.5**2 * velocity @ velocity, rel=1e-6)
     assert result.peaks(1e-7).wavenumbers == approx(
         [CM * phase], abs=0.01 * float(result.resolution)
@@ -176,11 +177,14 @@ def test_the_gradient_is_exact_and_a_failed_run_does_not_spoil_it():
 
 def test_mean_has_a_standard_error_and_leaves_out_failed_runs():
     values = np.random.default_rng(0).exponential(size=(3, 4, 5))
-    values[1, 1:], values[2] = np.nan, np.nan
+    values[1, 1:] = np.nan
+    values[2] = np.nan
     spectra = jm.Spectrum(*map(jnp.asarray, (np.arange(5.0), values, 1.0, 4.0)))
     with pytest.warns(UserWarning, match="leaves out 7 failed of 12"):
-        by_field, whole = spectra.mean(axis=-1), spectra.mean()
-    blank, kept = np.full(5, np.nan), values.reshape(12, 5)[:5]
+        by_field = spectra.mean(axis=-1)
+        whole = spectra.mean()
+    blank = np.full(5, np.nan)
+    kept = values.reshape(12, 5)[:5]
     np.testing.assert_allclose(by_field.intensities, [values[0].mean(axis=0), values[1, 0], blank])
     np.testing.assert_allclose(
         by_field.standard_error, [values[0].std(axis=0, ddof=1) / 2.0, blank, blank]
@@ -220,7 +224,8 @@ def test_aliasing_is_reported_with_a_save_every_that_would_do(phase):
 
 
 def test_a_weak_folded_line_beside_a_strong_one_is_reported():
-    rates, sizes = np.array([0.5, 5.0, 0.0]), np.array([1.0, 0.015, 0.0])
+    rates = np.array([0.5, 5.0, 0.0])
+    sizes = np.array([1.0, 0.015, 0.0])
     phases = np.outer(TIMES, rates)[:, None]
     with pytest.warns(UserWarning, match=r"aliased.*a frame every 0\.012 fs"):
         jm.spectrum(as_run(TIMES, sizes * np.sin(phases), sizes * rates * np.cos(phases), OBLIQUE))
@@ -266,12 +271,14 @@ def test_pictures_of_spectra(thermal_runs):
 
 
 def test_a_map_puts_each_line_at_its_field():
-    fields, wavenumbers = np.array([0.2, 0.0, 0.1, 0.3]), np.arange(3000.0)
+    fields = np.array([0.2, 0.0, 0.1, 0.3])
+    wavenumbers = np.arange(3000.0)
     values = np.exp(-((wavenumbers - 1000.0 - 5000.0 * fields[:, None]) ** 2))
     values[3] = np.nan
     spectra = jm.Spectrum(*map(jnp.asarray, (wavenumbers, values, 2.0, 2999.0)))
     ax = jm.plot.spectrum_map(spectra, fields, Figure().subplots(), field_unit="T")
-    corners, colors = ax.collections[0].get_coordinates(), ax.collections[0].get_array()
+    corners = ax.collections[0].get_coordinates()
+    colors = ax.collections[0].get_array()
     centers = (corners[1:, 1:] + corners[:-1, :-1]) / 2
     np.testing.assert_allclose(centers[0, :, 0], 235051.757 * np.sort(fields), atol=0.01)
     np.testing.assert_allclose(

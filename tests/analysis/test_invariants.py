@@ -31,7 +31,8 @@ pytestmark = pytest.mark.usefixtures("unoptimized")
     [(jm.EXP(), 2), pytest.param(jm.ExactKick(jm.schemes.RK4), 4, marks=pytest.mark.slow)],
 )
 def test_pseudomomentum_error_falls_at_the_order(propagator, order):
-    steps, errors = DT * np.array([0.5, 1.0, 2.0]), []
+    steps = DT * np.array([0.5, 1.0, 2.0])
+    errors = []
     for dt in steps:
         run = jm.simulate(
             HEH, START, field=10.0, propagator=propagator, **(SHORT | {"dt": dt, "steps": 2400})
@@ -60,8 +61,10 @@ def test_centre_bond_and_drift_of_a_sweep():
 
 def test_angular_momentum_about_an_oblique_field_is_conserved():
     run = jm.simulate(TRAP, TRAP_START, field=OBLIQUE, dt=0.1, steps=20)
-    values, axis = np.asarray(jm.angular_momentum(TRAP, run)), OBLIQUE / np.linalg.norm(OBLIQUE)
-    x, p = np.asarray(run.positions)[:, 0], np.asarray(run.momenta)[:, 0]
+    values = np.asarray(jm.angular_momentum(TRAP, run))
+    axis = OBLIQUE / np.linalg.norm(OBLIQUE)
+    x = np.asarray(run.positions)[:, 0]
+    p = np.asarray(run.momenta)[:, 0]
     np.testing.assert_allclose(values, np.cross(x, p + 0.75 * np.cross(OBLIQUE, x)) @ axis)
     assert np.ptp(values) < 0.01 * np.ptp(np.cross(x, p) @ axis)
 
@@ -77,7 +80,8 @@ def test_temperature_counts_the_degrees_of_freedom():
         return dataclasses.replace(run, masses=jnp.asarray(masses))
 
     for model, free in ((HEH, [1, 1, 0]), (WAVY, [1, 1, 1]), (TRAP, [1, 1, 1])):
-        run = thermal_run(masses := np.asarray(model.masses), np.array(free))
+        masses = np.asarray(model.masses)
+        run = thermal_run(masses, np.array(free))
         assert_mean(jm.temperature(model, run), 300.0)
         assert_mean(jm.temperature(model, run, center_of_mass=True), 300.0)
         if len(masses) > 1:
@@ -107,7 +111,8 @@ def test_bond_angles():
 
 def test_a_run_as_ase_atoms():
     runs = jm.sweep(HEH, START, fields=[0.0, 10.0, 20.0], **SHORT)
-    frames, run = jm.to_ase(runs[1]), runs[1]
+    frames = jm.to_ase(runs[1])
+    run = runs[1]
     assert len(frames) == 11 and frames[-1].get_chemical_formula() == "HHe"
     assert frames[-1].get_distance(0, 1) == approx(0.529177 * jm.bond_lengths(run)[-1])
     assert frames[-1].get_total_energy() == approx(27.211386 * run.total_energy[-1])

@@ -33,7 +33,8 @@ def test_the_polar_tensor_of_water_in_the_test_suite_of_cfour():
 
 
 def test_the_magnetizability_of_ammonia_in_the_test_suite_of_dalton():
-    model, x = jm.HartreeFock("N H H H", "STO-3G"), -0.1947831
+    model = jm.HartreeFock("N H H H", "STO-3G")
+    x = -0.1947831
     positions = [
         [0.60234, 0, 0],
         [x, 0.899791, 1.558484],
@@ -97,7 +98,8 @@ def test_other_models_give_what_they_have():
 
 
 def test_the_command_prints_the_reference_values_with_units(tmp_path):
-    (path := tmp_path / "h2.xyz").write_text("2\n\nH 0 0 0\nH 0.672 0.504 1.12\n")
+    path = tmp_path / "h2.xyz"
+    path.write_text("2\n\nH 0 0 0\nH 0.672 0.504 1.12\n")
     words = [
         "properties",
         str(path),

@@ -27,9 +27,8 @@ CM = 219474.6313632  # per hartree
 def fock_darwin(strength):
     """For TRAP: mass 2, charge 1.5, stiffness 1."""
     half = 1.5 * strength / 2.0 / 2
-    return CM * np.array(
-        [0.5 / (np.sqrt(0.5 + half**2) + half), np.sqrt(0.5), np.sqrt(0.5 + half**2) + half]
-    )
+    upper = np.sqrt(0.5 + half**2) + half
+    return CM * np.array([0.5 / upper, np.sqrt(0.5), upper])
 
 
 @given(seed=st.integers(0, 2**32 - 1), size=st.floats(-6, 3))
@@ -42,7 +41,8 @@ def test_modes_are_fock_darwin(seed, size):
 def test_modes_solve_the_quadratic_problem():
     result = jm.normal_modes(WAVY, np.zeros((2, 3)), fields=[0 * OBLIQUE, OBLIQUE])
     # no curvature at the origin
-    masses, w = np.diag(np.repeat(WAVY.masses, 3)), w_matrix(WAVY, None, OBLIQUE)
+    masses = np.diag(np.repeat(WAVY.masses, 3))
+    w = w_matrix(WAVY, None, OBLIQUE)
     for frequency, mode in zip(result.wavenumbers[1] / CM, result.modes[1], strict=True):
         np.testing.assert_allclose(
             (np.eye(6) - frequency**2 * masses + 1j * frequency * w @ masses) @ mode.ravel(),

@@ -10,12 +10,13 @@ from scipy.spatial.transform import Rotation
 
 import jaxmag as jm
 from jaxmag import field_units
-from jaxmag.cli.mode_figures import scan_figure
-from jaxmag.cli.mode_tables import Resolution, print_scan
+from jaxmag.cli.mode_tables import print_scan
 from jaxmag.harmonic.geometry import first_point
+from jaxmag.harmonic.mode_printing import Resolution
 from jaxmag.harmonic.scan import scan
 from jaxmag.harmonic.splitting import first_order_splittings
 from jaxmag.models.probe import Probe
+from jaxmag.plot.modes import scan_figure
 from tests.support import approx
 
 TESLA = field_units.named("T")

@@ -64,7 +64,8 @@ def test_a_calculator_against_the_optimiser_of_ase():
 
 
 def test_linear_water_is_left_for_the_minimum():
-    model, line = jm.HartreeFock("O H H", "STO-3G"), np.outer([0.0, 1.8, -1.8], [0, 0, 1])
+    model = jm.HartreeFock("O H H", "STO-3G")
+    line = np.outer([0.0, 1.8, -1.8], [0, 0, 1])
     saddle, lowest = (
         jm.optimize_geometry(model, line, field=0.0, minimum=flag) for flag in (False, True)
     )
@@ -78,7 +79,8 @@ def test_linear_water_is_left_for_the_minimum():
     [("fixed", 1.58891, 1.0, 1521.8), ("free", 1.50117, 0.0, 1745.8)],
 )
 def test_lih_lies_across_a_strong_field_unless_it_is_held(orientation, length, along, stretch):
-    model, options = jm.HartreeFock("Li H", "6-31G"), {"field": 0.3, "orientation": orientation}
+    model = jm.HartreeFock("Li H", "6-31G")
+    options = {"field": 0.3, "orientation": orientation}
     relaxed = jm.optimize_geometry(model, [[0, 0, 0], [0, 0, 3.0]], minimum=True, **options)
     bond = (relaxed[1] - relaxed[0]) / jm.units.angstrom
     assert [np.linalg.norm(bond), abs(bond[2])] == approx([length, along * length], abs=2e-5)
@@ -103,11 +105,10 @@ def test_methane_in_a_weak_field_turns_until_its_lines_are_right():
     """The field alone splits the pair of bends by 0.009 cm-1; 5 degrees off the minimum they are
     0.19 apart.
     """
-    methane, field = jm.read_geometry("CH4"), 1e4 * jm.units.tesla
-    model, start = (
-        jm.HartreeFock(methane.symbols, "STO-3G"),
-        Rotation.from_rotvec([0.5236, 0, 0]).apply(methane.positions),
-    )
+    methane = jm.read_geometry("CH4")
+    field = 1e4 * jm.units.tesla
+    model = jm.HartreeFock(methane.symbols, "STO-3G")
+    start = Rotation.from_rotvec([0.5236, 0, 0]).apply(methane.positions)
     lowest = jm.optimize_geometry(model, start, field=field, minimum=True)
     wavenumbers = jm.normal_modes(model, lowest, field=field).wavenumbers
     assert wavenumbers[10] - wavenumbers[9] == approx(0.009, abs=0.005)

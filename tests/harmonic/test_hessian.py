@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import jaxmag as jm
 from jaxmag.harmonic import hessian, point_group
-from jaxmag.harmonic.minimiser import vibrations
+from jaxmag.harmonic.rigid_body import vibrational_basis
 from jaxmag.models.probe import Probe
 
 ANGLES = np.pi / 3 * np.arange(6)
@@ -35,16 +35,30 @@ def test_point_groups_in_any_frame(kinds, positions, field, order, needed):
     dimension.
     """
     for turn in Rotation.random(3, random_state=0):
-        arms = turn.apply(positions)
-        group = point_group.operations(np.array(kinds, float)[:, None], arms, turn.apply(field))
-        space = vibrations(np.ones(len(arms)), arms)
-        few = point_group.generators(group, space)
+        centred = turn.apply(positions)
+        group = point_group.operations(np.array(kinds, float)[:, None], centred, turn.apply(field))
+        space = vibrational_basis(np.ones(len(centred)), centred)
+        few = point_group.unique_displacements(group, space)
         assert len(group) == order and needed <= len(few) <= needed + 1
-        images = np.vstack([few @ one.coordinates.T for one in group])
+        images = np.vstack([few @ operation.coordinates.T for operation in group])
         assert np.linalg.cond(images @ space) < 3
 
 
-def plain_slopes(probe, centre):
+@pytest.fixture
+def batch_sizes(monkeypatch):
+    """A list that gets the number of points of each batch of displacements."""
+    sizes = []
+    displaced_responses = hessian._displaced_responses
+
+    def counted(model, centre, shifts):
+        sizes.append(len(shifts))
+        return displaced_responses(model, centre, shifts)
+
+    monkeypatch.setattr(hessian, "_displaced_responses", counted)
+    return sizes
+
+
+def plain_jacobian(probe, centre):
     def at(shift):
         point = probe.warm_start(centre, centre.positions + shift.reshape(-1, 3), centre.field)
         return np.append(-point.forces, point.dipole)
@@ -67,21 +81,28 @@ def plain_slopes(probe, centre):
     ],
     ids=["an ion", "a ring across the field", "a hole that breaks the symmetry"],
 )
-def test_symmetry_changes_no_derivative(symbols, positions, charge, field, spared, monkeypatch):
+def test_symmetry_changes_no_derivative(symbols, positions, charge, field, spared, batch_sizes):
     model = jm.HartreeFock(
         list(symbols),
         "STO-3G" if spared else "6-31G",
         charge=charge,
         spin_projection=0.0 if spared else -0.5,
     )
-    probe, counts, real = Probe(model), [], hessian._displaced
+    probe = Probe(model)
     centre = probe.fresh(positions + 0.3, np.array(field, float))
-    monkeypatch.setattr(
-        hessian, "_displaced", lambda *given: counts.append(len(given[-1])) or real(*given)
-    )
-    found = hessian.slopes(probe.model, centre, with_dipole=True, fixed=True)
-    masses, plain = np.asarray(probe.model.masses), plain_slopes(probe, centre)
-    moves = vibrations(masses, positions) * np.repeat(masses.min() / masses, 3)[:, None] ** 0.5
-    assert_allclose(moves.T @ found[0] @ moves, moves.T @ plain[:-3] @ moves, atol=2e-6)
-    assert_allclose(found[1] @ moves, plain[-3:] @ moves, atol=2e-5)
-    assert (sum(counts) < 2 * moves.shape[1]) == spared
+    computed = hessian.derivatives(probe.model, centre, with_dipole=True, fixed=True)
+    plain = plain_jacobian(probe, centre)
+    masses = np.asarray(probe.model.masses)
+    weights = np.repeat(masses.min() / masses, 3) ** 0.5
+    moves = vibrational_basis(masses, positions) * weights[:, None]
+    assert_allclose(moves.T @ computed.hessian @ moves, moves.T @ plain[:-3] @ moves, atol=2e-6)
+    assert_allclose(computed.polar_tensor @ moves, plain[-3:] @ moves, atol=2e-5)
+    assert (sum(batch_sizes) < 2 * moves.shape[1]) == spared
+
+
+def test_a_free_molecule_is_displaced_in_one_batch(batch_sizes):
+    """Each batch solves the centre anew. H2 has one vibration and two rotations, each both ways."""
+    model = jm.HartreeFock("H H", "STO-3G")
+    centre = Probe(model).fresh(np.array([[0.0, 0.0, 0.0], [0.0, 0.8, 1.1]]), np.array([0, 0, 0.1]))
+    hessian.hessian(model, centre)
+    assert batch_sizes == [6]

@@ -19,14 +19,19 @@ def test_a_column_follows_its_mode_out_of_a_degeneracy_and_through_a_crossing():
 
     The upper one crosses the line along the field.
     """
-    across, along, mass, fields = 0.010, 0.0105, 2000.0, np.linspace(0.0, 4.0, 6)
+    across = 0.010
+    along = 0.0105
+    mass = 2000.0
+    fields = np.linspace(0.0, 4.0, 6)
     trap = jm.Model(
         [mass],
         [1.0],
         lambda x, _: 0.5 * mass * ((jnp.array([across, across, along]) * x) ** 2).sum(),
     )
-    scan, larmor = jm.mode_scan(trap, [[0.1, 0, 0.1]], fields=fields), fields / (2 * mass)
-    mean, whole = np.hypot(across, larmor), 1 / (mass * jm.units.km_per_mol)
+    scan = jm.mode_scan(trap, [[0.1, 0, 0.1]], fields=fields)
+    larmor = fields / (2 * mass)
+    mean = np.hypot(across, larmor)
+    whole = 1 / (mass * jm.units.km_per_mol)
     expected = {-1: mean + larmor, 0: along + 0 * mean, 1: mean - larmor}
     assert scan.wavenumbers[-1].argmax() != scan.wavenumbers[0].argmax()
     for line, parts in zip(scan.wavenumbers.T, scan.polarized.swapaxes(0, 1), strict=True):
@@ -37,7 +42,8 @@ def test_a_column_follows_its_mode_out_of_a_degeneracy_and_through_a_crossing():
 
 
 def test_lih_turns_across_the_field_and_says_by_how_much_it_is_held_there():
-    model, start = jm.HartreeFock("Li H", "6-31G"), [[0, 0, 0], [0, 0, 3.0]]
+    model = jm.HartreeFock("Li H", "6-31G")
+    start = [[0, 0, 0], [0, 0, 3.0]]
     free, held = (
         jm.mode_scan(model, start, fields=[0.0, 0.15, 0.3], orientation=x)
         for x in ("free", "fixed")
@@ -53,7 +59,8 @@ def test_lih_turns_across_the_field_and_says_by_how_much_it_is_held_there():
 
 
 def test_a_degenerate_pair_splits_to_first_order_in_the_curvature():
-    model, field = jm.HartreeFock("N H H H", "sto-3g"), 1e-3
+    model = jm.HartreeFock("N H H H", "sto-3g")
+    field = 1e-3
     scan = jm.mode_scan(
         model, np.roll(AMMONIA, -1, axis=1), fields=[0.0, field], orientation="fixed"
     )
@@ -87,7 +94,8 @@ def test_zero_field_has_the_lines_of_pyscf():
         )
         return scf.RHF(molecule).run(conv_tol=1e-13, conv_tol_grad=1e-9)
 
-    centre = solved(positions := scan.geometries[0])
+    positions = scan.geometries[0]
+    centre = solved(positions)
     found = harmonic_analysis(
         centre.mol, centre.Hessian().kernel(), mass=np.asarray(model.masses) / jm.units.amu
     )
@@ -134,7 +142,8 @@ def test_g_tensors(symbols, basis, positions, masses, diagonal):
 
 def test_point_charges_have_the_classical_g_tensor_in_any_frame():
     random = np.random.default_rng(0)
-    masses, x = random.uniform(2000, 9000, 4), random.normal(size=(4, 3))
+    masses = random.uniform(2000, 9000, 4)
+    x = random.normal(size=(4, 3))
     # charge in proportion to mass
     model = jm.Model(masses, 1e-4 * masses, lambda x, _: 0.0 * x.sum())
     np.testing.assert_allclose(

@@ -50,7 +50,7 @@ def trap(*frequencies):
     ],
 )
 def test_water_keeps_its_polarizations_at_zero_field(fields):
-    """Water lies with H-H along the field, and the antisymmetric stretch moves its dipole that way."""
+    """Water lies with H-H along the field, and the antisymmetric stretch is polarized so."""
     scan = jm.mode_scan(WATER, TILTED, fields=fields)
     assert_allclose(scan.polarized[:, -1], np.tile([0.0, 60.5, 0.0], (len(fields), 1)), atol=0.15)
 
@@ -85,7 +85,7 @@ def test_a_molecule_in_a_crystal_field_is_not_turned_at_zero_field():
 @settings(max_examples=10, phases=[Phase.generate])
 @given(fields=st.permutations([-4.0, -1.0, 0.0, 0.5, 2.0, 4.0]))
 def test_columns_follow_their_modes_in_any_order_of_the_fields(fields):
-    """Across the field the lines are W +- wL, and the upper one crosses the line along the field."""
+    """Across the field the lines are W +- wL, and the upper one crosses the axial line."""
     scan = jm.mode_scan(trap(0.01, 0.01, 0.0105), [[0, 0, 0]], fields=fields)
     larmor = np.array(fields) / (2 * MASS)
     mean = np.hypot(0.01, larmor)
@@ -107,9 +107,9 @@ def test_librations_in_a_laboratory_field_are_those_of_the_magnetizability():
     inertia = second_moments.sum() - second_moments
     chi = np.diag(axes.T @ jm.magnetizability(WATER, scan.geometries[0]) @ axes)
     b, a, c = np.argsort(chi)
-    expected = (
-        field * np.sqrt([(chi[c] - chi[b]) / inertia[a], (chi[c] - chi[a]) / inertia[b]]) / CM
-    )
+    about_a = (chi[c] - chi[b]) / inertia[a]
+    about_b = (chi[c] - chi[a]) / inertia[b]
+    expected = field * np.sqrt([about_a, about_b]) / CM
 
     assert (scan.wavenumbers[0, :6] == 0.0).all()
     assert scan.alignment[1] == approx(field**2 * np.ptp(chi) / 2, rel=1e-3, abs=0)
