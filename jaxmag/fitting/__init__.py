@@ -30,6 +30,10 @@ Fitting:
     few_body_fit.py     5 to 8 atoms: the equations for each quantity
     few_body_terms.py       the terms are chosen beforehand, by degree and extent
 
+There are two kinds of fit because neither serves all sizes. For water the few-body fit has ten
+times the error in the curvature. From six atoms on, a dense fit has too many terms even for a
+connection that is linear in the shape. `experiments/two_fits.py` measures both.
+
 Judging:
 
     judging.py          the errors at held-out points, and the warnings of a poor fit
