@@ -15,11 +15,7 @@ import jaxmag as jm
 from jaxmag.aliases import Real
 from jaxmag.checks import on_device
 from jaxmag.cli import parse
-from jaxmag.cli.parse import distinct_fields as distinct_fields
-from jaxmag.cli.parse import grid as grid
-from jaxmag.cli.parse import quantities as quantities
 from jaxmag.cli.parse import quantity as quantity
-from jaxmag.cli.parse import unit_of as unit_of
 from jaxmag.io.geometry import catalogue, is_name
 from jaxmag.io.surfaces import SHIPPED, is_shipped
 from jaxmag.london.calculation import BasisWarning
