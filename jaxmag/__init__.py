@@ -1,6 +1,6 @@
 """Differentiable molecular dynamics in a magnetic field."""
 
-from jaxmag import moved, plot, units
+from jaxmag import moved, plot, units, upgrades
 from jaxmag.analysis.infrared import infrared
 from jaxmag.analysis.invariants import (
     angular_momentum,
@@ -68,6 +68,7 @@ from jaxmag.workflows.mode_scan import mode_scan
 from jaxmag.workflows.tabulate import tabulate
 
 moved.restore_former_paths()
+upgrades.upgrade_when_unpickled()
 
 __all__ = [
     "ACM",

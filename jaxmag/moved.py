@@ -19,6 +19,7 @@ from jaxmag.io.runs.saving import load, load_settings, save
 from jaxmag.io.runs.streaming import SavedRun, simulate_to_file
 from jaxmag.london.basis_sets.catalogue import BasisSet
 from jaxmag.london.methods import Method
+from jaxmag.london.molecule import Mole
 from jaxmag.models.ab_initio.fci import FCI
 from jaxmag.models.ab_initio.hartree_fock import MP2, AbstractSelfConsistent, HartreeFock
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
@@ -33,6 +34,7 @@ from jaxmag.rovibrational.levels import Levels, levels
 from jaxmag.rovibrational.lines import QuantumLines, quantum_lines
 from jaxmag.simulation.ensembles.ensemble import ensemble
 from jaxmag.tuning.tune import Tuning
+from jaxmag.upgrades import FirstMolecule
 from jaxmag.workflows.fit_surface import fit_surface
 from jaxmag.workflows.mode_scan import mode_scan
 from jaxmag.workflows.tabulate import tabulate
@@ -56,6 +58,8 @@ FORMER_PATHS: dict[str, object] = {
     "io.surfaces.tabulate": tabulate,
     "london.catalogue.BasisSet": BasisSet,
     "london.method.Method": Method,
+    "london.molecule.Molecule": Mole,
+    "london.solve.Molecule": FirstMolecule,
     "models.ab_initio.AbstractAbInitio": AbstractAbInitio,
     "models.diatomic_table.AbstractTable": AbstractTable,
     "models.diatomic_table.Samples": Samples,

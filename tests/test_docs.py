@@ -45,7 +45,7 @@ LAYERS = [
     "fitting",
     "io plot",
     "workflows",
-    "moved",
+    "moved upgrades",
     "cli",
 ]
 

@@ -19,6 +19,8 @@ import pytest
 
 import jaxmag as jm
 from jaxmag.cli import app
+from jaxmag.simulation.trajectory import SweepEnd
+from tests.data import write_pickles
 from tests.interface import interface
 from tests.support import DATA, HEH, ROOT, START, approx, assert_identical
 
@@ -353,3 +355,33 @@ for path in json.load(open(sys.argv[1])):
 """
     listed = THIRD / "pickled_names.json"
     subprocess.run([sys.executable, "-c", program, listed], check=True, cwd=ROOT)
+
+
+@pytest.fixture(scope="module", params=[OLD, LATER], ids=lambda folder: folder.name)
+def earlier_pickles(request):
+    return pickle.loads(gzip.decompress((request.param / "pickles.gz").read_bytes()))
+
+
+def test_models_in_earlier_pickles_give_the_values_that_they_gave(earlier_pickles, unoptimized):
+    for name, stored in earlier_pickles["models"].items():
+        model = pickle.loads(stored)
+        assert_has_every_field(model)
+        tolerance = 1e-12 if model.differentiable_forces else 1e-7  # an SCF converges only so far
+        pairs = zip(write_pickles.values(model), earlier_pickles["values"][name], strict=True)
+        for value, expected in pairs:
+            np.testing.assert_allclose(value, expected, rtol=0.0, atol=tolerance, err_msg=name)
+    table = pickle.loads(earlier_pickles["models"]["heh_plus"])
+    assert (table.charge, table.electrons) == (1, 2)
+
+
+def test_results_in_earlier_pickles_open_whole_and_go_on(earlier_pickles, unoptimized):
+    results = {name: pickle.loads(stored) for name, stored in earlier_pickles["results"].items()}
+    for result in results.values():
+        assert_has_every_field(result)
+        assert repr(result)
+    assert isinstance(results["sweep"].final, SweepEnd)
+
+    settings = write_pickles.RUN | {"field": 1.0}
+    continued = jm.simulate(HEH, results["run"].final, **settings)
+    unbroken = jm.simulate(HEH, write_pickles.START, **settings | {"steps": 2 * settings["steps"]})
+    np.testing.assert_allclose(continued.positions[-1], unbroken.positions[-1], atol=1e-11)
