@@ -41,6 +41,11 @@ def half_transform(forms: Reals, mo_coeff: Complexes) -> Reals:
 
     It takes real matrix products only. The result has the axes (mu, part, i, k), where the parts
     are the real and the imaginary one.
+
+    For a real form F, M = (F + F^T) / 2 + i (F - F^T) / 2. So with C = `mo_coeff`,
+
+        Re(M C) = F (Re C - Im C) / 2 + F^T (Re C + Im C) / 2,
+        Im(M C) = F (Re C + Im C) / 2 - F^T (Re C - Im C) / 2.
     """
     half_sum = 0.5 * (mo_coeff.real + mo_coeff.imag).T
     half_difference = 0.5 * (mo_coeff.real - mo_coeff.imag).T

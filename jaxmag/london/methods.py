@@ -93,11 +93,15 @@ class SelfConsistent(Method):
     def peak_bytes(self) -> float:
         molecule = self.molecule
         n_ao = molecule.n_ao
+        # A real number takes 8 bytes. The Hessian is real, with 2 n_rotations rows. The amplitudes
+        # get room for four complex arrays of n_rotations^2.
         n_rotations = sum(n_occ * (n_ao - n_occ) for n_occ in molecule.n_occ)
         orbital_hessian = 32 * n_rotations**2
         amplitudes = 64 * n_rotations**2 if self.correlated else 0
 
         if molecule.auxiliary is None:
+            # Two real arrays, and the complex (lambda j|mu nu). MP2's back-transformed amplitudes
+            # are as large as the latter.
             eri_and_supermatrix = 16 * n_ao**4
             half_transformed = 16 * n_ao**3 * sum(molecule.n_occ) * (2 if self.correlated else 1)
             return eri_and_supermatrix + half_transformed + orbital_hessian + amplitudes
@@ -105,6 +109,7 @@ class SelfConsistent(Method):
         n_aux = count_functions(
             molecule.auxiliary, molecule.numbers, uncontracted=False, cartesian=False
         )
+        # Room for four real arrays (mu nu|P), or for six with MP2.
         three_centre = (48 if self.correlated else 32) * n_ao**2 * n_aux
         return three_centre + orbital_hessian + amplitudes + _FITTING_WORKSPACE
 
@@ -180,6 +185,8 @@ class TwoElectrons(Method):
 
     @property
     def peak_bytes(self) -> float:
+        # In bytes per n_ao^4: 8 for the ERIs, 8 for their transformed copy, 4 for the Hamiltonian,
+        # 4 for the eigensolver's copy of it, and 4 to spare.
         return 28 * self.molecule.n_ao**4
 
     def solve(self, calculation: Calculation) -> dict[str, Reals]:

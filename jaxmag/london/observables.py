@@ -1,7 +1,8 @@
 """From an electronic energy, its gradient and its density to what a model reports.
 
 A `density` is the one-particle density matrix D of all electrons over the AOs, such that an
-operator X has the expectation value tr(D X). For MP2 it is the relaxed density.
+operator X has the expectation value tr(D X). For MP2, `first_derivatives` gets the relaxed
+density, and `momenta` that of the Hartree-Fock reference.
 """
 
 import warnings

@@ -39,9 +39,9 @@ def _run_in_new_thread(action: Callable[[], object]) -> None:
 class _SerialBlas:
     """A context that holds BLAS to one thread for as long as any thread is inside.
 
-    The setting is global, so the users are counted. Only the thread that has set a limit can lift
-    it, and the last to leave may be another than the first to come. So both are done by a thread
-    that ends at once.
+    The setting is global, so the users are counted. The last to leave may be another thread than
+    the first to come, but threadpoolctl ignores all other threads while the one that set OpenBLAS's
+    limit is alive. So the limit is set, and later lifted, each by a new thread that ends at once.
     """
 
     def __init__(self) -> None:

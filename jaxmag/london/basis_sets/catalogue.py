@@ -261,7 +261,8 @@ def _exchange_entry(name: str, number: int) -> dict:
 
 @functools.cache
 def _named_functions(name: str, number: int, auxiliary: bool) -> Functions:
-    # The exchange's entry of this name has the two p shells of (2df,2p) on hydrogen and helium.
+    # 6-31G(2df,p) means one p shell on hydrogen and helium, but basis-set-exchange lists two.
+    # So those elements are taken from 6-31G(d,p).
     source = "6-31G(d,p)" if name == "6-31G(2df,p)" and number <= 2 else name
     entry = _exchange_entry(source, number) if covers(source, number) else None
     return functions_of(name, number, entry, auxiliary)
@@ -348,6 +349,8 @@ def basis_set(
 @functools.cache
 def screening_charges(number: int) -> tuple[tuple[float, float], ...]:
     """Exponents and charges of Gaussians with the potential of a free atom's electrons.
+
+    The charges sum to minus the atomic number.
 
     This is the fit for the SAP guess by Lehtola, Visscher and Engel, JCP 152, 144105 (2020).
     """

@@ -87,6 +87,11 @@ def _split_general_contraction(
 ) -> tuple[list[_Shell], Reals]:
     """Shells that share no primitive, and span the contractions `given` (primitive, contraction).
 
+    First, each "free" primitive, which is also a function of its own, is taken out of the other
+    contractions. That keeps their span. It is skipped if it would leave a contraction empty, or if
+    the results are linearly dependent. Then the contractions that are linked by shared primitives
+    form one shell each.
+
     The second result holds the given contractions in terms of those of the shells, as columns.
     """
     from scipy.sparse.csgraph import connected_components

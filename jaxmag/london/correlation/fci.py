@@ -159,14 +159,16 @@ def _select_state(hamiltonian: Complexes, root: int, previous: Complexes | None)
     while True:
         energies, vectors = eigh(hamiltonian, subset_by_index=(0, n_roots - 1), check_finite=False)
         if previous is None:
+            # A cold start puts the whole weight on the state number `root`.
             weights = np.eye(n_roots)[min(root, n_roots - 1)]
         else:
             weights = np.abs(previous.conj() @ vectors) ** 2
         number = int(weights.argmax())
         is_found = weights[number] > _MIN_OVERLAP
-        has_upper_neighbour = number < n_roots - 1
-        is_hopeless = weights.sum() > 1.0 - _MIN_OVERLAP
-        if n_roots == size or (has_upper_neighbour if is_found else is_hopeless):
+        has_upper_neighbour = number < n_roots - 1  # which the check of the gap needs
+        # The weights of all states sum to at most 1, which bounds those not yet computed.
+        none_higher_can_match = weights.sum() > 1.0 - _MIN_OVERLAP
+        if n_roots == size or (has_upper_neighbour if is_found else none_higher_can_match):
             break
         n_roots = min(size, 4 * n_roots)
 
@@ -239,6 +241,14 @@ def _apply_hamiltonian_derivatives(
 
     It is twice the terms of the first electron, which is right once projected on the
     configurations.
+
+    With X the orthogonalizer, W the connection, h = hcore and g the ERIs as a map of `ci_ao`, those
+    terms are
+
+        one_electron = X^H (h^x + W^H h + h W) X c,
+        two_electron = X^H (g^x[ci_ao] + W^H g[ci_ao] + g[W ci_ao]) conj(X),
+
+    where g^x differentiates only the two functions of the first electron.
     """
     orbitals = system.orthogonalizer
     ci_ao = orbitals @ ci_matrix @ orbitals.T
@@ -276,6 +286,10 @@ def _geometric_tensor(
     """Q_xy = <d_x Psi|d_y Psi> - <d_x Psi|Psi> <Psi|d_y Psi>, over the nuclear coordinates.
 
     The derivative of Psi has a part from its basis functions, and one from its coefficients.
+
+    The former is phi + parity * (phi with the electrons exchanged), where phi differentiates the
+    first electron's functions alone. In an overlap with a function of the same parity both terms
+    give the same. So 2 phi stands for it, which explains each factor of 2.
     """
     overlap = system.overlap
 
@@ -306,7 +320,12 @@ def _derivative_results(
     state: _State,
     work: Work,
 ) -> dict[str, Reals]:
-    """The forces, the Berry curvature and the properties. The `hamiltonian` is overwritten."""
+    """The forces, the Berry curvature and the properties. The `hamiltonian` is overwritten.
+
+    The response solves (H - E) c^x = (E^x - H^x) c, and is found even if `work` asks only for the
+    gradient. With X the orthogonalizer and W the connection, `ci_ao` = X c X^T then has the
+    derivative X c^x X^T + W ci_ao + ci_ao W^T.
+    """
     orbitals = system.orthogonalizer
     parity = configurations.parity
     ci_matrix = configurations.unpack(state.ci_vector)
@@ -322,11 +341,11 @@ def _derivative_results(
 
     nuclear = slice(system.positions.size)  # no response to the field is needed
     rhs = gradient[nuclear, None] * state.ci_vector - sigma_vectors[nuclear]
-    response = orbitals @ configurations.unpack(_solve_response(hamiltonian, state, rhs))
-    check_rounding(system, ci_ao_mo, response + connection[nuclear] @ ci_ao_mo)
+    response_ao_mo = orbitals @ configurations.unpack(_solve_response(hamiltonian, state, rhs))
+    check_rounding(system, ci_ao_mo, response_ao_mo + connection[nuclear] @ ci_ao_mo)
     from_first_orbital = connection[nuclear] @ ci_ao
     from_second_orbital = parity * from_first_orbital.swapaxes(1, 2)
-    ci_ao_derivatives = response @ orbitals.T + from_first_orbital + from_second_orbital
+    ci_ao_derivatives = response_ao_mo @ orbitals.T + from_first_orbital + from_second_orbital
 
     tensor = _geometric_tensor(system, ci_ao, ci_ao_derivatives, parity)
     results = observables.from_geometric_tensor(tensor)

@@ -31,7 +31,8 @@ from jaxmag.london.scf.response import energy_gradient
 from jaxmag.status import Status
 
 _MIN_GAP = 0.02  # hartree, tuned: between the occupied and the virtual orbitals
-_MAX_AMPLITUDE = 1.0  # past this the correction outweighs the reference
+# Of occupation * t - t exchanged. Past this the correction outweighs the reference.
+_MAX_AMPLITUDE = 1.0
 
 
 class _FirstOrder(NamedTuple):
@@ -52,7 +53,14 @@ def _gap_failure(gap: float) -> Failure:
 
 
 def _first_order(reference: Reference) -> _FirstOrder:
-    """The amplitudes, with the energy and the occupied and virtual blocks of P that they give."""
+    """The amplitudes, with the energy and the occupied and virtual blocks of P that they give.
+
+        P[a, c] = 2 sum_jbi t[j, b, a, i] conj(T[j, b, c, i]),
+        P[i, k] = -2 sum_jba conj(T[j, b, a, i]) t[j, b, a, k].
+
+    The sums run over both spins of b and j. P includes the occupation, so for RHF its one entry is
+    the correlation density of all electrons.
+    """
     determinant = reference.determinant
     molecule = reference.system.molecule
     occupation = molecule.occupation
@@ -97,7 +105,13 @@ def _first_order(reference: Reference) -> _FirstOrder:
 def _amplitude_lagrangian(
     reference: Reference, amplitudes: list[list[Complexes]], spin: int
 ) -> Complexes:
-    """The Lagrangian of 2 Re sum conj(T) (ai|bj), for the orbitals of one spin."""
+    """The Lagrangian of 2 Re sum conj(T) (ai|bj), for the orbitals of one spin.
+
+        X[mu, a] = 2 sum_jbi conj(T[j, b, a, i]) (mu i|bj),
+        X[mu, i] = 2 sum_jba T[j, b, a, i] conj((a mu|bj)).
+
+    The factor 2 stands for the same orbitals' places in the ket, as b and j.
+    """
     determinant = reference.determinant
     n_ao = reference.system.basis.n_ao
     n_occ = reference.system.molecule.n_occ[spin]
@@ -174,6 +188,10 @@ def _add_constraint_terms(
 
     The relaxed functional is stationary in their rotations. So they need only stay orthonormal,
     which gives Pulay's term, and inside the space that the orthogonalizer keeps.
+
+    With R the `subspace_rotation`, that takes dC = -C C^H S^x C / 2 + R C, and each spin adds
+
+        2 Re tr(dC^H X) = -Re tr(S^x C C^H X C^H) + 2 Re tr(R^H X C^H).
     """
     for mo_coeff, lagrangian in zip(reference.determinant.mo_coeff, lagrangians, strict=True):
         over_aos = lagrangian @ adjoint(mo_coeff)
@@ -185,7 +203,11 @@ def _add_constraint_terms(
 
 
 def solve(reference: Reference, work: Work) -> dict[str, Reals]:
-    """The MP2 results that `work` asks for. Those of the response are the reference's own."""
+    """The MP2 results that `work` asks for.
+
+    The energy, its derivatives and the dipole are correlated. The Berry curvature, the DBOC, the
+    momenta, the orbital energies and <S^2> are those of the Hartree-Fock reference.
+    """
     first_order = _first_order(reference)
     if work == Work.ENERGY:
         return reference.energy_results(first_order.energy)

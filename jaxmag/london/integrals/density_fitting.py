@@ -273,6 +273,16 @@ class _FitContraction:
         """Gamma[mu, nu, P], such that the `correlation` energy changes by the sum of Gamma * T.
 
         Both are real forms.
+
+        Let Delta_s be the correlation density of the spin s, Delta their sum, and D the reference's
+        total density. Then Gamma_P is tr(D c_P) Delta plus the Hermitian part of sum_s W_sP C_s^H,
+        with
+
+            W_sP = 4 C_virtual Y_P - 2 Delta_s c_P C_s + occupation tr(Delta c_P) C_s,
+            Y_P[a, i] = sum_bj conj(c[b, j, P]) amplitudes[j, b, a, i].
+
+        T c and c T give the same in the first two terms of W, hence a factor 2. The amplitudes have
+        another from their 2 Re.
         """
         total_form = real_form(np.sum(correlation.densities, axis=0))
         fitted_total = np.tensordot(total_form, self.fit, axes=2)  # [P]

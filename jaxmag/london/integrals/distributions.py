@@ -3,6 +3,7 @@
 Primitives with the exponents a and b on the centres A and B have a product with the exponent
 p = a + b. Their London phases leave the plane wave exp(i k.r), with k = field x (A - B) / 2. That
 moves the product's centre to P = (a A + b B + i k / 2) / p, and damps it by exp(-k^2 / 4p).
+It also leaves the constant phase exp(i k.Re P), which the kernel forms from k = 2p Im P.
 """
 
 import functools
@@ -146,6 +147,9 @@ class Products:
 
         The derivatives conj(d mu) nu come for both orders of a pair, with rows over (pair,
         derivative, real or imaginary part). Those of single functions are real, and have no parts.
+
+        The field enters through the phase of the whole product. Each order of a pair holds half of
+        that derivative, so that, as for a centre, conj(d mu) nu and its adjoint sum to the whole.
         """
         orders = self.orders + (1 if n_derivatives else 0)
         n_rows = self._rows_of_groups(n_derivatives)

@@ -48,7 +48,12 @@ def all_integrals(system: System) -> Reals:
 
 
 def _supermatrix(eri: Reals, n_ao: int, occupation: int) -> Reals:
-    """The lower triangle of the matrix that maps a density to occupation * J - K, in real forms."""
+    """The lower triangle of the matrix that maps a density to occupation * J - K, in real forms.
+
+    K[mu, sigma] = sum (mu nu|lambda sigma) D[nu, lambda]. Between the real forms of D and of K,
+    that weight becomes Re (mu nu|lambda sigma) + Im (mu lambda|nu sigma). Each of these is half the
+    sum or difference of two stored ERIs, which makes the four terms of `fill_supermatrix`.
+    """
     supermatrix = np.empty_like(eri)
     shape = (n_ao,) * 4
 
@@ -118,6 +123,16 @@ class ExactRepulsion(Repulsion):
 
         Its ket then holds a density or an occupied orbital, so the kets are contracted first.
         `contract_eri_derivatives` defines the terms that come from the occupied orbitals.
+
+        In veff[mu, nu] = (mu nu|D) - sum_j (mu j|j nu), the derivative falls on
+
+        - mu or nu in J: `bra_coulomb`, and its adjoint;
+        - D in J: the kernel's `ket_coulomb`, which it adds straight to `veff_on_occupied`;
+        - mu or nu in K: `outer_exchange`, and its adjoint;
+        - either j in K: the conjugate and the transpose of `inner_exchange`.
+
+        A correlation density P adds tr(P d veff) to the gradient. Its second term is not at hand as
+        a matrix, so it is taken the other way round, as tr(D (d[mu nu]|P)).
         """
         basis = self.system.basis
         n_ao = self.n_ao

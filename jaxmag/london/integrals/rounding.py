@@ -1,8 +1,8 @@
 """An estimate of the digits that strong fields cost the integrals.
 
-A product of functions on two atoms is expanded about a complex centre, and damped by exp(-k). In
-the exchange integral (ab|ba) the damping is undone, and terms of relative size (4k)^(la + lb)
-cancel. That matters only where k is in the thousands for occupied d or f shells, which takes tens
+A product of functions on two atoms is expanded about a complex centre, and damped by exp(-d). In
+the exchange integral (ab|ba) the damping is undone, and terms of relative size (4d)^(la + lb)
+cancel. That matters only where d is in the thousands for occupied d or f shells, which takes tens
 of atomic units of field.
 
 The factors are tuned, by comparing rotated copies of H2, HeH+ and LiH in fields of 1 to 10,000.
@@ -41,7 +41,12 @@ def _primitive_populations(basis: Basis, orbitals: Complexes) -> Reals:
 
 
 def _cancelling_terms(system: System) -> Reals:
-    """The size of the terms that cancel in the exchange integral of each primitive product."""
+    """The size of the terms that cancel in the exchange integral of each primitive product.
+
+    It is the squared overlap of two normalised s primitives at zero field, times the growth (1 +
+    4d)^(la + lb - 1/2) - 1, times the product's exponent. The growth is zero without a field and
+    for two s functions, so only what the field adds is counted. This is an estimate, not a bound.
+    """
     products = system.products
     shells = system.basis.shells
     shell_of_primitive = system.basis.shell_of_primitive
@@ -73,6 +78,9 @@ def check_rounding(system: System, occupied: Complexes, response: Complexes | No
 
     populations = _primitive_populations(system.basis, orbitals)
     i, j = system.products.primitive_pairs.T
+    # Set 0 is the occupied orbitals. A product is weighted by one primitive's population in a set
+    # and the other's in set 0. So errors[0] belongs to the energy, and the rest to the response to
+    # each perturbation.
     weights = populations[:, i] * populations[0, j] + populations[:, j] * populations[0, i]
     errors = weights @ _cancelling_terms(system) * np.finfo(float).eps
     if not max(errors[0], _RESPONSE_WEIGHT * errors.max()) < _MAX_ERROR:

@@ -117,6 +117,8 @@ class System:
         numbers = self.molecule.numbers
         clouds = [(atom, screening_charges(number)) for atom, number in enumerate(numbers)]
         charges = coulomb.in_order(gaussian_charges(self.positions, clouds))
+        # The last row is the potential of all the clouds. Their charge is negative, and so is the
+        # electron's, so this term repels.
         return self.hcore - self._potentials_of(charges)[-1]
 
     def derivatives(self, n_derivatives: int) -> IntegralDerivatives:
@@ -149,7 +151,15 @@ class System:
         return by_atoms.transpose(2, 0, 3, 1).reshape(self.positions.size, self.positions.size)
 
     def _hcore_derivatives(self, products: Distributions, n_derivatives: int) -> Complexes:
-        """The derivatives (atom, derivative, mu, nu) of hcore, all but dT/dB."""
+        """The derivatives (atom, derivative, mu, nu) of hcore, all but dT/dB.
+
+        The basis functions move with their atoms, and so does each nucleus's potential V = -Z / |r
+        - R|. The latter gives the Hellmann-Feynman term, which needs no new integrals. On a whole
+        London orbital, the derivative d by its centre R_mu acts as -nabla + i A(r) - i B x R_mu.
+        The terms with A(r) cancel between bra and ket, so an integration by parts gives
+
+            <mu|dV/dR|nu> = -<d mu|V|nu> - <mu|V|d nu> + i B x (R_mu - R_nu) <mu|V|nu>.
+        """
         basis = self.basis
         unit_charges = coulomb.bra_derivative_integrals(
             products, basis.n_ao, n_derivatives, self._nuclei
@@ -162,8 +172,7 @@ class System:
         bra_derivatives[:3] += self.one_electron.kinetic_bra_derivative
         derivatives = by_atom(basis, bra_derivatives)
 
-        # The Hellmann-Feynman term comes from translational invariance: moving a nucleus is moving
-        # both functions the other way, but for the phase that a translation gives them.
+        # The Hellmann-Feynman term. `potentials` is -V.
         b_cross_r = cross_matrix(self.field) @ self.positions[basis.atom_of_ao].T  # (axis, ao)
         phase_rates = -1j * (b_cross_r[:, :, None] - b_cross_r[:, None])
         potentials = self.charges[:, None, None] * self.inverse_distance
@@ -172,7 +181,15 @@ class System:
         return derivatives
 
     def _subspace_rotation(self, overlap_derivatives: Complexes) -> Complexes | None:
-        """How the kept eigenvectors of the overlap mix with the dropped ones, to first order."""
+        """How the kept eigenvectors of the overlap mix with the dropped ones, to first order.
+
+        By perturbation theory, the column X_k of the orthogonalizer changes by
+
+            R X_k = sum_d v_d (v_d^H S^x X_k) / (s_k - s_d),
+
+        over the dropped eigenvectors v_d, where s are the eigenvalues. The result is R as
+        (perturbation, ao, ao). Its last factor, X^H S, resolves any orbital into the X_k.
+        """
         if not self._dropped.size:
             return None
         couplings = adjoint(self._dropped) @ overlap_derivatives @ self.orthogonalizer

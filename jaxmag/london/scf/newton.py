@@ -60,17 +60,24 @@ def _step_along_modes(
     tolerance: float,
     warm: bool,
 ) -> tuple[Reals, bool]:
-    """The step where the Hessian is soft or indefinite, and whether it leaves a saddle point."""
+    """The step where the Hessian is soft or indefinite, and whether it leaves a saddle point.
+
+    Along each eigenvector of the Hessian it is -slope / (|eigenvalue| + level_shift). The caller
+    cuts it to the trust radius.
+    """
     eigenvalues = hessian.eigenvalues
     slopes = gradient @ hessian.modes
 
     # Go downhill along every mode, whatever the sign of its eigenvalue, unless the slope is noise.
+    # Both shares are tuned. A zero mode has the larger, since no curvature restrains its step.
     noise = np.where(np.abs(eigenvalues) < ZERO, 0.1, 1e-4) * tolerance
     downhill = -slopes / (np.abs(eigenvalues) + level_shift + 1e-300)
     step = np.where(np.abs(slopes) > noise, downhill, 0.0)
 
     escaping = False
     if warm:  # climb to a maximum that is near, so as to stay in the state that is followed
+        # True where the eigenvalue is negative and the maximum, |slope / eigenvalue| away, is
+        # within `NEARBY`.
         is_near_maximum = np.abs(slopes) < -NEARBY * eigenvalues
         step = np.where(is_near_maximum, -step, step)
     elif eigenvalues.size and eigenvalues[0] < -(10.0 * level_shift + ZERO):
@@ -89,8 +96,17 @@ def _energy_noise(determinant: Determinant) -> float:
 def newton(mean_field: MeanField, start: list[Complexes], *, warm: bool) -> ScfResult:
     """Iterate to a local minimum, or if `warm` to the nearest stationary point.
 
+    Each iterate is compared with the `anchor`, the last one that was an improvement. It improves on
+    that if its energy is no higher, within rounding. A smaller gradient counts too, but on a cold
+    start only if the energy has risen by less than the tolerance. An improvement doubles the trust
+    radius, up to its limit.
+
     A step along a curved, shallow valley climbs its wall. So a step that fails is not undone at
-    once: first the stiff modes get a few steps to settle.
+    once: first the stiff modes get `_MAX_FAILED_STEPS` steps to settle. If those fail too, the
+    search goes back to the anchor, with a quarter of the step that left it as the trust radius.
+
+    It has converged at an improvement whose gradient is within the tolerance, unless it is leaving
+    a saddle point. With a soft mode, `_POLISHING_STEPS` more of those must follow in a row.
     """
     unitaries = start
     anchor = _Anchor(start, energy=np.inf, gradient_norm=np.inf, step_length=_MAX_TRUST_RADIUS)
@@ -163,8 +179,11 @@ def chord_iteration(
 ) -> Determinant | None:
     """The solution a very short way from one at `centre`, by Newton steps with its fixed `hessian`.
 
-    The steps never turn a degenerate state along its zero modes, which finite differences need. The
-    result is None if they do not converge, as with a soft mode.
+    The steps have no part along a zero mode. So a degenerate state keeps its orientation at all
+    displaced geometries, as it must if their finite differences are to mean anything.
+
+    The result is None if the steps do not converge, as with a soft mode, or if the two geometries
+    drop different numbers of linearly dependent functions.
     """
     to_loewdin = mean_field.system.to_loewdin
     if centre.to_loewdin.shape != to_loewdin.shape:

@@ -71,6 +71,13 @@ def _skeleton_terms(
     veff_derivatives: Complexes,
     spin: int,
 ) -> _SkeletonTerms:
+    """The terms of one spin's CPHF equations that need no potential of a changed density.
+
+        forced_change = -C S^x_oo / 2 + R C,
+        rhs = C_virtual^H (F^x C - S^x C e + F R C + R^H (F C - S C e)).
+
+    The last two terms come from R acting on the occupied and on the virtual orbitals of F[a, i].
+    """
     occupied = determinant.occupied[spin]
     fock = determinant.fock[spin]
     mo_energy = determinant.mo_energy[spin][: occupied.shape[1]]
@@ -190,6 +197,13 @@ def geometric_tensor(
 
     For a determinant, Q_xy = occupation * sum_i (<d_x i|d_y i> - sum_j <d_x i|j> <j|d_y i>). The
     derivative of an orbital has a part from its basis functions, and one from its coefficients.
+
+    Adding a rotation kappa to d_y Phi changes the curvature -2 Im Q_xy by
+
+        -2 occupation Im sum_ai conj(<a|d_x i>) kappa[a, i].
+
+    A mode's sensitivity is the largest magnitude of that over x, with the mode as kappa. Its rate
+    is the largest component of any U^x along it.
     """
     n_coordinates = system.positions.size
     tensor = np.zeros((n_coordinates, n_coordinates), complex)
@@ -215,7 +229,7 @@ def geometric_tensor(
         tensor += basis_basis - on_occupied.conj() @ on_occupied.T
         tensor += basis_coefficients + coefficients_both
 
-        # The factor i makes a real product of packed rotations give an imaginary part.
+        # The dot product of packed u and v is Re(u^H v), so that of i u and v is Im(u^H v).
         virtual_projections.append(1j * adjoint(virtual) @ whole)
         u_matrices.append(adjoint(virtual) @ system.overlap @ coefficient_derivatives)
 

@@ -46,7 +46,12 @@ def _along_instabilities(
 
 
 def _cold_start(mean_field: MeanField) -> ScfResult:
-    """The lowest minimum that is reached from the SAP guess, the core guess, or an instability."""
+    """The lowest minimum that is reached from the SAP guess, the core guess, or an instability.
+
+    The superposition of atomic potentials (SAP) is always taken through DIIS and Newton steps. The
+    other starts get Newton steps only where those are cheap. The exception is the core guess, which
+    also gets them if DIIS has taken it below the first result, or if that has not converged.
+    """
     system = mean_field.system
     from_sap, sap_energy = diis(mean_field, _guess_from(mean_field, system.sap_hamiltonian()))
     best = newton(mean_field, from_sap, warm=False)
@@ -58,6 +63,8 @@ def _cold_start(mean_field: MeanField) -> ScfResult:
     core_is_promising = core_energy < best.determinant.energy or not best.converged
     if core_differs and (is_cheap or core_is_promising):
         starts.append(from_core)
+    # If Newton steps went well below the end of DIIS, that is taken for a saddle point. `SOFT`
+    # serves here as a difference of energies.
     sap_gave_saddle = best.determinant.energy < sap_energy - SOFT
     if is_cheap and sap_gave_saddle:
         starts.extend(_along_instabilities(mean_field, from_sap))
@@ -65,6 +72,7 @@ def _cold_start(mean_field: MeanField) -> ScfResult:
     for start in starts:
         candidate = newton(mean_field, start, warm=False)
         # A lower energy counts even without convergence: it shows that `best` is not the lowest.
+        # A tie goes to `best` if that has converged, and else to the candidate.
         margin = -SAME_ENERGY if best.converged else SAME_ENERGY
         if candidate.determinant.energy < best.determinant.energy + margin:
             best = candidate
