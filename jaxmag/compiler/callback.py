@@ -67,7 +67,12 @@ def interruptible() -> Iterator[None]:
 def on_host(
     function: Callable[[np.ndarray], np.ndarray], values: Float[Array, " given"], size: int
 ) -> Float[Array, " size"]:
-    """The `size` numbers that `function` makes of `values`. The members of a batch take turns."""
+    """The `size` numbers that `function` makes of `values`. The members of a batch take turns.
+
+    `function` takes and returns a flat array of float64. An exception in it becomes an error of
+    JAX, so a failure that a run should survive must be told in those numbers, as a status or NaN.
+    After Ctrl-C inside `interruptible`, `function` is not called and all numbers are NaN.
+    """
 
     # Each number crosses as two words of raw bits: a callback's thread may not be in 64-bit mode,
     # and would round it.

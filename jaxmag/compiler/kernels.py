@@ -115,8 +115,8 @@ def _call_function(function: Callable[..., T], arguments: tuple, as_kernel: bool
     # The constants are the arrays that `function` closes over, among which may be tracers.
     operands = [*traced.consts, *jax.tree.leaves(arguments)]
 
-    # `_call` has no rule for effects, such as a user's `jax.debug.print`. And it makes reverse
-    # derivatives of forward ones, which a `jax.custom_vjp` lacks.
+    # `_call` has no rule for effects, such as a user's `jax.debug.print`. And it gets reverse mode
+    # by transposing forward mode, which a `jax.custom_vjp` lacks. Both take JAX's own checkpoint.
     if body.effects or _has_custom_vjp(body):
         outputs = jax.checkpoint(partial(_evaluate, body), prevent_cse=False)(operands)
     else:
@@ -368,7 +368,7 @@ def _dead_code_rule(
     A gradient of the positions, for one, needs no dipoles. A tangent call is kept whole or not at
     all.
     """
-    equation = cast(jex.JaxprEqn, others[-1])  # later releases pass another list before it
+    equation = cast(jex.JaxprEqn, others[-1])  # last, whatever else a release passes
     if not any(used_outputs):
         return [False] * len(equation.invars), None
     if equation.params["differentiated"] is not None:
@@ -399,8 +399,10 @@ def _results_on_cpu(
     if not _fits_in_a_kernel(program):
         return function(*operands)
 
-    # XLA aborts the process on a kernel with an argument that nothing uses. So each is handed back
-    # as well, and first passes through a call that hides constants, which XLA would move inside.
+    # XLA aborts the process on a kernel with an argument that nothing uses. That can come about in
+    # two ways. XLA copies a constant operand into the kernel, which leaves its argument unused: so
+    # the operands first pass through an identity that XLA cannot see into. Or `function` ignores an
+    # operand: so the kernel also hands them all back.
     hidden_operands = _uninlined(lambda *same: same)(*operands)
     kernel = _uninlined(lambda *same: (function(*same), same), xla_cpu_small_call="true")
     outputs, _ = kernel(*hidden_operands)

@@ -94,7 +94,9 @@ def _attributes(thing: object) -> Iterator[object]:
 def _label_and_parts(thing: object) -> tuple[object, list]:
     """A label that tells `thing` from others with equal parts, and the parts that it holds.
 
-    The label of something that is not looked into is its address.
+    What is not looked into has its address as its label, so a change inside it goes unseen. Such
+    are JAX arrays, which cannot change, the functions and objects of the `_LIBRARIES`, modules, and
+    classes. A user's class is read only through an instance of it, by `_attributes`.
     """
     kind = type(thing)
     if isinstance(thing, _PLAIN_TYPES):

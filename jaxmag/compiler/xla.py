@@ -2,10 +2,12 @@
 
 XLA dispatches every fused operation separately, at about 50 ns each, which is ten times the
 arithmetic of a diatomic's step. It also fuses by recomputing: each output of a computation gets its
-own copy of what they share.
+own copy of what they share. A "kernel" is one piece of machine code that is dispatched once. The
+fastest time loop is a single kernel, with all its steps inside. A "batch" is the runs under `vmap`.
 
-A formula needs only `computed_once`, and `batch_cond` to choose among its forms. All of this is
-public JAX. Releases before 0.12 need more, which is in kernels.py and is imported for them alone.
+Most formulas need only `computed_once`, `sum_of_products`, and `batch_cond` to choose among their
+forms. All of this is public JAX. Releases before 0.12 need more, which is in kernels.py and is
+imported for them alone.
 """
 
 import functools
@@ -132,17 +134,21 @@ def differentiated_forwards(function: Callable[..., T]) -> Callable[..., T]:
     """An elementwise `function` of a few arrays, with its partial derivatives by forward mode.
 
     Reverse mode then has only to multiply by them. So `function` may hold loops of unknown length,
-    and its branches are not transposed.
+    and its branches are not transposed. Elementwise means that each element of a result depends on
+    the same element of each argument alone, so one tangent of ones gives all those derivatives.
     """
 
     def values_and_partials(*arguments: Array) -> tuple:
         """Each array of the partial derivatives leads with an axis for the arguments."""
-        # Direction k has the tangent 1 for argument k, and 0 for the others.
-        directions = []
+        # Each argument gets a stack of tangents, one for each direction. Direction k has ones for
+        # the argument k, and zeros for the others.
+        tangent_stacks = []
         for argument, unit_vector in zip(arguments, np.eye(len(arguments)), strict=True):
-            directions.append(jnp.stack([jnp.full_like(argument, entry) for entry in unit_vector]))
+            tangent_stacks.append(
+                jnp.stack([jnp.full_like(argument, entry) for entry in unit_vector])
+            )
         along_direction = functools.partial(jax.jvp, function, arguments)
-        return jax.vmap(along_direction, out_axes=(None, 0))(tuple(directions))
+        return jax.vmap(along_direction, out_axes=(None, 0))(tuple(tangent_stacks))
 
     def jvp_rule(primals: tuple, tangents: tuple) -> tuple:
         def chain_rule(partials: Array) -> PyTree:
@@ -160,7 +166,8 @@ def differentiated_forwards(function: Callable[..., T]) -> Callable[..., T]:
 def with_row(rows: Array, index: Array, row: Array, axis: int = 0) -> Array:
     """`rows.at[index].set(row)` for an `index` that is the same for all runs of a batch.
 
-    Under `vmap` JAX would make a scatter of it, which no kernel can hold.
+    Under `vmap` JAX would make a scatter of it, which no kernel can hold. `index` counts along
+    `axis`, which each `vmap` moves back by one. Nothing handles an `index` with a batch axis.
     """
 
     @custom_vmap
@@ -214,10 +221,11 @@ def _is_transformed() -> bool:
 
 
 def _quick_options(loop: bool) -> dict[str, bool | int]:
-    """XLA's options for a shorter compilation of a single run's `loop`, or of code that runs once.
+    """XLA's options for a shorter compilation of a small time `loop`, or of code that runs once.
 
     JAX 0.10 has an older code generator. With it, and at the first level of optimisation, compiling
-    takes less than half the time, and a small loop is as fast. Such options can be given only
+    takes less than half the time, and a small loop is as fast. In later releases a loop keeps the
+    defaults, and code that runs once is not optimised at all. Such options can be given only
     outside every transformation.
     """
     if not _KNOWS_OPTIONS or jax.default_backend() != "cpu" or _is_transformed():

@@ -41,7 +41,9 @@ def _duration(seconds: float) -> str:
 
 def fit_bytes(n_atoms: int, n_points: int) -> float:
     """The memory of a fit without the model's: the largest normal matrix, and the points."""
-    columns = 1.5 * rules.max_coefficients(n_atoms) + _WORKING_COLUMNS  # those of the curvature
+    # The largest fit is the curvature's, with up to 1.5 times the unknowns of the energy. Its
+    # normal matrix is square, with 8 bytes to an element.
+    columns = 1.5 * rules.max_coefficients(n_atoms) + _WORKING_COLUMNS
     curvature_elements = math.comb(3 * n_atoms, 2)
     numbers_per_point = curvature_elements + 7 * n_atoms  # with positions, forces and DBOC traces
     return _BASE_BYTES + 8.0 * columns**2 + _BYTES_PER_NUMBER * n_points * numbers_per_point

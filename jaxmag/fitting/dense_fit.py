@@ -196,6 +196,7 @@ class DenseFit:
         coupling_goal = max(goal, _NEGLIGIBLE_SHARE * internal_fit.error)
         coupling_fit = self._fit_curvature_part(data, coupling, coupling_goal)
 
+        # Both fits go into one table (terms, sites, vectors), with the terms that either has.
         both_degrees = itertools.zip_longest(
             internal_fit.degrees, coupling_fit.degrees, fillvalue=0
         )
@@ -209,6 +210,7 @@ class DenseFit:
             families = [family.reshape(len(terms), n_sites, -1) for family in solution.coefficients]
             of_sites[terms, part.sites] = np.concatenate(families, axis=-1)
 
+        # A transforms as a gradient: A_I = sum_k to_sites[k, I] A_k, over the sites k.
         of_atoms = (to_sites.T @ of_sites).reshape(len(all_exponents), -1)
         return Polynomial.from_coefficients(self.layout, degrees, of_atoms, derivatives=True)
 
@@ -232,7 +234,10 @@ class DenseFit:
     def _fit_curvature_part(
         self, data: _InJacobiCoordinates, part: _CurvaturePart, goal: float
     ) -> Solution:
-        """Fit the polynomials of A_k = sum_v P_kv v, for the part's sites k and the vectors v."""
+        """Fit the polynomials of A_k = sum_j P_kj v_j, for the part's sites k and the vectors v_j.
+
+        The equations of a point are a random choice of the part's elements (a, b).
+        """
         random_keys = np.random.default_rng(0).random((self.n_points, len(part.rows)))
         max_equations = max(1, _MAX_CURVATURE_ROWS // self.n_points)
         chosen = random_keys.argsort(axis=1)[:, :max_equations]  # (points, equations)
@@ -245,7 +250,11 @@ class DenseFit:
         response -= self._jacobian_response(data, part.sites, b, a)
 
         def family(of_vectors: np.ndarray, mixing: list[np.ndarray]) -> Family:
-            """The outputs (sites, vectors) for some vectors, which the group is `mixing`."""
+            """The polynomials P_kj of one kind of vector, from that kind's part of the response.
+
+            `mixing` has, for each permutation, the matrix by which it mixes those vectors. It mixes
+            the sites too, so the outputs (sites, vectors) take the Kronecker product of the two.
+            """
             pairs = zip(self._representation(part.representation), mixing, strict=True)
             representation = [np.kron(on_sites, on_vectors) for on_sites, on_vectors in pairs]
             return Family(of_vectors.reshape(*of_vectors.shape[:3], -1), representation)

@@ -160,7 +160,7 @@ class _Problem:
             # The sum is over the derivatives, and leaves (points, equations, terms, outputs).
             entries = weighted_terms.transpose(0, 2, 1)[:, None] @ response[chunk]
             rows = entries.reshape(-1, n_unsymmetrized)
-            if len(self.group) > 1:
+            if len(self.group) > 1:  # without symmetry, `combinations` is the identity
                 rows = rows @ combinations
             first_row = start * self.n_equations
             columns[first_row : first_row + len(rows)] = rows
@@ -189,8 +189,11 @@ def fit_polynomials(
 ) -> Solution:
     """The smallest polynomials that reach the RMS error `goal`, or the best that are allowed.
 
-    They have at least the `min_degree` in the shape. After each pilot fit that misses the goal, the
-    points that it misses most are given less weight.
+    They have at least the `min_degree` in the shape. The fit goes in stages, each with a limit on
+    its columns: the `pilot_sizes`, and last all that are allowed. A stage extends the design matrix
+    by whole blocks up to its limit, and validation chooses `size`, the number of columns to use.
+    If that misses the goal, the points that it misses most get less weight in the next stage. The
+    last `size` is then solved for with all points, those of the validation included.
     """
     problem = _Problem(variables, targets, weights, families, group)
     n_rows = targets.size
@@ -201,7 +204,8 @@ def fit_polynomials(
         zeros = [np.zeros((1, family.n_outputs)) for family in families]
         return Solution(degrees=(0,), coefficients=zeros, error=0.0)
 
-    # The design matrix is filled only as far as each stage needs it.
+    # The design matrix is filled only as far as each stage needs it. Its filled columns always hold
+    # the current `robust_factors`, on top of the points' own weights.
     design = np.empty((n_rows, edges[-1]), order="F")
     n_filled = 0  # blocks
     robust_factors = np.ones(problem.n_points)
@@ -225,7 +229,7 @@ def fit_polynomials(
         robust_factors = new_factors
 
     unknowns = solve_normal_equations(design[:, :size], right_sides)
-    n_kept = max(lineup.n_required, edges.index(size))
+    n_kept = max(lineup.n_required, edges.index(size))  # the blocks that make up `size` columns
     by_block = dict(zip(lineup.blocks[:n_kept], np.split(unknowns, edges[1:n_kept]), strict=True))
     return _as_solution(problem, by_block, error)
 

@@ -130,12 +130,14 @@ class Explorer:
             return points.positions[landscape.heights <= limit]
 
         self.starts = up_to(self.max_height, at_least=_MIN_STARTS)
+        # A region needs more shapes than there are coordinates, or it would be flat.
         known = up_to(_KNOWN_HEIGHT * self.max_height, at_least=3 * self.n_atoms + 1)
         self.known = enclosing_region(survey.kinds, landscape.group, distances(known), margin=0.0)
 
-        # The region's normals are scaled so that its width along each is 1.
-        per_bohr = np.linalg.norm(self.known.normals, axis=1)
-        self.trusted_bounds = self.known.bounds + _TRUST_SHARE + _TRUST_BOHR * per_bohr
+        # The region's normals are scaled so that its width along each is 1. So the bounds are in
+        # widths, and the length of a normal converts bohr to widths.
+        widths_per_bohr = np.linalg.norm(self.known.normals, axis=1)
+        self.trusted_bounds = self.known.bounds + _TRUST_SHARE + _TRUST_BOHR * widths_per_bohr
         self.closest_approach = _CLOSEST_APPROACH * distances(survey.minimum).min()
 
     def monte_carlo(
@@ -188,10 +190,10 @@ class Explorer:
     ) -> Float[np.ndarray, "walkers atoms 3"]:
         """A trial move for each walker.
 
-        The basic move is that of differential evolution: a part of the difference of two other
-        walkers, which suits stiff and soft directions alike. Large or floppy molecules also move
-        one atom at a time, and turn their rotors. Every kind of move that is due draws its random
-        numbers, and the last one counts.
+        The basic move is that of differential evolution: a part of the difference of two random
+        walkers, which suits stiff and soft directions alike. In a large or floppy molecule, most
+        steps move a single atom instead. On every `_TORSION_EVERY`th step, the turn of a free
+        rotor replaces either. A move that is replaced has still drawn its random numbers.
         """
         n_walkers = len(positions)
         scales = np.exp(random.uniform(_LOG_SHORTEST_STEP, 0.0, (n_walkers, 1, 1)))

@@ -44,8 +44,8 @@ _MIN_DATA_PER_COEFFICIENT = 3
 class _Budget(NamedTuple):
     """The size of one quantity's fit.
 
-    A symmetric molecule has several terms in an orbit, and its steps would be slow with as many
-    orbits as another. So both are limited.
+    The orbits are the unknowns, and set the cost of the fit. The terms set the cost of each time
+    step on the surface. A symmetric molecule has many terms in an orbit, so both are limited.
 
     Attributes:
         max_factors: The highest degree.
@@ -171,7 +171,8 @@ class FewBodyFit:
         self.random = np.random.default_rng(0)
         self.one = self.layout.n_variables  # the factor that stands for 1
 
-        # The rank of a field variable is the powers of ten by which B^2 is small, from one to two.
+        # The weaker the field, the less its terms matter, and the higher their rank in
+        # `TermSelection`: -log10(B^2), which is kept between 1 (from 0.32 B0) and 2 (up to 0.1 B0).
         largest_field_squared = (self.points.fields**2).sum(axis=1).max()
         self.field_rank = float(np.clip(-np.log10(largest_field_squared), 1.0, 2.0))
 

@@ -172,6 +172,7 @@ class TermSelection:
         """Whole orbits by rising rank, up to `max_orbits` of them and `max_terms` in all."""
         from scipy.sparse import csr_array
 
+        # An orbit has at most one term for each permutation, so this many reach one of the limits.
         n_wanted = min(max_terms, max_orbits * len(self.group))
         for limit in _RANK_LIMITS:
             candidates = self._up_to_rank(limit + _ROUNDING, basis, max_factors)
@@ -237,8 +238,9 @@ class TermSelection:
         """For each term: the label of its orbit, its sign in it, and whether the orbit vanishes.
 
         A term is encoded as one integer, whose digits are its factors and its covariant. The label
-        is the least code among its images. If two permutations lead to that image with opposite
-        signs, the sum over the group is zero.
+        is the least code among its images, and the sign is that which the term takes on the way to
+        that image. If two permutations lead there with opposite signs, the sum over the group is
+        zero.
         """
         n_terms, max_factors = candidates.factors.shape
         one = self.layout.n_variables  # the factor that stands for 1
@@ -259,6 +261,7 @@ class TermSelection:
             codes = digits @ place_values
             image_signs = covariant_signs[candidates.covariants]
 
+            # Signs are compared at the least image so far, so a lesser one starts the test afresh.
             is_least = codes < labels
             contradicts = (codes == labels) & (image_signs != signs)
             vanishes = ~is_least & (vanishes | contradicts)

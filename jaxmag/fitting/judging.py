@@ -22,7 +22,8 @@ from jaxmag.models.fitted.surface import FitErrors, FittedSurface, Points
 
 NO_ERRORS = FitErrors(energy=0.0, forces=0.0, curvature=0.0, dipole=None)  # not yet measured
 
-# All are tuned. The goals and the limits hold as they are for fields up to this one, in B0.
+# All are tuned, for a fit whose strongest field is this one, in B0. For another, `error_goals` and
+# `poor_quantity` scale them.
 _REFERENCE_FIELD = 0.2
 # The goals, as multiples of that for the forces:
 _CURVATURE_GOAL = 4
@@ -51,7 +52,11 @@ class Comparison(NamedTuple):
 
 
 def error_goals(sampling: Sampling) -> Goals:
-    """The goals fall with the effect of weak fields: as B^2 for forces, and as B for curvature."""
+    """The goals of this fit, which depend on its strongest field B.
+
+    Above the reference field they are constant. Below it they fall with the field's effect: as B^2
+    for the forces, and as B for the curvature.
+    """
     force_goal = rules.force_goal(sampling.settings.n_atoms)
     field_scale = min(1.0, sampling.survey.strongest / _REFERENCE_FIELD)
     return Goals(
@@ -155,8 +160,8 @@ def poor_quantity(
 ) -> str | None:
     """The first quantity whose RMS error is too large, or that is far off at one point.
 
-    `strongest` is the strongest field that was sampled. `differences` are `residuals`, and may be
-    empty to spare their cost.
+    `strongest` is the strongest field that was sampled. The limit for the curvature is proportional
+    to it, as the curvature is. `differences` are `residuals`, and may be empty to spare their cost.
     """
     force_limit = rules.poor_force_error(len(surface.masses))
     field_scale = max(strongest / _REFERENCE_FIELD, _MIN_CURVATURE_SCALE)

@@ -20,7 +20,7 @@ def n_pairs(n_atoms: int) -> int:
 
 
 def default_max_points(n_atoms: int) -> int:
-    """200 points for each of two or three atoms, and beyond that 2,000 for each six atoms."""
+    """400 points for two atoms, 600 for three, 2,000 for four to six, and 4,000 for more."""
     return 200 * n_atoms if n_atoms < 4 else 2000 * math.ceil(n_atoms / 6)
 
 

@@ -93,7 +93,8 @@ def _from_nearest_anchors(batch: Planned, anchors: list[Point]) -> list[Task]:
 def _with_outcome(sampling: Sampling, outcome: Outcome) -> Sampling:
     """Move the first planned point to the computed ones, or to the failures.
 
-    Steps in between count against `max_points`, at the cost of the last planned points.
+    A point takes several evaluations if the step from its anchor had to be bisected. All count
+    against `max_points`, so planned points that can no longer be paid for are dropped from the end.
     """
     planned = sampling.planned
     affordable = max(0, sampling.evaluations_left - outcome.evaluations)

@@ -26,7 +26,7 @@ _WHOLE_CHARGE_TOLERANCE = 1e-4
 _MINIMISER_STEPS_PER_ATOM = 10
 _MINIMISER_TOLERANCE = 0.05  # per bohr: times max_energy, it is the force that may be left
 _TORSION_STEPS = 12  # in a whole turn
-# The field's effect on the energy should be this many times the goal for the forces.
+# The field's effect on the energy should be this many times the goal for the forces, times 1 bohr.
 _MIN_FIELD_EFFECT = 1000.0
 _WIDE_RANGE = 0.1  # B0: a range of this width always has such an effect, unless the model has none
 _NO_FIELD_EFFECT = 1e-10  # hartree
@@ -104,7 +104,8 @@ def _strongest_field(probe: Probe, settings: FitSettings, start: Point) -> float
         )
         return high
 
-    # The second difference has the term in B^2 over the wide range, and not a spin's term in B.
+    # For E = a + b B + c B^2, the second difference over a range W is c W^2 / 2. So the effect is
+    # c W^2, without a spin's term in B, and a share s of the range has s^2 times that effect.
     effect = 2.0 * abs(start.energy - 2.0 * middle.energy + end.energy)
     if effect <= _NO_FIELD_EFFECT:
         return high

@@ -42,6 +42,7 @@ def all_permutations(kinds: Sequence[int]) -> list[Permutation]:
 
 
 def _compose(first: Permutation, second: Permutation) -> Permutation:
+    """The permutation that reorders the atoms by `first`, and the result by `second`."""
     return tuple(first[atom] for atom in second)
 
 
@@ -151,7 +152,10 @@ def jacobi_representation(permutation: Permutation) -> Float[np.ndarray, "jacobi
 
 
 def flux_representation(permutation: Permutation) -> Float[np.ndarray, "fluxes fluxes"]:
-    """The matrix by which it mixes the fluxes (x_b x x_c) . B: the 2 x 2 minors of the last."""
+    """The matrix by which a permutation mixes the fluxes (x_b x x_c) . B, for b < c.
+
+    A flux is bilinear and antisymmetric, so these are the 2 x 2 minors of `jacobi_representation`.
+    """
     mixing = jacobi_representation(permutation)
     b, c = np.array(atom_pairs(len(mixing)), int).reshape(-1, 2).T
     direct = mixing[np.ix_(b, b)] * mixing[np.ix_(c, c)]
@@ -168,7 +172,8 @@ def symmetry_adapted_combinations(
     """Orthogonal columns that span the coefficients which every permutation leaves alone.
 
     The rows run over (terms, outputs). A permutation reorders the terms, and mixes the objects that
-    the outputs multiply by its matrix in the orthogonal `representation`.
+    the outputs multiply by its matrix in the orthogonal `representation`. If g takes the term m_t
+    to m_gt and the objects w to D(g) w, then sum_t m_t c_t . w is invariant if c_gt = D(g)^T c_t.
 
     The method is that of projection operators, for one orbit of terms at a time. The first term of
     an orbit may have any outputs that its stabilizer leaves alone, and the group carries those to
@@ -181,6 +186,7 @@ def symmetry_adapted_combinations(
     matrices = np.array(representation)
     images = np.empty((len(group), n_terms), int)  # the term that each term becomes
     for member, permutation in enumerate(group):
+        # The variable i becomes the variable p[i], so the exponents are gathered by p's inverse.
         inverse = np.argsort(layout.permutation(permutation))
         images[member] = row_indices(exponents[:, inverse], exponents)
     first_of_orbits = np.flatnonzero(images.min(axis=0) == np.arange(n_terms))

@@ -174,7 +174,8 @@ def planar_table(samples: Samples) -> dict[str, np.ndarray]:
 
     They are the bond length d, the energy E, the Berry charges Q, the charge fluctuations P, and
     the dipole mu1 along the bond if there is one. Q and P have the axes (points, atom I, atom J).
-    They are the antisymmetric and the symmetric part of the xy elements of Omega_IJ / B.
+    With the xy and yx elements of Omega_IJ / B, Q = (xy - yx) / 2 and P = -(xy + yx) / 2, as the
+    equation in `PlanarDiatomic` has it.
     """
     per_field = (samples.curvatures / samples.field).reshape(-1, 2, 3, 2, 3)
     xy = per_field[:, :, 0, :, 1]

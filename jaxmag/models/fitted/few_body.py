@@ -67,7 +67,8 @@ class FewBodySurface(FittedSurface):
     def _connection_basis(self, positions: Positions, field: Field) -> _ConnectionBasis:
         centred = positions - positions.mean(axis=0)
         field_cross = cross_matrix(field)
-        separations = centred - centred[:, None]
+        separations = centred - centred[:, None]  # [I, J] is R_J - R_I
+        # sum_l K_kl R_l x B, as in `circuit_matrices`. A row R times Bt is R x B.
         flux_gradients = circuit_matrices(self.triangles, len(centred)) @ (centred @ field_cross)
         # A flux is quadratic in the positions, so Euler's theorem gives it from its gradient.
         fluxes = (flux_gradients * centred).sum(axis=(1, 2)) / 2

@@ -121,7 +121,8 @@ def _monomials(degree: int, variables: Float[Array, " variables"]) -> Float[Arra
     look-up in a table of powers does not.
     """
     exponents = _exponents_up_to(len(variables), degree)
-    # The zero has even a constant batched under vmap, as its derivative is.
+    # At degree 0 nothing below reads the variables. Adding 0 x makes the result depend on them all
+    # the same, so that under vmap it has a batch axis, as its derivative has.
     product = jnp.ones(len(exponents)) + 0.0 * variables[0]
     for index, exponents_of_variable in enumerate(exponents.T):
         power = variables[index]
@@ -145,7 +146,10 @@ def _monomials_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple[Array,
 def _terms(
     degrees: tuple[int, ...], variables: Float[Array, " variables"]
 ) -> Float[Array, " terms"]:
-    """The values of the terms of `term_exponents`, as one outer product for each order."""
+    """The values of the terms of `term_exponents`, as one outer product for each order.
+
+    `degrees[0]` must be the highest: every order takes the leading part of its shape monomials.
+    """
     layout = VariableLayout.with_size(len(variables))
     of_shape = _monomials(degrees[0], variables[layout.shape])
     of_field = _monomials(len(degrees) - 1, variables[layout.field])

@@ -49,6 +49,8 @@ class Region(eqx.Module):
         """The copy whose limits on the single distances are exceeded least.
 
         Those limits alone tell the copies apart, so the slanted faces need not be tested for each.
+        The normals of the upper limits form a diagonal matrix of 1 / width, and those of the lower
+        limits one of -1 / width. So an excess is a share of the width of that distance's range.
         """
         n_pairs = permuted.shape[1]
 

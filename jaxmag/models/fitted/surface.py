@@ -307,16 +307,21 @@ class FittedSurface(AbstractSurface):
         return self._internal_connection(placed.positions, field, variables)[placed.to_caller]
 
     def _pseudomomentum(self, positions: Positions, momenta: Momenta, field: Field) -> Vector:
-        """K = sum_I (p_I - A_I) + B x d, with the internal connection A.
+        """K = sum_I (p_I - A_I) + B x d, with kinetic momenta p and the internal connection A.
 
-        d is the dipole of the nuclei and of n electrons at the centroid.
+        d is the dipole of the nuclei and of n electrons at the centroid. A has a minus sign because
+        the Berry force, Omega times the velocity, comes from a term -A . dR/dt in the Lagrangian.
         """
         dipole = self.charges @ positions - self.electrons * positions.mean(axis=0)
         total = (momenta - self._connection(positions, field)).sum(axis=0)
         return total + jnp.cross(field, dipole)
 
     def _angular_momentum(self, positions: Positions, momenta: Momenta, field: Field) -> Scalar:
-        """The canonical angular momentum about the field, in the symmetric gauge."""
+        """The canonical angular momentum about the field, in the symmetric gauge.
+
+        It is the component along B of sum_I R_I x (p_I - A_I + B x d_I / 2), with p and A as in
+        `_pseudomomentum`. d_I = Z_I R_I - n c / N is the share of the atom I in the dipole d there.
+        """
         electrons_per_atom = self.electrons / len(positions)
         dipoles = self.charges[:, None] * positions - electrons_per_atom * positions.mean(axis=0)
         canonical = momenta - self._connection(positions, field) + jnp.cross(field, dipoles) / 2
