@@ -131,8 +131,8 @@ class ExactRepulsion(Repulsion):
         - mu or nu in K: `outer_exchange`, and its adjoint;
         - either j in K: the conjugate and the transpose of `inner_exchange`.
 
-        A correlation density P adds tr(P d veff) to the gradient. Its second term is not at hand as
-        a matrix, so it is taken the other way round, as tr(D (d[mu nu]|P)).
+        A correlation density P adds tr(P d veff) to the gradient. The part from D in J is not at
+        hand as a matrix, so it is taken the other way round, as tr(D (d[mu nu]|P)).
         """
         basis = self.system.basis
         n_ao = self.n_ao

@@ -1,8 +1,8 @@
 """An estimate of the digits that strong fields cost the integrals.
 
-A product of functions on two atoms is expanded about a complex centre, and damped by exp(-d). In
-the exchange integral (ab|ba) the damping is undone, and terms of relative size (4d)^(la + lb)
-cancel. That matters only where d is in the thousands for occupied d or f shells, which takes tens
+A product of functions on two atoms is expanded about a complex centre, and damped by exp(-g). In
+the exchange integral (ab|ba) the damping is undone, and terms of relative size (4g)^(la + lb)
+cancel. That matters only where g is in the thousands for occupied d or f shells, which takes tens
 of atomic units of field.
 
 The factors are tuned, by comparing rotated copies of H2, HeH+ and LiH in fields of 1 to 10,000.
@@ -43,9 +43,11 @@ def _primitive_populations(basis: Basis, orbitals: Complexes) -> Reals:
 def _cancelling_terms(system: System) -> Reals:
     """The size of the terms that cancel in the exchange integral of each primitive product.
 
-    It is the squared overlap of two normalised s primitives at zero field, times the growth (1 +
-    4d)^(la + lb - 1/2) - 1, times the product's exponent. The growth is zero without a field and
-    for two s functions, so only what the field adds is counted. This is an estimate, not a bound.
+        (overlap of two normalised s primitives at zero field)^2 * growth * p,
+        growth = (1 + 4g)^max(la + lb - 1/2, 0) - 1,
+
+    with the product's exponent p and damping g. The growth is zero without a field, so only what
+    the field adds is counted. This is an estimate, not a bound.
     """
     products = system.products
     shells = system.basis.shells

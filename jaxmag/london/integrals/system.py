@@ -153,8 +153,8 @@ class System:
     def _hcore_derivatives(self, products: Distributions, n_derivatives: int) -> Complexes:
         """The derivatives (atom, derivative, mu, nu) of hcore, all but dT/dB.
 
-        The basis functions move with their atoms, and so does each nucleus's potential V = -Z / |r
-        - R|. The latter gives the Hellmann-Feynman term, which needs no new integrals. On a whole
+        The basis functions move with their atoms, and so does V = -Z / |r - R|, the potential of
+        a nucleus. That gives the Hellmann-Feynman term, which needs no new integrals. On a whole
         London orbital, the derivative d by its centre R_mu acts as -nabla + i A(r) - i B x R_mu.
         The terms with A(r) cancel between bra and ket, so an integration by parts gives
 
