@@ -13,8 +13,9 @@ from jaxmag.models.interface import AbstractModel
 from jaxmag.models.tables.interface import AbstractTable
 
 ORBITAL_MOMENTUM = (
-    "the electronic state has orbital angular momentum about the bond, as a Pi state does. Its curvature has a flux "
-    "through the whole sphere, which these levels cannot hold: they are for Sigma states only"
+    "the electronic state has orbital angular momentum about the bond, as a Pi state does. Its "
+    "curvature has a flux through the whole sphere, which these levels cannot hold: they are for "
+    "Sigma states only"
 )
 # The flux of a Sigma state is alpha B r^2 cos(angle), and alpha stays below about 10. So where B
 # r^2 is below the first of these, it stays below the second, while that of a Pi state is 1.
@@ -34,10 +35,11 @@ def is_open_shell(model: AbstractModel) -> bool:
 def warn_of_spin(model: AbstractModel) -> None:
     if is_open_shell(model):
         warnings.warn(
-            "this molecule is an open shell, and the levels are those of one M_S alone. The spin's other levels, which "
-            "lie 0.93 cm-1 apart for each tesla, and its couplings (spin-orbit, spin-spin and spin-rotation) are left "
-            "out. They outweigh the nuclei's splitting, so a measured pattern will look different",
-            stacklevel=4,
+            "this molecule is an open shell, and the levels are those of one M_S alone. The spin's "
+            "other levels, which lie 0.93 cm-1 apart for each tesla, and its couplings "
+            "(spin-orbit, spin-spin and spin-rotation) are left out. They outweigh the nuclei's "
+            "splitting, so a measured pattern will look different",
+            stacklevel=3,
         )
 
 

@@ -1,41 +1,43 @@
-"""`levels`."""
+"""`levels`, and its result."""
 
 import dataclasses
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmag import printing, units
 from jaxmag.aliases import FieldLike, ModelLike, PositionsLike, Real, ScalarLike, Unchecked
-from jaxmag.checks import (
-    as_count,
-    as_positions,
-    as_scalar,
-    is_traced,
-    known_values,
-    namespace,
-    on_device,
-)
-from jaxmag.models.adapter import as_model, field_for
-from jaxmag.models.input_mistakes import warn_of_angstrom
-from jaxmag.models.interface import field_direction
-from jaxmag.propagators.state import own_geometry
-from jaxmag.rovibrational.electronic_state import refuse_orbital_momentum, warn_of_spin
-from jaxmag.rovibrational.linear_algebra import constant
-from jaxmag.rovibrational.solving import solve
-from jaxmag.rovibrational.states import States, Wanted
+from jaxmag.checks import is_traced, namespace, on_device
+from jaxmag.rovibrational.arrays import compiled_if_traced, in_numpy, is_hidden
+from jaxmag.rovibrational.electronic_state import warn_of_spin
+from jaxmag.rovibrational.problem import Problem, problem_of
+from jaxmag.rovibrational.request import USUAL_ROTATIONS, USUAL_VIBRATIONS, Request, request_of
+from jaxmag.rovibrational.solving import Converged, solve
+from jaxmag.rovibrational.spins import spin_weights
 
-_MOST_LEVELS = 20_000
 # of cm-1: levels that agree this far are printed in the order of their labels
 _DEGENERATE_DECIMALS = 6
+_LABELS = ("vibration", "rotation", "projection")
+
+
+class _KnownLabels(np.ndarray):
+    """Labels under `jit`. A comparison of JAX's array would be traced there, and could not pick
+    levels. Unlike NumPy's own array, this one still takes a traced index.
+    """
+
+    def __getitem__(self, index: object) -> object:  # type: ignore[override]
+        if is_traced(index):
+            return jnp.asarray(self.view(np.ndarray))[index]  # type: ignore[index]
+        return super().__getitem__(index)  # type: ignore[call-overload]
 
 
 class Levels(eqx.Module):
-    """The result of `levels`, in the order of v, then J, then M. Indexing picks levels:
-    `found[found.rotation == 1]`.
+    """The result of `levels`, in the order of v, then J, then M.
 
-    In a strong field J is only a label, which counts the levels of one v and M upwards from |M|.
+    Indexing picks levels: `found[found.rotation == 1]`. In a strong field J is only a label, which
+    counts the levels of one v and M upwards from |M|.
 
     Attributes:
         energies: In hartree, with the zero-point energy and the motion across the field.
@@ -45,30 +47,36 @@ class Levels(eqx.Module):
         projection: M, along the field.
         error: An estimate of the largest numerical error in cm-1, from the nuclei's basis and the
             ends of the range. The model's own error, which is usually far larger, is not in it.
+        spin_weights: The number of states of the nuclear spins that each level has, such as 1 for
+            even J of H2 and 3 for odd. It is 1 if the isotopes are not known.
     """
 
     energies: Float[Array, "..."]
     wavenumbers: Float[Array, "..."]
-    vibration: Int[Array, "..."]
-    rotation: Int[Array, "..."]
-    projection: Int[Array, "..."]
+    vibration: Int[Array | np.ndarray, "..."]
+    rotation: Int[Array | np.ndarray, "..."]
+    projection: Int[Array | np.ndarray, "..."]
     error: Float[Array, "..."]
+    spin_weights: Float[Array, "..."] | None = None
 
     def __getitem__(self, index: object) -> "Levels":
-        xp, names = (
-            namespace(self, index),
-            [member.name for member in dataclasses.fields(self)][:-1],
-        )
-        chosen = index if is_traced(index) else np.arange(self.energies.shape[-1])[index]  # type: ignore[call-overload]
-        return dataclasses.replace(
-            self, **{x: on_device(xp.asarray(getattr(self, x))[..., chosen]) for x in names}
-        )
+        chosen = _chosen_levels(index, self.energies.shape[-1])
+        picked = {}
+        for name in ("energies", "wavenumbers", "spin_weights", *_LABELS):
+            values = getattr(self, name)
+            if values is None:
+                continue
+            part = namespace(values, chosen).asarray(values)[..., chosen]
+            stays_known = isinstance(values, _KnownLabels) and not is_traced(part)
+            picked[name] = np.asarray(part).view(_KnownLabels) if stays_known else on_device(part)
+        return dataclasses.replace(self, **picked)
 
     @printing.summary
     def __repr__(self) -> str:
         wavenumbers = np.asarray(self.wavenumbers).reshape(self.error.size, -1)  # (sets, levels)
         count = wavenumbers.shape[1]
-        heading = f"Levels: {printing.batch_of(self.error.shape, 'sets')}{printing.counted(count, 'level')}"
+        sets = printing.batch_of(self.error.shape, "sets")
+        heading = f"Levels: {sets}{printing.counted(count, 'level')}"
         if count == 0:
             return heading
         heading += f", with a numerical error of at most {np.asarray(self.error).max():.1g} cm-1"
@@ -87,58 +95,40 @@ def level_names(levels: Levels) -> list[str]:
     return [f"{v} {j} {m:+d}" for v, j, m in zip(*first_set, strict=True)]
 
 
-def solved(
-    model: ModelLike,
-    positions: Unchecked[PositionsLike | None],
-    field: object,
-    across: object,
-    dipoles: bool,
-    **counts: object,
-) -> tuple[Levels, States, Wanted]:
-    """The levels for a user's arguments, and the states behind them."""
-    checked = as_model(model)
-    if len(checked.masses) != 2:
-        raise ValueError(
-            f"quantum levels need two atoms, and this model has {len(checked.masses)}: use mode_scan"
-        )
-    if checked.in_plane or checked.cell is not None:
-        raise ValueError(
-            "quantum levels need a free molecule in three dimensions, but this model is periodic or holds in a plane "
-            "only: use fit_surface, or a shipped surface such as HeH+-wide"
-        )
-    v, j, landau, refinement = (
-        as_count(name, x, minimum=int(name == "vibrations")) for name, x in counts.items()
-    )
-    if v * (j + 1) ** 2 > _MOST_LEVELS or refinement > 8:
-        raise ValueError(
-            f"there may be up to {_MOST_LEVELS:,} levels, and refinement goes up to 8: ask for less"
-        )
-    momentum, vector = as_scalar("across", across), field_for(checked, field)
-    points = constant(known_values(as_positions(own_geometry(checked, positions), 2)))
-    warn_of_angstrom(checked, points, vector)
-    start: Real = namespace(points).linalg.norm(namespace(points).diff(points, axis=0))
-    if not is_traced(start) and start == 0.0:
-        raise ValueError(
-            "the two atoms are on top of each other: pass positions near the minimum, in bohr"
-        )
-    strength = (
-        vector @ field_direction(vector)
-        if is_traced(vector)
-        else np.asarray(np.linalg.norm(vector))
-    )
+def _chosen_levels(index: object, count: int) -> object:
+    """The positions of the levels that an index picks. A mask may have the axes of a batch."""
+    if is_traced(index):
+        if jnp.issubdtype(jnp.result_type(index), bool):  # type: ignore[arg-type]
+            raise TypeError(
+                "this mask is traced, so the number of its levels is not known. Pick levels by "
+                "their labels in the function that calls `levels`, or outside jit"
+            )
+        return index
+    if isinstance(index, Array | np.ndarray) and index.dtype == bool and index.ndim > 1:
+        masks = np.asarray(index).reshape(-1, index.shape[-1])
+        if (masks != masks[0]).any():
+            raise ValueError("a mask must pick the same levels from every set of a batch")
+        index = masks[0]
+    return np.arange(count)[index]  # type: ignore[call-overload]
 
-    refuse_orbital_momentum(checked)
-    wanted = Wanted(v, j, landau, is_traced(momentum) or bool(momentum), False, dipoles)
-    found, error = solve(
-        checked, namespace(start).asarray(start), strength, momentum, wanted, refinement
-    )
-    warn_of_spin(checked)
-    wavenumbers = (found.energies - found.energies.min()) / units.inverse_cm
-    return (
-        Levels(*on_device((found.energies, wavenumbers, *wanted.labels, error / units.inverse_cm))),
-        found,
-        wanted,
-    )
+
+@compiled_if_traced
+def _energies_and_wavenumbers(floor: Real, energies: Real) -> tuple[Real, Real]:
+    return floor + energies, (energies - energies.min()) / units.inverse_cm
+
+
+def levels_of(problem: Problem, request: Request, converged: Converged) -> Levels:
+    solution = converged.solution
+    labels = request.selection.labels
+    energies, wavenumbers = _energies_and_wavenumbers(solution.floor, solution.energies)
+    weights = in_numpy(spin_weights(problem.model))[labels.rotation % 2]
+    error = converged.error / units.inverse_cm
+    energies, wavenumbers, weights, error = on_device((energies, wavenumbers, weights, error))
+    if is_hidden(energies):
+        vibration, rotation, projection = (numbers.view(_KnownLabels) for numbers in labels)
+    else:
+        vibration, rotation, projection = on_device(tuple(labels))
+    return Levels(energies, wavenumbers, vibration, rotation, projection, error, weights)
 
 
 def levels(
@@ -146,31 +136,35 @@ def levels(
     positions: Unchecked[PositionsLike | None] = None,
     *,
     field: Unchecked[FieldLike],
-    vibrations: Unchecked[int] = 2,
-    rotations: Unchecked[int] = 6,
+    vibrations: Unchecked[int] = USUAL_VIBRATIONS,
+    rotations: Unchecked[int] = USUAL_ROTATIONS,
+    below: Unchecked[float | None] = None,
     across: Unchecked[ScalarLike] = 0.0,
     landau: Unchecked[int] = 0,
     refinement: Unchecked[int] = 0,
 ) -> Levels:
-    """The quantum levels of a diatomic, with the Berry curvature and the coupling to its centre of
-    mass.
+    """The quantum levels of a diatomic, with the Berry curvature and the motion of its centre.
 
     The grid and the basis grow until the levels change by less than 0.001 cm-1. On a surface or a
     `Model` this works under `jit`, `vmap` and `grad`. Under the first two the basis cannot grow,
     and an error above 0.1 cm-1 is refused. An open shell gives a warning, since the levels of its
-    spin and their couplings are left out.
+    spin and their couplings are left out. So does a curve with a second well, whose levels are
+    counted with those of the first.
 
     Args:
         model: A model of two atoms that holds in three dimensions. An ab initio one is evaluated
-            about 600 times.
+            about 500 times.
         positions: Two atoms near the minimum, in bohr. By default the model's own geometry.
         field: A 3-vector, or a number meaning along z. Only its strength counts.
         vibrations: The levels have v below this.
         rotations: They have J up to this, and every M.
+        below: In place of those two: every bound level that, without a field, lies within this
+            many cm-1 of the lowest. `math.inf` gives all. If `vibrations` or `rotations` is given
+            as well, it still limits v or J.
         across: A neutral molecule's pseudomomentum across the field: about its mass times its
             speed.
         landau: An ion's Landau level.
-        refinement: Each step up makes the first basis a quarter larger in every respect.
+        refinement: Each step up makes the first basis about a quarter larger in every respect.
 
     Returns:
         The `Levels`.
@@ -185,10 +179,10 @@ def levels(
         >>> found[found.rotation == 0].wavenumbers.round(-1).tolist()
         [0.0, 4160.0]
     """
-    counts = {
-        "vibrations": vibrations,
-        "rotations": rotations,
-        "landau": landau,
-        "refinement": refinement,
-    }
-    return solved(model, positions, field, across, False, **counts)[0]
+    problem = problem_of(
+        model, positions, field, across=across, landau=landau, refinement=refinement
+    )
+    request = request_of(problem, vibrations, rotations, below)
+    converged = solve(problem, request, with_lines=False)
+    warn_of_spin(problem.model)
+    return levels_of(problem, request, converged)
