@@ -79,7 +79,7 @@ def request_of(problem: Problem, vibrations: object, rotations: object, below: o
         return _levels_below(reach, headroom, *caps)
 
 
-def _refuse_too_many(n_levels: float) -> None:
+def _refuse_too_many(n_levels: float | int) -> None:
     if n_levels > _MOST_LEVELS:
         raise ValueError(
             f"there may be up to {_MOST_LEVELS:,} levels, and these are about {n_levels:.2g}: ask "
