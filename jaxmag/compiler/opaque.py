@@ -55,25 +55,43 @@ def _names_used(code: types.CodeType, opname: str) -> tuple[str, ...]:
 
 
 def _variables(function: types.FunctionType) -> Iterator[object]:
-    """What a function reads besides its arguments: its closure, its defaults and its globals.
+    """What a function reads besides its arguments: closure, defaults, attributes and globals.
 
     Of a module of the user's own, it may also read any attribute that its code names.
     """
+    code = function.__code__
+    values = [function.__defaults__, function.__kwdefaults__, *vars(function).values()]
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # not assigned yet
-            yield cell.cell_contents
-    yield function.__defaults__
-    yield function.__kwdefaults__
-
-    code = function.__code__
+            values.append(cell.cell_contents)
     for name in _names_used(code, "LOAD_GLOBAL"):
-        if name not in function.__globals__:  # a built-in
-            continue
-        value = function.__globals__[name]
+        if name in function.__globals__:  # and so no built-in
+            values.append(function.__globals__[name])
+    for name in _names_used(code, "IMPORT_NAME"):
+        values.append(sys.modules.get(name))
+
+    attribute_names = [
+        name
+        for opname in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")
+        for name in _names_used(code, opname)
+    ]
+    opened_modules = set()
+    for value in values:  # which grow meanwhile, so that `package.module.name` is reached
         yield value
-        if isinstance(value, types.ModuleType) and _is_users(value.__name__):
-            for attribute in _names_used(code, "LOAD_ATTR") + _names_used(code, "LOAD_METHOD"):
-                yield vars(value).get(attribute)
+        is_users_module = isinstance(value, types.ModuleType) and _is_users(value.__name__)
+        if is_users_module and id(value) not in opened_modules:
+            opened_modules.add(id(value))
+            values += [vars(value).get(name) for name in attribute_names]
+
+
+def _class_members(kind: type) -> Iterator[tuple[str, object]]:
+    """What the user's classes among `kind` and its bases define, by name."""
+    for base in kind.__mro__:
+        if not _is_users(base.__module__):
+            continue
+        for name, member in list(vars(base).items()):
+            if name == "__call__" or not name.startswith(("__", "_abc_")):
+                yield name, member
 
 
 def _attributes(thing: object) -> Iterator[object]:
@@ -81,22 +99,17 @@ def _attributes(thing: object) -> Iterator[object]:
     with contextlib.suppress(TypeError):  # no __dict__
         for name_and_value in list(vars(thing).items()):
             yield from name_and_value
-    for kind in type(thing).__mro__:
-        if not _is_users(kind.__module__):
-            continue
-        for name, member in list(vars(kind).items()):
-            if isinstance(member, types.MemberDescriptorType):  # a slot
-                yield getattr(thing, name, None)
-            elif name == "__call__" or not name.startswith(("__", "_abc_")):
-                yield member
+    for name, member in _class_members(type(thing)):
+        is_slot = isinstance(member, types.MemberDescriptorType)
+        yield getattr(thing, name, None) if is_slot else member
 
 
 def _label_and_parts(thing: object) -> tuple[object, list]:
     """A label that tells `thing` from others with equal parts, and the parts that it holds.
 
     What is not looked into has its address as its label, so a change inside it goes unseen. Such
-    are JAX arrays, which cannot change, the functions and objects of the `_LIBRARIES`, modules, and
-    classes. A user's class is read only through an instance of it, by `_attributes`.
+    are JAX arrays, which cannot change, and what the `_LIBRARIES` define. A user's module is
+    read through the functions that name it, by `_variables`.
     """
     kind = type(thing)
     if isinstance(thing, _PLAIN_TYPES):
@@ -120,9 +133,10 @@ def _label_and_parts(thing: object) -> tuple[object, list]:
     if isinstance(thing, types.FunctionType):
         is_users_function = _is_users(thing.__globals__.get("__name__"))
         return id(thing), list(_variables(thing)) if is_users_function else []
+    if isinstance(thing, type):
+        return id(thing), [member for _, member in _class_members(thing)]
 
-    is_users_instance = _is_users(kind.__module__) and not isinstance(thing, type)
-    if is_users_instance or kind is types.SimpleNamespace:
+    if _is_users(kind.__module__) or kind is types.SimpleNamespace:
         # A callback in compiled code goes on calling the object itself, so only a frozen one can
         # stand for its equal.
         frozen = dataclasses.is_dataclass(thing) and kind.__dataclass_params__.frozen  # type: ignore[attr-defined]
