@@ -3,12 +3,15 @@
 The settings must be the same, and the model must give the same values.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmag.io.files import refuse_existing
+from jaxmag.io.journal import sole_writer
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
 from jaxmag.models.interface import AbstractModel
 
@@ -42,6 +45,27 @@ _TOLERANCES = {
 def refuse_both(resume: bool, overwrite: bool) -> None:
     if resume and overwrite:
         raise ValueError("resume keeps the file and overwrite replaces it: ask for only one")
+
+
+@contextmanager
+def claimed_for(
+    work: str, file: Path | None, resume: bool, overwrite: bool
+) -> Iterator[tuple[Path | None, bool]]:
+    """Keep other writers from the `file` of some `work`, such as "fit".
+
+    The block gets the file, and whether to resume from it.
+    """
+    refuse_both(resume, overwrite)
+    if file is None:
+        if resume:
+            raise ValueError(f"resume needs the path of the interrupted {work}")
+        yield None, False
+        return
+    with sole_writer(file):
+        resuming = resume and file.exists()
+        if not resuming:
+            refuse_existing(file, overwrite, "resume it, ")
+        yield file, resuming
 
 
 def as_begun(model: AbstractModel, description: object) -> AbstractModel:

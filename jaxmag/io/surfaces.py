@@ -8,8 +8,8 @@ computed, so it may be unfinished.
 import dataclasses
 import os
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,11 +17,10 @@ import numpy as np
 
 from jaxmag.aliases import PathLike, Unchecked
 from jaxmag.fitting import tabulation
-from jaxmag.io.files import read_document, refuse_existing, write_document
+from jaxmag.io.files import read_document, write_document
 from jaxmag.io.fitted import read_sampling, read_surface, surface_entries
 from jaxmag.io.geometry import catalogue
-from jaxmag.io.journal import sole_writer
-from jaxmag.io.same_work import refuse_both
+from jaxmag.io.same_work import claimed_for
 from jaxmag.io.table import write_table
 from jaxmag.io.tabulated import read_samples, sample_entries
 from jaxmag.models.fitted.surface import FittedSurface
@@ -169,24 +168,13 @@ def load_surface(path: PathLike) -> AbstractSurface:
     return tabulation.spline_surface(samples)
 
 
-@contextmanager
 def claimed(
     path: PathLike | None, form: str, resume: bool, overwrite: bool
-) -> Iterator[tuple[Path | None, bool]]:
-    """Keep other writers from a surface file. The block gets it, and whether to resume from it."""
-    refuse_both(resume, overwrite)
-    if path is None:
-        if resume:
-            raise ValueError(f"resume needs the path of the interrupted {_MAKERS[form]}")
-        yield None, False
-        return
-    file = Path(path)
-    if file.suffix.lower() == ".csv":
+) -> AbstractContextManager[tuple[Path | None, bool]]:
+    """`claimed_for` the work that makes a surface of this `form`."""
+    file = None if path is None else Path(path)
+    if file is not None and file.suffix.lower() == ".csv":
         raise ValueError(
             f"a {_MAKERS[form]} is saved as .json; an in-plane table can be exported from it as CSV"
         )
-    with sole_writer(file):
-        resuming = resume and file.exists()
-        if not resuming:
-            refuse_existing(file, overwrite, "resume it, ")
-        yield file, resuming
+    return claimed_for(_MAKERS[form], file, resume, overwrite)

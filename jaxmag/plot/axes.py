@@ -67,7 +67,7 @@ def legend_below(ax: Axes, shown: bool = True) -> None:
     legend.remove()
 
 
-def signed_strengths(fields: Unchecked[FieldsLike]) -> np.ndarray:
+def places_on_field_axis(fields: Unchecked[FieldsLike]) -> np.ndarray:
     """Where each field goes on an axis, in atomic units. If all are along z, they keep a sign."""
     vectors = np.asarray(as_fields(fields))
     is_tilted = vectors[:, :2].any()

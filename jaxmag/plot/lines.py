@@ -8,7 +8,7 @@ from jaxmag import field_units
 from jaxmag.aliases import Numbers, ScalarLike, Unchecked
 from jaxmag.checks import as_real, as_scalar
 from jaxmag.harmonic.tracking import ModeScan
-from jaxmag.plot.axes import Axes, labelled, signed_strengths
+from jaxmag.plot.axes import Axes, labelled, places_on_field_axis
 from jaxmag.plot.spectra import POLARIZATION_COLORS, POLARIZATION_LABELS, WAVENUMBER
 from jaxmag.rovibrational.lines import QuantumLines
 
@@ -22,7 +22,7 @@ _PURE = 0.9  # the share of a line's intensity from which it has one polarizatio
 def _field_axis(ax: Axes | None, fields: Numbers, field_unit: str) -> tuple[Axes, np.ndarray]:
     """An axis of wavenumber against field, and the place of each field on it."""
     unit = field_units.named(field_unit)
-    strengths = signed_strengths(fields) / unit.size
+    strengths = places_on_field_axis(fields) / unit.size
     return labelled(ax, f"Field ({unit.symbol})", WAVENUMBER), strengths
 
 

@@ -11,7 +11,14 @@ from jaxmag.analysis.spectrum import Spectrum
 from jaxmag.analysis.spectrum import spectrum as velocity_spectrum
 from jaxmag.checks import as_real, as_scalar
 from jaxmag.harmonic.intensities import InfraredLines
-from jaxmag.plot.axes import Axes, draw_line, labelled, run_labels, signed_strengths, with_legend
+from jaxmag.plot.axes import (
+    Axes,
+    draw_line,
+    labelled,
+    places_on_field_axis,
+    run_labels,
+    with_legend,
+)
 from jaxmag.simulation.trajectory import Trajectory
 
 WAVENUMBER = "Wavenumber (cm$^{-1}$)"
@@ -203,7 +210,7 @@ def sticks(
 
 def _map_strengths(fields: Unchecked[FieldsLike], spectra: Spectrum) -> np.ndarray:
     """The place of each spectrum on the axis of fields, in atomic units."""
-    strengths = signed_strengths(fields)
+    strengths = places_on_field_axis(fields)
     n_fields = len(strengths)
     batch = spectra.intensities.shape[:-1]
     if batch != (n_fields,):

@@ -1,7 +1,6 @@
 """`mode_scan`, and the saving and resuming of a scan, which `jaxmag modes` shares with it."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +14,7 @@ from jaxmag.harmonic.minimiser import is_fixed
 from jaxmag.harmonic.modes import small_oscillations
 from jaxmag.harmonic.scan import AtField, scan
 from jaxmag.harmonic.tracking import ModeScan, track_modes
-from jaxmag.io.files import refuse_existing
-from jaxmag.io.journal import sole_writer
-from jaxmag.io.same_work import Values, refuse_both, require_same_settings, require_same_values
+from jaxmag.io.same_work import Values, claimed_for, require_same_settings, require_same_values
 from jaxmag.io.scans import read_record, settings_of, write_record
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
 from jaxmag.models.adapter import as_model
@@ -74,7 +71,7 @@ def mode_scan(
     probe = Probe.of(as_model(model), dipole=True)
     is_fixed(orientation)  # refuses a wrong word before any work
     vectors = list(np.asarray(as_fields(as_real("fields", fields))))
-    with _claimed(path, resume, overwrite) as (record, resuming):
+    with claimed_for("scan", _record_path(path), resume, overwrite) as (record, resuming):
         start = first_point(probe, positions, vectors[0])
         done = complete_scan(
             probe, start, vectors, orientation, record=record, resuming=resuming, progress=progress
@@ -124,25 +121,11 @@ def complete_scan(
     return done
 
 
-@contextmanager
-def _claimed(
-    path: PathLike | None, resume: bool, overwrite: bool
-) -> Iterator[tuple[Path | None, bool]]:
-    """Keep other writers from a scan's record. The block gets it, and whether to resume from it."""
-    refuse_both(resume, overwrite)
-    if path is None:
-        if resume:
-            raise ValueError("resume needs the path of the interrupted scan")
-        yield None, False
-        return
-    record = Path(path)
-    if record.suffix.lower() != ".json":
+def _record_path(path: PathLike | None) -> Path | None:
+    record = None if path is None else Path(path)
+    if record is not None and record.suffix.lower() != ".json":
         raise ValueError(f"a scan is saved as JSON: give a path that ends in .json, not {record}")
-    with sole_writer(record):
-        resuming = resume and record.exists()
-        if not resuming:
-            refuse_existing(record, overwrite, "resume it, ")
-        yield record, resuming
+    return record
 
 
 def _retrace(

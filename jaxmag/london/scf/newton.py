@@ -157,7 +157,8 @@ def newton(mean_field: MeanField, start: list[Complexes], *, warm: bool) -> ScfR
         if converged or iteration + 1 == mean_field.max_iterations:
             break
         del hessian  # two would not fit where one just does
-    return ScfResult(determinant, hessian, converged)
+    # The loop always ends by its `break`, so the last Hessian is still there.
+    return ScfResult(determinant, hessian, converged)  # noqa: F821
 
 
 def _nearest_unitary(matrix: Complexes) -> Complexes:
