@@ -263,7 +263,7 @@ def highest_rotation(scan: Scan, reduced_mass: Real, energy: Real) -> Real:
 
 
 def wells_below(scan: Scan, reduced_mass: Real, energy: Real) -> list[float]:
-    """The bond lengths of the separate minima that lie below `energy`, for a scan that is known."""
+    """The bond lengths of the separate minima below `energy`, and of the one nearest the start."""
     basins = basins_of(scan, reduced_mass, np.zeros(1))
     angle = np.where(basins.exists, basins.bottom, _FAR)[0].argmin()
     flooded = np.where(basins.is_under_water, basins.curves, basins.brim)[0, angle]
@@ -273,8 +273,10 @@ def wells_below(scan: Scan, reduced_mass: Real, energy: Real) -> list[float]:
 
     from scipy.signal import find_peaks  # which takes a second to import
 
-    minima = find_peaks(-flooded, height=-float(energy), prominence=_RIPPLE)[0]
-    return np.asarray(scan.lengths)[minima].tolist()
+    minima = find_peaks(-flooded, prominence=_RIPPLE)[0]
+    distances = np.abs(minima - _START)
+    matters = (flooded[minima] < energy) | (distances == distances.min(initial=len(_LOGS)))
+    return np.asarray(scan.lengths)[minima[matters]].tolist()
 
 
 class Reach:

@@ -9,43 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmag as jm
+from tests.rovibrational.molecules import BOND, CM, toy
 from tests.support import DATA, approx
 
-CM, BOND = jm.units.inverse_cm, [[0, 0, 0], [0, 0, 1.4]]
 CASES = {
     case["name"]: case for case in json.loads((DATA / "levels_cases.json").read_text())["cases"]
 }
-
-
-class Toy(eqx.Module):
-    electrons: jax.Array
-    depth: jax.Array
-    squeeze: jax.Array
-
-    def energy(self, x, b):
-        d = jnp.linalg.norm(r := x[1] - x[0])
-        return self.depth * (1 - jnp.exp(1.4 - d)) ** 2 + self.squeeze * (
-            jnp.cross(b, r) ** 2
-        ).sum() * jnp.exp(-d / 2)
-
-    def curvature(self, x, b):
-        def connection(x):
-            d = jnp.linalg.norm(r := x[1] - x[0])
-            own = jnp.outer(jnp.array([0.3 * jnp.exp(-d / 2), -0.5 / (1 + d)]), jnp.cross(b, r))
-            return own + self.electrons * jnp.cross(b, x.mean(axis=0)) / 4
-
-        slopes = jax.jacfwd(connection)(x).reshape(6, 6)
-        return slopes - slopes.T
-
-    def dipole(self, x, b):
-        return (3 - self.electrons) * x.mean(axis=0) + 0.1 * (x[1] - x[0]) * jnp.linalg.norm(
-            x[1] - x[0]
-        )
-
-
-def toy(electrons, masses=(7296.0, 1837.0), depth=0.17, squeeze=0.02):
-    own = Toy(*(jnp.asarray(x, float) for x in (electrons, depth, squeeze)))
-    return jm.Model(masses, [2.0, 1.0], own.energy, own.curvature, own.dipole)
 
 
 @pytest.mark.parametrize("name", CASES)
