@@ -22,7 +22,8 @@ def slope_and_curvature(function, x):
 def one_sided_differences(function, step):
     """The first two derivatives at 0, from the polynomial through six points."""
     values = np.array([function(step * k) for k in range(6)])
-    coefficients = np.polynomial.polynomial.polyfit(np.arange(6), values - values[0], 5)
+    weights = np.linalg.inv(np.vander(np.arange(6.0), increasing=True))
+    coefficients = np.tensordot(weights, values - values[0], axes=1)
     return coefficients[1] / step, 2 * coefficients[2] / step**2
 
 
