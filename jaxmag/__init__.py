@@ -20,6 +20,7 @@ from jaxmag.harmonic.intensities import InfraredLines, infrared_lines
 from jaxmag.harmonic.modes import NormalModes, normal_modes
 from jaxmag.harmonic.tracking import ModeScan
 from jaxmag.io.geometry import Geometry, Molecule, read_geometry, read_molecule
+from jaxmag.io.line_lists import save_lines
 from jaxmag.io.propagators import load_propagator, save_propagator
 from jaxmag.io.runs.extxyz import to_ase
 from jaxmag.io.runs.saving import load, load_settings, save
@@ -146,6 +147,7 @@ __all__ = [
     "recommend",
     "rotational_g",
     "save",
+    "save_lines",
     "save_propagator",
     "save_surface",
     "schemes",

@@ -1,29 +1,37 @@
 """`jaxmag levels`."""
 
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated
 
-import jax
 import numpy as np
 import typer
 
 import jaxmag as jm
-from jaxmag.cli import caveats, level_tables, options, output, process, surface_fields
+from jaxmag.cli import (
+    caveats,
+    level_errors,
+    level_tables,
+    options,
+    output,
+    parse,
+    process,
+    surface_fields,
+)
+from jaxmag.cli.level_solving import Gas, at_one_field, lines_at_each_field, typed_counts
 from jaxmag.cli.results import Results
 from jaxmag.field_units import FieldUnit
+from jaxmag.io.line_lists import columns, files_of_line_list
 from jaxmag.io.surfaces import is_shipped
-from jaxmag.machine import host_cores
+from jaxmag.plot.axes import field_label, literal
 from jaxmag.plot.levels import Limits, levels_figure, lines_figure
-from jaxmag.rovibrational.electronic_state import is_open_shell
+from jaxmag.plot.zeeman import zeeman_figure
 from jaxmag.rovibrational.lines import FAINTEST
-from jaxmag.simulation.progress import counter
+from jaxmag.rovibrational.notation import Multiplet, multiplets, standard_name
 
 _USUAL_FIELDS = "0:1:101"
-_FILES = ("levels.csv", "levels.png", "lines.csv", "lines.png")
-_ELECTRON_G = 2.00231930436  # CODATA 2018
+_FILES = ("levels.csv", "levels.png", "lines.csv", "lines.png", "zeeman.png")
+_MOST_PATTERNS = 6  # more would not fit beside each other
 
 
 def levels(
@@ -34,14 +42,42 @@ def levels(
         ),
     ] = Path("HeH+-wide"),
     fields: surface_fields.OptionalFields = None,
-    temperature: Annotated[str, typer.Option(help="In kelvin, for the intensities.")] = "300",
+    temperature: Annotated[
+        str, typer.Option(help="In kelvin. It sets the intensities, and which levels are needed.")
+    ] = "300",
     isotopes: options.Isotopes = None,
-    vibrations: Annotated[int, typer.Option(min=1, help="The levels have v below this.")] = 2,
-    rotations: Annotated[int, typer.Option(min=1, help="They have J up to this, and every M.")] = 6,
+    vibrations: Annotated[
+        int | None,
+        typer.Option(min=1, help="The levels have v below this; 2 if only --rotations is given."),
+    ] = None,
+    rotations: Annotated[
+        int | None,
+        typer.Option(
+            min=1, help="They have J up to this, and every M; 6 if only --vibrations is given."
+        ),
+    ] = None,
+    below: Annotated[
+        float | None,
+        typer.Option(help="All bound levels within this many cm-1 of the lowest; inf gives all."),
+    ] = None,
     across: Annotated[
         float, typer.Option(help="A neutral molecule's pseudomomentum across the field, in a.u.")
     ] = 0.0,
     landau: Annotated[int, typer.Option(min=0, help="An ion's Landau level.")] = 0,
+    line: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="List and draw the Zeeman pattern of this line, such as '1-0 R(3)'. Repeat it "
+            "for more. By default, the strongest line of each band is drawn."
+        ),
+    ] = None,
+    line_list: Annotated[
+        list[Path] | None,
+        typer.Option(
+            help="Also write the lines of the strongest field here: as HITRAN's .par, ExoMol's "
+            ".states, or .csv."
+        ),
+    ] = None,
     wavenumbers: Annotated[
         tuple[float, float] | None,
         typer.Option(help="The range of the lines' picture in cm-1, such as 2800 3100."),
@@ -56,66 +92,67 @@ def levels(
 ) -> None:
     """List and draw the quantum levels and infrared lines of a diatomic against the field.
 
-    Without --fields, they are 0:1:101, or the surface's own range if it does not cover those. For
-    example, with the shipped surface of HeH+:
+    Without --fields, they are 0:1:101, or the surface's own range if it does not cover those.
+    Without --vibrations, --rotations or --below, the levels are those that the temperature needs.
+    For example, with the shipped surface of HeH+:
 
     `jaxmag levels HeH+-wide --fields 0:1:101 --temperature 300`
     """
-    kelvin = options.quantity("--temperature", temperature, "temperature")
+    kelvin = parse.quantity("--temperature", temperature, "temperature")
     if wavenumbers and not 0.0 <= wavenumbers[0] < wavenumbers[1]:
         raise ValueError("--wavenumbers must be a rising range in cm-1, such as 2800 3100")
+    line_names = list(dict.fromkeys(standard_name(name) for name in line or []))
+    if len(line_names) > _MOST_PATTERNS:
+        raise ValueError(f"--line takes up to {_MOST_PATTERNS} lines; lines.csv has them all")
+    list_files = [file for path in line_list or [] for file in files_of_line_list(path)]
+
     process.set_up()
     surface = _wide_if_shipped(surface)
     model = options.tabulated_model(surface, None, None, False, isotopes)
     strengths, unit = surface_fields.checked_fields(model, fields, _USUAL_FIELDS)
     out = out or output.unused(Path("results/levels"))
-    results = Results([out / name for name in _FILES], overwrite=overwrite)
-
-    def lines_at(field: float) -> jm.QuantumLines:
-        try:
-            return jm.quantum_lines(
-                model,
-                field=field,
-                temperature=kelvin,
-                vibrations=vibrations,
-                rotations=rotations,
-                across=across,
-                landau=landau,
-            )
-        except ValueError as error:
-            raise ValueError(f"at {unit.format(field)}, {error}") from None
+    files = [*(out / name for name in _FILES), *list_files]
+    if len({file.resolve() for file in files}) < len(files):
+        raise ValueError("--line-list names a file that the command already writes: name another")
+    results = Results(files, overwrite=overwrite)
 
     is_own_diatomic = len(model.masses) == 2 and not is_shipped(surface)
     caveats.warn_of_poor_fit(model, at_each_point=is_own_diatomic)
-    lines = _at_each_field(lines_at, strengths)
+    gas = Gas(model=model, temperature=kelvin, across=across, landau=landau)
+    lines = lines_at_each_field(gas, strengths, unit, typed_counts(vibrations, rotations, below))
+    strongest = int(np.abs(strengths).argmax())
+    in_strongest = at_one_field(lines, strongest)
+    patterns = _chosen_multiplets(in_strongest, line_names)
 
     with results.recording(model):
         level_tables.write_levels(out / "levels.csv", lines.levels, strengths, overwrite)
-        level_tables.write_lines(out / "lines.csv", lines, strengths, overwrite)
+        is_listed = np.asarray(lines.intensities) > FAINTEST
+        columns.write(out / "lines.csv", lines, is_listed, overwrite, strengths=strengths)
+        for path in line_list or []:
+            jm.save_lines(path, in_strongest, overwrite=overwrite)
 
-        subject = output.literal(caveats.heading(model))
-        if len(strengths) == 1:
-            subject += f", in {output.field_label(strengths[0], unit)}"
-        drawing = levels_figure(lines.levels, strengths, unit, f"Levels of {subject}")
-        output.save_figure(drawing, out / "levels.png", overwrite)
-        if lines.intensities.max() > FAINTEST:
-            limits = _range_with_lines(lines, wavenumbers)
-            drawing = lines_figure(
-                lines, strengths, unit, f"Lines of {subject}, at {kelvin:g} K", limits
-            )
-            output.save_figure(drawing, out / "lines.png", overwrite)
+        subject = literal(caveats.heading(model))
+        _draw(lines, strengths, unit, subject, wavenumbers, out, overwrite)
+        if patterns and strengths[strongest] != 0.0:
+            field = field_label(strengths[strongest], unit)
+            title = f"Zeeman patterns of {subject}, in {field} at {kelvin:g} K"
+            figure = zeeman_figure(in_strongest, patterns, title)
+            output.save_figure(figure, out / "zeeman.png", overwrite)
 
     print(caveats.heading(model))
     level_tables.print_levels(lines.levels, strengths, unit)
-    level_tables.print_lines(lines, strengths, unit, kelvin)
-    _print_errors(model, lines.levels, strengths, unit)
-    print(f"\nWrote {', '.join(path.name for path in results.written())} in {out}")
+    level_tables.print_lines(lines, strengths, unit)
+    if line_names:
+        level_tables.print_patterns(in_strongest, patterns, unit)
+    level_errors.print_errors(gas, lines, strengths, unit)
+    written = [path.name for path in results.written() if path not in list_files]
+    print(f"\nWrote {', '.join(written)} in {out}")
+    if list_files:
+        print(f"Wrote {', '.join(map(str, list_files))} for {unit.format(strengths[strongest])}")
 
 
 def _wide_if_shipped(surface: Path) -> Path:
-    """The wide one in place of a shipped surface that is made for classical runs, and is too narrow
-    for levels.
-    """
+    """The wide surface in place of a shipped one that is made for classical runs."""
     wide = f"{surface}-wide"
     if not (is_shipped(surface) and is_shipped(wide)):
         return surface
@@ -123,29 +160,44 @@ def _wide_if_shipped(surface: Path) -> Path:
     return Path(wide)
 
 
-def _at_each_field(
-    lines_at: Callable[[float], jm.QuantumLines], strengths: np.ndarray
-) -> jm.QuantumLines:
-    """The lines with a first axis for the fields.
+def _chosen_multiplets(lines: jm.QuantumLines, names: list[str]) -> list[Multiplet]:
+    """The multiplets of these `names`, or else the strongest of the two lowest bands."""
+    listed = multiplets(lines, FAINTEST)
+    if not names:
+        strongest_of_band = {multiplet.band: multiplet for multiplet in reversed(listed)}
+        return [strongest_of_band[band] for band in sorted(strongest_of_band)[:2]]
 
-    The strongest comes first, since it is the likeliest to fail.
-    """
-    from threadpoolctl import threadpool_limits
+    by_name = {multiplet.name: multiplet for multiplet in listed}
+    for name in names:
+        if name not in by_name:
+            warnings.warn(
+                f"{name} is left out: it is not among the lines above {FAINTEST:g} km/mol. Ask "
+                "for more levels or a higher temperature",
+                stacklevel=2,
+            )
+    return [by_name[name] for name in names if name in by_name]
 
-    strongest = strengths[np.abs(strengths).argmax()]
-    each = []
-    with (
-        counter("Fields", len(strengths), True) as count,
-        threadpool_limits(1),
-        ThreadPoolExecutor(host_cores()) as pool,
-    ):
-        at_strongest = lines_at(strongest)
-        for lines in pool.map(
-            lambda field: at_strongest if field == strongest else lines_at(field), strengths
-        ):
-            each.append(lines)
-            count()
-    return jax.tree.map(lambda *arrays: np.stack(arrays), *each)
+
+def _draw(
+    lines: jm.QuantumLines,
+    strengths: np.ndarray,
+    unit: FieldUnit,
+    subject: str,
+    wavenumbers: Limits | None,
+    out: Path,
+    overwrite: bool,
+) -> None:
+    """Save the picture of the levels, and that of the lines if there are any."""
+    if len(strengths) == 1:
+        subject += f", in {field_label(strengths[0], unit)}"
+    figure = levels_figure(lines.levels, strengths, unit, f"Levels of {subject}")
+    output.save_figure(figure, out / "levels.png", overwrite)
+
+    if np.asarray(lines.intensities).max(initial=0.0) > FAINTEST:
+        kelvin = np.asarray(lines.temperature)[0]
+        title = f"Lines of {subject}, at {kelvin:g} K"
+        figure = lines_figure(lines, strengths, unit, title, _range_with_lines(lines, wavenumbers))
+        output.save_figure(figure, out / "lines.png", overwrite)
 
 
 def _range_with_lines(lines: jm.QuantumLines, limits: Limits | None) -> Limits | None:
@@ -161,28 +213,3 @@ def _range_with_lines(lines: jm.QuantumLines, limits: Limits | None) -> Limits |
         stacklevel=2,
     )
     return None
-
-
-def _print_errors(
-    model: jm.AbstractSurface, found: jm.Levels, strengths: np.ndarray, unit: FieldUnit
-) -> None:
-    """Each source of error on its own, so that the small numerical one is not taken for the whole."""
-    errors = {
-        "numerical": f"At most {found.error.max():.1g} cm-1, from solving for the nuclei on this surface."
-    }
-    if isinstance(model, jm.FittedSurface):
-        misfit = float(f"{model.errors.energy / jm.units.inverse_cm:.2g}")
-        errors["fit"] = (
-            f"Over its whole range, the surface misses its method's energies by {misfit:g} cm-1 (RMS)."
-        )
-    errors["method"] = caveats.method_error(model)
-    if is_open_shell(model):
-        strongest = np.abs(strengths).max()
-        spacing = _ELECTRON_G / 2 * strongest / jm.units.inverse_cm
-        errors["spin"] = "Its couplings and its other levels are left out."
-        if strongest > 0.0:
-            errors["spin"] += f" At {unit.format(strongest)} those lie {spacing:.3g} cm-1 apart."
-
-    print("\nErrors")
-    for source, sentence in errors.items():
-        print(f"  {source:<9}  {sentence}")

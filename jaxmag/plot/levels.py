@@ -1,21 +1,17 @@
 """The figures of `jaxmag levels`. Their levels and lines lead with an axis for the fields."""
 
-from typing import TYPE_CHECKING
-
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxmag.field_units import FieldUnit
-from jaxmag.plot.axes import Axes, legend_below
+from jaxmag.plot.axes import Axes, Figure, field_label, legend_below, new_figure
 from jaxmag.plot.lines import SHIFT, line_map
 from jaxmag.plot.spectra import POLARIZATION_COLORS, POLARIZATION_LABELS, WAVENUMBER
+from jaxmag.plot.zeeman import blended
 from jaxmag.rovibrational.levels import Levels
-from jaxmag.rovibrational.lines import QuantumLines, band_of_each
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-else:
-    Figure = object  # Matplotlib is imported with the first figure
+from jaxmag.rovibrational.lines import FAINTEST, QuantumLines, band_of_each
+from jaxmag.rovibrational.notation import centroid, multiplets
 
 Limits = tuple[float, float]
 
@@ -25,14 +21,13 @@ _LEVEL = "Above the lowest level (cm$^{-1}$)"
 _LEVEL_COLORS = ("#009e73", "#762a83", "#999933", "#cc79a7", "#666666")
 _VISIBLE = 0.01  # of the strongest line of a band: a panel's range holds the lines above this
 _SMALL_SHIFT = 0.02  # of a panel's range. Shifts below this get a panel of their own
-_HEADROOM = 1.25  # times the tallest stick, which leaves room for a legend
+_NAMED = 0.2  # of a panel's height: a branch that is lower gets no name
+_HEADROOM = 1.35  # times the tallest stick, which leaves room for a legend
 _RESOLVED = 1 / 300  # of a panel's range: sticks that are closer than this would hide each other
 
 
-def _new_figure(title: str, width: float, height: float) -> Figure:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(width, height), dpi=150, layout="constrained")
+def _titled_figure(title: str, width: float, height: float) -> Figure:
+    figure = new_figure(width, height)
     figure.suptitle(title, wrap=True)
     return figure
 
@@ -47,7 +42,7 @@ def levels_figure(
     wavenumbers = np.asarray(levels.wavenumbers)  # (fields, levels)
     vibrations = np.asarray(levels.vibration)[0]
     if len(strengths) == 1:
-        figure = _new_figure(title, 7.0, 4.5)
+        figure = _titled_figure(title, 7.0, 4.5)
         _level_diagram(
             figure.subplots(), wavenumbers[0], vibrations, np.asarray(levels.projection)[0]
         )
@@ -57,7 +52,7 @@ def levels_figure(
     panels = {_LEVEL: wavenumbers}
     if np.abs(shifts).max() < _SMALL_SHIFT * wavenumbers.max():
         panels[SHIFT] = shifts
-    figure = _new_figure(title, 3.0 + 4.0 * len(panels), 4.5)
+    figure = _titled_figure(title, 3.0 + 4.0 * len(panels), 4.5)
     order = np.argsort(strengths)
     for number, (label, values) in enumerate(panels.items()):
         ax = figure.add_subplot(
@@ -108,46 +103,81 @@ def lines_figure(
     title: str,
     limits: Limits | None,
 ) -> Figure:
-    """A column for rotation and one for the fundamental band, or one for the wavenumbers within
-    `limits`.
+    """A column for rotation and one for the fundamental band, or one for the range `limits`.
 
     A column holds the lines against the field. Where they hardly move, it holds the band in the
-    weakest field, above the shifts of its lines. At one field it holds a row of sticks for each
-    polarization.
+    weakest field, above the shifts of its lines. At one field it holds the spectrum, as a row of
+    sticks for each polarization.
     """
     ranges = _band_ranges(lines) if limits is None else {"": limits}
     width = 2.5 + 4.25 * len(ranges)
+    weakest = np.abs(strengths).argmin()
+    in_weakest = jax.tree.map(lambda array: array[weakest], lines)
     if len(strengths) == 1:
-        figure = _new_figure(title, width, 6.0)
-        grid = figure.subplots(
-            len(POLARIZATION_LABELS), len(ranges), sharex="col", sharey="col", squeeze=False
-        )
-        for column, (name, ends) in zip(grid.T, ranges.items(), strict=True):
-            column[0].set_title(name)
-            _draw_polarizations(column, lines, ends)
-        figure.supxlabel(
-            "Lines that are too close to tell apart add up to one stick.", fontsize="small"
-        )
-        return figure
+        return _spectrum_figure(in_weakest, ranges, _titled_figure(title, width, 6.0))
 
     as_shifts = any(_shifts_are_small(lines, ends) for ends in ranges.values())
-    figure = _new_figure(title, width, 7.0 if as_shifts else 5.0)
+    figure = _titled_figure(title, width, 7.0 if as_shifts else 5.0)
     grid = figure.subplots(1 + as_shifts, len(ranges), squeeze=False)
-    weakest = np.abs(strengths).argmin()
     for column, (name, ends) in zip(grid.T, ranges.items(), strict=True):
         column[0].set_title(name)
         if as_shifts:
-            label = f"all polarizations, in {strengths[weakest] / unit.size:.6g} {unit.symbol}"
-            wavenumbers = np.asarray(lines.wavenumbers)[weakest]
-            tallest = _draw_sticks(
-                column[0], wavenumbers, np.asarray(lines.intensities)[weakest], ends, label, "0.45"
-            )
-            column[0].set(xlabel=WAVENUMBER, ylim=(0.0, _HEADROOM * tallest or 1.0))
+            label = f"all polarizations, in {field_label(strengths[weakest], unit)}"
+            _draw_whole_band(column[0], in_weakest, ends, label)
         line_map(
             lines, strengths, column[-1], wavenumbers=ends, field_unit=unit.name, relative=as_shifts
         )
         legend_below(column[-1], shown=column[-1] is grid[-1, 0])
     return figure
+
+
+def _spectrum_figure(lines: QuantumLines, ranges: dict[str, Limits], figure: Figure) -> Figure:
+    """The lines of one field, with a row for each polarization and a column for each range."""
+    grid = figure.subplots(
+        len(POLARIZATION_LABELS), len(ranges), sharex="col", sharey="col", squeeze=False
+    )
+    for column, (name, ends) in zip(grid.T, ranges.items(), strict=True):
+        column[0].set_title(name)
+        _draw_polarizations(column, lines, ends)
+        _name_the_branches(column[-1], lines, ends, polarization=0)
+    figure.supxlabel(
+        "Lines that are too close to tell apart add up to one stick.", fontsize="small"
+    )
+    return figure
+
+
+def _draw_whole_band(ax: Axes, lines: QuantumLines, limits: Limits, label: str) -> None:
+    """The lines of one field as sticks, with all polarizations together."""
+    wavenumbers = np.asarray(lines.wavenumbers)
+    intensities = np.asarray(lines.intensities)
+    tallest = _draw_sticks(ax, wavenumbers, intensities, limits, label, "0.45")
+    ax.set(xlabel=WAVENUMBER, ylim=(0.0, _HEADROOM * tallest or 1.0))
+    _name_the_branches(ax, lines, limits, polarization=None)
+
+
+def _name_the_branches(
+    ax: Axes, lines: QuantumLines, limits: Limits, polarization: int | None
+) -> None:
+    """Write the name of each branch's strongest line above it, if the field has not split it."""
+    low, high = limits
+    wavenumbers = np.asarray(lines.wavenumbers)
+    intensities = np.asarray(lines.intensities)
+    if polarization is not None:
+        intensities = intensities * (np.asarray(lines.polarizations) == polarization)
+    top = ax.get_ylim()[1]
+
+    named_branches = set()
+    for multiplet in multiplets(lines, FAINTEST):
+        components = multiplet.components
+        branch = multiplet.name.partition("(")[0]
+        height = intensities[components].sum()
+        if branch in named_branches or height < _NAMED * top:
+            continue
+        place = centroid(wavenumbers, intensities, components)
+        is_one_stick = np.ptp(wavenumbers[components]) < _RESOLVED * (high - low)
+        if low <= place <= high and is_one_stick:
+            named_branches.add(branch)
+            ax.text(place, height, multiplet.name, ha="center", va="bottom", fontsize="x-small")
 
 
 def _band_ranges(lines: QuantumLines) -> dict[str, Limits]:
@@ -179,17 +209,15 @@ def _shifts_are_small(lines: QuantumLines, limits: Limits) -> bool:
 
 
 def _draw_polarizations(column: np.ndarray, lines: QuantumLines, limits: Limits) -> None:
-    """The lines of the only field, with one polarization on each axis of the `column`."""
-    wavenumbers = np.asarray(lines.wavenumbers)[0]
-    intensities = np.asarray(lines.intensities)[0]
+    """The lines of one field, with one polarization on each axis of the `column`."""
+    wavenumbers = np.asarray(lines.wavenumbers)
+    intensities = np.asarray(lines.intensities)
     tallest = 0.0
     for ax, (polarization, label) in zip(column, POLARIZATION_LABELS.items(), strict=True):
-        chosen = np.asarray(lines.polarizations)[0] == polarization
+        chosen = np.asarray(lines.polarizations) == polarization
         color = POLARIZATION_COLORS[polarization]
-        tallest = max(
-            tallest,
-            _draw_sticks(ax, wavenumbers[chosen], intensities[chosen], limits, label, color),
-        )
+        height = _draw_sticks(ax, wavenumbers[chosen], intensities[chosen], limits, label, color)
+        tallest = max(tallest, height)
     column[-1].set(xlabel=WAVENUMBER, ylim=(0.0, _HEADROOM * tallest or 1.0))
 
 
@@ -204,27 +232,9 @@ def _draw_sticks(
     """Draw the lines within `limits`, and return the height of the tallest stick."""
     low, high = limits
     shown = (wavenumbers >= low) & (wavenumbers <= high) & (intensities > 0.0)
-    places, heights = _blended(wavenumbers[shown], intensities[shown], _RESOLVED * (high - low))
+    places, heights = blended(wavenumbers[shown], intensities[shown], _RESOLVED * (high - low))
     ax.vlines(places, 0.0, heights, color=color, label=label)
     ax.set(xlim=limits, ylabel="Intensity (km/mol)")
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.legend(fontsize="small", loc="upper right", frameon=False)
     return float(heights.max(initial=0.0))
-
-
-def _blended(
-    wavenumbers: np.ndarray, intensities: np.ndarray, resolution: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The centres and the summed intensities of blends: lines that lie within `resolution` of the
-    lowest of them.
-    """
-    blend_of_line = np.zeros(len(wavenumbers), int)
-    blend = -1
-    start = -np.inf
-    for line in np.argsort(wavenumbers):
-        if wavenumbers[line] - start > resolution:
-            blend += 1
-            start = wavenumbers[line]
-        blend_of_line[line] = blend
-    sums = np.bincount(blend_of_line, intensities)
-    return np.bincount(blend_of_line, intensities * wavenumbers) / sums, sums

@@ -24,9 +24,9 @@ from jaxmag.simulation.trajectory import Trajectory
 WAVENUMBER = "Wavenumber (cm$^{-1}$)"
 _LINE_INTENSITY = "Harmonic intensity (km/mol)"
 POLARIZATION_LABELS = {
-    1: "+1: counter-clockwise about B",
-    -1: "\N{MINUS SIGN}1: clockwise",
-    0: "0: along B",
+    1: "$\\sigma^+$ (+1): counter-clockwise about B",
+    -1: "$\\sigma^-$ (\N{MINUS SIGN}1): clockwise",
+    0: "$\\pi$ (0): along B",
 }
 # These can be told apart with any colour vision.
 POLARIZATION_COLORS = {1: "#d55e00", -1: "#0072b2", 0: "#111111"}

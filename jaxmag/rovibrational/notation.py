@@ -15,6 +15,8 @@ from jaxmag.rovibrational.lines import QuantumLines
 
 POLARIZATION_NAMES = {-1: "sigma-", 0: "pi", 1: "sigma+"}
 _LAST_BRANCH = ord("Z") - ord("Q")  # the largest change of J that has a letter
+_MHZ_PER_WAVENUMBER = 29979.2458
+SMALL_SHIFT = 1.0  # cm-1. A field that moves no line this far counts as weak
 
 QuantumNumbers = dict[str, Int[np.ndarray, " levels"]]
 
@@ -106,6 +108,15 @@ def centroid(
 ) -> float:
     """The mean of `values` over some components, with their intensities as the weights."""
     return float(np.average(values[components], weights=intensities[components]))
+
+
+def shift_unit(largest: float) -> tuple[str, float]:
+    """The unit for shifts of up to `largest` cm-1, and how many of it make one cm-1.
+
+    >>> shift_unit(0.002)[0], shift_unit(20.0)[0]
+    ('MHz', 'cm-1')
+    """
+    return ("MHz", _MHZ_PER_WAVENUMBER) if largest < SMALL_SHIFT else ("cm-1", 1.0)
 
 
 def standard_name(typed: str) -> str:

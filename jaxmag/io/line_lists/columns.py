@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxmag import units
 from jaxmag.io.files import write_columns
@@ -12,17 +12,25 @@ from jaxmag.rovibrational.notation import quantum_numbers
 
 
 def write(
-    path: Path, lines: QuantumLines, is_listed: Bool[np.ndarray, "*fields lines"], overwrite: bool
+    path: Path,
+    lines: QuantumLines,
+    is_listed: Bool[np.ndarray, "*fields lines"],
+    overwrite: bool,
+    *,
+    strengths: Float[np.ndarray, "*fields"] | None = None,
 ) -> None:
-    """Write a row for each line that `is_listed`: field after field, by rising wavenumber."""
-    strengths = np.asarray(lines.field)[..., None]
+    """Write a row for each line that `is_listed`: field after field, by rising wavenumber.
+
+    The lines know only the size of their field. `strengths` can give it its sign.
+    """
+    fields = np.asarray(lines.field if strengths is None else strengths)[..., None]
     lower = np.asarray(lines.lower)
     upper = np.asarray(lines.upper)
 
     # Each column broadcasts to the axes (fields, lines), or (lines,) for one field.
     columns = {
-        "field_B0": strengths,
-        "field_T": strengths / units.tesla,
+        "field_B0": fields,
+        "field_T": fields / units.tesla,
         "wavenumber_cm-1": np.asarray(lines.wavenumbers),
         "intensity_km/mol": np.asarray(lines.intensities),
         "polarization": np.asarray(lines.polarizations),
