@@ -16,15 +16,16 @@ from jaxmag.rovibrational.lines import FAINTEST, band_of_each
 from jaxmag.rovibrational.notation import (
     POLARIZATION_NAMES,
     SMALL_SHIFT,
-    Multiplet,
+    ZeemanPattern,
     centroid,
     line_name,
-    multiplets,
     quantum_numbers,
     shift_unit,
+    zeeman_patterns,
 )
 
 _PRINTED_LINES = 8  # of each band
+_PRINTED_SHARE = 1e-3  # of the intensity of its strongest line
 _PRINTED_BANDS = 3
 _PRINTED_VIBRATIONS = 3
 
@@ -109,32 +110,34 @@ def print_lines(lines: jm.QuantumLines, strengths: np.ndarray, unit: FieldUnit) 
             f"{kelvin:g} K, where the partition function is "
             f"{np.asarray(at_field.partition_function):.5g}"
         )
-        strongest = _strongest_multiplets(at_field)
-        components = np.concatenate([multiplet.components for multiplet in strongest])
+        strongest = _strongest_patterns(at_field)
+        components = np.concatenate([pattern.components for pattern in strongest])
         is_weak_field = np.all(np.abs(np.asarray(at_field.shifts)[components]) < SMALL_SHIFT)
         if is_weak_field:
-            _print_multiplets(at_field, strongest)
+            _print_patterns(at_field, strongest)
         else:
             _print_components(at_field, _strongest_components(at_field))
 
 
-def print_patterns(lines: jm.QuantumLines, chosen: list[Multiplet], unit: FieldUnit) -> None:
+def print_patterns(lines: jm.QuantumLines, chosen: list[ZeemanPattern], unit: FieldUnit) -> None:
     """Every Zeeman component of the `chosen` lines of one field."""
     field = unit.format(float(np.asarray(lines.field)))
-    for multiplet in chosen:
-        print(f"\nThe components of {multiplet.name} at {field}")
-        _print_components(lines, multiplet.components)
+    for pattern in chosen:
+        print(f"\nThe components of {pattern.name} at {field}")
+        _print_components(lines, pattern.components)
 
 
-def _strongest_multiplets(lines: jm.QuantumLines) -> list[Multiplet]:
+def _strongest_patterns(lines: jm.QuantumLines) -> list[ZeemanPattern]:
     """The strongest few of each band, by rising wavenumber."""
-    listed = multiplets(lines, FAINTEST)
+    listed = zeeman_patterns(lines, FAINTEST)
     strongest = []
     for band in range(_PRINTED_BANDS):
-        of_band = [multiplet for multiplet in listed if multiplet.band == band]
-        strongest += of_band[:_PRINTED_LINES]
+        of_band = [pattern for pattern in listed if pattern.band == band]
+        for pattern in of_band[:_PRINTED_LINES]:
+            if pattern.intensity >= _PRINTED_SHARE * of_band[0].intensity:
+                strongest.append(pattern)
     wavenumbers = np.asarray(lines.wavenumbers)
-    return sorted(strongest, key=lambda multiplet: wavenumbers[multiplet.components[0]])
+    return sorted(strongest, key=lambda pattern: wavenumbers[pattern.components[0]])
 
 
 def _strongest_components(lines: jm.QuantumLines) -> np.ndarray:
@@ -147,7 +150,7 @@ def _strongest_components(lines: jm.QuantumLines) -> np.ndarray:
     return np.concatenate(of_each_band)
 
 
-def _print_multiplets(lines: jm.QuantumLines, chosen: list[Multiplet]) -> None:
+def _print_patterns(lines: jm.QuantumLines, chosen: list[ZeemanPattern]) -> None:
     """A row for each line as it is without a field, with the mean shift of each polarization."""
     intensities = np.asarray(lines.intensities)
     shifts = np.asarray(lines.shifts)
@@ -159,8 +162,8 @@ def _print_multiplets(lines: jm.QuantumLines, chosen: list[Multiplet]) -> None:
     places = []
     line_rates = []
     mean_shifts = {name: np.full(len(chosen), np.nan) for name in POLARIZATION_NAMES.values()}
-    for row, multiplet in enumerate(chosen):
-        components = multiplet.components
+    for row, pattern in enumerate(chosen):
+        components = pattern.components
         places.append(centroid(unshifted, intensities, components))
         n_upper_levels = 2 * upper_j[components[0]] + 1
         line_rates.append(rates[components].sum() / n_upper_levels)
@@ -171,9 +174,9 @@ def _print_multiplets(lines: jm.QuantumLines, chosen: list[Multiplet]) -> None:
 
     is_in_field = np.asarray(lines.field) != 0.0
     columns = [
-        ("line", [multiplet.name for multiplet in chosen]),
+        ("line", [pattern.name for pattern in chosen]),
         ("cm-1 at zero field" if is_in_field else "cm-1", [f"{place:.4f}" for place in places]),
-        ("km/mol", [f"{multiplet.intensity:.4g}" for multiplet in chosen]),
+        ("km/mol", [f"{pattern.intensity:.4g}" for pattern in chosen]),
         ("A (1/s)", [f"{rate:.4g}" for rate in line_rates]),
     ]
     if is_in_field:

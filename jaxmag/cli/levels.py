@@ -27,7 +27,7 @@ from jaxmag.plot.axes import field_label, literal
 from jaxmag.plot.levels import Limits, levels_figure, lines_figure
 from jaxmag.plot.zeeman import zeeman_figure
 from jaxmag.rovibrational.lines import FAINTEST
-from jaxmag.rovibrational.notation import Multiplet, multiplets, standard_name
+from jaxmag.rovibrational.notation import ZeemanPattern, standard_name, zeeman_patterns
 
 _USUAL_FIELDS = "0:1:101"
 _FILES = ("levels.csv", "levels.png", "lines.csv", "lines.png", "zeeman.png")
@@ -122,7 +122,7 @@ def levels(
     lines = lines_at_each_field(gas, strengths, unit, typed_counts(vibrations, rotations, below))
     strongest = int(np.abs(strengths).argmax())
     in_strongest = at_one_field(lines, strongest)
-    patterns = _chosen_multiplets(in_strongest, line_names)
+    patterns = _chosen_patterns(in_strongest, line_names)
 
     with results.recording(model):
         level_tables.write_levels(out / "levels.csv", lines.levels, strengths, overwrite)
@@ -160,14 +160,14 @@ def _wide_if_shipped(surface: Path) -> Path:
     return Path(wide)
 
 
-def _chosen_multiplets(lines: jm.QuantumLines, names: list[str]) -> list[Multiplet]:
-    """The multiplets of these `names`, or else the strongest of the two lowest bands."""
-    listed = multiplets(lines, FAINTEST)
+def _chosen_patterns(lines: jm.QuantumLines, names: list[str]) -> list[ZeemanPattern]:
+    """The patterns of these `names`, or else the strongest of the two lowest bands."""
+    listed = zeeman_patterns(lines, FAINTEST)
     if not names:
-        strongest_of_band = {multiplet.band: multiplet for multiplet in reversed(listed)}
+        strongest_of_band = {pattern.band: pattern for pattern in reversed(listed)}
         return [strongest_of_band[band] for band in sorted(strongest_of_band)[:2]]
 
-    by_name = {multiplet.name: multiplet for multiplet in listed}
+    by_name = {pattern.name: pattern for pattern in listed}
     for name in names:
         if name not in by_name:
             warnings.warn(

@@ -11,7 +11,7 @@ from jaxmag.plot.spectra import POLARIZATION_COLORS, POLARIZATION_LABELS, WAVENU
 from jaxmag.plot.zeeman import blended
 from jaxmag.rovibrational.levels import Levels
 from jaxmag.rovibrational.lines import FAINTEST, QuantumLines, band_of_each
-from jaxmag.rovibrational.notation import centroid, multiplets
+from jaxmag.rovibrational.notation import centroid, zeeman_patterns
 
 Limits = tuple[float, float]
 
@@ -167,9 +167,9 @@ def _name_the_branches(
     top = ax.get_ylim()[1]
 
     named_branches = set()
-    for multiplet in multiplets(lines, FAINTEST):
-        components = multiplet.components
-        branch = multiplet.name.partition("(")[0]
+    for pattern in zeeman_patterns(lines, FAINTEST):
+        components = pattern.components
+        branch = pattern.name.partition("(")[0]
         height = intensities[components].sum()
         if branch in named_branches or height < _NAMED * top:
             continue
@@ -177,7 +177,7 @@ def _name_the_branches(
         is_one_stick = np.ptp(wavenumbers[components]) < _RESOLVED * (high - low)
         if low <= place <= high and is_one_stick:
             named_branches.add(branch)
-            ax.text(place, height, multiplet.name, ha="center", va="bottom", fontsize="x-small")
+            ax.text(place, height, pattern.name, ha="center", va="bottom", fontsize="x-small")
 
 
 def _band_ranges(lines: QuantumLines) -> dict[str, Limits]:

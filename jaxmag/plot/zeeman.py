@@ -6,7 +6,7 @@ from jaxmag import units
 from jaxmag.plot.axes import Axes, Figure, legend_below, new_figure
 from jaxmag.plot.spectra import POLARIZATION_COLORS, POLARIZATION_LABELS
 from jaxmag.rovibrational.lines import QuantumLines
-from jaxmag.rovibrational.notation import Multiplet, centroid, shift_unit
+from jaxmag.rovibrational.notation import ZeemanPattern, centroid, shift_unit
 
 _SPEED_OF_LIGHT = 137.035999084  # in atomic units, CODATA 2018
 _FWHM_PER_DEVIATION = float(np.sqrt(8.0 * np.log(2.0)))
@@ -18,8 +18,8 @@ _RESOLVED = 1 / 200  # sticks that are closer than this would hide each other
 _PI_DASHES = (0, (4, 2))
 
 
-def zeeman_figure(lines: QuantumLines, chosen: list[Multiplet], title: str) -> Figure:
-    """A column for each multiplet: its components as sticks, above its Doppler profile."""
+def zeeman_figure(lines: QuantumLines, chosen: list[ZeemanPattern], title: str) -> Figure:
+    """A column for each pattern: its components as sticks, above its Doppler profile."""
     figure = new_figure(max(7.0, 2.0 + 3.75 * len(chosen)), 6.5)
     figure.suptitle(title, wrap=True)
     grid = figure.subplots(2, len(chosen), squeeze=False)
@@ -28,8 +28,8 @@ def zeeman_figure(lines: QuantumLines, chosen: list[Multiplet], title: str) -> F
     polarizations = np.asarray(lines.polarizations)
     unshifted = wavenumbers - np.asarray(lines.shifts)
 
-    for (stick_ax, profile_ax), multiplet in zip(grid.T, chosen, strict=True):
-        components = multiplet.components
+    for (stick_ax, profile_ax), pattern in zip(grid.T, chosen, strict=True):
+        components = pattern.components
         origin = centroid(unshifted, intensities, components)
         origin_name = "zero field"
         if np.isnan(origin):  # the model does not hold at zero field
@@ -39,7 +39,7 @@ def zeeman_figure(lines: QuantumLines, chosen: list[Multiplet], title: str) -> F
         unit_name, per_wavenumber = shift_unit(float(np.abs(shifts).max()))
         places = shifts * per_wavenumber
 
-        stick_ax.set_title(f"{multiplet.name}, {origin:.4f} cm$^{{-1}}$")
+        stick_ax.set_title(f"{pattern.name}, {origin:.4f} cm$^{{-1}}$")
         _draw_components(stick_ax, places, intensities[components], polarizations[components])
         deviation = _doppler_deviation(lines, origin) * per_wavenumber
         unit_symbol = unit_name.replace("-1", "$^{-1}$")
@@ -53,8 +53,9 @@ def zeeman_figure(lines: QuantumLines, chosen: list[Multiplet], title: str) -> F
         )
         for ax in (stick_ax, profile_ax):
             ax.set_xlabel(f"Shift from {origin_name} ({unit_symbol})")
+            ax.locator_params(axis="x", nbins=5)
         profile_ax.legend()
-        legend_below(profile_ax, shown=multiplet is chosen[0])
+        legend_below(profile_ax, shown=pattern is chosen[0])
     return figure
 
 

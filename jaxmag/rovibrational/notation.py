@@ -1,7 +1,7 @@
 """Levels and lines as spectroscopists name them: `1-0 R(3)`, sigma and pi.
 
 Without a field, the levels that differ only in M coincide, and so do the lines between two such
-sets. In a field those lines are the Zeeman components of one *multiplet*, which has the name.
+sets. In a field those lines are the components of one Zeeman pattern, which has the name.
 """
 
 import re
@@ -53,7 +53,7 @@ def line_name(numbers: QuantumNumbers, lower: int | np.integer, upper: int | np.
     return f"{band} {branch_letter(upper_j - lower_j)}({lower_j})"
 
 
-class Multiplet(NamedTuple):
+class ZeemanPattern(NamedTuple):
     """The Zeeman components of one line.
 
     Attributes:
@@ -69,8 +69,8 @@ class Multiplet(NamedTuple):
     intensity: float
 
 
-def multiplets(lines: QuantumLines, faintest: float = 0.0) -> list[Multiplet]:
-    """The multiplets of the lines of one field, the strongest first.
+def zeeman_patterns(lines: QuantumLines, faintest: float = 0.0) -> list[ZeemanPattern]:
+    """The patterns of the lines of one field, the strongest first.
 
     Components of no more than `faintest` km/mol are left out.
     """
@@ -91,14 +91,14 @@ def multiplets(lines: QuantumLines, faintest: float = 0.0) -> list[Multiplet]:
     for components in np.split(listed[order], group_starts):
         first = components[0]
         change_of_v = numbers["v"][upper[first]] - numbers["v"][lower[first]]
-        multiplet = Multiplet(
+        pattern = ZeemanPattern(
             name=line_name(numbers, lower[first], upper[first]),
             band=abs(int(change_of_v)),
             components=components,
             intensity=float(intensities[components].sum()),
         )
-        every.append(multiplet)
-    return sorted(every, key=lambda multiplet: -multiplet.intensity)
+        every.append(pattern)
+    return sorted(every, key=lambda pattern: -pattern.intensity)
 
 
 def centroid(
