@@ -15,7 +15,6 @@ import jaxmag as jm
 from jaxmag.aliases import Real
 from jaxmag.checks import on_device
 from jaxmag.cli import parse
-from jaxmag.cli.parse import quantity as quantity
 from jaxmag.io.geometry import catalogue, is_name
 from jaxmag.io.surfaces import SHIPPED, is_shipped
 from jaxmag.london.calculation import BasisWarning

@@ -8,8 +8,6 @@ from pathlib import Path
 
 from jaxmag.io.files import whole_file
 from jaxmag.plot.axes import Figure
-from jaxmag.plot.axes import field_label as field_label
-from jaxmag.plot.axes import literal as literal
 
 INTERRUPTED = 128 + signal.SIGINT  # the exit code that a shell gives a process ended by Ctrl-C
 
