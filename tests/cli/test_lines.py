@@ -101,7 +101,7 @@ def test_levels_writes_labelled_levels_and_lines(command, tmp_path, unoptimized,
         f"levels H2-wide --fields 10T --rotations 4 --temperature 10 --out {folder} --overwrite"
     )
     assert code == 0 and "no dipole lines" in printed
-    assert drawn[2].get_suptitle().endswith("in 10 T")
+    assert drawn[-1].get_suptitle().endswith("in 10 T")
     assert not (folder / "lines.png").exists()
     assert json.loads((folder / "levels.provenance.json").read_text())["model"]["molecule"] == "H2"
 
