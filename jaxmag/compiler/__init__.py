@@ -7,5 +7,6 @@ No physics is here, and nothing here changes a value. Read in this order:
 - `opaque.py`: how `jit` recognises a user's function or object by its contents.
 - `jax_errors.py`: the errors of JAX that can be told apart only by their words.
 - `prunable_call.py`: a primitive for a call to Python that does less if fewer results are read.
+- `deferred.py`: a primitive for a derivative that is compiled only when it is used.
 - `kernels.py`: two primitives for JAX before 0.12, which go when those releases are dropped.
 """

@@ -55,18 +55,31 @@ def known(values: T) -> T:
 def compiled_if_traced(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` in NumPy, or as one compiled program if any argument is traced.
 
-    JAX would otherwise compile each operation of a gradient on its own. Arguments that are not
-    arrays must be hashable, and a new value of one compiles again.
+    Under a plain `grad` the values still come from NumPy, and only a derivative that is used is
+    compiled. Arguments that are not arrays must be hashable, and a new value of one compiles again.
     """
     compiled = quickly_compiled(function)
 
     @functools.wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        if is_traced((arguments, keywords)):
+        assert not keywords, "the arguments go by position"
+        if is_hidden(arguments):
             return compiled(*arguments, **keywords)
-        return function(*in_numpy(arguments), **in_numpy(keywords))
+        values = known(arguments)
+        results = function(*values, **keywords)
+        if not is_traced(arguments):
+            return results
+        return with_derivative(function, arguments, values, results)
 
     return call
+
+
+def with_derivative(function: Callable[..., T], arguments: tuple, values: tuple, results: T) -> T:
+    """The `results` at the known `values`, with their derivatives by the traced `arguments`."""
+    # This takes JAX's interface for extensions, on which `import jaxmag` should not depend.
+    from jaxmag.compiler.deferred import with_deferred_derivative
+
+    return with_deferred_derivative(function, arguments, values, results)
 
 
 def running_max(values: Real) -> Real:

@@ -20,7 +20,13 @@ from jaxmag.compiler.xla import quickly_compiled
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
 from jaxmag.rovibrational.angular import gauss_angles
-from jaxmag.rovibrational.arrays import compiled_if_traced, constant, in_numpy, is_hidden
+from jaxmag.rovibrational.arrays import (
+    compiled_if_traced,
+    constant,
+    in_numpy,
+    is_hidden,
+    with_derivative,
+)
 
 USUAL_ANGLES = 8  # which hold the multipoles up to P_14
 
@@ -131,8 +137,7 @@ def sampler_for(model: AbstractModel, start: Real) -> Sampler:
     return kind(model, start)
 
 
-@quickly_compiled
-def _evaluate_all(model: AbstractModel, bonds: Real, centres: Real, fields: Real) -> Samples:
+def _evaluate_points(model: AbstractModel, bonds: Real, centres: Real, fields: Real) -> Samples:
     def answers_at(positions: Positions, field: Field) -> _Answers:
         evaluation = model.evaluate(positions, field)
         dipole = model.dipole_at(positions, field, evaluation)
@@ -141,6 +146,21 @@ def _evaluate_all(model: AbstractModel, bonds: Real, centres: Real, fields: Real
     positions = jnp.asarray(_positions(model, bonds, centres))
     answers = jax.vmap(answers_at)(positions, fields[:, None] * _ALONG_Z)
     return _samples_of(model, bonds, fields, answers)
+
+
+_evaluate_compiled = quickly_compiled(_evaluate_points)
+
+
+def _evaluate_chunk(model: AbstractModel, bonds: Real, centres: Real, fields: Real) -> Samples:
+    """For values that are known. The model's derivative is compiled only if it is used."""
+    arguments = model, *on_device((bonds, centres, fields))
+    values = constant(arguments)
+    samples = _evaluate_compiled(*values)
+    if not is_traced(arguments):
+        return samples
+    if is_traced(samples):  # under `jit`, or the model closes over a tracer
+        return _evaluate_compiled(*arguments)
+    return with_derivative(_evaluate_points, arguments, values, samples)
 
 
 @compiled_if_traced
@@ -173,14 +193,13 @@ class _DirectSampler(Sampler):
         xp = namespace(fields)
         count = len(bonds)
         if is_hidden((self.model, bonds, fields)):
-            return [_evaluate_all(self.model, bonds, centres, xp.broadcast_to(fields, count))]
+            return [_evaluate_compiled(self.model, bonds, centres, xp.broadcast_to(fields, count))]
 
         chunks = []
         for first in range(0, count, _CHUNK):
             points = np.arange(first, first + _CHUNK) % count
             own_fields = fields[points] if fields.ndim else xp.broadcast_to(fields, _CHUNK)
-            arguments = on_device((bonds[points], centres[points], own_fields))
-            chunks.append(_evaluate_all(self.model, *arguments))
+            chunks.append(_evaluate_chunk(self.model, bonds[points], centres[points], own_fields))
         return chunks
 
 

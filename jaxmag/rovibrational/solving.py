@@ -182,7 +182,8 @@ def _design_at(problem: Problem, request: Request, step: int) -> Design:
     # An oscillator with J quanta holds l up to sqrt(2 J + 2) times the libration, and a tail.
     highest = selection.highest_rotation
     aligned = libration * (math.sqrt(2 * highest + 2) + 2.5) - highest
-    spare_degrees = max(3.0 + 2.0 * libration, aligned) * GROWTH**step + step
+    spare_degrees = max(3.0 + 2.0 * libration, aligned)
+    spare_degrees = spare_degrees * GROWTH ** max(step - 1, 0) + 2 * step
     spare_degrees = max(spare_degrees, mixing.below + 1, mixing.above + 1)
     extra_radial = math.ceil((2.0 + 1.25 * libration) * GROWTH**step)
     n_multipoles = int(np.clip(1.0 + 2.0 * libration, 3, USUAL_ANGLES)) + 2 * step

@@ -99,7 +99,6 @@ def in_released_order(parts: list[Transitions]) -> Transitions:
     return Transitions(Pairs(*(column[order] for column in pairs)), strengths[order])
 
 
-@compiled_if_traced
 def line_list(
     transitions: Transitions,
     energies: Real,
@@ -109,29 +108,57 @@ def line_list(
 ) -> LineList:
     """The lines, from each level's energy with and without the field, and its population.
 
-    With the frequency w and the transition dipole mu, the intensity is 2 w |mu|^2 times the
-    difference in population, and Einstein's A is 4 w^3 |mu|^2 / 3 c^3. Levels of different spin
-    weights are of different species, which no line joins.
+    The steps are compiled apart, so that the gradient of a wavenumber waits for no intensity.
     """
-    xp = namespace(transitions, energies, field_free_energies, populations, spin_weights)
-    pairs = transitions.pairs
-    gaps = energies[pairs.bra] - energies[pairs.ket]
-    signs = xp.where(gaps < 0.0, -1, 1)
-    frequencies = signs * gaps
-    lower = xp.where(signs > 0, pairs.ket, pairs.bra)
-    upper = xp.where(signs > 0, pairs.bra, pairs.ket)
-
-    strengths = transitions.strengths * (spin_weights[pairs.bra] == spin_weights[pairs.ket])
-    intensities = 2.0 * frequencies * strengths * (populations[lower] - populations[upper])
-    emission_rates = 4.0 * frequencies**3 * strengths / (3.0 * _SPEED_OF_LIGHT**3)
-    field_free_gaps = field_free_energies[upper] - field_free_energies[lower]
-    field_free_frequencies = xp.where(field_free_gaps < 0.0, -1.0, 1.0) * field_free_gaps
+    wavenumbers, polarizations, lower, upper = _positions(transitions.pairs, energies)
+    intensities, einstein_a = _rates(
+        wavenumbers, transitions.strengths, lower, upper, populations, spin_weights
+    )
     return LineList(
-        wavenumbers=frequencies / units.inverse_cm,
-        intensities=intensities / units.km_per_mol,
-        polarizations=signs * pairs.is_circular,
+        wavenumbers=wavenumbers,
+        intensities=intensities,
+        polarizations=polarizations,
         lower=lower,
         upper=upper,
-        einstein_a=emission_rates * _SECOND,
-        shifts=(frequencies - field_free_frequencies) / units.inverse_cm,
+        einstein_a=einstein_a,
+        shifts=_shifts(wavenumbers, lower, upper, field_free_energies),
     )
+
+
+@compiled_if_traced
+def _positions(pairs: Pairs, energies: Real) -> tuple[Real, Real, Real, Real]:
+    """The wavenumbers, the polarizations, and the lower and the upper levels."""
+    xp = namespace(pairs, energies)
+    gaps = energies[pairs.bra] - energies[pairs.ket]
+    signs = xp.where(gaps < 0.0, -1, 1)
+    lower = xp.where(signs > 0, pairs.ket, pairs.bra)
+    upper = xp.where(signs > 0, pairs.bra, pairs.ket)
+    return signs * gaps / units.inverse_cm, signs * pairs.is_circular, lower, upper
+
+
+@compiled_if_traced
+def _rates(
+    wavenumbers: Real,
+    strengths: Real,
+    lower: Real,
+    upper: Real,
+    populations: Real,
+    spin_weights: Real,
+) -> tuple[Real, Real]:
+    """The intensities in km/mol, and Einstein's A in 1/s.
+
+    With the frequency w and the transition dipole mu, the intensity is 2 w |mu|^2 times the
+    difference in population, and A is 4 w^3 |mu|^2 / 3 c^3. Levels of different spin weights are of
+    different species, which no line joins.
+    """
+    frequencies = wavenumbers * units.inverse_cm
+    allowed = strengths * (spin_weights[lower] == spin_weights[upper])
+    intensities = 2.0 * frequencies * allowed * (populations[lower] - populations[upper])
+    emission_rates = 4.0 * frequencies**3 * allowed / (3.0 * _SPEED_OF_LIGHT**3)
+    return intensities / units.km_per_mol, emission_rates * _SECOND
+
+
+@compiled_if_traced
+def _shifts(wavenumbers: Real, lower: Real, upper: Real, field_free_energies: Real) -> Real:
+    gaps = (field_free_energies[upper] - field_free_energies[lower]) / units.inverse_cm
+    return wavenumbers - namespace(gaps).where(gaps < 0.0, -1.0, 1.0) * gaps
