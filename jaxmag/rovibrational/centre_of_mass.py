@@ -195,10 +195,12 @@ def _channels_of_an_ion(rest: RestStates, motion: Motion, mixing: Mixing) -> _Ch
 
     squares = 2.0 * xp.abs(motion.charge) * field * xp.maximum(landau[1:], landau[:-1])
     momenta = xp.where(squares > 0.0, xp.sqrt(xp.where(squares > 0.0, squares, 1.0)), 0.0)
+    sizes = [max(rest.n_coupled) if abs(step) == 1 else rest.n_distant for step in steps]
+    signed_frequency = motion.charge * field / motion.mass
     return _Channels(
         n_blocks=len(rest.energies) - len(steps) + 1,
-        sizes=[max(rest.n_coupled) if abs(step) == 1 else rest.n_distant for step in steps],
-        kinetic=motion.charge * field / motion.mass * steps,
+        sizes=sizes,
+        kinetic=signed_frequency * steps,
         velocities=momenta / motion.mass,
         orbit_radii=momenta / field,
     )

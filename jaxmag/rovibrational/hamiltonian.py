@@ -239,15 +239,19 @@ def states_at_rest(
         operator = blocks.matrices(multipoles(values, basis.n_multipoles), integrals.axial, True)
         return by_sector(vectors[:, ::-1].mT @ operator @ vectors)
 
+    dipole_raising = None
+    dipole_axial = None
+    if dipoles is not None:
+        dipole_raising = raising(dipoles[..., 0] / angles.sines)
+        dipole_axial = axial(dipoles[..., 2] / angles.cosines)
+    edge_weights = _edge_weights(constant(blocks.functions), constant(vectors), blocks)
     n_real_harmonics = [(basis.n_degrees - abs(m) + 1) // 2 for m in projections]
     return RestStates(
         energies=by_sector(energies),
         motional=raising(terms.screened_dipole) if basis.extra_coupled else None,
-        dipole_raising=None if dipoles is None else raising(dipoles[..., 0] / angles.sines),
-        dipole_axial=None if dipoles is None else axial(dipoles[..., 2] / angles.cosines),
-        expectations=by_sector(
-            _edge_weights(constant(blocks.functions), constant(vectors), blocks)
-        ),
+        dipole_raising=dipole_raising,
+        dipole_axial=dipole_axial,
+        expectations=by_sector(edge_weights),
         n_coupled=tuple(n_coupled * count for count in n_real_harmonics),
         n_distant=max(n_vibrations, n_coupled - 2) * blocks.n_harmonics,
     )

@@ -52,7 +52,9 @@ def grid_for(box: Box, n_vibrations: int, step: int) -> Grid:
         first_size = _HIDDEN_POINTS[0] + _HIDDEN_POINTS[1] * n_vibrations
     else:
         first_size = _SPARE_POINTS + _POINTS_PER_WAVE * max(float(box.n_waves), n_vibrations)
-    size = 8 * math.ceil(first_size * GROWTH**step / 8) + 8 * (step > 0) * (first_size < 32)
+    # Every step must add points, or their error would not show.
+    first_size = 8 * math.ceil(first_size / 8)
+    size = max(8 * math.ceil(first_size * GROWTH**step / 8), first_size + 8 * step)
     if size > _MOST_POINTS:
         raise ValueError(
             f"these levels would need a grid of {size:,} bond lengths, and {_MOST_POINTS:,} is the "

@@ -198,10 +198,11 @@ def _survey(sampler: Sampler, field: Real) -> tuple[Real, dict[str, Real], bool]
     energy = values.energy
     has_monopole = abs(values.radial_field[_ALONG_FIELD]) * sampler.start**2 > _QUARTER_FLUX
     uneven_flux = abs(values.radial_field[_PLAIN] + values.radial_field[_MIRRORED])
+    changes = abs(energy[_MOVED : _MIRRORED + 1] - energy[_PLAIN])
     faults = {
         FAILED: energy[_PLAIN] != energy[_PLAIN],
         ORBITAL_MOMENTUM: has_monopole | (uneven_flux > 100 * _SAME),
-        _NOT_FREE: (abs(energy[_MOVED : _MIRRORED + 1] - energy[_PLAIN]) > _SAME).any(),
+        _NOT_FREE: (changes > _SAME).any(),
     }
     return charge, faults, is_traced(samples)
 

@@ -225,15 +225,18 @@ def box_of(scan: Scan, reduced_mass: Real, demands: Demands, tail: float) -> Box
     largest_momentum = xp.where(must_resolve, momenta * scan.lengths, 0.0).max()
 
     is_flat = xp.abs(_tail_change(scan)).max() < _FLAT
+    n_waves = largest_momentum * xp.log(walls[1] / walls[0]) / np.pi
+    top = xp.where(basins.exists, tops, -_FAR)[0].max()
+    threshold = xp.where(basins.exists, thresholds, _FAR)[0].min()
     return Box(
         walls=walls,
         is_cut=is_cut,
         at_range_end=ends == range_ends,
-        n_waves=largest_momentum * xp.log(walls[1] / walls[0]) / np.pi,
+        n_waves=n_waves,
         libration=_libration(scan, basins, reduced_mass),
         bottom=basins.bottom[0].min(),
-        top=xp.where(basins.exists, tops, -_FAR)[0].max(),
-        threshold=xp.where(basins.exists, thresholds, _FAR)[0].min(),
+        top=top,
+        threshold=threshold,
         is_complete=is_flat | (scan.last == len(_LOGS) - 1),
     )
 

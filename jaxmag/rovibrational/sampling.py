@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.aliases import Field, Positions, Real
-from jaxmag.checks import is_traced, namespace, on_device
+from jaxmag.checks import is_traced, namespace
 from jaxmag.compiler.xla import quickly_compiled
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
@@ -25,12 +25,13 @@ from jaxmag.rovibrational.arrays import (
     constant,
     in_numpy,
     is_hidden,
+    known,
     with_derivative,
 )
 
 USUAL_ANGLES = 8  # which hold the multipoles up to P_14
 
-_CHUNK = 128  # points in a call, so that one compilation serves any number
+_CHUNK = 256  # points in a call, so that one compilation serves any number
 _ALONG_Z = np.array([0.0, 0.0, 1.0])
 
 # The lattice of a costly model is even in ln r. Its step and the degree of its splines are tuned
@@ -151,18 +152,6 @@ def _evaluate_points(model: AbstractModel, bonds: Real, centres: Real, fields: R
 _evaluate_compiled = quickly_compiled(_evaluate_points)
 
 
-def _evaluate_chunk(model: AbstractModel, bonds: Real, centres: Real, fields: Real) -> Samples:
-    """For values that are known. The model's derivative is compiled only if it is used."""
-    arguments = model, *on_device((bonds, centres, fields))
-    values = constant(arguments)
-    samples = _evaluate_compiled(*values)
-    if not is_traced(arguments):
-        return samples
-    if is_traced(samples):  # under `jit`, or the model closes over a tracer
-        return _evaluate_compiled(*arguments)
-    return with_derivative(_evaluate_points, arguments, values, samples)
-
-
 @compiled_if_traced
 def _joined(chunks: list[Samples], shape: tuple[int, ...]) -> Samples:
     def join(*parts: Real) -> Real:
@@ -174,6 +163,13 @@ def _joined(chunks: list[Samples], shape: tuple[int, ...]) -> Samples:
 
 class _DirectSampler(Sampler):
     most_angles = 64
+
+    def __init__(self, model: AbstractModel, start: Real) -> None:
+        super().__init__(model, start)
+        # Once, since a walk through a surface's arrays costs as much as a chunk of points.
+        self._is_traced = is_traced(model)
+        self._plain_model = constant(model) if self._is_traced else model
+        self._is_hidden = self._is_traced and is_traced(self._plain_model)
 
     def at(self, bonds: Real, centres: Real, fields: Real) -> Samples:
         return _joined(self._chunks(bonds, centres, fields), (len(bonds),))
@@ -187,20 +183,31 @@ class _DirectSampler(Sampler):
         return _joined(chunks, (len(lengths), len(directions)))
 
     def without_derivatives(self) -> Sampler:
-        return _DirectSampler(constant(self.model), self.start)
+        return _DirectSampler(self._plain_model, self.start) if self._is_traced else self
 
     def _chunks(self, bonds: Real, centres: Real, fields: Real) -> list[Samples]:
         xp = namespace(fields)
         count = len(bonds)
-        if is_hidden((self.model, bonds, fields)):
+        if self._is_hidden or is_hidden((bonds, fields)):
             return [_evaluate_compiled(self.model, bonds, centres, xp.broadcast_to(fields, count))]
 
         chunks = []
         for first in range(0, count, _CHUNK):
             points = np.arange(first, first + _CHUNK) % count
             own_fields = fields[points] if fields.ndim else xp.broadcast_to(fields, _CHUNK)
-            chunks.append(_evaluate_chunk(self.model, bonds[points], centres[points], own_fields))
+            chunks.append(self._chunk(bonds[points], centres[points], own_fields))
         return chunks
+
+    def _chunk(self, bonds: Real, centres: Real, fields: Real) -> Samples:
+        """For values that are known. The model's derivative is compiled only if it is used."""
+        values = self._plain_model, bonds, centres, known(fields)
+        samples = _evaluate_compiled(*values)
+        if not (self._is_traced or is_traced(fields)):
+            return samples
+        arguments = self.model, bonds, centres, fields
+        if is_traced(samples):  # under `jit`, or the model closes over a tracer
+            return _evaluate_compiled(*arguments)
+        return with_derivative(_evaluate_points, arguments, values, samples)
 
 
 class _LatticeSampler(Sampler):

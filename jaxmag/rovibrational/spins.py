@@ -86,9 +86,8 @@ def spin_weights(model: AbstractModel) -> Real:
     first, second = multiplicities
     total = first * second
 
-    are_alike = (model.symbols[0] == model.symbols[1]) & (
-        abs(masses[0] - masses[1]) < units.amu / 2
-    )
+    have_one_mass = abs(masses[0] - masses[1]) < units.amu / 2
+    are_alike = have_one_mass & (model.symbols[0] == model.symbols[1])
     excess = 0.0 if is_open_shell(model) else xp.where(first % 2 == 1, first, -first)
     weights = xp.where(are_alike, (total + excess * np.array([1.0, -1.0])) / 2, total)
     return xp.where(total > 0, weights, 1.0)
