@@ -23,7 +23,8 @@ def hessians():
     geometry = jm.read_geometry("C2H4")
     model = jm.HartreeFock(geometry.symbols, "6-31G*")
     relaxed = np.asarray(jm.optimize_geometry(model, geometry.positions, field=0.05, minimum=True))
-    began, atoms = time.process_time(), list(zip(geometry.symbols, relaxed, strict=True))
+    atoms = list(zip(geometry.symbols, relaxed, strict=True))
+    began = time.process_time()
     gto.M(atom=atoms, unit="bohr", basis="6-31G*", verbose=0).RHF().run().Hessian().kernel()
     theirs = time.process_time() - began
     print(f"C2H4/6-31G*: PySCF's real Hessian, which makes no use of symmetry, {theirs:.1f} s")
@@ -34,7 +35,8 @@ def hessians():
             jm.infrared_lines(model, positions, field=0.05, orientation=orientation, tolerance=0.01)
             ours = time.process_time() - began
             print(
-                f"Lines and intensities in 0.05 B0, {name}, {orientation}: {ours:.1f} s, ratio {ours / theirs:.1f}"
+                f"Lines and intensities in 0.05 B0, {name}, {orientation}: "
+                f"{ours:.1f} s, ratio {ours / theirs:.1f}"
             )
 
 

@@ -4,7 +4,9 @@ spectrum.
 
 from common import jax, jm, np, output_folder, panels
 
-out, surface, limits = output_folder(__doc__), jm.load_surface("HeH+-wide"), (0.0, 4600.0)
+out = output_folder(__doc__)
+surface = jm.load_surface("HeH+-wide")
+limits = (0.0, 4600.0)
 bare = jm.Model(
     surface.masses,
     surface.charges,
@@ -26,9 +28,8 @@ for ax, model, title in zip(
         (found.vibration == 0) & (found.rotation == 1) & (found.projection != 0)
     ].wavenumbers
     print(f"{title}: at 1 B0 the librations are at {librations.round(1)} cm-1")
-    print(
-        f"  and the stretch at {found[(found.vibration == 1) & (found.rotation == 0)].wavenumbers.round(1)}"
-    )
+    stretch = found[(found.vibration == 1) & (found.rotation == 0)].wavenumbers
+    print(f"  and the stretch at {stretch.round(1)}")
 axes[1].get_legend().remove()
 axes[0].get_legend().set_loc("center left")
 

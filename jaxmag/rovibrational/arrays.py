@@ -139,7 +139,7 @@ def maximum_overlap(weights: Real, is_used: np.ndarray) -> Real:
     columns = np.arange(weights.shape[-1])
 
     def any_waiting(state: tuple[Real, Real]) -> Real:
-        return (state[0] >= 0.0).any()
+        return xp.any(state[0] >= 0.0)
 
     def next_round(state: tuple[Real, Real]) -> tuple[Real, Real]:
         remaining, chosen = state

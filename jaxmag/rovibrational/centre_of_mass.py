@@ -45,7 +45,7 @@ class Motion(NamedTuple):
     @property
     def kinetic_energy(self) -> Real:
         """P^2 / 2M, for a neutral molecule or an ion."""
-        cyclotron_frequency = abs(self.charge) * self.field / self.mass
+        cyclotron_frequency = namespace(self).abs(self.charge) * self.field / self.mass
         return self.across**2 / (2 * self.mass) + cyclotron_frequency * (self.landau + 0.5)
 
 
@@ -291,7 +291,7 @@ def _transitions(
     """The strengths of `pairs`, circular ones first. The last three arrays are by level."""
     xp = namespace(raising, axial)
 
-    def elements(dipoles: Real, chosen: np.ndarray) -> Real:
+    def elements(dipoles: Real, chosen: Real) -> Real:
         bra = pairs.bra[chosen]
         ket = pairs.ket[chosen]
         if len(ket) == 0:

@@ -69,7 +69,7 @@ class Levels(eqx.Module):
             part = namespace(values, chosen).asarray(values)[..., chosen]
             stays_known = isinstance(values, _KnownLabels) and not is_traced(part)
             picked[name] = np.asarray(part).view(_KnownLabels) if stays_known else on_device(part)
-        return dataclasses.replace(self, **picked)
+        return dataclasses.replace(self, **picked)  # type: ignore[arg-type]
 
     @printing.summary
     def __repr__(self) -> str:

@@ -49,11 +49,11 @@ def demands_of(selection: Selection, headroom: float = 0.0) -> Demands:
 def grid_for(box: Box, n_vibrations: int, step: int) -> Grid:
     """The grid of this step of refinement. A multiple of 8 points is compiled again less often."""
     if is_traced(box):
-        first_size = _HIDDEN_POINTS[0] + _HIDDEN_POINTS[1] * n_vibrations
+        needed: float = _HIDDEN_POINTS[0] + _HIDDEN_POINTS[1] * n_vibrations
     else:
-        first_size = _SPARE_POINTS + _POINTS_PER_WAVE * max(float(box.n_waves), n_vibrations)
+        needed = _SPARE_POINTS + _POINTS_PER_WAVE * max(float(box.n_waves), n_vibrations)
     # Every step must add points, or their error would not show.
-    first_size = 8 * math.ceil(first_size / 8)
+    first_size = 8 * math.ceil(needed / 8)
     size = max(8 * math.ceil(first_size * GROWTH**step / 8), first_size + 8 * step)
     if size > _MOST_POINTS:
         raise ValueError(

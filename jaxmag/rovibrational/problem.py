@@ -169,7 +169,7 @@ def _as_free_diatomic(model: ModelLike) -> AbstractModel:
 def _strength(field: Real) -> Real:
     """|B|. At zero it rises with a field along z, where the norm would have no derivative."""
     if is_traced(field):
-        return field @ field_direction(field)
+        return field @ field_direction(jnp.asarray(field))
     return np.asarray(np.linalg.norm(field))
 
 
@@ -202,7 +202,7 @@ def _survey(sampler: Sampler, field: Real) -> tuple[Real, dict[str, Real], bool]
     faults = {
         FAILED: energy[_PLAIN] != energy[_PLAIN],
         ORBITAL_MOMENTUM: has_monopole | (uneven_flux > 100 * _SAME),
-        _NOT_FREE: (changes > _SAME).any(),
+        _NOT_FREE: namespace(changes).any(changes > _SAME),
     }
     return charge, faults, is_traced(samples)
 

@@ -56,8 +56,9 @@ class Scan(NamedTuple):
     @property
     def is_spherical(self) -> Real:
         """Whether the model holds, and its energy is the same at every angle."""
-        spread = namespace(self).ptp(self.energies, axis=0)
-        return self.holds.any() & (spread <= _SAME * (1.0 + abs(self.energies[0]))).all()
+        xp = namespace(self)
+        spread = xp.ptp(self.energies, axis=0)
+        return xp.any(self.holds) & xp.all(spread <= _SAME * (1.0 + xp.abs(self.energies[0])))
 
 
 class Demands(NamedTuple):

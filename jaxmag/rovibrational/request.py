@@ -103,7 +103,7 @@ def _levels_below(
     grid = grid_for(box, candidates.counts[0], step=1)
     curve = known(reach.sampler.curve(grid.lengths, reach.field))
     multiplets = solve_multiplets(grid, reach.reduced_mass, curve, candidates)[0]
-    excitations = multiplets.energies - multiplets.energies[0]
+    excitations = np.asarray(multiplets.energies - multiplets.energies[0])
 
     is_wanted = excitations <= headroom
     is_bound = multiplets.energies < box.threshold

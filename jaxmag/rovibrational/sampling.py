@@ -227,8 +227,8 @@ class _LatticeSampler(Sampler):
         fields = np.broadcast_to(fields, len(bonds))
         positions = _positions(self.model, bonds, centres)
         points = [self._compute(*place) for place in zip(positions, fields, strict=True)]
-        rows = [_Answers(point.energy, point.curvature, point.dipole, 0) for point in points]
-        answers = jax.tree.map(lambda *column: np.array(column), *rows)
+        rows = [(point.energy, point.curvature, point.dipole, 0) for point in points]
+        answers = _Answers(*jax.tree.map(lambda *column: np.array(column), *rows))
         return _samples_of(self.model, bonds, fields, answers)
 
     def on_grid(
@@ -283,7 +283,7 @@ class _LatticeSampler(Sampler):
 
     def _compute(self, positions: np.ndarray, strength: Real) -> Point:
         """The one place where a costly model is evaluated. A point that fails has no energy."""
-        field = strength * _ALONG_Z
+        field = float(strength) * _ALONG_Z
         if not self._anchors:
             self._anchors.append(self._probe.fresh(positions, field))
             return self._anchors[0]

@@ -315,7 +315,7 @@ def _largest_change(coarse: Solution, fine: Solution) -> Real:
 
 
 def _error_of(solution: Solution, change: Real) -> Real:
-    rounding = _ROUNDING * (1.0 + abs(solution.floor))
+    rounding = _ROUNDING * (1.0 + namespace(solution).abs(solution.floor))
     return change + solution.wall_errors.sum(axis=1).max() + rounding
 
 

@@ -93,7 +93,7 @@ def thermal_motion(
     motion = problem_of(model, positions, field).motion
     if motion.charge == 0.0:
         return {"across": math.sqrt(2.0 * float(motion.mass) * thermal_energy)}
-    cyclotron_frequency = float(abs(motion.charge) * motion.field / motion.mass)
+    cyclotron_frequency = abs(float(motion.charge * motion.field / motion.mass))
     if cyclotron_frequency == 0.0:
         return {"landau": 0}
     return {"landau": max(0, round(thermal_energy / cyclotron_frequency - 0.5))}
