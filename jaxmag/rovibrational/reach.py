@@ -58,7 +58,8 @@ class Scan(NamedTuple):
         """Whether the model holds, and its energy is the same at every angle."""
         xp = namespace(self)
         spread = xp.ptp(self.energies, axis=0)
-        return xp.any(self.holds) & xp.all(spread <= _SAME * (1.0 + xp.abs(self.energies[0])))
+        is_even = xp.all(spread <= _SAME * (1.0 + xp.abs(self.energies[0])))
+        return xp.logical_and(xp.any(self.holds), is_even)
 
 
 class Demands(NamedTuple):
