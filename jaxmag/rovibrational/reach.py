@@ -111,7 +111,7 @@ class Basins(NamedTuple):
 
     @property
     def exists(self) -> Real:
-        return self.is_under_water.any(axis=-1, keepdims=True)
+        return namespace(self).any(self.is_under_water, axis=-1, keepdims=True)
 
 
 def _last(mask: Real) -> Real:
