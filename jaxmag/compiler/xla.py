@@ -130,6 +130,15 @@ def differentiated_as(function: Callable[..., T], equal: Callable[..., T]) -> Ca
     return wrapped
 
 
+def inseparable(*operands: PyTree) -> tuple:
+    """The count and the operands of a loop, such that JAX cannot split the loop by them.
+
+    JAX 0.10 splits a loop whose count is known earlier than some of its operands, and then fails to
+    differentiate the first part again. That would refuse a Hessian.
+    """
+    return lax.optimization_barrier(operands) if USES_KERNELS else operands
+
+
 def differentiated_forwards(function: Callable[..., T]) -> Callable[..., T]:
     """An elementwise `function` of a few arrays, with its partial derivatives by forward mode.
 

@@ -23,6 +23,7 @@ from jaxmag.compiler.xla import (
     checkpointed,
     computed_once,
     differentiated_as,
+    inseparable,
     sum_of_products,
 )
 from jaxmag.propagators.gyration.exponential import Square, exponential
@@ -94,7 +95,9 @@ def _function_times(
     norm_limits = _norm_limits(taylor, max_degree)
 
     def by_series(columns: Square, v: Flat) -> Flat:
-        degree = max_degree if fixed_degree else batch_max((norm > norm_limits).sum())
+        degree: int | Count = max_degree
+        if not fixed_degree:
+            degree, columns, v = inseparable(batch_max((norm > norm_limits).sum()), columns, v)
         coefficients = jnp.array(taylor)
 
         def horner_step(done: Count, total: Flat) -> Flat:
