@@ -21,6 +21,8 @@ from jaxmag.harmonic.modes import NormalModes, normal_modes
 from jaxmag.harmonic.tracking import ModeScan
 from jaxmag.io.geometry import Geometry, Molecule, read_geometry, read_molecule
 from jaxmag.io.line_lists import save_lines
+from jaxmag.io.measured.curves import read_curve
+from jaxmag.io.measured.lines import read_lines
 from jaxmag.io.propagators import load_propagator, save_propagator
 from jaxmag.io.runs.extxyz import to_ase
 from jaxmag.io.runs.saving import load, load_settings, save
@@ -30,6 +32,7 @@ from jaxmag.io.table import read_table
 from jaxmag.models.ab_initio.fci import FCI
 from jaxmag.models.ab_initio.hartree_fock import MP2, HartreeFock
 from jaxmag.models.ase_calculator import ASEModel
+from jaxmag.models.derived.composite import Composite
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.fitted.surface import FitErrors, FittedSurface
 from jaxmag.models.functions import Model
@@ -55,6 +58,7 @@ from jaxmag.propagators.state import State, thermal_state
 from jaxmag.propagators.taj import TAJ
 from jaxmag.rovibrational.levels import Levels, levels
 from jaxmag.rovibrational.lines import QuantumLines, quantum_lines
+from jaxmag.rovibrational.measured import MeasuredLines
 from jaxmag.simulation.ensembles.ensemble import ensemble
 from jaxmag.simulation.simulate import simulate, sweep
 from jaxmag.simulation.trajectory import SimulationError, Trajectory
@@ -83,6 +87,7 @@ __all__ = [
     "AbstractSplitting",
     "AbstractSurface",
     "AbstractTable",
+    "Composite",
     "ElectronicProperties",
     "Errors",
     "Evaluation",
@@ -97,6 +102,7 @@ __all__ = [
     "InfraredLines",
     "Langevin",
     "Levels",
+    "MeasuredLines",
     "ModeScan",
     "Model",
     "Molecule",
@@ -141,7 +147,9 @@ __all__ = [
     "properties",
     "pseudomomentum",
     "quantum_lines",
+    "read_curve",
     "read_geometry",
+    "read_lines",
     "read_molecule",
     "read_table",
     "recommend",

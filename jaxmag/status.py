@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     FIELD_TOO_STRONG = 16
     DEGENERATE_STATE = 17
     FRACTIONAL_POSITIONS = 18
+    FIELD_UNKNOWN = 19
 
     @property
     def message(self) -> str:
@@ -105,6 +106,10 @@ _MESSAGES = {
     Status.FRACTIONAL_POSITIONS: (
         "the positions look fractional, but jaxmag takes Cartesian ones in bohr. Start from "
         "model.geometry, or multiply them by the box"
+    ),
+    Status.FIELD_UNKNOWN: (
+        "a potential curve holds at zero field only. Add the field's effect from a model that "
+        "knows it, with Composite(curve, model)"
     ),
 }
 

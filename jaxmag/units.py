@@ -16,5 +16,7 @@ eV = 1.0 / 27.211386245988
 kJ_per_mol = 1.0 / 2625.4996394799
 kelvin = 3.1668115634556e-6  # Boltzmann's constant times one kelvin
 inverse_cm = 1.0 / 219474.6313632
+debye = 1.0 / 2.541746473
+MHz = inverse_cm / 29979.2458  # Planck's constant times one megahertz
 # an infrared intensity, whose atomic unit is e^2 per electron mass
 km_per_mol = 1.0 / (974.8801 * amu)

@@ -10,6 +10,8 @@ _AB_INITIO = re.compile(r"(?P<method>HartreeFock|MP2|FCI), (?P<settings>basis=.*
 _SETTING = re.compile(r"(\w+)=(.*?)(?:, (?=[a-z_]+=)|$)")
 _FIT = re.compile(r"surface fitted to (?P<source>.*) from \S+ to \S+ B0(?P<dboc>, with the DBOC)?")
 _TABLE = re.compile(r"surface of (?P<source>.*) at \S+ B0")
+_COMPOSITE = re.compile(r"composite of (?P<parts>\{.*\})")
+_REFINED = re.compile(r"refinement of \{(?P<source>.*)\} to (?P<data>.*)")
 _BARE_TABLES = ("PlanarDiatomic", "SpatialDiatomic")
 _FILE_DIGEST = re.compile(r"#[0-9a-f]{8}\b")  # follows the name of a basis set from a file
 
@@ -26,12 +28,45 @@ def method_name_of(description: str) -> str:
     table = _TABLE.fullmatch(description)
     if table:
         return f"table of {method_name_of(table['source'])}"
+    parts = _parts_of_composite(description)
+    if parts:
+        field_free, in_field = map(method_name_of, parts)
+        return f"{field_free} with the field's effect from {in_field}"
+    refined = _REFINED.fullmatch(description)
+    if refined:
+        return f"{method_name_of(refined['source'])}, refined to {refined['data']}"
     if description in _BARE_TABLES:
         return "table"
     ab_initio = _AB_INITIO.fullmatch(description)
     if ab_initio:
         return _ab_initio_name(ab_initio["method"], dict(_SETTING.findall(ab_initio["settings"])))
     return description
+
+
+def _parts_of_composite(description: str) -> tuple[str, str] | None:
+    """A and B in "composite of {A} and {B}", either of which may have braces of its own."""
+    composite = _COMPOSITE.fullmatch(description)
+    if not composite:
+        return None
+    parts = composite["parts"]
+    for joint in re.finditer(r"\} and \{", parts):
+        first = parts[1 : joint.start()]
+        if first.count("{") == first.count("}"):
+            return first, parts[joint.end() : -1]
+    return None
+
+
+def field_free_description(description: str) -> str:
+    """The words for the model whose energy is used without a field, through fits and composites."""
+    sampled = _FIT.fullmatch(description) or _TABLE.fullmatch(description)
+    if sampled:
+        return field_free_description(sampled["source"])
+    parts = _parts_of_composite(description)
+    return field_free_description(parts[0]) if parts else description
+
+
+def is_refinement(description: str) -> bool:
+    return _REFINED.fullmatch(description) is not None
 
 
 def _ab_initio_name(method: str, settings: dict[str, str]) -> str:

@@ -1,8 +1,11 @@
 """Surface files, and the surfaces that come with jaxmag.
 
-A file is a JSON document in one of two forms: a "table" of a diatomic in one field, whose entries
+A file is a JSON document that is usually in one of two forms: a "table" of a diatomic in one field, whose entries
 are in `tabulated.py`, or a "fit", whose entries are in `fitted.py`. It is saved as its points are
 computed, so it may be unfinished.
+
+Version 4 added the forms "curve", "composite" and "refined", whose entries are in `derived.py`. A
+table and a fit have not changed, so they are still written as version 3.
 """
 
 import dataclasses
@@ -17,17 +20,21 @@ import numpy as np
 
 from jaxmag.aliases import PathLike, Unchecked
 from jaxmag.fitting import tabulation
+from jaxmag.io import derived
 from jaxmag.io.files import read_document, write_document
 from jaxmag.io.fitted import read_sampling, read_surface, surface_entries
 from jaxmag.io.geometry import catalogue
 from jaxmag.io.same_work import claimed_for
 from jaxmag.io.table import write_table
 from jaxmag.io.tabulated import read_samples, sample_entries
+from jaxmag.models.curve import PotentialCurve
+from jaxmag.models.derived.interface import AbstractDerivedModel, Surface
 from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.surface import AbstractSurface
 from jaxmag.models.tables.interface import AbstractTable
 
-VERSION = 3
+VERSION = 4
+_SAMPLED_VERSION = 3  # that of a table and a fit
 _MAKERS = {"table": "tabulation", "fit": "fit"}  # each form, and the work that makes it
 _DATA = Path(__file__).parents[1] / "data"
 SHIPPED = {
@@ -43,14 +50,16 @@ SHIPPED = {
 def write_surface(
     path: Path, form: str, entries: Mapping[str, object], overwrite: bool = True
 ) -> None:
-    write_document(path, "surface", VERSION, {"form": form, **entries}, overwrite)
+    version = _SAMPLED_VERSION if form in _MAKERS else VERSION
+    write_document(path, "surface", version, {"form": form, **entries}, overwrite)
 
 
 def form_of(content: Mapping) -> str:
     """Which form a file has. Version 1 knew only tables."""
     form = "table" if content["version"] == 1 else content["form"]
-    if form not in _MAKERS:
-        raise ValueError(f"the form must be one of {', '.join(_MAKERS)}, got {form!r:.40}")
+    forms = [*_MAKERS, *derived.FORMS] if content["version"] > _SAMPLED_VERSION else [*_MAKERS]
+    if form not in forms:
+        raise ValueError(f"the form must be one of {', '.join(forms)}, got {form!r:.40}")
     return form
 
 
@@ -61,18 +70,23 @@ def last_surface(content: Mapping) -> FittedSurface | None:
     return read_surface(content) if "fit" in content else None
 
 
-def save_surface(
-    path: PathLike, surface: Unchecked[AbstractSurface], *, overwrite: bool = False
-) -> None:
+def save_surface(path: PathLike, surface: Unchecked[Surface], *, overwrite: bool = False) -> None:
     """Save a surface with its method, its fields and its points, and for a fit its errors.
 
     Args:
         path: A name in .json. A name in .csv gives an in-plane table for `read_table`.
-        surface: A result of `fit_surface`, `tabulate` or `load_surface`.
+        surface: A result of `fit_surface`, `tabulate`, `load_surface` or `read_curve`. Or a
+            `Composite` or a model from `refine` that is made of those.
         overwrite: Whether to replace a file that exists.
     """
     path = Path(path)
     as_table = path.suffix.lower() == ".csv"
+    if isinstance(surface, PotentialCurve | AbstractDerivedModel):
+        if as_table:
+            raise ValueError("a CSV table holds a tabulation only: save this model as .json")
+        entries = derived.model_entries(surface)
+        write_surface(path, str(entries.pop("form")), entries, overwrite)
+        return
     if isinstance(surface, FittedSurface) and not as_table:
         write_surface(path, "fit", surface_entries(surface), overwrite)
         return
@@ -117,7 +131,7 @@ def is_shipped(name: PathLike) -> bool:
     return _shipped(name) is not None
 
 
-def load_surface(path: PathLike) -> AbstractSurface:
+def load_surface(path: PathLike) -> Surface:
     """The model in a surface file, or one that comes with jaxmag.
 
     Args:
@@ -129,7 +143,7 @@ def load_surface(path: PathLike) -> AbstractSurface:
 
     Returns:
         A fitted surface, which holds over its range of fields, or a tabulated one, which holds at
-        its one strength.
+        its one strength. A curve, a `Composite` and a refined model come back as they were saved.
     """
     shipped = _shipped(path)
     if shipped is not None and shipped.isotopes:
@@ -141,6 +155,8 @@ def load_surface(path: PathLike) -> AbstractSurface:
             f"{', '.join(SHIPPED)}"
         )
     with read_document(file, "surface", VERSION) as content:
+        if form_of(content) in derived.FORMS:
+            return derived.read_model(content)
         is_fit = form_of(content) == "fit"
         surface = last_surface(content) if is_fit else None
         if surface is not None:

@@ -1,11 +1,9 @@
 """What all surfaces share: fast, differentiable models that hold where they were sampled."""
 
 import abc
-import warnings
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxmag.aliases import (
@@ -20,18 +18,14 @@ from jaxmag.aliases import (
     Unchecked,
     Vector,
 )
-from jaxmag.checks import as_array, as_field, as_particles, as_positions, is_traced, require_double
-from jaxmag.chemistry.elements import atom
-from jaxmag.chemistry.isotopologues import place_isotopes
+from jaxmag.checks import as_array, as_field, as_positions, require_double
 from jaxmag.compiler.xla import computed_once, quickly_compiled
 from jaxmag.models.adapter import field_for
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.input_mistakes import raise_at_start
 from jaxmag.models.interface import AbstractModel, field_direction
+from jaxmag.models.masses import new_masses_of
 from jaxmag.status import Status
-
-# In electron masses. An atom that is lighter than muonium, with 208, was probably given in u.
-_LIGHTEST_ATOM = 200.0
 
 
 @computed_once
@@ -142,53 +136,13 @@ class AbstractSurface(AbstractModel):
             A surface of the same kind.
 
         Examples:
+            >>> import numpy as np
             >>> import jaxmag as jm
             >>> isotopologue = jm.heh_plus().with_masses(["3He", "D"])
             >>> np.round(np.asarray(isotopologue.masses) / jm.units.amu, 3).tolist()
             [3.016, 2.014]
         """
-        new_masses, _ = as_particles(self._mass_of_each_atom(masses), self.charges)
-        is_real_molecule = self.symbols is not None and not is_traced(new_masses)
-        if is_real_molecule and np.min(np.asarray(new_masses)) < _LIGHTEST_ATOM:
-            warnings.warn(
-                "these masses are taken in electron masses: multiply masses in u by units.amu",
-                stacklevel=2,
-            )
-        return eqx.tree_at(lambda surface: surface.masses, self, new_masses)
-
-    def _mass_of_each_atom(self, masses: Unchecked[Numbers | str]) -> Unchecked[Numbers]:
-        """The argument of `with_masses`, with a number in place of each isotope."""
-        n_atoms = len(self.masses)
-        entries = masses.replace(",", " ").split() if isinstance(masses, str) else masses
-        if isinstance(entries, np.ndarray) and entries.dtype.kind == "U":
-            entries = entries.tolist()
-
-        if isinstance(entries, list | tuple):
-            all_are_isotopes = len(entries) > 0 and all(isinstance(x, str) for x in entries)
-            if all_are_isotopes and self.symbols is not None:
-                geometry = None if is_traced(self.geometry) else np.asarray(self.geometry)
-                isotopes = place_isotopes(entries, self.symbols, geometry)
-                entries = [isotopes[i] if i in isotopes else self.masses[i] for i in range(n_atoms)]
-            if len(entries) == n_atoms:
-                return [
-                    self._isotope_mass(index, entry) if isinstance(entry, str) else entry
-                    for index, entry in enumerate(entries)
-                ]
-        elif np.shape(entries) == self.masses.shape:  # type: ignore[arg-type]
-            return entries
-        raise ValueError(
-            f"give one mass or isotope for each of the {n_atoms} atoms, got {masses!r:.60}"
-        )
-
-    def _isotope_mass(self, index: int, name: str) -> float:
-        """The mass of the isotope `name`, which must be of the element of atom `index`."""
-        isotope = atom(name)
-        if self.symbols is not None and isotope.symbol != self.symbols[index]:
-            raise ValueError(
-                f"atom {index} is {self.symbols[index]}, and {name!r} is no isotope of it. "
-                f"The atoms are {' '.join(self.symbols)}, in this order"
-            )
-        return isotope.mass
+        return eqx.tree_at(lambda surface: surface.masses, self, new_masses_of(self, masses))
 
 
 @quickly_compiled
