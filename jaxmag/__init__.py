@@ -59,6 +59,7 @@ from jaxmag.propagators.taj import TAJ
 from jaxmag.rovibrational.levels import Levels, levels
 from jaxmag.rovibrational.lines import QuantumLines, quantum_lines
 from jaxmag.rovibrational.measured import MeasuredLines
+from jaxmag.rovibrational.refine import Refinement, refine
 from jaxmag.simulation.ensembles.ensemble import ensemble
 from jaxmag.simulation.simulate import simulate, sweep
 from jaxmag.simulation.trajectory import SimulationError, Trajectory
@@ -114,6 +115,7 @@ __all__ = [
     "PlanarDiatomic",
     "Properties",
     "QuantumLines",
+    "Refinement",
     "SavedRun",
     "Scheme",
     "SimulationError",
@@ -153,6 +155,7 @@ __all__ = [
     "read_molecule",
     "read_table",
     "recommend",
+    "refine",
     "rotational_g",
     "save",
     "save_lines",

@@ -8,6 +8,7 @@ import numpy as np
 from jaxmag import printing
 from jaxmag.aliases import Numbers, Self, Unchecked
 from jaxmag.checks import as_real
+from jaxmag.rovibrational.notation import branch_letter
 
 HIGHEST_LABEL = 999  # of v and of J; HITRAN has three digits
 
@@ -85,8 +86,6 @@ class MeasuredLines:
     @property
     def names(self) -> list[str]:
         """The band, the branch and the lower J of each line, as in "1-0 R(3)"."""
-        from jaxmag.rovibrational.notation import branch_letter
-
         labels = zip(self.upper_v, self.lower_v, self.upper_j, self.lower_j, strict=True)
         return [
             f"{upper_v}-{lower_v} {branch_letter(int(upper_j - lower_j))}({lower_j})"
