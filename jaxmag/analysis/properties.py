@@ -14,7 +14,8 @@ from jaxmag.checks import as_field, as_positions, is_traced, namespace, on_devic
 from jaxmag.compiler.xla import quickly_compiled
 from jaxmag.london.calculation import Work
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
-from jaxmag.models.adapter import as_model
+from jaxmag.models.adapter import as_model, is_adapted
+from jaxmag.models.derived.interface import field_source, innermost_parts
 from jaxmag.models.evaluation import Evaluation, no_derivative
 from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.input_mistakes import raise_at_start, warn_of_angstrom
@@ -146,7 +147,7 @@ def single_point(model: ModelLike, positions: Positions, field: Field) -> Single
         infinite_masses = on_device(np.full(len(positions), np.inf))
         adapted = eqx.tree_at(lambda surface: surface.masses, adapted, infinite_masses)
 
-    is_plain_object = not isinstance(model, AbstractModel)  # which need not be traceable
+    is_plain_object = any(map(is_adapted, innermost_parts(adapted)))  # which need not be traceable
     if isinstance(adapted, AbstractAbInitio):
         point = _ab_initio_point(adapted, positions, field)
     elif adapted.differentiable_forces and not is_plain_object:
@@ -154,6 +155,10 @@ def single_point(model: ModelLike, positions: Positions, field: Field) -> Single
     else:
         point = _evaluated_point(adapted, positions, field)
     raise_at_start(adapted, positions, field, point.status)
+    source = field_source(adapted)
+    if source is not adapted and point.magnetic_moment is None:  # which that part alone gives
+        moment = single_point(source, positions, field).magnetic_moment
+        point = point._replace(magnetic_moment=moment)
     return point
 
 
@@ -182,7 +187,7 @@ def _evaluated_point(model: AbstractModel, positions: Positions, field: Field) -
         return -evaluation.energy, evaluation
 
     # A table holds at one strength of the field.
-    if model.differentiable_forces and not isinstance(model, AbstractTable):
+    if model.differentiable_forces and not isinstance(field_source(model), AbstractTable):
         moment, evaluation = jax.grad(negative_energy, has_aux=True)(field)
     else:
         moment = None

@@ -7,8 +7,11 @@ import numpy as np
 import jaxmag as jm
 from jaxmag.aliases import Real
 from jaxmag.chemistry.formulas import UNNAMED
+from jaxmag.chemistry.method_names import field_free_description, is_refinement
 from jaxmag.field_units import FieldUnit
 from jaxmag.fitting.judging import poor_quantity, residuals
+from jaxmag.models.derived.interface import AbstractDerivedModel
+from jaxmag.models.derived.refined import RefinedModel
 from jaxmag.models.names import formula, method_name
 
 # By the name that `describe` gives a method. The figures are the usual ones for the stretches of
@@ -43,7 +46,20 @@ def field_range(surface: jm.FittedSurface, unit: FieldUnit) -> str:
 
 def method_error(model: jm.AbstractModel) -> str:
     """A sentence on the error that the electronic method leaves in the vibrations."""
-    description = model.describe()
+    if isinstance(model, RefinedModel) and model.record is not None:
+        record = model.record
+        if not record.n_lines:
+            return method_error(model.base)
+        return (
+            f"Without a field, the curve meets {record.n_lines} measured lines up to v = "
+            f"{record.highest_v} and J = {record.highest_j} to {record.rms:.1g} cm-1 (RMS). The "
+            "intensities are not measured by them."
+        )
+    description = field_free_description(model.describe())
+    if is_refinement(description):
+        return "Without a field, the curve was refined to measurements."
+    if description.startswith("the curve in "):
+        return f"Without a field, the lines are as good as {description}."
     for name, sentence in _METHOD_ERRORS.items():
         if f"{name}, basis=" in description:
             return sentence
@@ -57,6 +73,9 @@ def warn_of_poor_fit(model: jm.AbstractModel, *, at_each_point: bool) -> None:
 
     To look `at_each_point` takes a second or two.
     """
+    if isinstance(model, AbstractDerivedModel):
+        for part in model.parts:
+            warn_of_poor_fit(part, at_each_point=at_each_point)
     if not isinstance(model, jm.FittedSurface):
         return
     strongest = np.linalg.norm(model.points.fields, axis=1).max(initial=model.fields[1])

@@ -9,8 +9,11 @@ import numpy as np
 
 import jaxmag as jm
 from jaxmag.cli import caveats
-from jaxmag.cli.level_solving import Gas
+from jaxmag.cli.level_solving import Gas, at_one_field
 from jaxmag.field_units import FieldUnit
+from jaxmag.models.derived.interface import AbstractDerivedModel, field_source
+from jaxmag.models.derived.refined import RefinedModel
+from jaxmag.models.names import method_name
 from jaxmag.rovibrational.electronic_state import is_open_shell
 from jaxmag.rovibrational.lines import FAINTEST
 from jaxmag.rovibrational.notation import shift_unit
@@ -20,7 +23,13 @@ _ELECTRON_G = 2.00231930436  # CODATA 2018
 _STRONG = 0.01  # of the strongest line's intensity
 
 
-def print_errors(gas: Gas, lines: jm.QuantumLines, strengths: np.ndarray, unit: FieldUnit) -> None:
+def print_errors(
+    gas: Gas,
+    lines: jm.QuantumLines,
+    strengths: np.ndarray,
+    unit: FieldUnit,
+    refinement: jm.Refinement | None = None,
+) -> None:
     """A sentence for each source of error. The lines have a first axis for the fields."""
     model = gas.model
     strongest = float(np.abs(strengths).max())
@@ -35,6 +44,10 @@ def print_errors(gas: Gas, lines: jm.QuantumLines, strengths: np.ndarray, unit: 
             "(RMS)."
         )
     errors["method"] = caveats.method_error(model)
+    if refinement is not None and len(refinement.lines):
+        errors["method"] += _prediction_sentence(refinement, at_one_field(lines, 0))
+    if isinstance(model, AbstractDerivedModel):
+        errors["field"] = _field_sentence(model, refinement)
     if is_open_shell(model):
         errors["spin"] = _spin_sentence(strongest, unit)
     has_lines = np.asarray(lines.intensities).max(initial=0.0) > FAINTEST
@@ -44,6 +57,34 @@ def print_errors(gas: Gas, lines: jm.QuantumLines, strengths: np.ndarray, unit: 
     print("\nErrors")
     for source, sentence in errors.items():
         print(f"  {source:<9}  {sentence}")
+
+
+def _prediction_sentence(refinement: jm.Refinement, lines: jm.QuantumLines) -> str:
+    """How well the measured lines fix the strong ones among those of one field."""
+    intensities = np.asarray(lines.intensities)
+    if not intensities.max(initial=0.0) > FAINTEST:
+        return ""
+    _, errors = refinement.predict(lines)
+    largest = np.nanmax(errors[intensities >= _STRONG * intensities.max()])
+    return f" The strong lines here are then good to {largest:.1g} cm-1 (one standard deviation)."
+
+
+def _field_sentence(model: AbstractDerivedModel, refinement: jm.Refinement | None) -> str:
+    """Which part of the field's effect is measured, and how good the rest is."""
+    source = method_name(field_source(model))
+    g = model.record.g if isinstance(model, RefinedModel) and model.record else None
+    if g is None:
+        return (
+            f"The shifts are computed ({source}). With diffuse functions they are usually good to "
+            "several per cent, and without them to 30%; a measured --g corrects them."
+        )
+    own = ""
+    if refinement is not None and refinement.computed_g is not None:
+        own = f" in place of {refinement.computed_g:.4g}"
+    return (
+        f"The linear shifts have the measured g = {g:g}{own}. Their change with v and J, and the "
+        f"quadratic shifts, are computed ({source})."
+    )
 
 
 def _spin_sentence(field: float, unit: FieldUnit) -> str:

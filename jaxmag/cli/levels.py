@@ -11,7 +11,10 @@ import jaxmag as jm
 from jaxmag.cli import (
     caveats,
     level_errors,
+    level_model,
+    level_residuals,
     level_tables,
+    molecule,
     options,
     output,
     parse,
@@ -22,23 +25,27 @@ from jaxmag.cli.level_solving import Gas, at_one_field, lines_at_each_field, typ
 from jaxmag.cli.results import Results
 from jaxmag.field_units import FieldUnit
 from jaxmag.io.line_lists import columns, files_of_line_list
-from jaxmag.io.surfaces import is_shipped
+from jaxmag.io.same_work import refuse_both
 from jaxmag.plot.axes import field_label, literal
 from jaxmag.plot.levels import Limits, levels_figure, lines_figure
 from jaxmag.plot.zeeman import zeeman_figure
 from jaxmag.rovibrational.lines import FAINTEST
 from jaxmag.rovibrational.notation import ZeemanPattern, standard_name, zeeman_patterns
 
-_USUAL_FIELDS = "0:1:101"
 _FILES = ("levels.csv", "levels.png", "lines.csv", "lines.png", "zeeman.png")
 _MOST_PATTERNS = 6  # more would not fit beside each other
 
 
+@options.grouped
 def levels(
+    electrons: molecule.Electrons,
+    sampling: level_model.Sampling,
+    measurements: level_model.Measurements,
     surface: Annotated[
         Path,
         typer.Argument(
-            help="A diatomic from `jaxmag fit --bond-lengths`, or the shipped HeH+-wide or H2-wide."
+            help="With --basis, a diatomic's name such as CO, or its geometry file. Or a surface: "
+            "one that this command or `jaxmag fit` has saved, or the shipped HeH+-wide or H2-wide."
         ),
     ] = Path("HeH+-wide"),
     fields: surface_fields.OptionalFields = None,
@@ -92,11 +99,17 @@ def levels(
 ) -> None:
     """List and draw the quantum levels and infrared lines of a diatomic against the field.
 
-    Without --fields, they are 0:1:101, or the surface's own range if it does not cover those.
+    Of a molecule it first fits a surface, which it keeps. --measured or --potential then puts the
+    lines where they are measured, and the surface gives what the field changes.
+
+    Without --fields, they are 0 to 30 T for a molecule. For a surface they are 0:1:101, or its own
+    range if it does not cover those.
     Without --vibrations, --rotations or --below, the levels are those that the temperature needs.
-    For example, with the shipped surface of HeH+:
+    For example, with the shipped surface of HeH+, and for CO:
 
     `jaxmag levels HeH+-wide --fields 0:1:101 --temperature 300`
+
+    `jaxmag levels CO --basis aug-cc-pVDZ --measured co.par --fields 0,30T`
     """
     kelvin = parse.quantity("--temperature", temperature, "temperature")
     if wavenumbers and not 0.0 <= wavenumbers[0] < wavenumbers[1]:
@@ -107,24 +120,34 @@ def levels(
     list_files = [file for path in line_list or [] for file in files_of_line_list(path)]
 
     process.set_up()
-    surface = _wide_if_shipped(surface)
-    model = options.tabulated_model(surface, None, None, False, isotopes)
-    strengths, unit = surface_fields.checked_fields(model, fields, _USUAL_FIELDS)
-    out = out or output.unused(Path("results/levels"))
-    files = [*(out / name for name in _FILES), *list_files]
+    plan = level_model.plan_model(surface, fields, isotopes, electrons, sampling, measurements)
+    strengths = plan.strengths
+    unit = plan.unit
+    refuse_both(sampling.resume, overwrite)
+    if out is None:
+        out = (output.latest if sampling.resume else output.unused)(Path("results/levels"))
+    names = [*_FILES, *plan.files, *(() if plan.lines is None else level_residuals.FILES)]
+    files = [*(out / name for name in names), *list_files]
     if len({file.resolve() for file in files}) < len(files):
         raise ValueError("--line-list names a file that the command already writes: name another")
-    results = Results(files, overwrite=overwrite)
+    is_resumed = sampling.resume and (out / level_model.SURFACE_FILE).exists()
+    remedy = "resume it, " if plan.is_molecule else ""
+    results = Results(files, overwrite=overwrite, resume=is_resumed, remedy=remedy)
 
-    is_own_diatomic = len(model.masses) == 2 and not is_shipped(surface)
-    caveats.warn_of_poor_fit(model, at_each_point=is_own_diatomic)
-    gas = Gas(model=model, temperature=kelvin, across=across, landau=landau)
-    lines = lines_at_each_field(gas, strengths, unit, typed_counts(vibrations, rotations, below))
-    strongest = int(np.abs(strengths).argmax())
-    in_strongest = at_one_field(lines, strongest)
-    patterns = _chosen_patterns(in_strongest, line_names)
+    counts = typed_counts(vibrations, rotations, below)
+    with results.recording(plan.source, plan.positions):
+        model, refinement = level_model.make_model(plan, out, kelvin, counts, overwrite)
+        overwrite = overwrite or is_resumed
+        if refinement is not None and plan.lines is not None:
+            level_residuals.write_residuals(out, refinement, overwrite)
 
-    with results.recording(model):
+        gas = Gas(model=model, temperature=kelvin, across=across, landau=landau)
+        lines = lines_at_each_field(gas, strengths, unit, counts)
+        strongest = int(np.abs(strengths).argmax())
+        in_strongest = at_one_field(lines, strongest)
+        patterns = _chosen_patterns(in_strongest, line_names)
+
+        results.describe(model)
         level_tables.write_levels(out / "levels.csv", lines.levels, strengths, overwrite)
         is_listed = np.asarray(lines.intensities) > FAINTEST
         columns.write(out / "lines.csv", lines, is_listed, overwrite, strengths=strengths)
@@ -140,24 +163,20 @@ def levels(
             output.save_figure(figure, out / "zeeman.png", overwrite)
 
     print(caveats.heading(model))
+    if refinement is not None and plan.lines is not None:
+        level_residuals.print_residuals(refinement)
     level_tables.print_levels(lines.levels, strengths, unit)
     level_tables.print_lines(lines, strengths, unit)
     if line_names:
         level_tables.print_patterns(in_strongest, patterns, unit)
-    level_errors.print_errors(gas, lines, strengths, unit)
+    level_errors.print_errors(gas, lines, strengths, unit, refinement)
     written = [path.name for path in results.written() if path not in list_files]
     print(f"\nWrote {', '.join(written)} in {out}")
     if list_files:
         print(f"Wrote {', '.join(map(str, list_files))} for {unit.format(strengths[strongest])}")
-
-
-def _wide_if_shipped(surface: Path) -> Path:
-    """The wide surface in place of a shipped one that is made for classical runs."""
-    wide = f"{surface}-wide"
-    if not (is_shipped(surface) and is_shipped(wide)):
-        return surface
-    print(f"Taking the shipped {wide}, since wave functions reach past the range of {surface}")
-    return Path(wide)
+    if plan.is_molecule:
+        kept = out / plan.files[-1]
+        print(f"For other temperatures or weaker fields, `jaxmag levels {kept}` takes seconds")
 
 
 def _chosen_patterns(lines: jm.QuantumLines, names: list[str]) -> list[ZeemanPattern]:

@@ -19,6 +19,8 @@ from jaxmag.io.geometry import catalogue, is_name
 from jaxmag.io.surfaces import SHIPPED, is_shipped
 from jaxmag.london.calculation import BasisWarning
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
+from jaxmag.models.curve import PotentialCurve
+from jaxmag.models.derived.interface import Surface, field_source
 from jaxmag.models.input_mistakes import likely_mistake
 from jaxmag.propagators import registry
 
@@ -177,7 +179,7 @@ def refuse_tesla(
             raise ValueError(f"{cause} If not, write {strongest:g}B0") from None
         except ValueError:  # the work itself will meet it, and say where
             return
-    if isinstance(model, jm.AbstractSurface):
+    if isinstance(field_source(model), jm.AbstractSurface):
         field = np.array([0.0, 0.0, strongest])
         at_rest = np.zeros(np.shape(positions))
         start = on_device((positions, at_rest, field))
@@ -224,15 +226,13 @@ def propagator_in(scheme: str | None) -> str | None:
 
 def tabulated_model(
     path: Path, atoms: str | None, charge: int | None, any_field: bool, isotopes: str | None = None
-) -> jm.AbstractSurface:
+) -> Surface:
     """A saved surface, a shipped one by its name, or a user's table."""
     surface = _stored_surface(path, atoms, charge, any_field)
     return surface if isotopes is None else surface.with_masses(isotopes)
 
 
-def _stored_surface(
-    path: Path, atoms: str | None, charge: int | None, any_field: bool
-) -> jm.AbstractSurface:
+def _stored_surface(path: Path, atoms: str | None, charge: int | None, any_field: bool) -> Surface:
     if path.suffix.lower() != ".json" and (path.suffix or path.is_file()):
         return jm.read_table(path, atoms, charge=charge)
     if atoms is not None or charge is not None:
@@ -253,8 +253,11 @@ def _stored_surface(
     return surface.at_any_field() if any_field else surface
 
 
-def own_fields(surface: jm.AbstractSurface) -> np.ndarray | None:
+def own_fields(model: Surface) -> np.ndarray | None:
     """Strengths that cover those at which a surface holds, unless it holds at any."""
+    surface = field_source(model)
+    if isinstance(surface, PotentialCurve):
+        return np.zeros(1)
     if isinstance(surface, jm.FittedSurface):
         return np.unique(np.linspace(*surface.fields, _FIELDS_OF_A_FIT))
     samples = surface.samples if isinstance(surface, jm.AbstractTable) else None

@@ -83,7 +83,7 @@ class Results:
         `positions` tell isomers apart, for a model without a geometry. A dict stands in for a model
         that is not at hand, such as that of a saved run.
         """
-        self._model = model if isinstance(model, dict) else _model_entry(model, positions)
+        self.describe(model, positions)
         try:
             yield
         except BaseException:
@@ -91,6 +91,12 @@ class Results:
                 self.record()
             raise
         self.record()
+
+    def describe(
+        self, model: AbstractModel | dict[str, object], positions: Real | None = None
+    ) -> None:
+        """Note the model of the result. One that is made while `recording` replaces the first."""
+        self._model = model if isinstance(model, dict) else _model_entry(model, positions)
 
     def written(self) -> list[Path]:
         """Those of `files` that this command has written so far."""

@@ -9,6 +9,7 @@ import jaxmag as jm
 from jaxmag import field_units
 from jaxmag.cli import caveats, options, parse
 from jaxmag.field_units import FieldUnit
+from jaxmag.models.derived.interface import Surface, field_source
 
 OptionalFields = Annotated[
     str | None,
@@ -34,10 +35,11 @@ def roundest_unit(strength: float) -> FieldUnit:
     return min(field_units.named("B0"), field_units.named("T"), key=n_digits)
 
 
-def default_fields(surface: jm.AbstractSurface, usual: str) -> str:
+def default_fields(surface: Surface, usual: str) -> str:
     """The text for --fields: the command's `usual` range, or the surface's if it is narrower."""
     own = options.own_fields(surface)
-    holds_anywhere = isinstance(surface, jm.AbstractTable) and surface.any_field
+    source = field_source(surface)
+    holds_anywhere = isinstance(source, jm.AbstractTable) and source.any_field
     if own is None or holds_anywhere:
         return usual
     usual_strengths = parse.distinct_fields(usual)
@@ -53,9 +55,7 @@ def default_fields(surface: jm.AbstractSurface, usual: str) -> str:
     return f"{weakest}:{strongest}:{count}:lin"
 
 
-def checked_fields(
-    surface: jm.AbstractSurface, typed: str | None, usual: str
-) -> tuple[np.ndarray, FieldUnit]:
+def checked_fields(surface: Surface, typed: str | None, usual: str) -> tuple[np.ndarray, FieldUnit]:
     """The strengths of --fields, or else of `default_fields`, and their unit.
 
     A fit must hold at all of them.
@@ -63,15 +63,17 @@ def checked_fields(
     text = default_fields(surface, usual) if typed is None else typed
     strengths = parse.distinct_fields(text)
     unit = field_units.named(parse.unit_of(text))
+    assert surface.geometry is not None
     options.refuse_tesla(surface, surface.geometry, strengths, text)
-    if isinstance(surface, jm.FittedSurface):
-        weakest, strongest = surface.fields
+    source = field_source(surface)
+    if isinstance(source, jm.FittedSurface):
+        weakest, strongest = source.fields
         margin = _SAME_FIELD * (strongest - weakest)
         sizes = np.abs(strengths)
         is_outside = (sizes < weakest - margin) | (sizes > strongest + margin)
         if is_outside.any():
             raise ValueError(
-                f"the surface holds {caveats.field_range(surface, unit)}, and not at "
+                f"the surface holds {caveats.field_range(source, unit)}, and not at "
                 f"{unit.format(strengths[is_outside][-1])}: choose --fields in that range, or fit "
                 "a wider one"
             )

@@ -54,6 +54,11 @@ def as_model(model: ModelLike) -> AbstractModel:
     return with_fresh_digests(model)
 
 
+def is_adapted(model: AbstractModel) -> bool:
+    """Whether `as_model` has made it of a plain object, which need not be traceable."""
+    return isinstance(model, _Adapter)
+
+
 def field_for(model: AbstractModel, field: object) -> Field:
     """The field as a 3-vector. The model may refuse the derivative by a strength along z."""
     given = as_real("field", field)

@@ -5,9 +5,13 @@ import math
 import numpy as np
 
 from jaxmag import units
+from jaxmag.checks import is_traced
 from jaxmag.chemistry.formulas import formula_of
+from jaxmag.models.curve import PotentialCurve
+from jaxmag.models.derived.interface import innermost_parts
+from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.interface import AbstractModel
-from jaxmag.models.surface import AbstractSurface
+from jaxmag.models.tables.interface import AbstractTable
 from jaxmag.rovibrational.electronic_state import is_open_shell
 from jaxmag.rovibrational.reach import Box
 
@@ -72,9 +76,15 @@ def _fewer_levels(vibration: int, rotation: int) -> str | None:
 
 def _wider_range(model: AbstractModel, end: float, is_outer: bool) -> str | None:
     """How to get a surface that holds past `end`, the bond length at which this one stops."""
-    if not isinstance(model, AbstractSurface):
-        return None
     direction = "above" if is_outer else "below"
+    parts = innermost_parts(model)
+    for part in parts:
+        if isinstance(part, PotentialCurve) and not is_traced(part):
+            curve_end = part.bond_lengths[is_outer]
+            if 1.0 / _CLEARLY_WIDER < curve_end / end < _CLEARLY_WIDER:
+                return f"Add points to {part.describe()} that reach well {direction} {end:.2f} bohr"
+    if not any(isinstance(part, FittedSurface | AbstractTable) for part in parts):
+        return None
     advice = f"Fit a surface whose bond_lengths (--bond-lengths) reach well {direction} {end:.2f}"
 
     molecule = formula_of(model.symbols, charge=model.charge)

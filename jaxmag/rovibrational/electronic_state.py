@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmag.checks import is_traced
+from jaxmag.models.derived.interface import field_source
 from jaxmag.models.fitted.surface import FittedSurface
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.tables.interface import AbstractTable
@@ -50,6 +51,7 @@ def refuse_orbital_momentum(model: AbstractModel) -> None:
     (Moody, Shapere and Wilczek, 1986). A surface cannot take that form, so only the points behind
     it still show it.
     """
+    model = field_source(model)
     if (
         isinstance(model, FittedSurface)
         and model.points.curvatures is not None

@@ -24,7 +24,8 @@ from jaxmag.io.same_work import Values, as_begun, require_same_settings, require
 from jaxmag.io.surfaces import VERSION, claimed, form_of, last_surface, write_surface
 from jaxmag.machine import host_memory, host_threads
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
-from jaxmag.models.adapter import as_model
+from jaxmag.models.adapter import as_model, is_adapted
+from jaxmag.models.derived.interface import innermost_parts
 from jaxmag.models.fitted.surface import FittedSurface, Points
 from jaxmag.models.interface import AbstractModel
 from jaxmag.models.probe import Point, Probe
@@ -111,7 +112,7 @@ def fit_surface(
     settings = checked_settings(
         adapted, positions, fields, key, max_energy, dboc, max_points, bond_lengths
     )
-    is_plain_object = not isinstance(model, AbstractModel)
+    is_plain_object = any(map(is_adapted, innermost_parts(adapted)))
     resources = _resources(adapted, settings, is_plain_object, workers)
     with claimed(path, "fit", resume, overwrite) as (file, resuming):
         if file is not None and resuming:
@@ -146,7 +147,8 @@ def _resources(
     """The threads, by default one for each core as far as the memory goes, and that memory."""
     available = host_memory() or math.inf
     for_fit = fit_bytes(settings.n_atoms, settings.max_points)
-    per_thread = model._method.peak_bytes if isinstance(model, AbstractAbInitio) else 1.0
+    ab_initio = [part for part in innermost_parts(model) if isinstance(part, AbstractAbInitio)]
+    per_thread = max((part._method.peak_bytes for part in ab_initio), default=1.0)
     if workers is not None:
         threads = as_count("workers", workers)
     elif is_plain_object:  # which may not be safe in threads

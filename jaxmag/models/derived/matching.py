@@ -18,17 +18,22 @@ _CLEAR_SLOPE = 0.02  # tuned, in e: a smaller slope may have either sign in anot
 
 def matched(field_free: AbstractModel, in_field: AbstractModel) -> AbstractModel:
     """`field_free`, ready to be combined with `in_field`, or else an error that says why not."""
-    _require_zero_field("field_free", field_free)
-    _require_zero_field("in_field", in_field)
     if isinstance(field_source(in_field), PotentialCurve):
         raise ValueError(
             "in_field is a potential curve, which knows nothing of a field: put the curve first"
         )
     if isinstance(field_free, PotentialCurve) and not is_traced((field_free, in_field)):
         field_free = _curve_in_terms_of(in_field, field_free)
+    require_same_molecule(field_free, in_field)
+    return field_free
+
+
+def require_same_molecule(field_free: AbstractModel, in_field: AbstractModel) -> None:
+    """The checks of `matched`, which evaluate neither model."""
+    _require_zero_field("field_free", field_free)
+    _require_zero_field("in_field", in_field)
     _require_same_atoms(field_free, in_field)
     _require_same_electrons(field_free, in_field)
-    return field_free
 
 
 def _require_zero_field(name: str, model: AbstractModel) -> None:

@@ -16,6 +16,7 @@ from jaxmag import units
 from jaxmag.aliases import Field, Positions, Scalar
 from jaxmag.chemistry.bond_graph import Torsions
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
+from jaxmag.models.derived.interface import innermost_parts
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.interface import AbstractModel, field_direction
 from jaxmag.propagators.state import kinetic_energy
@@ -212,7 +213,7 @@ def hybrid_move(
         old = trajectory.walker
         momenta = trajectory.momenta + 0.5 * dt * old.evaluation.forces
         positions = old.positions + dt * momenta / model.masses[:, None]
-        if isinstance(model, AbstractAbInitio):
+        if any(isinstance(part, AbstractAbInitio) for part in innermost_parts(model)):
             # A run from an ensemble begins in the electronic state that `evaluate` finds, so that
             # is the energy to sample.
             evaluation = model.evaluate(positions, field)
