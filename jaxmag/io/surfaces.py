@@ -1,8 +1,8 @@
 """Surface files, and the surfaces that come with jaxmag.
 
-A file is a JSON document that is usually in one of two forms: a "table" of a diatomic in one field, whose entries
-are in `tabulated.py`, or a "fit", whose entries are in `fitted.py`. It is saved as its points are
-computed, so it may be unfinished.
+A file is a JSON document that is usually in one of two forms: a "table" of a diatomic in one field,
+whose entries are in `tabulated.py`, or a "fit", whose entries are in `fitted.py`. It is saved as
+its points are computed, so it may be unfinished.
 
 Version 4 added the forms "curve", "composite" and "refined", whose entries are in `derived.py`. A
 table and a fit have not changed, so they are still written as version 3.

@@ -135,10 +135,11 @@ class PotentialCurve(AbstractSurface):
         shortest, longest = self.bond_lengths
         lowest = float(np.linalg.norm(np.diff(self.geometry, axis=0)))
         depth = np.asarray(self.energies.values)[-1] - np.min(self.energies.values)
+        n_points = len(self.energies.lengths)
         return {
             "field": "none",
-            "bond lengths": f"{len(self.energies.lengths)} from {shortest:.4g} to {longest:.4g} bohr",
-            "minimum": f"{lowest:.5f} bohr, {depth / units.inverse_cm:.6g} cm-1 below the last point",
+            "bond lengths": f"{n_points} from {shortest:.4g} to {longest:.4g} bohr",
+            "minimum": f"{lowest:.5f} bohr, {depth / units.inverse_cm:.6g} cm-1 below the end",
             "dipole": None
             if self.dipoles is None
             else printing.counted(len(self.dipoles.lengths), "point"),
@@ -227,7 +228,7 @@ def _best_degree(points: Points) -> int:
 
 
 def _finely_interpolated(points: Points) -> Points:
-    """The best spline through the points, on a grid so fine that a quintic in r can stand for it."""
+    """The best spline through the points, on a grid so fine that a quintic in r stands for it."""
     n_intervals = len(points.lengths) - 1
     subdivisions = max(1, _FINE_KNOTS // n_intervals)
     if subdivisions == 1:

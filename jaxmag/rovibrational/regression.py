@@ -108,7 +108,8 @@ def _fit(data: Data, is_kept: np.ndarray, least_noise: float) -> Posterior:
     matrix, values, uncertainties = (array[is_kept] for array in data)
     n_coefficients = matrix.shape[1]
     most_noise = 2.0 * max(np.abs(values).max(), least_noise, LEAST_NOISE)
-    noises = _NOISES[(_NOISES >= min(least_noise, _NOISES[-1])) & (_NOISES <= most_noise)]
+    first, last = np.searchsorted(_NOISES, [min(least_noise, _NOISES[-1]), most_noise])
+    noises = _NOISES[first : last + 1]
     weights = 1.0 / np.hypot(uncertainties, noises[:, None])  # (noise, datum)
     shapes = _RATIOS[:, None] ** np.arange(n_coefficients)  # (ratio, coefficient)
 

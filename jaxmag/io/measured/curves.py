@@ -31,7 +31,7 @@ def read_curve(
     dipole_unit: Unchecked[str | None] = None,
     charge: Unchecked[int | None] = None,
 ) -> AbstractSurface:
-    """A diatomic's potential curve, with its dipole if the file has one, as a model without a field.
+    """A diatomic's potential curve, with any dipole in its file, as a model without a field.
 
     The file has columns of the bond length, the energy and perhaps the dipole, or is Duo's input.
     A unit that it does not state must be given. The dipole is about the centre of mass, and counts

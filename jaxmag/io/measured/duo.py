@@ -194,7 +194,7 @@ def _points(
     asked_length: float | None,
     asked_unit: float | None,
 ) -> Points:
-    """A block's points. A unit that it does not state is the one asked for, or else Duo's default."""
+    """A block's points. A unit that it leaves out is the one asked for, or else Duo's default."""
     if not _is_grid(block):
         line, words = block.settings["type"]
         cause = f"only `type grid` is read, and this is {' '.join(words[1:]).upper()}"

@@ -26,13 +26,14 @@ from jaxmag.rovibrational.measured import HIGHEST_LABEL, MeasuredLines
 
 _UPPER = "(u|up|upper|p|prime|f|final)"
 _LOWER = "(l|lo|low|lower|pp|doubleprime|i|initial)"
-# The names of each column, as regular expressions, without spaces and signs.
+# The names of each column, as regular expressions, without spaces and signs. They include the
+# Greek nu and sigma.
 _NAMES = {
     "position": (
-        r"(obs|observed|measured|exp|line)?(wavenumbers?|wn|nu|ν̃?|freq|frequency|position)"
+        r"(obs|observed|measured|exp|line)?(wavenumbers?|wn|nu|\u03bd\u0303?|freq|frequency|position)"
         r"(obs|observed|exp)?|obs|observed|measured"
     ),
-    "uncertainty": r"unc|uncertainty|err|error|sigma|σ",
+    "uncertainty": r"unc|uncertainty|err|error|sigma|\u03c3",
     "upper_v": rf"v{_UPPER}|{_UPPER}v",
     "lower_v": rf"v{_LOWER}|{_LOWER}v",
     "upper_j": rf"j{_UPPER}|{_UPPER}j",
@@ -108,7 +109,8 @@ def read(path: Path, lines: list[Line], asked_unit: float | None) -> MeasuredLin
 
 def _without_primes(text: str) -> str:
     """A header with words for the primes of v' and J", which would pass for quotes."""
-    text = re.sub("[′’`´]", "'", re.sub("[″”“]", "''", text))
+    text = re.sub("[\u2032\u2019\u00b4`]", "'", text)  # a prime, and what is typed for one
+    text = re.sub("[\u2033\u201c\u201d]", "''", text)
     text = re.sub(r'"([vj])"""', r"\1_lower", text, flags=re.IGNORECASE)
     text = re.sub(r"""(?<![\w"])([vj])"|(?<![\w'])([vj])''""", r"\1\2_lower", text, flags=re.I)
     return re.sub(r"(?<![\w'])([vj])'", r"\1_upper", text, flags=re.IGNORECASE)

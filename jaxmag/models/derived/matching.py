@@ -118,7 +118,7 @@ def _curve_in_terms_of(in_field: AbstractModel, curve: PotentialCurve) -> Potent
 
 
 def _dipole_slope(model: AbstractModel, curve: PotentialCurve) -> float:
-    """The slope of a model's dipole about the curve's origin and minimum; 0 if it has none there."""
+    """The slope of a model's dipole at the curve's origin and minimum; 0 if it has none there."""
     bond = np.diff(np.asarray(curve.geometry), axis=0)[0]
     length = float(np.linalg.norm(bond))
     shares = np.array([0.0, 1.0]) - curve.dipole_origin
