@@ -52,8 +52,7 @@ def method_error(model: jm.AbstractModel) -> str:
             return method_error(model.base)
         return (
             f"Without a field, the curve meets {record.n_lines} measured lines up to v = "
-            f"{record.highest_v} and J = {record.highest_j} to {record.rms:.1g} cm-1 (RMS). The "
-            "intensities are not measured by them."
+            f"{record.highest_v} and J = {record.highest_j} to {record.rms:.1g} cm-1 (RMS)."
         )
     description = field_free_description(model.describe())
     if is_refinement(description):

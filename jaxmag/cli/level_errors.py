@@ -11,7 +11,8 @@ import jaxmag as jm
 from jaxmag.cli import caveats
 from jaxmag.cli.level_solving import Gas, at_one_field
 from jaxmag.field_units import FieldUnit
-from jaxmag.models.derived.interface import AbstractDerivedModel, field_source
+from jaxmag.models.curve import PotentialCurve
+from jaxmag.models.derived.interface import AbstractDerivedModel, field_source, innermost_parts
 from jaxmag.models.derived.refined import RefinedModel
 from jaxmag.models.names import method_name
 from jaxmag.rovibrational.electronic_state import is_open_shell
@@ -48,6 +49,7 @@ def print_errors(
         errors["method"] += _prediction_sentence(refinement, at_one_field(lines, 0))
     if isinstance(model, AbstractDerivedModel):
         errors["field"] = _field_sentence(model, refinement)
+        errors["intensity"] = _intensity_sentence(model)
     if is_open_shell(model):
         errors["spin"] = _spin_sentence(strongest, unit)
     has_lines = np.asarray(lines.intensities).max(initial=0.0) > FAINTEST
@@ -84,6 +86,17 @@ def _field_sentence(model: AbstractDerivedModel, refinement: jm.Refinement | Non
     return (
         f"The linear shifts have the measured g = {g:g}{own}. Their change with v and J, and the "
         f"quadratic shifts, are computed ({source})."
+    )
+
+
+def _intensity_sentence(model: AbstractDerivedModel) -> str:
+    """Whose dipole the intensities have, since no line's position tells anything of it."""
+    first = innermost_parts(model)[0]
+    if isinstance(first, PotentialCurve) and first.dipoles is not None:
+        return f"The intensities are those of the dipole of {first.describe()}."
+    return (
+        "The intensities are computed, and Hartree-Fock's can be off by a factor of 2 or more. A "
+        "--potential with a dipole replaces them."
     )
 
 

@@ -206,7 +206,7 @@ def _labels(
     """v and J of both levels. Where a row gives one of them in two ways, these must agree."""
     labels: dict[str, int] = {}
 
-    def state(key: str, value: float) -> None:
+    def state(key: str, value: int | float) -> None:
         name = key.replace("_j", " J").replace("_v", " v")
         if value != round(value) or not 0 <= value <= HIGHEST_LABEL:
             cause = f"the {name} must be a whole number from 0 to {HIGHEST_LABEL}, got {value:g}"
