@@ -39,7 +39,7 @@ def helium_hydride(tmp_path):
 
 def assert_same(first, second):
     for name in ("energy", "forces", "dipole"):
-        assert np.asarray(getattr(first, name)) == approx(getattr(second, name), abs=1e-13)
+        assert np.abs(getattr(first, name) - getattr(second, name)).max() < 1e-13
 
 
 def test_the_sum_of_the_parts():
@@ -182,7 +182,7 @@ def test_ab_initio_and_outside_parts(tmp_path):
     jm.simulate_to_file(tmp_path / "a.h5md", model, start, steps=4, **settings)
     jm.simulate_to_file(tmp_path / "a.h5md", model, start, steps=8, resume=True, **settings)
     resumed = jm.load(tmp_path / "a.h5md")
-    assert np.asarray(resumed.final.positions) == approx(whole.final.positions, abs=1e-10)
+    assert np.abs(resumed.final.positions - whole.final.positions).max() < 1e-10
     assert whole.energy_error < 1e-4
     bound = model.in_state(resumed.final.evaluation)
     end = bound.evaluate(resumed.final.positions, FIELD)
@@ -195,7 +195,7 @@ def test_ab_initio_and_outside_parts(tmp_path):
 
     both = jm.Composite(jm.FCI("H H", "6-31g"), hartree_fock)
     gradient = jax.grad(lambda positions: both.evaluate(positions, FIELD).energy)(TILTED)
-    assert -np.asarray(gradient) == approx(both.evaluate(TILTED, FIELD).forces, abs=1e-9)
+    assert np.abs(gradient + both.evaluate(TILTED, FIELD).forces).max() < 1e-9
     with pytest.raises(NotImplementedError, match="first derivatives"):
         jax.grad(lambda positions: both.evaluate(positions, FIELD).forces.sum())(TILTED)
     dboc = jm.properties(both.field_free, TILTED, field=0.0).dboc

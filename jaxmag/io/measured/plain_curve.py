@@ -109,7 +109,8 @@ def _table_from(
 ) -> _Table:
     # A row with a mistake must not pass for prose.
     while first > 0 and _begins_with_number(lines[first - 1], delimiter):
-        if len(split_cells(without_comment(lines[first - 1].text), delimiter)) != width:
+        cells = split_cells(without_comment(lines[first - 1].text), delimiter)
+        if cells[0].isdigit() or len(cells) == 1:  # as in "60 points"
             break
         first -= 1
     rows = [line for line in lines[first:] if not _is_empty(without_comment(line.text))]
