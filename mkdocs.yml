@@ -30,6 +30,7 @@ nav:
   - Guides:
       - modes.md
       - levels.md
+      - measured.md
       - spectra.md
       - electrons.md
       - surfaces.md

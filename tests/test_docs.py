@@ -16,7 +16,7 @@ import typer
 
 import jaxmag as jm
 from jaxmag.cli import app
-from tests.support import ROOT
+from tests.support import DATA, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "docs/notebooks").glob("*.ipynb"))
@@ -24,6 +24,7 @@ NOTEBOOKS = sorted((ROOT / "docs/notebooks").glob("*.ipynb"))
 SLOW = (
     "choosing.md",
     "extending.md",
+    "measured.md",
     "2_sweep_and_gradient.ipynb",
     "3_tuning.ipynb",
     "4_infrared.ipynb",
@@ -117,6 +118,24 @@ def test_the_study_of_water_runs_at_a_small_size(execute, tmp_path):
         "spectra.md",
     )
     assert (tmp_path / "water.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_the_studies_of_measured_lines_run(execute, tmp_path, capsys):
+    """They need the files of the page's first command. Hartree-Fock stands in for the functional."""
+    pytest.importorskip("pyscf")
+    (tmp_path / "co").mkdir()
+    shutil.copy(DATA / "co_surface.json", tmp_path / "co/surface.json")
+    shutil.copy(DATA / "co_lines.csv", tmp_path / "co.csv")
+    page = ROOT / "docs/measured.md"
+    studies = "\n".join(blocks(page, "py")).replace('RKS(xc="b3lyp")', "RHF()")
+    check = """
+alone = jm.mode_scan(water.in_field, water.geometry, fields=[0.0, 0.1], orientation="fixed")
+assert np.abs(scan.wavenumbers - alone.wavenumbers).max() < 0.2
+"""
+    execute([studies, check], page.name)
+    (field,) = re.findall(r"(\S+) \+- (\S+) T", capsys.readouterr().out)
+    assert " ± ".join(field) + " T" in page.read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("path", cases(NOTEBOOKS))
