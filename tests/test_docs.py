@@ -122,7 +122,7 @@ def test_the_study_of_water_runs_at_a_small_size(execute, tmp_path):
 
 @pytest.mark.slow
 def test_the_studies_of_measured_lines_run(execute, tmp_path, capsys):
-    """They need the files of the page's first command. Hartree-Fock stands in for the functional."""
+    """They need the files of the page's first command. Hartree-Fock stands in for B3LYP."""
     pytest.importorskip("pyscf")
     (tmp_path / "co").mkdir()
     shutil.copy(DATA / "co_surface.json", tmp_path / "co/surface.json")

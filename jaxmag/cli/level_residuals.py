@@ -42,22 +42,17 @@ def print_residuals(refinement: jm.Refinement) -> None:
     rows = []
     for lower_v, upper_v in bands[:_PRINTED_BANDS]:
         in_band = (lines.lower_v == lower_v) & (lines.upper_v == upper_v)
+        band = f"{upper_v}-{lower_v}"
         is_fitted = in_band & ~refinement.outliers
         n_outliers = str((in_band & refinement.outliers).sum())
         if not is_fitted.any():
-            rows.append((f"{upper_v}-{lower_v}", "0", "", "", "", n_outliers))
+            rows.append((band, "0", "", "", "", n_outliers))
             continue
         residuals = refinement.residuals[is_fitted]
-        rows.append(
-            (
-                f"{upper_v}-{lower_v}",
-                str(is_fitted.sum()),
-                str(lines.lower_j[is_fitted].max()),
-                f"{np.sqrt(np.mean(residuals**2)):.1e}",
-                f"{np.abs(residuals).max():.1e}",
-                n_outliers,
-            )
-        )
+        highest_j = str(lines.lower_j[is_fitted].max())
+        rms = f"{np.sqrt(np.mean(residuals**2)):.1e}"
+        largest = f"{np.abs(residuals).max():.1e}"
+        rows.append((band, str(len(residuals)), highest_j, rms, largest, n_outliers))
     print("\nMeasured less calculated lines without a field, in cm-1:")
     output.print_table(("band", "lines", "highest J", "RMS", "largest", "set aside"), rows)
     if len(bands) > _PRINTED_BANDS:

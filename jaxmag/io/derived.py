@@ -122,16 +122,23 @@ def _read_curve(content: Mapping) -> PotentialCurve:
     if len(symbols) != 2:
         raise ValueError("a curve has two atoms")
     masses, _ = as_particles(content["masses"], [0, 0])
+    energies = _read_points("energies", content["energies"])
     dipoles = content["dipoles"]
+    if dipoles is not None:
+        dipoles = _read_points("dipoles", dipoles)
     multiplicity = content["multiplicity"]
+    if multiplicity is not None:
+        multiplicity = as_count("multiplicity", multiplicity)
     charge = _optional_number(content, "charge")
+    if charge is not None and charge.is_integer():
+        charge = int(charge)
     return PotentialCurve(
         symbols,
-        _read_points("energies", content["energies"]),
-        None if dipoles is None else _read_points("dipoles", dipoles),
+        energies,
+        dipoles,
         name=str(content["name"]),
-        stated_charge=int(charge) if charge is not None and charge.is_integer() else charge,
-        multiplicity=None if multiplicity is None else as_count("multiplicity", multiplicity),
+        stated_charge=charge,
+        multiplicity=multiplicity,
         masses=np.asarray(masses),
         dipole_origin=_optional_number(content, "dipole_origin"),
     )
@@ -154,13 +161,10 @@ def _read_refined(content: Mapping, base: Surface) -> RefinedModel:
     refined_to = content["refined_to"]
     record = None
     if refined_to is not None:
-        record = Record(
-            n_lines=as_count("n_lines", refined_to["n_lines"], minimum=0),
-            highest_v=as_count("highest_v", refined_to["highest_v"], minimum=0),
-            highest_j=as_count("highest_j", refined_to["highest_j"], minimum=0),
-            rms=float(as_scalar("rms", refined_to["rms"])),
-            g=_optional_number(refined_to, "g"),
-        )
+        names = ("n_lines", "highest_v", "highest_j")
+        counts = {name: as_count(name, refined_to[name], minimum=0) for name in names}
+        rms = float(as_scalar("rms", refined_to["rms"]))
+        record = Record(**counts, rms=rms, g=_optional_number(refined_to, "g"))
     correction = Correction(centre, limits, coefficients)
     extra_charge = _optional_number(content, "extra_charge")
     return RefinedModel(base, correction, extra_charge, content["geometry"], record)

@@ -7,6 +7,7 @@ from jaxmag.rovibrational.refine import Refinement
 
 _MARKERS = "os^Dv<>p"
 _MOST_BANDS = 16  # in the legend
+_MANY_LINES = 200  # which get smaller markers
 _MARGIN = 1.3  # on the largest residual that counts
 
 
@@ -20,17 +21,14 @@ def residuals_figure(refinement: Refinement, title: str) -> Figure:
     is_kept = ~refinement.outliers
     limit = _MARGIN * max(np.abs(refinement.residuals[is_kept]).max(), refinement.scatter)
 
+    size = 5.0 if len(lines) < _MANY_LINES else 2.5
     ax.axhline(0.0, color="0.6", linewidth=0.8)
     bands = np.unique(np.column_stack([lines.lower_v, lines.upper_v])[is_kept], axis=0)
     for index, (lower_v, upper_v) in enumerate(bands):
         is_shown = is_kept & (lines.lower_v == lower_v) & (lines.upper_v == upper_v)
-        ax.plot(
-            running[is_shown],
-            refinement.residuals[is_shown],
-            _MARKERS[index % len(_MARKERS)],
-            markersize=5 if len(lines) < 200 else 2.5,
-            label=f"{upper_v}-{lower_v}" if index < _MOST_BANDS else None,
-        )
+        marker = _MARKERS[index % len(_MARKERS)]
+        label = f"{upper_v}-{lower_v}" if index < _MOST_BANDS else None
+        ax.plot(running[is_shown], refinement.residuals[is_shown], marker, ms=size, label=label)
     _draw_outliers(ax, running[~is_kept], refinement.residuals[~is_kept], limit)
 
     ax.set_ylim(-limit, limit)

@@ -169,10 +169,10 @@ def prediction_errors(
     """
     correction = _in_numpy(correction)
     lengths = solved.levels.lengths
-    powers = correction.variable(lengths)[:, None] ** POWERS  # (length, power)
+    powers = np.asarray(correction.variable(lengths))[:, None] ** POWERS  # (length, power)
     slopes = solved.of_lines(solved.levels.expectation(powers))
     levelled_off = powers @ correction.coefficients - correction.energy(lengths)
-    by_levelling = solved.of_lines(solved.levels.expectation(levelled_off))
+    by_levelling = solved.of_lines(solved.levels.expectation(np.asarray(levelled_off)))
     variances = ((slopes @ covariance_root) ** 2).sum(axis=1) + by_levelling**2
     return np.sqrt(variances / units.inverse_cm**2 + noise**2)
 

@@ -117,7 +117,7 @@ def _fit(data: Data, is_kept: np.ndarray, least_noise: float) -> Posterior:
     augmented = np.column_stack([matrix, values])
     padding = np.zeros((len(noises), n_coefficients + 1, n_coefficients + 1))
     weighted = np.concatenate([weights[:, :, None] * augmented, padding], axis=1)
-    triangles = np.linalg.qr(weighted, mode="r")  # (noise, row, column)
+    triangles = np.asarray(np.linalg.qr(weighted, mode="r"))  # (noise, row, column)
     unexplained = triangles[:, -1, -1] ** 2
 
     # These have the axes (noise, ratio, ...).
@@ -138,10 +138,11 @@ def _fit(data: Data, is_kept: np.ndarray, least_noise: float) -> Posterior:
     gains = _SCALES[scale] * singular_values[noise, ratio] * shrinkage
     coefficients = directions @ (gains * projections[noise, ratio])
     misses_of_outliers = (data.values - data.matrix @ coefficients)[~is_kept]
+    log_evidence = log_evidences.max() + _log_if_outlier(misses_of_outliers).sum()
     return Posterior(
         coefficients=coefficients,
         covariance_root=directions * np.sqrt(shrinkage),
         noise=float(noises[noise]),
         is_kept=is_kept,
-        log_evidence=float(log_evidences.max() + _log_if_outlier(misses_of_outliers).sum()),
+        log_evidence=float(log_evidence),
     )

@@ -128,9 +128,8 @@ def par_row(number, wavenumber, upper_v, local, intensity=1e-20, upper_local="")
     numbers = (
         f"{number}{wavenumber:12.6f}{intensity:10.3E} 1.000E+01.07970.086    0.00000.76-.002100"
     )
-    row = (
-        f"{numbers}{upper_v:15d}{0:15d}{upper_local:>15}{local:15}467664 2 2 2 2 1 6     3.0    1.0"
-    )
+    quanta = f"{upper_v:15d}{0:15d}{upper_local:>15}{local:15}"
+    row = f"{numbers}{quanta}467664 2 2 2 2 1 6     3.0    1.0"
     assert len(row) == 160
     return row + "\n"
 

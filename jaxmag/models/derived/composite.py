@@ -237,9 +237,11 @@ def _combined(terms: tuple[_Term, ...], evaluations: list[Evaluation]) -> Evalua
         for term, evaluation in zip(terms, evaluations, strict=True)
     ]
     is_stateless = all(term.is_stateless for term in terms)
+    energy = _with_change(*(evaluation.energy for evaluation in evaluations))
+    forces = _with_change(*(evaluation.stored_forces for evaluation in evaluations))
     return Evaluation(
-        energy=_with_change(*(evaluation.energy for evaluation in evaluations)),
-        forces=_with_change(*(evaluation.stored_forces for evaluation in evaluations)),
+        energy=energy,
+        forces=forces,
         curvature=in_field.stored_curvature,
         status=first_failure(*statuses),
         memory=None if is_stateless else _Memory(*kept),

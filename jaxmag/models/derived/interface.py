@@ -68,12 +68,12 @@ class AbstractDerivedModel(AbstractModel):
         self.multiplicity = in_field.multiplicity
         self.spin_projection = in_field.spin_projection
 
-    @property
+    @property  # type: ignore[misc]
     def masses(self) -> Array:  # type: ignore[override]
         """Shape (N,)."""
         return self.parts[-1].masses
 
-    @property
+    @property  # type: ignore[misc]
     def charges(self) -> Array:  # type: ignore[override]
         """Shape (N,)."""
         return self.parts[-1].charges

@@ -22,7 +22,7 @@ from jaxmag.checks import as_array, as_field, as_positions, namespace
 from jaxmag.compiler.xla import quickly_compiled
 from jaxmag.models.adapter import field_for
 from jaxmag.models.derived.interface import AbstractDerivedModel
-from jaxmag.models.evaluation import Evaluation
+from jaxmag.models.evaluation import Evaluation, PlanarCurvature
 from jaxmag.models.interface import AbstractModel, ElectronicProperties, field_direction
 from jaxmag.models.names import method_name
 
@@ -202,6 +202,7 @@ def _corrected(
     energy, gradient = jax.value_and_grad(extra_energy)(positions)
     curvature = evaluation.stored_curvature
     if extra_charge is not None:
+        assert not isinstance(curvature, PlanarCurvature)  # a model in a plane has no levels
         field_cross = jnp.cross(np.eye(3), field)  # Bt, with Bt v = B x v
         extra_curvature = -extra_charge * jnp.kron(np.outer(_BOND, _BOND), field_cross)
         curvature = extra_curvature if curvature is None else curvature + extra_curvature
