@@ -1,6 +1,7 @@
 """One model without a field, plus the field's effect from another."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,6 +20,7 @@ from jaxmag.aliases import (
     Vector,
 )
 from jaxmag.checks import as_positions, is_traced, namespace, on_device
+from jaxmag.compiler.xla import quickly_compiled
 from jaxmag.models.ab_initio.interface import AbstractAbInitio
 from jaxmag.models.adapter import as_model, field_for
 from jaxmag.models.derived.interface import AbstractDerivedModel, field_source, with_other_masses
@@ -29,6 +31,8 @@ from jaxmag.models.functions import Model
 from jaxmag.models.interface import AbstractModel, ElectronicProperties
 from jaxmag.models.names import method_name
 from jaxmag.status import first_failure
+
+T = TypeVar("T")
 
 
 class _Term(NamedTuple):
@@ -122,7 +126,7 @@ class Composite(AbstractDerivedModel):
     def evaluate_from(self, positions: Positions, field: Field, previous: Evaluation) -> Evaluation:
         terms = self._terms(field)
         evaluations = [
-            _continued(term, positions, earlier)
+            _quickly(_continued, term, positions, earlier)
             for term, earlier in zip(terms, _of_each_term(terms, previous), strict=True)
         ]
         evaluation = _combined(terms, evaluations)
@@ -142,7 +146,7 @@ class Composite(AbstractDerivedModel):
         dipoles = []
         for term, own in zip(terms, _of_each_term(terms, evaluation), strict=True):
             if own.differentiable or own.stored_dipole is None:
-                dipoles.append(term.model.dipole_at(positions, term.field, own))
+                dipoles.append(_quickly(_dipole_of, term, positions, own))
             else:  # reading it would refuse the derivative of the energy too
                 dipoles.append(own.stored_dipole)
         return _combined_dipole(dipoles)
@@ -218,6 +222,25 @@ def _continued(term: _Term, positions: Positions, previous: Evaluation) -> Evalu
     if evaluation.stored_dipole is None:
         return evaluation.with_dipole(term.model.dipole_at(positions, term.field, evaluation))
     return evaluation
+
+
+def _dipole_of(term: _Term, positions: Positions, evaluation: Evaluation) -> Vector | None:
+    return term.model.dipole_at(positions, term.field, evaluation)
+
+
+_COMPILED = {step: quickly_compiled(step) for step in (_continued, _dipole_of)}
+
+
+def _quickly(
+    step: Callable[[_Term, Positions, Evaluation], T],
+    term: _Term,
+    positions: Positions,
+    evaluation: Evaluation,
+) -> T:
+    """One of those two steps. Beside an outside program, a surface would else run uncompiled."""
+    if term.is_stateless and not is_traced((term, positions, evaluation)):
+        return _COMPILED[step](term, positions, evaluation)  # type: ignore[return-value]
+    return step(term, positions, evaluation)
 
 
 def _with_change(field_free: Array, in_field: Array | None, reference: Array | None) -> Array:
