@@ -44,7 +44,7 @@ class Walk:
         self._start = float(np.linalg.norm(positions[1] - positions[0]))
         self._lowest = self._downhill()
 
-    def _length(self, step: float) -> float:
+    def _length(self, step: int | float) -> float:
         return self._start * math.exp(_STEP * step)
 
     def _energy(self, step: int) -> float:

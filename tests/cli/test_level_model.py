@@ -37,7 +37,7 @@ def test_mistakes_show_before_the_work(line, cause, command, tmp_path):
 @pytest.mark.slow
 def test_measured_lines(command, tmp_path):
     code, printed = command(f"{CO} {MEASURED} --g -0.2689 --fields 0,30T --out co")
-    assert code == 0 and "Warning" not in printed
+    assert code == 0 and "Warning" not in printed, printed
     assert re.search(r"1-0 R\(5\) +2165\.6010 ", printed)
     assert "meets 22 measured lines" in printed and "measured g = -0.2689" in printed
     assert "5 to 15%" not in printed
@@ -70,7 +70,7 @@ def test_a_curve_of_ones_own(command, tmp_path):
 def test_from_a_name_to_lines(command, tmp_path):
     line = "levels HD --basis 6-31g --method fci --fields 0,10T --out hd"
     code, printed = command(line)
-    assert code == 0 and "Warning" not in printed
+    assert code == 0 and "Warning" not in printed, printed
     surface = jm.load_surface(tmp_path / "hd/surface.json")
     assert surface.evaluations < 100
     direct = jm.levels(jm.FCI("H D", "6-31g"), surface.geometry, field=0.0).wavenumbers

@@ -125,9 +125,8 @@ def test_a_curve_that_ends_too_early_says_so(tmp_path, unoptimized):
 
 def par_row(number, wavenumber, upper_v, local, intensity=1e-20, upper_local=""):
     """A row with the labels that matter here, and fillers in the other fields."""
-    numbers = (
-        f"{number}{wavenumber:12.6f}{intensity:10.3E} 1.000E+01.07970.086    0.00000.76-.002100"
-    )
+    fillers = " 1.000E+01.07970.086    0.00000.76-.002100"
+    numbers = f"{number}{wavenumber:12.6f}{intensity:10.3E}{fillers}"
     quanta = f"{upper_v:15d}{0:15d}{upper_local:>15}{local:15}"
     row = f"{numbers}{quanta}467664 2 2 2 2 1 6     3.0    1.0"
     assert len(row) == 160
@@ -160,6 +159,7 @@ def test_a_download_with_several_molecules(written):
         'My lines\nnu (cm-1),v\',"v""",J\',"J"""\n2147.081134,1,0,1,0\n2112.981038,2,1,0,1\n',
         "# Jl\tJu\tvl\tvu\tobs/cm-1\tnote\n0\t1\t0\t1\t2147.081134\n1\t0\t1\t2\t2112.981038\tweak\n",
         "band;branch;J;Wavenumber\n1-0;R;0;2147,081134\n;;;\n(2,1);p;1;2112,981038\n",
+        "line,position\n-,cm-1\n1-0 R(0),2147.081134\n2-1 P(1),2112.981038\n",
         "line position[cm-1]\n1-0 R(0) 2147.081134\n2-1 P1 2112.981038 # weak\n",
         "v',v'',line,freq/GHz\n1,0,R(0),64367.873068729\n2,1,P(1),63345.577908941\n",
     ],

@@ -13,7 +13,7 @@ MAX_ROWS = 100_000
 DELIMITERS = (";", "\t", ",", "|", None)  # None is white space
 
 _ATOMIC = r"a\.? ?u\.?|atomic[_ ]units?"
-_WAVENUMBER = r"cm ?\^?[({]?-1[)}]?|1/cm|/cm|cm\*\*-1|inverse[_ ]cm|wavenumbers?"
+_WAVENUMBER = r"cm ?\^?[({]?-1[)}]?|cm[ _]1|1/cm|/cm|cm\*\*-1|inverse[_ ]cm|wavenumbers?"
 # The spellings of each unit, as a regular expression, and its size in atomic units.
 _ENERGIES = {
     _WAVENUMBER: units.inverse_cm,

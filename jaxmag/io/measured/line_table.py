@@ -21,7 +21,7 @@ from jaxmag.io.measured.headers import (
     name_and_unit,
     settled_unit,
 )
-from jaxmag.io.text import Line, NumberReader, error_at, split_cells, without_comment
+from jaxmag.io.text import Line, NumberReader, error_at, is_number, split_cells, without_comment
 from jaxmag.rovibrational.measured import HIGHEST_LABEL, MeasuredLines
 
 _UPPER = "(u|up|upper|p|prime|f|final)"
@@ -75,9 +75,11 @@ class _Row(NamedTuple):
 
 def read(path: Path, lines: list[Line], asked_unit: float | None) -> MeasuredLines:
     header = _find_header(path, lines)
-    unit, uncertainty_unit = _units(path, header, asked_unit)
     below = lines[header.line.number :]
     filled = [line for line in below if without_comment(line.text).strip(',;|"\t ')]
+    if filled and _take_row_of_units(header, filled[0]):
+        filled.pop(0)
+    unit, uncertainty_unit = _units(path, header, asked_unit)
     if len(filled) > MAX_ROWS:
         raise error_at(path, header.line, f"{len(filled):,} rows follow; the limit is {MAX_ROWS:,}")
 
@@ -152,6 +154,20 @@ def _as_header(line: Line, delimiter: str | None, cells: list[str]) -> tuple[_He
         header.places[key] = place
         header.units[key] = unit or ("cm-1" if "wavenumber" in name else "")
     return header, repeated
+
+
+def _take_row_of_units(header: _Header, line: Line) -> bool:
+    """Whether the line holds only dashes, or units, which are then put into the header."""
+    cells = [cell.strip("()[]") for cell in split_cells(line.text, header.delimiter)]
+    if any(map(is_number, cells)):
+        return False
+    stated = {
+        key: cells[place]
+        for key, place in header.places.items()
+        if place < len(cells) and FREQUENCY.size_of(cells[place]) is not None
+    }
+    header.units.update(stated)
+    return "position" in stated or not "".join(cells).strip("-")
 
 
 def _units(path: Path, header: _Header, asked: float | None) -> tuple[float, float]:
