@@ -122,16 +122,17 @@ def test_the_study_of_water_runs_at_a_small_size(execute, tmp_path):
 
 @pytest.mark.slow
 def test_the_studies_of_measured_lines_run(execute, tmp_path, capsys):
-    """They need the files of the page's first command. Hartree-Fock stands in for B3LYP."""
+    """They need the files of the page's first command."""
     pytest.importorskip("pyscf")
     (tmp_path / "co").mkdir()
     shutil.copy(DATA / "co_surface.json", tmp_path / "co/surface.json")
     shutil.copy(DATA / "co_lines.csv", tmp_path / "co.csv")
     page = ROOT / "docs/measured.md"
-    studies = "\n".join(blocks(page, "py")).replace('RKS(xc="b3lyp")', "RHF()")
+    studies = "\n".join(blocks(page, "py"))
     check = """
-alone = jm.mode_scan(water.in_field, water.geometry, fields=[0.0, 0.1], orientation="fixed")
-assert np.abs(scan.wavenumbers - alone.wavenumbers).max() < 0.2
+mp2 = jm.MP2("O H H", "cc-pVDZ")
+own = jm.normal_modes(mp2, scan.geometries[0], field=0.0, orientation="fixed")
+assert np.abs(np.sort(scan.wavenumbers[0]) - np.sort(own.wavenumbers)).max() < 0.2
 """
     execute([studies, check], page.name)
     (field,) = re.findall(r"(\S+) \+- (\S+) T", capsys.readouterr().out)

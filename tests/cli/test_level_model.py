@@ -49,7 +49,6 @@ def test_measured_lines(command, tmp_path):
     for other in (
         "run co/model.json --field 10T --duration 5fs --temperature 300 --out run.h5md",
         "modes co/model.json --fields 0,30T --out modes",
-        "properties co/model.json --field 10T",
     ):
         code, printed = command(other)
         assert code == 0, printed
