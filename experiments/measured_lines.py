@@ -36,7 +36,7 @@ def report(name: str, fit: jm.Refinement, others: jm.MeasuredLines) -> None:
 
 def carbon_monoxide(out: Path) -> None:
     folder = out / "co"
-    measurements = ("--measured", CO_LINES, "--g", CO_G, "--line", "R0", "--line", "R7")
+    measurements = ("--measured", CO_LINES, "--g", CO_G)
     levels_command(folder, "CO", "--basis", "aug-cc-pVDZ", "--fields", "0,30T", *measurements)
     surface = jm.load_surface(folder / "surface.json")
     lines = jm.read_lines(CO_LINES)
