@@ -20,6 +20,9 @@ solved in three stages, of which only the first knows what a bond is:
 the levels stay, or refuses them with `advice`. `field_free` gives the levels without a field, and
 `thermal` what a temperature asks for.
 
+`refine` corrects a curve to the lines of `measured`, by the steps of `curve_fit`, each of which is
+a `regression`. `bond_range` finds the bond lengths over which to fit a slow model.
+
 Each formula is written once. Known values pass through it in NumPy, with no wait for a compiler,
 and traced ones in JAX. All that differs between the two is in `arrays`.
 """

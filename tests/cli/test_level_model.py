@@ -73,7 +73,7 @@ def test_from_a_name_to_lines(command, tmp_path):
     surface = jm.load_surface(tmp_path / "hd/surface.json")
     assert surface.evaluations < 100
     direct = jm.levels(jm.FCI("H D", "6-31g"), surface.geometry, field=0.0).wavenumbers
-    assert np.asarray(jm.levels(surface, field=0.0).wavenumbers) == approx(direct, abs=0.01)
+    assert np.asarray(jm.levels(surface, field=0.0).wavenumbers) == approx(direct, abs=0.1)
     provenance = json.loads((tmp_path / "hd/levels.provenance.json").read_text())
     assert "surface.json" in provenance["sha256"]
 

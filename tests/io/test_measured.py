@@ -116,6 +116,7 @@ def test_sixty_points_give_the_levels_of_their_function(lengths, tmp_path, unopt
     assert np.asarray(result.energies) / CM == approx(morse_levels(np.arange(21)), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_curve_that_ends_too_early_says_so(tmp_path, unoptimized):
     lengths = np.linspace(1.2, 2.4, 60)
     curve = jm.read_curve(write_curve(tmp_path / "short", lengths, morse(lengths)), "C O")

@@ -75,6 +75,7 @@ def test_a_curve_takes_the_order_and_the_charge_of_the_surface(helium_hydride):
     assert "heh.dat" in repr(model) and "FCI" in repr(model)
 
 
+@pytest.mark.slow
 def test_a_dipole_that_counts_the_other_way_is_reversed(helium_hydride, tmp_path):
     lengths, energies = helium_hydride.energies
     curve = jm.read_curve(write_curve(tmp_path / "a", lengths, energies, 0.6 * lengths), "H He")

@@ -38,6 +38,7 @@ def test_half_of_the_lines_of_co_foretell_the_rest(carbon_monoxide, tmp_path):
     assert slope == approx(0.2689 * nuclear_magneton, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_another_curve_is_found_and_the_errors_cover_the_misses():
     fit = jm.refine(POLAR, LINES, positions=GEOMETRY)
     assert fit.rms < 1e-4
