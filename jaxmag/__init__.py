@@ -33,6 +33,7 @@ from jaxmag.models.ab_initio.fci import FCI
 from jaxmag.models.ab_initio.hartree_fock import MP2, HartreeFock
 from jaxmag.models.ase_calculator import ASEModel
 from jaxmag.models.derived.composite import Composite
+from jaxmag.models.derived.interface import AbstractDerivedModel
 from jaxmag.models.evaluation import Evaluation
 from jaxmag.models.fitted.surface import FitErrors, FittedSurface
 from jaxmag.models.functions import Model
@@ -83,6 +84,7 @@ __all__ = [
     "MP2",
     "TAJ",
     "ASEModel",
+    "AbstractDerivedModel",
     "AbstractModel",
     "AbstractPropagator",
     "AbstractSplitting",

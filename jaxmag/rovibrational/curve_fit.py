@@ -5,6 +5,8 @@ mean of z^k. Each step is a linear `regression` on those slopes. The steps of on
 grid. The corrected curve may need another, so the passes go on until a new grid changes nothing.
 """
 
+import contextlib
+import functools
 import math
 from typing import NamedTuple
 
@@ -84,27 +86,37 @@ class CurveFit(NamedTuple):
 
 def solve_lines(model: AbstractModel, positions: np.ndarray, lines: Transitions) -> Solved:
     """The levels up to the lines' highest v and J, as far as the model holds them."""
-    below: float | None = math.inf
-    for retries_left in range(_MOST_RETRIES, -1, -1):
-        try:
-            levels = field_free_levels(
-                model,
-                positions,
-                vibrations=int(lines.vibration.max()) + 1,
-                rotations=int(lines.rotation.max()),
-                below=below,
-                refinement=_REFINEMENT,
-            )
-            break
-        except LevelOutOfReach as error:
-            below = error.below
-            if below is None or not retries_left:
-                raise
-
+    levels = _levels_in_reach(model, positions, lines)
     index_by_label = np.full((lines.vibration.max() + 1, lines.rotation.max() + 1), -1)
     index_by_label[levels.vibration, levels.rotation] = np.arange(len(levels.energies))
     indices = index_by_label[lines.vibration, lines.rotation]
     return Solved(levels, indices, held=(indices >= 0).all(axis=0))
+
+
+def _levels_in_reach(
+    model: AbstractModel, positions: np.ndarray, lines: Transitions
+) -> FieldFreeLevels:
+    """All levels of these v and J, or else those below the first that the model cannot hold."""
+    levels_up_to_lines = functools.partial(
+        field_free_levels,
+        model,
+        positions,
+        vibrations=int(lines.vibration.max()) + 1,
+        rotations=int(lines.rotation.max()),
+        refinement=_REFINEMENT,
+    )
+    with contextlib.suppress(ValueError):  # the search below is slower, but names any fault again
+        return levels_up_to_lines()
+
+    below = math.inf
+    for _ in range(_MOST_RETRIES):
+        try:
+            return levels_up_to_lines(below=below)
+        except LevelOutOfReach as error:
+            if error.below is None:
+                raise
+            below = error.below
+    return levels_up_to_lines(below=below)
 
 
 def uncorrected(base: AbstractModel, positions: np.ndarray) -> RefinedModel:

@@ -158,7 +158,7 @@ def test_a_download_with_several_molecules(written):
     [
         "wavenumber v' J' v\" J\"\n2147.081134 1 1 0 0\n2112.981038 2 0 1 1\n",
         'My lines\nnu (cm-1),v\',"v""",J\',"J"""\n2147.081134,1,0,1,0\n2112.981038,2,1,0,1\n',
-        "# Jl\tJu\tvl\tvu\tobs/cm-1\tnote\n0\t1\t0\t1\t2147.081134\n1\t0\t1\t2\t2112.981038\tweak\n",
+        "# Jl\tJu\tvl\tvu\tobs/cm-1\tn\n0\t1\t0\t1\t2147.081134\n1\t0\t1\t2\t2112.981038\tw\n",
         "band;branch;J;Wavenumber\n1-0;R;0;2147,081134\n;;;\n(2,1);p;1;2112,981038\n",
         "line,position\n-,cm-1\n1-0 R(0),2147.081134\n2-1 P(1),2112.981038\n",
         "line position[cm-1]\n1-0 R(0) 2147.081134\n2-1 P1 2112.981038 # weak\n",
