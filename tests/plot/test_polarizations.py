@@ -46,12 +46,12 @@ def stacked(*teslas):
 
 def test_one_field_hides_no_line_under_another():
     figure = lines_figure(*stacked(30.0), TESLA, "", (3.0, 5.0))
-    tops = {
-        ax.collections[0].get_label()[:2]: ax.collections[0].get_segments() for ax in figure.axes
-    }
-    np.testing.assert_allclose(tops["+1"], [[[4.003, 0.0], [4.003, 7.0]]])
-    np.testing.assert_allclose(tops["\N{MINUS SIGN}1"], [[[3.997, 0.0], [3.997, 1.0]]])
-    np.testing.assert_allclose(tops["0:"], [[[4.0, 0.0], [4.0, 2.0]]])
+    tops = {ax.collections[0].get_label(): ax.collections[0].get_segments() for ax in figure.axes}
+    sigma_plus = tops[r"$\sigma^+$ (+1): counter-clockwise about B"]
+    sigma_minus = tops["$\\sigma^-$ (\N{MINUS SIGN}1): clockwise"]
+    np.testing.assert_allclose(sigma_plus, [[[4.003, 0.0], [4.003, 7.0]]])
+    np.testing.assert_allclose(sigma_minus, [[[3.997, 0.0], [3.997, 1.0]]])
+    np.testing.assert_allclose(tops[r"$\pi$ (0): along B"], [[[4.0, 0.0], [4.0, 2.0]]])
     assert all(ax.get_ylim()[1] > 7.0 for ax in figure.axes)
 
 
