@@ -64,7 +64,8 @@ def _self_consistent(model: AbstractSelfConsistent) -> None:
     stored = vars(model)
     if "_molecule" in stored:
         molecule: FirstMolecule = stored.pop("_molecule")
-        rebuilt = HartreeFock(
+        make: Callable[..., HartreeFock] = HartreeFock  # mypy misses the inherited constructor
+        rebuilt = make(
             model.symbols,
             molecule.basis_name,
             charge=sum(molecule.numbers) - molecule.up - molecule.down,

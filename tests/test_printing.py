@@ -19,6 +19,7 @@ from IPython.lib.pretty import pretty
 
 import jaxmag as jm
 from jaxmag import printing
+from tests.diatomics import GEOMETRY, POLAR, kratzer_lines
 from tests.support import DATA, HEH, TRAP, no_energy
 
 MOST_LINES = 12
@@ -50,7 +51,11 @@ def examples():
     found = {}
     for name in ("models", "results"):
         found |= pickle.loads(gzip.decompress((DATA / f"45fd1b1/{name}.pickle.gz").read_bytes()))
+    measured = kratzer_lines([(1, 0)], [1, 4, 9, 14])
     return found | {
+        "measured": measured,
+        "refinement": jm.refine(POLAR, measured, positions=GEOMETRY),
+        "composite": jm.Composite(jm.load_surface("H2-wide"), jm.load_surface("H2")),
         "table": jm.load_surface(DATA / "93a5b6e/table.json"),
         "water": jm.load_surface("water"),
         "large_basis": jm.HartreeFock("O H H", "cc-pVTZ"),

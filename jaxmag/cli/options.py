@@ -161,14 +161,14 @@ def step_in_words(step: float, stages: int) -> str:
 
 
 def refuse_tesla(
-    model: jm.AbstractModel, positions: Real, strengths: Real | list[float], *texts: str
+    model: jm.AbstractModel, positions: Real | None, strengths: Real | list[float], *texts: str
 ) -> None:
     """Refuse fields that were probably meant in tesla.
 
     Those were typed without a unit in `texts`, and as B0 are beyond the model's basis or range.
     """
     strongest = float(np.abs(strengths).max())
-    if strongest <= 1.0 or parse.has_field_unit(" ".join(texts)):
+    if positions is None or strongest <= 1.0 or parse.has_field_unit(" ".join(texts)):
         return
     with warnings.catch_warnings(action="error", category=BasisWarning):
         try:

@@ -59,7 +59,8 @@ def _transitions(listed: Listing) -> list[str]:
 def _partition_functions(lines: QuantumLines) -> list[str]:
     """T and Q in steps of 1 K, for as long as Q is complete."""
     density = lines.density_of_states
-    temperatures = np.arange(1.0, np.floor(np.asarray(density.hottest)) + 1.0)
+    assert density is not None
+    temperatures = np.arange(1.0, int(density.hottest) + 1.0)
     is_complete = missing_share_at(density, temperatures) <= _LARGEST_MISSING_SHARE
     temperatures = temperatures[np.logical_and.accumulate(is_complete)]
     sums = partition_function_at(density, temperatures)

@@ -113,9 +113,11 @@ def write(path: Path, lines: QuantumLines, overwrite: bool) -> None:
     """Write the lines of one field, with their intensities at 296 K."""
     listed = listing(lines)
     isotopologue = _isotopologue_of(lines)
-    partition_function = partition_function_at(lines.density_of_states, REFERENCE_TEMPERATURE)
+    density = lines.density_of_states
+    assert density is not None
+    partition_function = partition_function_at(density, REFERENCE_TEMPERATURE)
     strengths = isotopologue.abundance * _line_strengths(listed, float(partition_function))
-    missing_share = float(missing_share_at(lines.density_of_states, REFERENCE_TEMPERATURE))
+    missing_share = float(missing_share_at(density, REFERENCE_TEMPERATURE))
     if missing_share > _LARGEST_MISSING_SHARE:
         warnings.warn(
             f"the partition function at 296 K may miss {missing_share:.0%}, since the model's "

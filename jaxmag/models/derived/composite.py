@@ -228,7 +228,9 @@ def _dipole_of(term: _Term, positions: Positions, evaluation: Evaluation) -> Vec
     return term.model.dipole_at(positions, term.field, evaluation)
 
 
-_COMPILED = {step: quickly_compiled(step) for step in (_continued, _dipole_of)}
+_COMPILED: dict[Callable, Callable] = {
+    step: quickly_compiled(step) for step in (_continued, _dipole_of)
+}
 
 
 def _quickly(
@@ -239,7 +241,7 @@ def _quickly(
 ) -> T:
     """One of those two steps. Beside an outside program, a surface would else run uncompiled."""
     if term.is_stateless and not is_traced((term, positions, evaluation)):
-        return _COMPILED[step](term, positions, evaluation)  # type: ignore[return-value]
+        return _COMPILED[step](term, positions, evaluation)
     return step(term, positions, evaluation)
 
 
