@@ -62,6 +62,7 @@ def test_modes_of_a_surface_tells_when_a_gas_would_tumble(command, tmp_path, uno
     )
 
 
+@pytest.mark.slow
 def test_levels_writes_labelled_levels_and_lines(command, tmp_path, unoptimized, drawn):
     code, printed = command(
         "levels HeH+ --fields 0:0.5:2 --rotations 2 --temperature 10 --isotopes He,D"

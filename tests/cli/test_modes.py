@@ -27,6 +27,7 @@ def table(path):
     return np.genfromtxt(path, delimiter=",", skip_header=1)
 
 
+@pytest.mark.slow
 def test_a_resumed_scan_equals_an_unbroken_one(command, tmp_path):
     (tmp_path / "lih.xyz").write_text("2\n\nLi 0 0 0\nH 0.5 0.7 1.3\n")
     for ending in ("0 --out parts", "0,0.1 --out parts --resume", "0,0.1 --out whole"):

@@ -47,6 +47,7 @@ def test_symmetries(fit, seed, order):
     assert_symmetric(fit[0], order, seed)
 
 
+@pytest.mark.slow
 def test_the_curvature_is_closed_and_runs_keep_their_invariants(fit, unoptimized):
     surface = fit[0]
     field = jnp.array([0.03, -0.05, 0.06])

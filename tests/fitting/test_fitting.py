@@ -131,6 +131,7 @@ class Counted:
         return RADICAL.evaluate(positions, field)
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_resumes(radical, tmp_path):
     calls = iter(range(1, 1000))
     settings = SMALL | {"path": tmp_path / "fit.json"}
@@ -280,6 +281,7 @@ def test_bad_requests(change, cause):
         fit_surface(**{"model": RADICAL, "positions": DIATOMIC, **SMALL} | change)
 
 
+@pytest.mark.slow
 def test_a_range_of_bond_lengths(tmp_path):
     settings = SMALL | {
         "bond_lengths": (1.0, 4.0),

@@ -149,7 +149,15 @@ SURFACES = {
 }
 
 
-@pytest.mark.parametrize("name", SURFACES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "planar table",
+        pytest.param("spatial table", marks=pytest.mark.slow),
+        pytest.param("fit of two atoms", marks=pytest.mark.slow),
+        "fit of five atoms",
+    ],
+)
 def test_every_kind_of_surface(name):
     surface = SURFACES[name]()
     momenta = np.random.default_rng(1).normal(size=surface.geometry.shape) * [
@@ -179,6 +187,7 @@ class ReverseOnly(jm.AbstractModel):
         return jm.Evaluation(0.5 * field[2] * (positions**2).sum(), spring(positions, field[2]))
 
 
+@pytest.mark.slow
 def test_the_hessian_of_a_run_whose_forces_have_a_custom_vjp():
     """The stiffness is B, so along the field z(t) = cos(sqrt(B) t)."""
     model = ReverseOnly(jnp.ones(1), jnp.ones(1))

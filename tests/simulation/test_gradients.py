@@ -94,6 +94,7 @@ def test_a_sweep_as_users_compile_it():
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_and_its_gradient_lower_for_cuda_without_the_host():
     exported = jax.export.export(jax.jit(jax.value_and_grad(sweep_loss)), platforms=["cuda"])(
         SWEEP_POINT
@@ -107,6 +108,7 @@ def test_a_sweep_and_its_gradient_lower_for_cuda_without_the_host():
     ]
 
 
+@pytest.mark.slow
 def test_reverse_mode_stores_no_copy_of_a_surface(unoptimized):
     """What the gradient of a sweep holds is states: far less than the tables of water for each step
     of one block.

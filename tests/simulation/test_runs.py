@@ -137,6 +137,7 @@ def test_sweep_of_20000_fields(batch_size):
         np.testing.assert_allclose(runs.total_energy[index], alone.total_energy, rtol=0, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_with_progress(capfd, unoptimized):
     mapped = jax.jit(
         jax.vmap(lambda field: jm.simulate(HEH, START, field=field, progress=True, **SHORT))

@@ -49,11 +49,8 @@ TRANSFORMS = {
     "hessian": jax.hessian,
     "grad of jacfwd": lambda f: jax.grad(summed(jax.jacfwd(f))),
 }
-QUICK = (
-    {(model, "grad") for model in MODELS}
-    | {("bare", name) for name in TRANSFORMS}
-    | {("H2", "jacfwd")}
-)
+QUICK = {(model, "grad") for model in ("dense", "heh_plus", "table", "H2")}
+QUICK |= {("bare", name) for name in TRANSFORMS}
 
 
 def band(name):

@@ -136,6 +136,7 @@ def test_each_loss_finds_the_best_of_a_scan(unoptimized):
     assert energy[0] < position[0] and position[1] < energy[1]
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_climbs_gives_nothing_worse(unoptimized):
     result = quick(TWO, optimizer=optax.scale(1e-4), iterations=3)
     assert result.propagator is GIVEN and (np.diff(result.trial_losses[:, 0]) > 0).all()
